@@ -1,0 +1,1 @@
+"""Bandwidth brokers: routing, admission, the switch pipeline, and the process that runs them."""

@@ -1,0 +1,84 @@
+"""The OpenAPI 3.1 document."""
+
+from importlib.metadata import version
+from typing import Any
+
+import msgspec
+
+from controller.api.schema import Answer, Health, LinkView, Problem, ReservationRequest
+from topologies.model import Topology
+
+# Route: what it does, its request body, and its responses' bodies (a string is a media type).
+_OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
+    "post /v1/reservations": (
+        "Ask for bandwidth. A dry run that would be admitted gets 200.",
+        ReservationRequest,
+        {201: Answer, 200: Answer, 409: Answer, 422: (Answer, Problem), 503: Answer},
+    ),
+    "get /v1/reservations": ("List every area's reservations.", None, {200: list[Answer]}),
+    "get /v1/reservations/{id}": ("Show one.", None, {200: Answer, 404: Problem, 503: Problem}),
+    "delete /v1/reservations/{id}": (
+        "Release one.",
+        None,
+        {200: Answer, 404: Problem, 503: (Answer, Problem)},
+    ),
+    "post /v1/batch": (
+        "Ask for many at once. The answers keep the requests' order.",
+        list[ReservationRequest],
+        {200: list[Answer], 422: Problem},
+    ),
+    "get /v1/links": ("Each direction of each link, from its owner.", None, {200: list[LinkView]}),
+    "get /v1/topology": ("The network as it was read.", None, {200: Topology}),
+    "get /v1/events": (
+        "This broker's decisions and link changes.",
+        None,
+        {200: "text/event-stream", 503: Problem},
+    ),
+    "get /metrics": ("Prometheus metrics.", None, {200: "text/plain"}),
+    "get /healthz": ("What this broker is missing, if anything.", None, {200: Health}),
+    "get /openapi.json": ("This document.", None, {200: "application/json"}),
+}
+_MEANINGS = {
+    200: "Done",
+    201: "Admitted, and confirmed by the switches",
+    404: "No such reservation",
+    409: "Rejected",
+    422: "Bad input",
+    503: "A broker or switch that is needed is away",
+}
+
+
+def openapi_document() -> dict[str, Any]:
+    components: dict[str, Any] = {}
+
+    def content(body: Any) -> dict[str, Any]:
+        if isinstance(body, str):
+            return {body: {}}
+        kinds = body if isinstance(body, tuple) else (body,)
+        schemas, used = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+        components.update(used)
+        return {"application/json": {"schema": {"anyOf": schemas} if kinds is body else schemas[0]}}
+
+    paths: dict[str, dict[str, Any]] = {}
+    for route, (summary, body, responses) in _OPERATIONS.items():
+        method, path = route.split()
+        operation: dict[str, Any] = {"summary": summary}
+        text = {"type": "string"}
+        if body:
+            operation["requestBody"] = {"required": True, "content": content(body)}
+            operation["parameters"] = [{"name": "Idempotency-Key", "in": "header", "schema": text}]
+        elif "{id}" in path:
+            operation["parameters"] = [
+                {"name": "id", "in": "path", "required": True, "schema": text}
+            ]
+        operation["responses"] = {
+            str(status): {"description": _MEANINGS[status], "content": content(answer)}
+            for status, answer in responses.items()
+        }
+        paths.setdefault(path, {})[method] = operation
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "qoslab broker", "version": version("qoslab")},
+        "paths": paths,
+        "components": {"schemas": components},
+    }

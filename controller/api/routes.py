@@ -1,0 +1,177 @@
+"""The routes. Each checks its input on the caller's thread, and hands the rest to the broker."""
+
+from collections.abc import Callable, Mapping
+from concurrent import futures
+from typing import Protocol, TypeVar
+
+import msgspec
+from flask import Flask, Response, abort, request
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from werkzeug.exceptions import HTTPException
+
+from controller.api.events import MAX_LISTENERS, EventFeed
+from controller.api.openapi import openapi_document
+from controller.api.schema import (
+    AWAY_HEADER,
+    Answer,
+    Health,
+    LinkView,
+    Problem,
+    ReservationRequest,
+)
+from controller.brokers.broker import Broker
+from controller.brokers.messages import Decisions
+from controller.brokers.node import broker_name
+from controller.brokers.records import Decision, Outcome, Request, home_in_id
+from controller.brokers.tasks import Future
+from controller.metrics import Metrics
+from topologies.errors import InputError
+from topologies.model import Topology
+
+MAX_BODY_BYTES = 2**20
+MAX_BATCH = 1000
+
+_STATUS = {Outcome.REJECTED: 409, Outcome.INVALID: 422, Outcome.UNAVAILABLE: 503}
+_LOOPBACK = ("127.0.0.1", "localhost", "::1")
+
+T = TypeVar("T")
+
+
+class Backend(Protocol):
+    topology: Topology
+    metrics: Metrics
+    events: EventFeed
+
+    def call(self, action: Callable[[Broker], Future[T]]) -> "futures.Future[T]": ...
+    def health(self) -> Health: ...
+
+
+def _json(body: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    return Response(msgspec.json.encode(body), status, headers, mimetype="application/json")
+
+
+def _body(kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(request.get_data(), type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{error}; see /openapi.json") from None
+
+
+def _refuse_web_pages() -> None:
+    """A page in the user's browser can reach loopback, and must not run their lab."""
+    if request.host.rsplit(":", 1)[0].strip("[]") not in _LOOPBACK:
+        abort(403, "this API answers only under the names localhost and 127.0.0.1")
+    if request.origin and request.origin != f"http://{request.host}":
+        abort(403, "this API answers no page from another origin")
+
+
+class _Routes:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._topology = backend.topology
+
+    def reserve(self) -> Response:
+        key = request.headers.get("Idempotency-Key")
+        checked = _body(ReservationRequest).checked(self._topology, key)
+        decision = self._submit(checked).result()
+        if decision.outcome is not Outcome.ADMITTED or checked.dry_run:
+            return _json(Answer.of(decision), _STATUS.get(decision.outcome, 200))
+        return _json(Answer.of(decision), 201, {"Location": f"/v1/reservations/{checked.id}"})
+
+    def batch(self) -> Response:
+        """Nothing is booked unless every item is well formed. Then each is decided on its own."""
+        items, key = _body(list[ReservationRequest]), request.headers.get("Idempotency-Key")
+        if len(items) > MAX_BATCH:
+            raise InputError(f"a batch holds at most {MAX_BATCH} requests: split it")
+        checked = []
+        for index, item in enumerate(items):
+            try:
+                checked.append(item.checked(self._topology, key and f"{key}\n{index}"))
+            except InputError as error:
+                raise InputError(f"item {index}: {error}") from None
+        pending = [self._submit(item) for item in checked]
+        return _json([Answer.of(decision.result()) for decision in pending])
+
+    def reservations(self) -> Response:
+        replies, headers = self._ask_all(Broker.show)
+        return _json([Answer.of(d) for r in replies.values() for d in r.items], 200, headers)
+
+    def reservation(self, id: str) -> Response:
+        return self._ask_home(Broker.show, id)
+
+    def release(self, id: str) -> Response:
+        return self._ask_home(Broker.release, id)
+
+    def links(self) -> Response:
+        replies, headers = self._ask_all(Broker.show_links)
+        links = {arc: link for link in self._topology.limited_links for arc in link.arcs}
+        views = []
+        for area, reply in replies.items():
+            for report in reply.links:
+                link, free_bps = links[report.arc], report.available_bps
+                limit_bps = self._topology.reservable_bps(link)
+                rates = link.capacity_bps, limit_bps, limit_bps - free_bps, free_bps
+                views.append(LinkView(*report.arc, area, report.status.value, *rates))
+        return _json(views, 200, headers)
+
+    def events(self) -> Response:
+        if self._backend.events.full:
+            abort(503, f"a broker serves at most {MAX_LISTENERS} event streams: close one")
+        return Response(self._backend.events.listen(), mimetype="text/event-stream")
+
+    def metrics(self) -> Response:
+        text = generate_latest(self._backend.metrics.registry)
+        return Response(text, content_type=CONTENT_TYPE_LATEST)
+
+    def _submit(self, checked: Request) -> "futures.Future[Decision]":
+        return self._backend.call(lambda broker: broker.reserve(checked))
+
+    def _ask_all(
+        self, ask: Callable[[Broker, int], Future[T | None]]
+    ) -> tuple[dict[int, T], dict[str, str]]:
+        def start(area: int) -> "futures.Future[T | None]":
+            return self._backend.call(lambda broker: ask(broker, area))
+
+        pending = {area: start(area) for area in self._topology.areas}
+        replies = {area: r for area, reply in pending.items() if (r := reply.result()) is not None}
+        away = ",".join(str(area) for area in pending if area not in replies)
+        return replies, {AWAY_HEADER: away} if away else {}
+
+    def _ask_home(
+        self, ask: Callable[[Broker, int, str], Future[Decisions | None]], id: str
+    ) -> Response:
+        home = home_in_id(id)
+        if home is not None and home in self._topology.areas:
+            reply = self._backend.call(lambda broker: ask(broker, home, id)).result()
+            if reply is None:
+                abort(503, f"{broker_name(home)}, which keeps {id}, is not answering")
+            for decision in reply.items:
+                return _json(Answer.of(decision), _STATUS.get(decision.outcome, 200))
+        return _json(Problem(f"there is no reservation {id!r}: list them to see their ids"), 404)
+
+
+def create_app(backend: Backend) -> Flask:
+    app, routes = Flask(__name__, static_folder=None), _Routes(backend)
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
+    app.before_request(_refuse_web_pages)
+    app.post("/v1/reservations")(routes.reserve)
+    app.get("/v1/reservations")(routes.reservations)
+    app.get("/v1/reservations/<id>")(routes.reservation)
+    app.delete("/v1/reservations/<id>")(routes.release)
+    app.post("/v1/batch")(routes.batch)
+    app.get("/v1/links")(routes.links)
+    app.get("/v1/events")(routes.events)
+    app.get("/metrics")(routes.metrics)
+    app.add_url_rule("/v1/topology", "topology", lambda: _json(backend.topology))
+    app.add_url_rule("/healthz", "health", lambda: _json(backend.health()))
+    app.add_url_rule("/openapi.json", "openapi", lambda: _json(openapi_document()))
+
+    @app.errorhandler(InputError)
+    def bad_input(error: InputError) -> Response:
+        return _json(Problem(str(error)), 422)
+
+    @app.errorhandler(HTTPException)
+    def http_error(error: HTTPException) -> Response:
+        return _json(Problem(error.description or error.name), error.code or 500)
+
+    return app

@@ -1,0 +1,27 @@
+"""Serves the API on threads of its own."""
+
+import logging
+import socket
+import threading
+
+from waitress.server import create_server
+
+from controller.api.events import MAX_LISTENERS
+from controller.api.routes import MAX_BODY_BYTES, Backend, create_app
+
+_WORKERS = 32
+_MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
+
+
+def serve_api(backend: Backend, listener: socket.socket) -> None:
+    logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # it warns of every burst
+    server = create_server(
+        create_app(backend),
+        sockets=[listener],
+        threads=_WORKERS + MAX_LISTENERS,
+        connection_limit=_MAX_CONNECTIONS,
+        max_request_body_size=4 * MAX_BODY_BYTES,
+        asyncore_use_poll=True,
+        ident="qoslab",
+    )
+    threading.Thread(target=server.run, daemon=True).start()

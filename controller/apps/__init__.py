@@ -1,0 +1,1 @@
+"""The os-ken (Ryu) side: OpenFlow connections, and messages to and from plain values."""

@@ -1,0 +1,140 @@
+"""Translates between the pipeline's plain values and os-ken's OpenFlow 1.3 messages."""
+
+from typing import Any
+
+from os_ken.lib.packet import ethernet, lldp, packet
+from os_ken.ofproto import ofproto_v1_3 as ofp
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from controller.pipeline.entries import CONTROLLER, Action, Flow, Meter, match
+from controller.pipeline.queues import CONTROL
+from controller.pipeline.sync import Change
+from controller.pipeline.tables import LLDP
+
+COOKIE_MASK = 0xFFFF_FFFF_FFFF_0000
+_COOKIE_TAG = 0x716C  # "ql"
+
+# Each verb's os-ken class, and the attribute that holds its argument.
+_VERBS: dict[str, tuple[Any, str | None]] = {
+    "output": (parser.OFPActionOutput, "port"),
+    "set_queue": (parser.OFPActionSetQueue, "queue_id"),
+    "push_mpls": (parser.OFPActionPushMpls, "ethertype"),
+    "pop_mpls": (parser.OFPActionPopMpls, "ethertype"),
+    "dec_mpls_ttl": (parser.OFPActionDecMplsTtl, None),
+    "dec_ip_ttl": (parser.OFPActionDecNwTtl, None),
+}
+_VERB_OF = {kind: (verb, attribute) for verb, (kind, attribute) in _VERBS.items()}
+_METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
+
+
+def cookie_of(area: int) -> int:
+    """Marks a flow as this broker's. It reads and deletes no others."""
+    return _COOKIE_TAG << 48 | area << 16
+
+
+def encode_change(datapath: Any, change: Change, cookie: int) -> Any:
+    verb, entry = change
+    if isinstance(entry, Meter):
+        band = parser.OFPMeterBandDrop(entry.rate_kbps, entry.burst_kbit)
+        flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+        bands = [] if verb == "delete" else [band]
+        return parser.OFPMeterMod(datapath, _METER_COMMANDS[verb], flags, entry.id, bands)
+    # Adding over an existing flow replaces it in one step, so that serves to modify as well.
+    return parser.OFPFlowMod(
+        datapath,
+        cookie=cookie,
+        cookie_mask=COOKIE_MASK,
+        table_id=entry.table,
+        command=ofp.OFPFC_DELETE_STRICT if verb == "delete" else ofp.OFPFC_ADD,
+        priority=entry.priority,
+        out_port=ofp.OFPP_ANY,
+        out_group=ofp.OFPG_ANY,
+        match=parser.OFPMatch(**dict(entry.match)),
+        instructions=[] if verb == "delete" else _instructions(entry),
+    )
+
+
+def _instructions(flow: Flow) -> list[Any]:
+    instructions = []
+    if flow.meter is not None:
+        instructions.append(parser.OFPInstructionMeter(flow.meter))
+    if flow.actions:
+        actions = [_encode_action(*action) for action in flow.actions]
+        instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
+    if flow.goto is not None:
+        instructions.append(parser.OFPInstructionGotoTable(flow.goto))
+    return instructions
+
+
+def _encode_action(verb: str, argument: object) -> Any:
+    if verb not in _VERBS:
+        return parser.OFPActionSetField(**{verb: argument})
+    kind, attribute = _VERBS[verb]
+    if (verb, argument) == ("output", CONTROLLER):
+        return kind(argument, ofp.OFPCML_NO_BUFFER)
+    return kind(argument) if attribute else kind()
+
+
+def decode_flow(stats: Any) -> Flow:
+    """Whatever we would never write comes back as an action that matches nothing we want."""
+    actions: list[Action] = []
+    goto = meter = None
+    for instruction in stats.instructions:
+        if instruction.type == ofp.OFPIT_GOTO_TABLE:
+            goto = instruction.table_id
+        elif instruction.type == ofp.OFPIT_METER:
+            meter = instruction.meter_id
+        elif instruction.type == ofp.OFPIT_APPLY_ACTIONS:
+            actions += map(_decode_action, instruction.actions)
+        else:
+            actions.append(("foreign", instruction.type))
+    fields = match(**dict(stats.match.items()))
+    return Flow(stats.table_id, stats.priority, fields, tuple(actions), goto, meter)
+
+
+def _decode_action(action: Any) -> Action:
+    if isinstance(action, parser.OFPActionSetField):
+        return action.key, action.value
+    verb, attribute = _VERB_OF.get(type(action), ("foreign", "type"))
+    return verb, getattr(action, attribute) if attribute else None
+
+
+def decode_meter(config: Any) -> Meter:
+    if len(config.bands) != 1 or not config.flags & ofp.OFPMF_KBPS:
+        return Meter(config.meter_id, 0, 0)
+    return Meter(config.meter_id, config.bands[0].rate, config.bands[0].burst_size)
+
+
+def describe_error(error: Any) -> str:
+    what = "a meter" if error.data[1:2] == bytes([ofp.OFPT_METER_MOD]) else "a flow"
+    if error.type == ofp.OFPET_EXPERIMENTER:
+        return f"{what} (vendor error {error.exp_type})"
+    return f"{what}: {ofp.ofp_error_code_to_str(error.type, error.code)}"
+
+
+def port_is_up(port: Any) -> bool:
+    return not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
+
+
+def encode_probe(datapath: Any, port: int) -> Any:
+    frame = packet.Packet()
+    frame.add_protocol(ethernet.ethernet(lldp.LLDP_MAC_NEAREST_BRIDGE, "02:00:00:00:00:00", LLDP))
+    chassis = lldp.ChassisID(
+        subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=b"dpid:%016x" % datapath.id
+    )
+    port_id = lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%d" % port)
+    frame.add_protocol(lldp.lldp([chassis, port_id, lldp.TTL(ttl=4), lldp.End()]))
+    frame.serialize()
+    actions = [parser.OFPActionSetQueue(CONTROL), parser.OFPActionOutput(port)]
+    return parser.OFPPacketOut(
+        datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, bytes(frame.data)
+    )
+
+
+def decode_probe(frame: bytes) -> tuple[int, int] | None:
+    """The datapath id and port that sent one of our probes."""
+    try:
+        chassis, port, *_ = lldp.lldp.parser(frame[14:])[0].tlvs
+        return int(chassis.chassis_id.removeprefix(b"dpid:"), 16), int(port.port_id)
+    except (AttributeError, ValueError):  # not LLDP, or someone else's
+        return None

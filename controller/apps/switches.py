@@ -1,0 +1,92 @@
+"""An area's switches as its broker deals with them. Runs on the broker's thread."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from os_ken.ofproto import ofproto_v1_3 as ofp
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from controller.apps import codec
+from controller.apps.channel import Channel
+from controller.brokers.discovery import PROBE_INTERVAL_S, Discovery
+from controller.brokers.records import Status
+from controller.pipeline.fabric import Fabric
+from topologies.model import Topology
+
+log = logging.getLogger(__name__)
+
+
+class Switches:
+    def __init__(
+        self,
+        topology: Topology,
+        area: int,
+        fabric: Fabric,
+        link_changed: Callable[[str, str, Status], None],
+    ) -> None:
+        self._topology = topology
+        self._area = area
+        self._fabric = fabric
+        self._discovery = Discovery(topology, area, link_changed)
+        self._names = {topology.dpids[name]: name for name in fabric.switches}
+        self._probe_due = 0.0
+        self.channels: dict[str, Channel] = {}
+
+    @property
+    def away(self) -> list[str]:
+        channels = self.channels.copy()  # scrapes ask from another thread
+        return [n for n in self._fabric.switches if n not in channels or not channels[n].reconciled]
+
+    def connected(self, datapath: Any) -> None:
+        if (name := self._names.get(datapath.id)) is None:
+            log.warning("datapath %x is not in area %d: ignored", datapath.id, self._area)
+            return
+        if old := self.channels.get(name):
+            self.disconnected(old.datapath)
+        owns_meters = self._topology.home_of[name] == self._area
+        cookie = codec.cookie_of(self._area)
+        self.channels[name] = Channel(datapath, self._fabric.switches[name], cookie, owns_meters)
+        ports = datapath.ports.copy()
+        self._discovery.connected(name, {n: codec.port_is_up(port) for n, port in ports.items()})
+        log.info("switch %s connected", name)
+
+    def disconnected(self, datapath: Any) -> None:
+        if channel := self._channel(datapath):
+            del self.channels[channel.sync.name]
+            channel.sync.disconnected()
+            self._discovery.disconnected(channel.sync.name)
+            log.info("switch %s disconnected", channel.sync.name)
+
+    def received(self, message: Any) -> None:
+        if (channel := self._channel(message.datapath)) is None:
+            return
+        name = channel.sync.name
+        if isinstance(message, parser.OFPPacketIn):
+            dpid, port = codec.decode_probe(message.data) or (0, 0)
+            if dpid in self._names:
+                self._discovery.heard(self._names[dpid], port, name, message.match["in_port"])
+        elif isinstance(message, parser.OFPPortStatus):
+            up = message.reason != ofp.OFPPR_DELETE and codec.port_is_up(message.desc)
+            self._discovery.port_changed(name, message.desc.port_no, up)
+        else:
+            channel.received(message)
+
+    def tick(self, now: float) -> None:
+        """Reads the switches that are new, and probes the links."""
+        for channel in self.channels.values():
+            channel.read_switch()
+        regular = now >= self._probe_due
+        if regular:
+            self._probe_due = now + PROBE_INTERVAL_S
+        ready = {name for name, channel in self.channels.items() if channel.reconciled}
+        for a, b in self._discovery.probes(ready, unconfirmed_only=not regular):
+            self.channels[a].probe(self._topology.ports[a][b])
+
+    def flush(self) -> None:
+        for channel in self.channels.values():
+            channel.flush()
+
+    def _channel(self, datapath: Any) -> Channel | None:
+        channel = self.channels.get(self._names.get(datapath.id, ""))
+        return channel if channel and channel.datapath is datapath else None

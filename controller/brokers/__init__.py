@@ -1,0 +1,1 @@
+"""The parent and child bandwidth brokers, and their protocol. No I/O."""

@@ -1,0 +1,100 @@
+"""The link state database: what a broker has heard of every link.
+
+For another area's links this is a hint. Only the owner's ledger can say yes.
+"""
+
+from collections.abc import Callable, Iterable
+
+from controller.brokers.records import LinkReport, Status
+from controller.routing.graph import Graph, LinkState
+from topologies.model import BACKBONE, Arc, Topology
+
+
+class Lsdb:
+    def __init__(self, topology: Topology, area: int) -> None:
+        self._topology = topology
+        self._area = area
+        self.links: dict[Arc, LinkState] = {}
+        self.owner: dict[Arc, int] = {}
+        for link in topology.limited_links:
+            room_bps = topology.reservable_bps(link)
+            for arc in link.arcs:
+                self.links[arc] = LinkState(
+                    *arc, link.capacity_bps, room_bps, room_bps, link.delay_ms, link.loss
+                )
+                self.owner[arc] = link.area
+        self._core = [arc for link in topology.links for arc in link.arcs]
+        self.status = dict.fromkeys(self.links, Status.UP)
+        self.status.update(dict.fromkeys(self._core, Status.UNKNOWN))
+        self._version = dict.fromkeys(self.links, 0)
+        self._asked_bps = dict.fromkeys(self.links, 0)
+        self._present = {area}
+        self._graphs: dict[str, Graph] = {}
+
+    def learn(self, reports: Iterable[LinkReport]) -> None:
+        for report in reports:
+            arc = report.arc
+            if report.version > self._version[arc]:
+                self._version[arc] = report.version
+                self.links[arc].available_bps = report.available_bps - self._asked_bps[arc]
+                if report.status is not self.status[arc]:
+                    self._forget_graphs(Status.DOWN in (report.status, self.status[arc]))
+                    self.status[arc] = report.status
+
+    def expect(self, arcs: Iterable[Arc], rate_bps: int) -> None:
+        """Counts a hold that is on its way to an owner; a negative rate takes it back."""
+        for arc in arcs:
+            self._asked_bps[arc] += rate_bps
+            self.links[arc].available_bps -= rate_bps
+
+    def set_present(self, areas: set[int]) -> None:
+        """Says which brokers can be reached. The others' links cannot be booked."""
+        self._present = {self._area, *areas}
+        self._forget_graphs(all_of_them=False)
+
+    def is_present(self, area: int) -> bool:
+        return area in self._present
+
+    @property
+    def anyone_away(self) -> bool:
+        return self.bookable.size < self.hoped_for.size
+
+    @property
+    def bookable(self) -> Graph:
+        """Where this broker may route a reservation: the parent anywhere, a child in its area."""
+        return self._graph(
+            "bookable",
+            lambda arc: (
+                self._in_scope(arc)
+                and self.status[arc] is Status.UP
+                and self.owner[arc] in self._present
+            ),
+        )
+
+    @property
+    def hoped_for(self) -> Graph:
+        """What would be bookable if no broker or switch were away."""
+        return self._graph(
+            "hoped_for", lambda arc: self._in_scope(arc) and self.status[arc] is not Status.DOWN
+        )
+
+    @property
+    def forwarding(self) -> Graph:
+        """All that is not known to be down: a switch forwards without its broker."""
+        return self._graph("forwarding", lambda arc: self.status[arc] is not Status.DOWN)
+
+    def _forget_graphs(self, all_of_them: bool) -> None:
+        """A new forwarding graph means new routes, so it is made only for a link down or back."""
+        if all_of_them:
+            self._graphs.clear()
+        self._graphs.pop("bookable", None)
+
+    def _in_scope(self, arc: Arc) -> bool:
+        return self._area in (BACKBONE, self.owner[arc])
+
+    def _graph(self, name: str, includes: Callable[[Arc], bool]) -> Graph:
+        """The same object until a link or broker comes or goes."""
+        if name not in self._graphs:
+            links = [self.links[arc] for arc in self._core if includes(arc)]
+            self._graphs[name] = Graph(self._topology.switches, links)
+        return self._graphs[name]

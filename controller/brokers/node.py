@@ -1,0 +1,133 @@
+"""A broker's only way to the world: it lists effects, and whoever runs it carries them out."""
+
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+from msgspec import Struct
+
+from controller.brokers.messages import Envelope, Question, Reply
+from controller.brokers.records import Decision, Record
+from controller.brokers.tasks import Future, spawn
+from controller.pipeline.lsp import Rule
+from topologies.model import BACKBONE, MAX_AREAS, Topology
+
+# Each wait outlasts those that it contains. A dead peer or switch is noticed much sooner.
+SWITCH_TIMEOUT_S = 5.0
+OWNER_TIMEOUT_S = 7.0
+HOLD_LIFETIME_S = 10.0
+ALLOCATE_TIMEOUT_S = 15.0
+USER_TIMEOUT_S = 25.0
+
+R = TypeVar("R", bound=Reply)
+
+
+class Send(Struct, frozen=True):
+    to: int
+    envelope: Envelope
+
+
+class Write(Struct, frozen=True):
+    """Must be on disk before any later effect is carried out."""
+
+    record: Record
+    keep: bool = True
+
+
+class Program(Struct, frozen=True):
+    """To be answered with `Broker.programmed`, once the switches have confirmed or refused."""
+
+    ticket: int
+    add: tuple[Rule, ...]
+    remove: tuple[Rule, ...]
+
+
+class Announce(Struct, frozen=True):
+    decision: Decision
+    took_s: float = 0.0
+
+
+Effect = Send | Write | Program | Announce
+
+
+def broker_name(area: int) -> str:
+    return "the parent broker (area 0)" if area == BACKBONE else f"the broker of area {area}"
+
+
+class Node:
+    """`epoch` counts this broker's starts, which keeps its ids unique across crashes."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        area: int,
+        epoch: int,
+        serve: Callable[[int, Question], Coroutine[Any, None, Reply]],
+    ) -> None:
+        self.topology = topology
+        self.area = area
+        self.now = 0.0
+        self.effects: list[Effect] = []
+        self.peers: set[int] = set()
+        self.counts: Counter[str] = Counter()
+        self._serve = serve
+        self._serial = (epoch << 36) * MAX_AREAS + topology.areas.index(area)
+        self._calls: dict[int, tuple[Future[Any], int, float]] = {}
+        self._programs: dict[int, tuple[Future[str | None], float, tuple[Rule, ...]]] = {}
+
+    def new_id(self) -> int:
+        """Higher than all that this broker gave before, and unlike any other broker's."""
+        self._serial += MAX_AREAS
+        return self._serial
+
+    def send(self, to: int, call: int, body: Question | Reply) -> None:
+        if to in self.peers:
+            self.counts["messages"] += 1
+            self.effects.append(Send(to, Envelope(call, body)))
+
+    def ask(self, to: int, question: Question, _: type[R], timeout_s: float) -> Future[R | None]:
+        """Asks any broker, this one too. The reply is None if that broker is away or silent."""
+        reply: Future[Any] = Future()
+        if to == self.area:
+            spawn(self._serve(to, question), reply)
+        elif to in self.peers:
+            call = self.new_id()
+            self._calls[call] = reply, to, self.now + timeout_s
+            self.send(to, call, question)
+        else:
+            reply.resolve(None)
+        return reply
+
+    def replied(self, call: int, reply: Reply | None) -> None:
+        if waiting := self._calls.pop(call, None):
+            waiting[0].resolve(reply)
+
+    def lost(self, peer: int) -> None:
+        self.peers.discard(peer)
+        for call in [call for call, (_, to, _) in self._calls.items() if to == peer]:
+            self.replied(call, None)
+
+    def program(
+        self, add: tuple[Rule, ...] = (), remove: tuple[Rule, ...] = ()
+    ) -> Future[str | None]:
+        """Changes the switches. The result is None, or what went wrong."""
+        error: Future[str | None] = Future()
+        if add or remove:
+            ticket = self.new_id()
+            self._programs[ticket] = error, self.now + SWITCH_TIMEOUT_S, add + remove
+            self.effects.append(Program(ticket, add, remove))
+        else:
+            error.resolve(None)
+        return error
+
+    def programmed(self, ticket: int, error: str | None) -> None:
+        if waiting := self._programs.pop(ticket, None):
+            waiting[0].resolve(error)
+
+    def expire(self) -> None:
+        for call in [call for call, (_, _, due) in self._calls.items() if due <= self.now]:
+            self.replied(call, None)
+        for ticket, (_, due, rules) in list(self._programs.items()):
+            if due <= self.now:
+                switches = " or ".join(sorted({rule.switch for rule in rules}))
+                self.programmed(ticket, f"switch {switches} did not confirm in time")

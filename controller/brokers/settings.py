@@ -1,0 +1,28 @@
+"""The choices that all brokers of one network share."""
+
+from msgspec import Struct
+
+from controller.admission import find_policy
+from controller.admission.policy import Policy
+from controller.pipeline.queues import QueuePlan
+from controller.routing import find_algorithm
+
+
+class Settings(Struct, frozen=True):
+    policy: str = "reserve"
+    routing: str = "widest-shortest"
+    queues: str = "priority"
+    cache: bool = True
+    strict_areas: bool = False
+    """A child with no room in its area refuses, and does not ask the parent for a way round."""
+
+    def new_policy(self) -> Policy:
+        return find_policy(self.policy)(find_algorithm(self.routing))
+
+    def queue_plan(self) -> QueuePlan:
+        return QueuePlan(self.queues, find_policy(self.policy).books)
+
+    def check(self) -> None:
+        """Raises InputError for a name that nothing goes by."""
+        self.new_policy()
+        self.queue_plan()

@@ -1,0 +1,41 @@
+"""What each broker of a network is told at its start, and the lab that goes with it."""
+
+import sys
+
+import msgspec
+
+from controller.brokers.settings import Settings
+from topologies.lab.spec import STATE_DIR, Controllers, Datapath, LabSpec, Port
+from topologies.model import Topology
+
+_FIRST_OPENFLOW_PORT = 6653
+_FIRST_PEER_PORT = 7653
+
+
+class Deployment(msgspec.Struct, frozen=True):
+    topology: Topology
+    settings: Settings
+    store_dir: str
+    openflow: dict[int, tuple[str, int]]
+    peers: dict[int, tuple[str, int]]
+
+
+def lab_spec(
+    name: str, topology: Topology, settings: Settings, datapath: Datapath = "auto"
+) -> LabSpec:
+    """The ports are fixed, since they are on the lab's own loopback."""
+    settings.check()
+    areas = list(enumerate(topology.areas))
+    openflow = {area: ("127.0.0.1", _FIRST_OPENFLOW_PORT + index) for index, area in areas}
+    peers = {area: ("127.0.0.1", _FIRST_PEER_PORT + index) for index, area in areas}
+    deployment = Deployment(topology, settings, str(STATE_DIR), openflow, peers)
+    plan = settings.queue_plan()
+    ports = tuple(
+        Port(switch, towards, plan.port(link.capacity_bps, topology.reservable_bps(link)))
+        for link in topology.limited_links
+        for switch, towards in link.arcs
+        if switch in topology.dpids
+    )
+    config = msgspec.json.encode(deployment).decode()
+    controllers = Controllers((sys.executable, "-m", "controller"), config, openflow)
+    return LabSpec(name, topology, datapath, ports, controllers)

@@ -1,0 +1,44 @@
+"""Flow and meter entries as plain values, so that wanted and found can be compared."""
+
+from typing import NamedTuple
+
+IN_PORT = 0xFFFFFFF8
+CONTROLLER = 0xFFFFFFFD
+
+Match = tuple[tuple[str, object], ...]
+"""OpenFlow match fields by their os-ken names, sorted."""
+
+Action = tuple[str, object]
+"""A verb (`output`, `push_mpls`, ...) or the name of a field to set, and its argument."""
+
+
+class Flow(NamedTuple):
+    table: int
+    priority: int
+    match: Match
+    actions: tuple[Action, ...] = ()
+    goto: int | None = None
+    meter: int | None = None
+
+    @property
+    def key(self) -> "Key":
+        return self.table, self.priority, self.match
+
+
+class Meter(NamedTuple):
+    id: int
+    rate_kbps: int
+    burst_kbit: int
+
+    @property
+    def key(self) -> "Key":
+        return self.id
+
+
+Entry = Flow | Meter
+Key = tuple[int, int, Match] | int
+"""What makes two entries the same entry to a switch."""
+
+
+def match(**fields: object) -> Match:
+    return tuple(sorted(fields.items()))

@@ -1,0 +1,129 @@
+"""Label switched paths: their labels, and what a broker asks of a switch to carry one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from controller.routing.graph import Path
+from topologies.model import BACKBONE, Topology
+
+METERS = range(1000, 61000)
+"""Only the broker of a switch's hosts puts meters on it. Other ids are left to other apps."""
+
+_FIRST_LABEL = 16  # those below have fixed meanings (RFC 3032)
+_LABELS = 2**20
+
+
+class Hop(Struct, frozen=True):
+    """A label that a switch swaps towards `next_switch`, or pops if there is none."""
+
+    switch: str
+    label: int
+    next_switch: str | None = None
+    next_label: int = 0
+
+
+class Ingress(Struct, frozen=True):
+    """A flow that its first switch polices, marks and, unless it stays there, labels."""
+
+    switch: str
+    src: str
+    dst: str
+    match: str
+    traffic_class: str
+    rate_bps: int
+    meter: int
+    next_switch: str | None = None
+    next_label: int = 0
+
+
+Rule = Hop | Ingress
+
+
+def hops_of(path: Path, labels: Sequence[int]) -> list[Hop]:
+    """`labels[i]` is carried on the link from `path[i]` to `path[i + 1]`."""
+    swaps = [Hop(path[i], labels[i - 1], path[i + 1], labels[i]) for i in range(1, len(labels))]
+    return [*swaps, Hop(path[-1], labels[-1])] if labels else []
+
+
+class ExhaustedError(Exception):
+    """Every number of a pool is in use."""
+
+
+class Pool:
+    """Hands out numbers in rotation, so that one just freed is the last to be used again."""
+
+    def __init__(self, numbers: range, start: int = 0) -> None:
+        self._numbers = numbers
+        self._next = start
+        self.used: set[int] = set()
+
+    @property
+    def full(self) -> bool:
+        return len(self.used) >= len(self._numbers)
+
+    def take(self) -> int:
+        if self.full:
+            raise ExhaustedError
+        while (number := self._numbers[self._next % len(self._numbers)]) in self.used:
+            self._next += 1
+        self._next += 1
+        self.used.add(number)
+        return number
+
+
+def label_range(topology: Topology, area: int) -> range:
+    """The parent sets up most LSPs and has the lower half. The children share the rest."""
+    if area == BACKBONE:
+        return range(_FIRST_LABEL, _LABELS // 2)
+    size = _LABELS // 2 // (len(topology.areas) - 1)
+    start = _LABELS // 2 + size * (topology.areas.index(area) - 1)
+    return range(start, start + size)
+
+
+@dataclass(slots=True)
+class _Lsp:
+    labels: tuple[int, ...]
+    users: int = 0
+
+
+class LspTable:
+    """One broker's LSPs. Bookings on the same path share one."""
+
+    def __init__(self, topology: Topology, area: int) -> None:
+        numbers = label_range(topology, area)
+        # Starting each switch elsewhere makes a swap visible: 3000 becomes 4000 on the way to D.
+        self._pools = {
+            switch: Pool(numbers, 1000 * dpid - numbers.start % 1000)
+            for switch, dpid in topology.dpids.items()
+        }
+        self._lsps: dict[Path, _Lsp] = {}
+
+    def __len__(self) -> int:
+        return len(self._lsps)
+
+    def __contains__(self, path: Path) -> bool:
+        return path in self._lsps
+
+    def join(self, path: Path, stored: tuple[int, ...] | None = None) -> tuple[int, ...]:
+        """The path's labels: those it has, else the `stored` ones, else new ones."""
+        lsp = self._lsps.get(path)
+        if lsp is None:
+            pools = [self._pools[switch] for switch in path[1:]]
+            if stored is not None:
+                for pool, label in zip(pools, stored, strict=True):
+                    pool.used.add(label)
+            elif any(pool.full for pool in pools):
+                raise ExhaustedError
+            lsp = self._lsps[path] = _Lsp(stored or tuple(pool.take() for pool in pools))
+        lsp.users += 1
+        return lsp.labels
+
+    def leave(self, path: Path) -> None:
+        lsp = self._lsps[path]
+        lsp.users -= 1
+        if not lsp.users:
+            del self._lsps[path]
+            for switch, label in zip(path[1:], lsp.labels, strict=True):
+                self._pools[switch].used.remove(label)

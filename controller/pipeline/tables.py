@@ -1,0 +1,132 @@
+"""The OpenFlow 1.3 pipeline.
+
+    from a host      PORT -> RESERVATION -+-> (police, mark, push) out
+                       |                  +-> ROUTE -> out
+                       +---> ARP -> ARP_REPLY -> back to the host
+    from a switch    PORT -> QUEUE -> LABEL -+-> (swap) out
+                       |                     +-> (pop) ROUTE
+                       +---> ROUTE
+
+A packet that matches nothing is dropped. That is the fate of a label sent by a host.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from math import ceil
+
+from controller.pipeline.classes import CLASSES, IP_PROTOCOLS
+from controller.pipeline.entries import CONTROLLER, IN_PORT, Action, Entry, Flow, Meter, match
+from controller.pipeline.lsp import Hop, Ingress, Rule
+from controller.pipeline.queues import QueuePlan
+from controller.routing.best_effort import next_hop
+from controller.routing.graph import Graph
+from topologies.model import Topology
+
+IPV4, ARP, MPLS, LLDP = 0x0800, 0x0806, 0x8847, 0x88CC
+_ARP_REQUEST, _ARP_REPLY = 1, 2
+
+# A sender may run this far ahead of its rate before the meter drops anything.
+_BURST_S = 0.1
+_BURST_BITS = 3 * 1514 * 8
+
+
+class Table(IntEnum):
+    PORT = 0
+    ARP = 1
+    ARP_REPLY = 2
+    RESERVATION = 3
+    QUEUE = 4
+    LABEL = 5
+    ROUTE = 6
+
+
+class Pipeline:
+    def __init__(self, topology: Topology, queues: QueuePlan) -> None:
+        self._topology = topology
+        self._queues = queues
+
+    def base(self, switch: str) -> Iterator[Flow]:
+        """What a switch holds whatever is reserved and whichever links are up."""
+        for neighbour, port in self._topology.ports[switch].items():
+            if neighbour in self._topology.dpids:
+                yield Flow(Table.PORT, 1, match(in_port=port, eth_type=MPLS), goto=Table.QUEUE)
+                yield Flow(Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.ROUTE)
+                to_broker = (("output", CONTROLLER),)
+                yield Flow(Table.PORT, 1, match(in_port=port, eth_type=LLDP), to_broker)
+            else:
+                yield Flow(
+                    Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.RESERVATION
+                )
+        # A host's own DSCP earns it nothing.
+        unmark = (("ip_dscp", 0),)
+        yield Flow(Table.RESERVATION, 0, match(eth_type=IPV4), unmark, goto=Table.ROUTE)
+        for name, marking in CLASSES.items():
+            enqueue = (("set_queue", self._queues.queue_of(name)),)
+            labelled = match(eth_type=MPLS, mpls_tc=marking.tc)
+            yield Flow(Table.QUEUE, 1, labelled, enqueue, goto=Table.LABEL)
+        yield from self._arp_responder(switch)
+
+    def _arp_responder(self, switch: str) -> Iterator[Flow]:
+        """Turns a request into its reply inside the switch, so ARP outlives the brokers."""
+        askers = [host for host in self._topology.hosts if host.switch == switch]
+        for host in askers:
+            port = self._topology.ports[switch][host.name]
+            request = match(in_port=port, eth_type=ARP, arp_op=_ARP_REQUEST)
+            yield Flow(Table.PORT, 1, request, goto=Table.ARP)
+            # A host that asks for its own address is checking that nobody else has it.
+            yield Flow(Table.ARP, 2, match(in_port=port, eth_type=ARP, arp_tpa=host.ip))
+            to = (("eth_dst", host.mac), ("arp_tha", host.mac), ("arp_tpa", host.ip))
+            yield Flow(
+                Table.ARP_REPLY, 1, match(in_port=port, eth_type=ARP), (*to, ("output", IN_PORT))
+            )
+        for host in self._topology.hosts if askers else ():
+            sender = (("eth_src", host.mac), ("arp_sha", host.mac), ("arp_spa", host.ip))
+            answer = (("arp_op", _ARP_REPLY), *sender)
+            yield Flow(Table.ARP, 1, match(eth_type=ARP, arp_tpa=host.ip), answer, Table.ARP_REPLY)
+
+    def routes(self, switch: str, graph: Graph) -> Iterator[Flow]:
+        """Best-effort forwarding. The TTL ends any loop while switches are being updated."""
+        ports = self._topology.ports[switch]
+        for host in self._topology.hosts:
+            to_host = match(eth_type=IPV4, ipv4_dst=host.ip)
+            if host.switch == switch:
+                yield Flow(Table.ROUTE, 1, to_host, (("output", ports[host.name]),))
+            elif (step := next_hop(graph, switch, host.switch)) is not None:
+                yield Flow(Table.ROUTE, 1, to_host, (("dec_ip_ttl", None), ("output", ports[step])))
+
+    def entries(self, rule: Rule) -> list[Entry]:
+        return [self._hop(rule)] if isinstance(rule, Hop) else self._ingress(rule)
+
+    def _hop(self, hop: Hop) -> Flow:
+        labelled = match(eth_type=MPLS, mpls_label=hop.label)
+        if hop.next_switch is None:
+            return Flow(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)
+        port = self._topology.ports[hop.switch][hop.next_switch]
+        swap = (("mpls_label", hop.next_label), ("dec_mpls_ttl", None), ("output", port))
+        return Flow(Table.LABEL, 1, labelled, swap)
+
+    def _ingress(self, flow: Ingress) -> list[Entry]:
+        ports = self._topology.ports[flow.switch]
+        src, dst = self._topology.host(flow.src), self._topology.host(flow.dst)
+        protocol, _, port = flow.match.partition(":")
+        narrower = {} if protocol == "ip" else {"ip_proto": IP_PROTOCOLS[protocol]}
+        if port:
+            narrower[f"{protocol}_dst"] = int(port)
+        packets = match(
+            in_port=ports[src.name], eth_type=IPV4, ipv4_src=src.ip, ipv4_dst=dst.ip, **narrower
+        )
+
+        marking = CLASSES[flow.traffic_class]
+        actions: list[Action] = [("ip_dscp", marking.dscp)]
+        if flow.next_switch is not None:
+            actions += [("push_mpls", MPLS), ("mpls_label", flow.next_label)]
+            actions += [("mpls_tc", marking.tc)]
+        actions += [("set_queue", self._queues.queue_of(flow.traffic_class))]
+        actions += [("output", ports[flow.next_switch or dst.name])]
+
+        burst_bits = flow.rate_bps * _BURST_S + _BURST_BITS
+        return [
+            Meter(flow.meter, ceil(flow.rate_bps / 1000), ceil(burst_bits / 1000)),
+            # Where two reservations cover a packet, the narrower one takes it.
+            Flow(Table.RESERVATION, 1 + len(narrower), packets, tuple(actions), meter=flow.meter),
+        ]

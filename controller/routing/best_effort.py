@@ -1,0 +1,18 @@
+"""Hop-by-hop shortest paths, as plain OSPF with equal costs would give them."""
+
+from controller.routing.graph import Graph, Path
+
+
+def next_hop(graph: Graph, switch: str, dst: str) -> str | None:
+    """Ties go to the link listed first, so all brokers agree without asking each other."""
+    hops = graph.hops_to(dst)
+    if switch == dst or switch not in hops:
+        return None
+    return next(other for other in graph.out[switch] if hops.get(other) == hops[switch] - 1)
+
+
+def best_effort_path(graph: Graph, src: str, dst: str) -> Path | None:
+    path = [src]
+    while (step := next_hop(graph, path[-1], dst)) is not None:
+        path.append(step)
+    return tuple(path) if path[-1] == dst else None

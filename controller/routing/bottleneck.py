@@ -1,0 +1,43 @@
+"""How much fits between two switches, and which links keep more from fitting."""
+
+from heapq import heappop, heappush
+from math import inf
+
+from controller.routing.graph import Graph, LinkState
+
+
+def widest_bps(graph: Graph, src: str, dst: str) -> int | None:
+    """The largest rate that some one path has room for, or None if there is no path."""
+    done = set()
+    heap = [(-inf, src)]
+    while heap:
+        narrowness, switch = heappop(heap)
+        if switch == dst:
+            return int(-narrowness)
+        if switch not in done:
+            done.add(switch)
+            for neighbour, link in graph.out[switch].items():
+                if neighbour not in done:
+                    heappush(heap, (max(narrowness, -link.available_bps), neighbour))
+    return None
+
+
+def blocking_links(graph: Graph, src: str, dst: str, rate_bps: int) -> list[LinkState]:
+    """For a rate that does not fit: links too full for it, one of which every path must cross."""
+    near = {src}
+    for switch in (queue := [src]):
+        for neighbour, link in graph.out[switch].items():
+            if neighbour not in near and link.available_bps >= rate_bps:
+                near.add(neighbour)
+                queue.append(neighbour)
+    # Walking back from the destination leaves out full links that lead nowhere useful.
+    cut = []
+    far = {dst}
+    for switch in (queue := [dst]):
+        for neighbour, link in graph.into[switch].items():
+            if neighbour in near:
+                cut.append(link)
+            elif neighbour not in far:
+                far.add(neighbour)
+                queue.append(neighbour)
+    return sorted(cut, key=lambda link: -link.available_bps)

@@ -1,0 +1,1 @@
+"""Bandwidth guarantees for an OpenFlow network, from one command."""

@@ -1,0 +1,33 @@
+"""The command line. Commands import what they need when they run, so `--help` is quick."""
+
+import os
+import sys
+
+import click
+
+from qoslab.cli import demo, labs, reservations
+from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
+from topologies.errors import InputError, QoslabError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="qoslab")
+def qoslab() -> None:
+    """Bandwidth guarantees for an OpenFlow network. Start with `sudo ./run demo`.
+
+    Exit codes: 0 done or admitted, 2 bad input, 3 rejected, 1 anything else.
+    """
+
+
+for _module in (demo, labs, reservations):
+    for _command in _module.COMMANDS:
+        qoslab.add_command(_command)
+
+
+def main() -> None:
+    os.environ["PATH"] = os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"
+    try:
+        qoslab(prog_name="qoslab")
+    except QoslabError as error:
+        click.echo(f"qoslab: {error}", err=True)
+        sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)

@@ -1,0 +1,160 @@
+"""Commands that start, show, disturb and end a lab."""
+
+import os
+import signal
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qoslab.cli import options
+from qoslab.cli.output import print_json, print_table, say
+from topologies.errors import InputError, QoslabError
+
+if TYPE_CHECKING:
+    from topologies.lab.handle import Lab, StartedLab
+    from topologies.lab.spec import Datapath, LabStatus
+
+
+def find_lab(name: str) -> "Lab":
+    from topologies.lab.handle import Lab
+
+    return Lab(name)
+
+
+@click.command()
+@click.argument("topology")
+@options.policy_option
+@options.routing_option
+@click.option("--queues", default="priority", show_default=True, help="priority or wrr.")
+@options.cache_option
+@options.strict_option
+@options.datapath_option
+@click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
+@options.name_option
+@options.json_option
+def lab(
+    topology: str, datapath: "Datapath", detach: bool, name: str, as_json: bool, **settings: Any
+) -> None:
+    """Start switches and brokers, and open Mininet's prompt.
+
+    TOPOLOGY is a file, or a built-in: hbb-example, mci.
+    """
+    from controller.brokers.settings import Settings
+    from controller.deployment import lab_spec
+    from topologies.lab.handle import start_lab
+    from topologies.reader import load_topology
+
+    if as_json and not detach:
+        raise InputError("--json leaves no room for a prompt: add --detach")
+    network = load_topology(topology)
+    spec = lab_spec(name, network, Settings(**settings), datapath)
+    with start_lab(spec, say, prompt=not detach) as started:
+        for note in (*network.notes, *started.status.notes):
+            say(f"note: {note}")
+        _print_status(started.status, as_json)
+        if detach:
+            started.detach()
+        else:
+            click.echo("\nreserve, release and list work at this prompt. exit ends the lab.")
+            _wait_for_prompt(started)
+
+
+def _wait_for_prompt(started: "StartedLab") -> None:
+    if not sys.stdin.isatty():
+        failed = started.hand_over()
+    else:
+        import termios
+
+        modes = termios.tcgetattr(sys.stdin)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # at the prompt it interrupts a command
+        failed = started.hand_over()
+        termios.tcsetattr(sys.stdin, termios.TCSANOW, modes)
+    if failed:
+        raise QoslabError("the lab was killed")
+
+
+@click.command()
+@options.name_option
+@options.json_option
+def status(name: str, as_json: bool) -> None:
+    """Show the running lab."""
+    _print_status(find_lab(name).status, as_json)
+
+
+def _print_status(lab: "LabStatus", as_json: bool) -> None:
+    if as_json:
+        print_json(lab)
+        return
+    click.echo(f"lab {lab.name}: {lab.topology} on the {lab.datapath} datapath\n")
+    bridges = {switch.name: switch.bridge for switch in lab.switches}
+    header = ["Host", "Address", "Switch", "Broker"]
+    rows = [[host.name, host.ip, host.switch, f"area {host.area}"] for host in lab.hosts]
+    if any((h.node, bridges[h.switch]) != (h.name, h.switch) for h in lab.hosts):
+        header.append("In Mininet")
+        for row, host in zip(rows, lab.hosts, strict=True):
+            row.append(f"{host.node} on {bridges[host.switch]}")
+    print_table(header, rows)
+    click.echo()
+    print_table(
+        ["Broker", "Process", "API and /metrics"],
+        [
+            [f"area {b.area}" + ("" if b.area else " (parent)"), b.pid or "stopped", b.api]
+            for b in lab.brokers
+        ],
+    )
+
+
+@click.command()
+@options.name_option
+@options.json_option
+def down(name: str, as_json: bool) -> None:
+    """End the running lab."""
+    from topologies.lab.handle import stop_lab
+
+    stop_lab(name)
+    _report({"name": name, "status": "ended"}, f"lab {name} has ended", as_json)
+
+
+@click.command("exec", context_settings={"allow_interspersed_args": False})
+@click.option("--host", metavar="H", help="A host's name or address, or its switch's name.")
+@options.name_option
+@click.argument("command", nargs=-1, required=True)
+def exec_(host: str | None, name: str, command: tuple[str, ...]) -> None:
+    """Run a command on a host, or without --host beside the switches."""
+    words = find_lab(name).command(host, command)
+    os.execv(words[0], words)
+
+
+@click.command()
+@click.argument("a")
+@click.argument("b")
+@click.argument("state", type=click.Choice(["down", "up"]))
+@options.name_option
+@options.json_option
+def link(a: str, b: str, state: str, name: str, as_json: bool) -> None:
+    """Cut or mend the link between switches A and B."""
+    find_lab(name).set_link(a, b, state == "up")
+    _report({"ends": [a, b], "status": state}, f"link {a} - {b} is {state}", as_json)
+
+
+@click.command()
+@click.argument("area", type=click.IntRange(0, 2**32 - 1))
+@click.argument("action", type=click.Choice(["stop", "start"]))
+@options.name_option
+@options.json_option
+def broker(area: int, action: str, name: str, as_json: bool) -> None:
+    """Stop or start an area's broker. The parent's is area 0."""
+    find_lab(name).set_broker(area, action == "start")
+    state = "running" if action == "start" else "stopped"
+    _report({"area": area, "status": state}, f"the broker of area {area} is {state}", as_json)
+
+
+def _report(value: object, text: str, as_json: bool) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        click.echo(text)
+
+
+COMMANDS = (lab, status, down, exec_, link, broker)

@@ -1,0 +1,1 @@
+"""The network model, its files, the built-in networks and the Mininet lab."""

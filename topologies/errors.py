@@ -1,0 +1,21 @@
+"""The two kinds of failure that reach a user as a message and never as a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class QoslabError(Exception):
+    """Something could not be done. The message says what, and the way out."""
+
+
+class InputError(QoslabError):
+    """What the user wrote is wrong. The message names the file, line or field."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The way out of a misspelling: the nearest choice, or failing that the first few."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    if near := get_close_matches(word.lower()[:100], by_lower, n=1):
+        return f"did you mean {by_lower[near[0]]!r}?"
+    shown = list(by_lower.values())
+    return "choose from " + ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")

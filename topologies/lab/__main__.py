@@ -1,0 +1,101 @@
+"""Seals a lab in its namespaces: `python -m topologies.lab CHANNEL_FD LIFELINE_FD CWD [prompt]`.
+
+This process stays outside. Its child is the first process of the new PID namespace, and when
+that one ends, however it ends, the kernel ends all the others and takes the network with them.
+"""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from typing import NoReturn
+
+import msgspec
+
+from topologies.errors import QoslabError
+from topologies.lab import system
+from topologies.lab.control import Failure, Line
+from topologies.lab.spec import STATE_DIR, LabSpec
+from topologies.lab.supervisor import Outside, Supervisor
+
+
+def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
+    channel, lifeline = Line(socket.socket(fileno=int(channel_fd))), int(lifeline_fd)
+    channel.sock.set_inheritable(False)
+    os.set_inheritable(lifeline, False)
+    spec = msgspec.json.decode(channel.receive(), type=LabSpec)
+    signal.signal(signal.SIGINT, lambda *_: None)  # whoever started us decides what Ctrl-C means
+    outside = Outside(system.open_namespace("self", "net"), os.open("/proc", os.O_RDONLY))
+
+    def fork(child: Callable[[], None]) -> int:
+        if pid := os.fork():
+            channel.sock.close()
+            return pid
+        try:
+            child()
+        except Exception as error:
+            known = isinstance(error, QoslabError)
+            try:
+                channel.send(Failure(str(error) if known else traceback.format_exc()))
+            finally:
+                os._exit(1)
+        os._exit(0)
+
+    def supervise() -> None:
+        os.chdir(cwd if os.access(cwd, os.X_OK) else "/")
+        Supervisor(spec, outside).run(channel, prompt="prompt" in flags)
+
+    def be_init() -> None:
+        system.die_with_parent()
+        signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+        _seal()
+        supervisor = fork(supervise)
+        threading.Thread(target=_end_if_abandoned, args=(lifeline,), daemon=True).start()
+        _exit_with(supervisor)
+
+    try:
+        system.unshare(system.NEW_PIDS)
+    except OSError as error:
+        channel.send(Failure(_no_namespaces(error)))
+        sys.exit(1)
+    _exit_with(fork(be_init))
+
+
+def _seal() -> None:
+    try:
+        system.unshare(system.NEW_MOUNTS | system.NEW_NETWORK)
+    except OSError as error:
+        raise system.LabError(_no_namespaces(error)) from None
+    system.run("mount", "--make-rprivate", "/")
+    # Our own /run hides the machine's Open vSwitch, and its files go when the lab does.
+    for kind, place in (("proc", "/proc"), ("sysfs", "/sys"), ("tmpfs", "/run")):
+        system.run("mount", "-n", "-t", kind, kind, place)
+    STATE_DIR.mkdir()
+    system.run("ip", "link", "set", "lo", "up")
+
+
+def _no_namespaces(error: OSError) -> str:
+    return (
+        f"cannot make the lab's namespaces ({error.strerror}): "
+        "use a virtual machine, or start the container with --privileged"
+    )
+
+
+def _end_if_abandoned(lifeline: int) -> None:
+    """The starter writes a byte to let the lab live on. If it dies first, we read nothing."""
+    if not os.read(lifeline, 1):
+        os._exit(0)
+
+
+def _exit_with(child: int) -> NoReturn:
+    while True:
+        pid, status = os.wait()  # a namespace's first process also reaps its orphans
+        if pid == child:
+            os._exit(1 if status else 0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,71 @@
+"""The lab's broker processes. They live inside it, and only their API listens outside."""
+
+import json
+import socket
+import subprocess
+from http.client import HTTPConnection, HTTPException
+from typing import Any
+
+from topologies.lab import system
+from topologies.lab.spec import STATE_DIR, Controllers
+from topologies.lab.system import LabError
+
+_CONFIG = STATE_DIR / "brokers.json"
+
+
+class Brokers:
+    def __init__(self, spec: Controllers, outside_network: int) -> None:
+        self._command = spec.command
+        self._outside = outside_network
+        self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self.ports = dict.fromkeys(spec.openflow, 0)
+        _CONFIG.write_text(spec.config)
+
+    def pid(self, area: int) -> int | None:
+        process = self._processes.get(area)
+        return process.pid if process and process.poll() is None else None
+
+    def start(self, area: int) -> None:
+        """A broker that was stopped comes back at the same address."""
+        if self.pid(area):
+            return
+        try:
+            with system.in_network(self._outside):
+                api = socket.create_server(("127.0.0.1", self.ports[area]), backlog=1024)
+        except OSError as error:
+            raise LabError(f"cannot listen on port {self.ports[area]}: {error.strerror}") from None
+        self.ports[area] = api.getsockname()[1]
+        with api, (STATE_DIR / f"broker-{area}.log").open("ab") as log:
+            self._processes[area] = subprocess.Popen(
+                [*self._command, str(_CONFIG), str(area), str(api.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[api.fileno()],
+                cwd=STATE_DIR,
+                start_new_session=True,
+            )
+
+    def stop(self, area: int) -> None:
+        """As a crash would: a broker has nothing to save."""
+        if process := self._processes.pop(area, None):
+            process.kill()
+            process.wait()
+
+    def check_alive(self, area: int) -> None:
+        if not self.pid(area):
+            log = (STATE_DIR / f"broker-{area}.log").read_text(errors="replace")
+            last = "\n".join(log.splitlines()[-15:])
+            raise LabError(f"the broker of area {area} has stopped. Its log ends:\n{last}")
+
+    def health(self, area: int) -> dict[str, Any] | None:
+        connection = HTTPConnection("127.0.0.1", self.ports[area], timeout=1)
+        try:
+            with system.in_network(self._outside):
+                connection.request("GET", "/healthz")
+            health: dict[str, Any] = json.load(connection.getresponse())
+        except (OSError, HTTPException):
+            return None
+        finally:
+            connection.close()
+        return health

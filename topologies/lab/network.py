@@ -1,0 +1,132 @@
+"""Builds a topology in Mininet."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.link import Link as VethLink
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+from topologies.lab import shaping, system
+from topologies.lab.spec import LabSpec
+from topologies.model import Link
+
+_CORE_MTU = 1600  # room for labels on top of a host's 1,500 bytes
+_NOT_FOR_NODES = {"lo", "net", "reserve", "release", "list", "status", "broker", "probe"} | {
+    name.removeprefix("do_") for name in dir(CLI) if name.startswith("do_")
+}
+
+
+class _Controller(RemoteController):  # type: ignore[misc]
+    def checkListening(self) -> None:
+        """Mininet would telnet to it. The switches keep trying by themselves."""
+
+
+class _Cable(VethLink):  # type: ignore[misc]
+    """A link with netem in its middle, apart from the queues that Open vSwitch owns at its ends."""
+
+    def __init__(self, *args: Any, link: Link, number: int, **kwargs: Any) -> None:
+        self._link, self._middle = link, (f"cable{number}-a", f"cable{number}-b")
+        super().__init__(*args, **kwargs)
+
+    def makeIntfPair(self, a: str, b: str, *_: object, **__: object) -> None:
+        netem = f"netem delay {self._link.delay_ms:f}ms loss {self._link.loss:%} limit 100000"
+        pairs = [
+            f"link add name {inner} mtu {_CORE_MTU} up type veth peer name {end}\n"
+            for inner, end in zip(self._middle, (a, b), strict=True)
+        ]
+        system.run("ip", "-batch", "-", stdin="".join(pairs))
+        joints = [
+            f"qdisc add dev {far} root {netem}\nqdisc add dev {near} ingress\n"
+            f"filter add dev {near} parent ffff: protocol all u32 match u32 0 0 "
+            f"action mirred egress redirect dev {far}\n"
+            for near, far in (self._middle, self._middle[::-1])
+        ]
+        system.run("tc", "-batch", "-", stdin="".join(joints))
+
+
+def has_netem() -> bool:
+    found = system.succeeds("tc", "qdisc", "add", "dev", "lo", "root", "netem")
+    if found:
+        system.run("tc", "qdisc", "del", "dev", "lo", "root")
+    return found
+
+
+def short_names(names: Sequence[str], prefix: str, taken: Sequence[str] = ()) -> dict[str, str]:
+    """The user's own names if all suit a shell and an interface, else numbered ones."""
+    if all(re.fullmatch(r"[A-Za-z][A-Za-z0-9]{0,6}", name) for name in names) and (
+        _NOT_FOR_NODES.union(taken).isdisjoint(names)
+    ):
+        return {name: name for name in names}
+    while any(re.fullmatch(rf"{prefix}[0-9]+", name) for name in taken):
+        prefix += prefix[0]
+    return {name: f"{prefix}{number}" for number, name in enumerate(names, 1)}
+
+
+class Network:
+    def __init__(self, spec: LabSpec, datapath: str, netem: bool) -> None:
+        self._topology = topology = spec.topology
+        self.nodes = short_names(topology.switches, "s")
+        hosts = [host.name for host in topology.hosts]
+        self.nodes |= short_names(hosts, "h", list(self.nodes.values()))
+        _silence_ipv6()
+        Mininet.inited = True  # its set-up would raise limits for the whole machine
+        self.mininet = net = Mininet(build=False, controller=None, switch=OVSSwitch)
+        for switch, dpid in topology.dpids.items():
+            net.addSwitch(self.nodes[switch], dpid=f"{dpid:016x}", datapath=datapath, batch=True)
+        for host in topology.hosts:
+            node = net.addHost(self.nodes[host.name], ip=f"{host.ip}/8", mac=host.mac)
+            with system.in_network_of(node.pid):
+                _silence_ipv6()
+            port = topology.ports[host.switch][host.name]
+            net.addLink(node, self.nodes[host.switch], port1=0, port2=port)
+            # The userspace datapath would pass on packets whose checksum was never filled in.
+            with system.in_network_of(node.pid):
+                system.run("ethtool", "-K", f"{node}-eth0", "tx", "off")
+        for number, link in enumerate(topology.links):
+            a, b = link.ends
+            impaired = netem and (link.delay_ms or link.loss)
+            cable = {"cls": _Cable, "link": link, "number": number} if impaired else {}
+            ports = {"port1": topology.ports[a][b], "port2": topology.ports[b][a]}
+            net.addLink(self.nodes[a], self.nodes[b], **ports, **cable)
+        self._set_links(topology.links, f"mtu {_CORE_MTU}")
+        net.build()
+        self._start_switches(spec)
+        interfaces = {self.interface(port.switch, port.towards): port.shape for port in spec.ports}
+        shaping.shape(interfaces, {self.interface(h.switch, h.name) for h in topology.hosts})
+
+    def interface(self, switch: str, towards: str) -> str:
+        return f"{self.nodes[switch]}-eth{self._topology.ports[switch][towards]}"
+
+    def pid_of(self, host: str) -> int:
+        return int(self.mininet[self.nodes[host]].pid)
+
+    def set_link(self, link: Link, up: bool) -> None:
+        self._set_links([link], "up" if up else "down")
+
+    def _set_links(self, links: Sequence[Link], setting: str) -> None:
+        script = [f"link set dev {self.interface(*a)} {setting}\n" for x in links for a in x.arcs]
+        system.run("ip", "-batch", "-", stdin="".join(script))
+
+    def _start_switches(self, spec: LabSpec) -> None:
+        """Each connects to the broker of every area that it touches, and to no other."""
+        controllers = {
+            area: _Controller(f"_area{area}", ip=address, port=port)
+            for area, (address, port) in spec.controllers.openflow.items()
+        }
+        for switch, areas in self._topology.areas_of.items():
+            self.mininet[self.nodes[switch]].start([controllers[area] for area in areas])
+        OVSSwitch.batchStartup(
+            self.mininet.switches, lambda line, **_: system.run("sh", "-c", line)
+        )
+
+
+def _silence_ipv6() -> None:
+    """For this network namespace only. Its chatter would show in every capture and counter."""
+    for scope in ("all", "default"):
+        setting = Path(f"/proc/sys/net/ipv6/conf/{scope}/disable_ipv6")
+        if setting.exists():
+            setting.write_text("1")

@@ -1,0 +1,72 @@
+"""The lab's own Open vSwitch daemons."""
+
+import os
+import socket
+import subprocess
+from pathlib import Path
+
+from topologies.lab import system
+from topologies.lab.spec import STATE_DIR, Datapath
+from topologies.lab.system import LabError
+
+_RUN_DIR = Path("/run/openvswitch")
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_SEND_BUFFER_BYTES = 256 * 2**20
+_RECEIVE_BUFFER_BYTES = 4 * 2**20
+
+
+def choose_datapath(wanted: Datapath) -> str:
+    if wanted != "user" and system.succeeds("ovs-dpctl", "add-dp", "probe"):
+        system.run("ovs-dpctl", "del-dp", "probe")
+        return "kernel"
+    if wanted == "kernel":
+        raise LabError(
+            "this kernel has no openvswitch module: install your kernel's extra modules "
+            "and run `sudo modprobe openvswitch`, or use --datapath user"
+        )
+    if not Path("/dev/net/tun").exists():
+        raise LabError("the userspace datapath needs /dev/net/tun: run `sudo modprobe tun`")
+    return "user"
+
+
+class OpenVSwitch:
+    def __init__(self) -> None:
+        _RUN_DIR.mkdir()
+        for name in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"):
+            os.environ[name] = str(_RUN_DIR)
+        database, address = str(_RUN_DIR / "conf.db"), _RUN_DIR / "db.sock"
+        system.run("ovsdb-tool", "create", database)
+        self._database = _daemon("ovsdb-server", database, f"--remote=punix:{address}")
+        system.wait_until(lambda: None if address.exists() else "ovsdb-server is not up", 20)
+        system.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
+        self._switch = _daemon("ovs-vswitchd", f"unix:{address}")
+
+    def widen_buffers(self) -> None:
+        """Keeps one congested port of the userspace datapath from dropping packets on all.
+
+        Every port sends through one socket, and a packet counts against that socket's buffer
+        for as long as it waits in any queue. The socket exists once a packet has gone out.
+        """
+        for link in Path(f"/proc/{self._switch.pid}/fd").iterdir():
+            try:
+                if not str(link.readlink()).startswith("socket:"):
+                    continue
+                fd = system.borrow_fd(self._switch.pid, int(link.name))
+            except OSError:
+                if not link.exists():  # closed since we listed it
+                    continue
+                raise
+            with socket.socket(fileno=fd) as sock:
+                if sock.family == socket.AF_PACKET:
+                    sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+                    sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
+
+
+def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":
+    return subprocess.Popen(
+        [program, *arguments, "--pidfile", f"--log-file={STATE_DIR / program}.log"],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )

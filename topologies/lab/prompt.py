@@ -1,0 +1,69 @@
+"""Mininet's prompt, with qoslab's commands added."""
+
+import importlib
+import shlex
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.log import setLogLevel
+
+from topologies.lab import system
+
+
+class Prompt(CLI):  # type: ignore[misc]
+    """Making one runs it, until the user leaves."""
+
+    def __init__(self, mininet: Any, lab_name: str, outside_network: int) -> None:
+        self._lab_name = lab_name
+        self._outside = outside_network
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        setLogLevel("output")
+        super().__init__(mininet)
+        sys.stdout.flush()
+
+    @classmethod
+    def initReadline(cls) -> None:
+        """Line editing, without the history file that Mininet would leave in root's home."""
+        with suppress(ImportError):
+            importlib.import_module("readline")
+
+    def onecmd(self, line: str) -> Any:
+        try:
+            return super().onecmd(line)
+        except Exception as error:  # a slip at the prompt must not cost the user the lab
+            print(f"*** {type(error).__name__}: {error}", file=sys.stderr)
+            return False
+
+    def do_reserve(self, line: str) -> None:
+        """Ask for bandwidth: reserve SRC DST --rate 2M [--class ef] [--match udp:5001]"""
+        self._qoslab("reserve", line)
+
+    def do_release(self, line: str) -> None:
+        """End a reservation: release ID"""
+        self._qoslab("release", line)
+
+    def do_list(self, line: str) -> None:
+        """Show the reservations: list"""
+        self._qoslab("list", line)
+
+    def do_status(self, line: str) -> None:
+        """Show the hosts, switches and brokers: status"""
+        self._qoslab("status", line)
+
+    def do_link(self, line: str) -> None:
+        """Cut or mend the link between two switches: link A B down|up"""
+        self._qoslab("link", line)
+
+    def do_broker(self, line: str) -> None:
+        """Stop or start an area's broker: broker AREA stop|start"""
+        self._qoslab("broker", line)
+
+    def _qoslab(self, command: str, line: str) -> None:
+        words = [command, "--name", self._lab_name, *shlex.split(line)]
+        sys.stdout.flush()
+        with system.in_network(self._outside):
+            subprocess.run([sys.executable, "-m", "qoslab", *words], cwd="/")

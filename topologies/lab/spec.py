@@ -1,0 +1,97 @@
+"""What a lab is to be made of, and what it says about itself."""
+
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+
+from topologies.model import Topology
+
+STATE_DIR = Path("/run/qoslab")
+"""Logs and stores. /run is the lab's own, so this is seen only from inside."""
+
+Datapath = Literal["auto", "kernel", "user"]
+
+
+class Queue(Struct, frozen=True):
+    number: int
+    name: str
+    min_bps: int
+    max_bps: int
+    priority: int
+    limit_packets: int
+    tcs: tuple[int, ...] = ()
+    """MPLS traffic classes that belong here."""
+    dscps: tuple[int, ...] = ()
+    """The same for packets whose label has been popped, on a link to a host."""
+    lldp: bool = False
+
+
+class PortQueues(Struct, frozen=True):
+    rate_bps: int
+    queues: tuple[Queue, ...]
+
+
+class Port(Struct, frozen=True):
+    switch: str
+    towards: str
+    shape: PortQueues
+
+
+class Controllers(Struct, frozen=True):
+    """One is run for each area, as `COMMAND CONFIG_FILE AREA API_SOCKET_FD`."""
+
+    command: tuple[str, ...]
+    config: str
+    openflow: dict[int, tuple[str, int]]
+
+
+class LabSpec(Struct, frozen=True):
+    name: str
+    topology: Topology
+    datapath: Datapath
+    ports: tuple[Port, ...]
+    controllers: Controllers
+
+
+class HostStatus(Struct, frozen=True):
+    name: str
+    ip: str
+    switch: str
+    area: int
+    """Whose broker serves it."""
+    node: str
+    """Its name at Mininet's prompt."""
+    pid: int
+
+
+class SwitchStatus(Struct, frozen=True):
+    name: str
+    bridge: str
+    dpid: int
+    interfaces: dict[str, str]
+    """By the name of the switch or host at the other end."""
+
+
+class BrokerStatus(Struct, frozen=True):
+    area: int
+    pid: int | None
+    """None while it is stopped."""
+    api: str
+    metrics: str
+
+
+class LabStatus(Struct, frozen=True):
+    """Addresses and process ids are as they are outside the lab."""
+
+    name: str
+    topology: str
+    api: str
+    datapath: str
+    netem: bool
+    pid: int
+    hosts: tuple[HostStatus, ...]
+    switches: tuple[SwitchStatus, ...]
+    brokers: tuple[BrokerStatus, ...]
+    queues: dict[str, int]
+    notes: tuple[str, ...]

@@ -1,0 +1,225 @@
+"""Builds a lab from inside its namespaces, then takes orders for it."""
+
+import os
+import re
+import resource
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import msgspec
+
+from topologies.errors import InputError, QoslabError
+from topologies.lab import control, system
+from topologies.lab.brokers import Brokers
+from topologies.lab.control import Description, Failure, Line, Order, Progress, SetBroker, SetLink
+from topologies.lab.network import Network, has_netem
+from topologies.lab.openvswitch import OpenVSwitch, choose_datapath
+from topologies.lab.prompt import Prompt
+from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, SwitchStatus
+from topologies.lab.system import LabError
+
+_SETTLE_S = 20
+
+
+class Outside(NamedTuple):
+    """Open descriptors of the network and the /proc that the lab has left."""
+
+    network: int
+    proc: int
+
+    def pid(self, inner_pid: int) -> int:
+        pidfd = os.pidfd_open(inner_pid)
+        try:
+            # A /proc gives process ids as its own namespace counts them.
+            with os.fdopen(os.open(f"self/fdinfo/{pidfd}", os.O_RDONLY, dir_fd=self.proc)) as info:
+                return int(re.findall(r"^Pid:\s*(-?\d+)", info.read(), re.MULTILINE)[0])
+        finally:
+            os.close(pidfd)
+
+
+class Supervisor:
+    def __init__(self, spec: LabSpec, outside: Outside) -> None:
+        self._spec = spec
+        self._topology = spec.topology
+        self._outside = outside
+        self._brokers = Brokers(spec.controllers, outside.network)
+        self._notes: list[str] = []
+        self._one_fault_at_a_time = threading.Lock()
+
+    def run(self, starter: Line, prompt: bool) -> None:
+        listener = self._claim_name()
+        self._build(lambda step: starter.send(Progress(step)))
+        threading.Thread(target=self._serve, args=(listener,), daemon=True).start()
+        starter.send(self._describe())
+        starter.receive()  # it hangs up once it has told the user
+        if prompt:
+            Prompt(self._network.mininet, self._spec.name, self._outside.network)
+        else:
+            threading.Event().wait()
+
+    def _claim_name(self) -> socket.socket:
+        name = self._spec.name
+        with system.in_network(self._outside.network):
+            listener = socket.socket(socket.AF_UNIX)
+        try:
+            listener.bind(control.address_of(name))
+        except OSError:
+            raise LabError(
+                f"a lab named {name!r} is running already: end it with "
+                f"`qoslab down --name {name}`, or give this one another --name"
+            ) from None
+        listener.listen(1024)
+        return listener
+
+    def _build(self, progress: Callable[[str], None]) -> None:
+        topology = self._topology
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**16), most))
+        self._datapath, self._netem = choose_datapath(self._spec.datapath), has_netem()
+        if not self._netem and any(link.delay_ms or link.loss for link in topology.links):
+            self._notes.append(
+                "this kernel has no netem: link delay and loss guide routing but are not emulated"
+            )
+        progress(f"starting Open vSwitch ({self._datapath} datapath) and the brokers")
+        switch_daemons = OpenVSwitch()
+        for area in topology.areas:
+            self._brokers.start(area)
+        progress(f"building {len(topology.switches)} switches and their queues")
+        self._network = Network(self._spec, self._datapath, self._netem)
+        self._host_pids = {
+            host.name: self._outside.pid(self._network.pid_of(host.name)) for host in topology.hosts
+        }
+        progress("waiting for the brokers to confirm the links")
+        # A link with heavy loss may never be confirmed, and must not keep the lab from starting.
+        lossy = [list(link.ends) for link in topology.links if self._netem and link.loss > 0.2]
+
+        def obstacle() -> str | None:
+            for area in topology.areas:
+                self._brokers.check_alive(area)
+            return self._unsettled(lambda h: all(ends in lossy for ends in h["links_down"]))
+
+        system.wait_until(obstacle, 60 + len(topology.switches))
+        self._see_traffic_flow()
+        if self._datapath == "user":
+            try:
+                switch_daemons.widen_buffers()
+            except OSError as error:
+                self._notes.append(
+                    f"cannot enlarge the userspace datapath's buffers ({error.strerror}), so a "
+                    "flood can cost reserved flows packets: use Linux 5.6 or later, with ptrace"
+                )
+
+    def _see_traffic_flow(self) -> None:
+        topology = self._topology
+        first_host = {host.switch: host for host in reversed(topology.hosts)}
+        for link in topology.links:
+            if not link.loss and all(end in first_host for end in link.ends):
+                src, dst = (first_host[end] for end in link.ends)
+                with system.in_network_of(self._network.pid_of(src.name)):
+                    if not system.succeeds("ping", "-c", "1", "-i", "0.2", "-w", "20", dst.ip):
+                        raise LabError(
+                            f"the switches are up, but {src.name} cannot ping {dst.name}"
+                        )
+                return
+
+    def _unsettled(self, expected: Callable[[dict[str, Any]], bool]) -> str | None:
+        """What keeps the running brokers from agreeing with each other and with the switches."""
+        stopped = [area for area in self._topology.areas if not self._brokers.pid(area)]
+        for area in self._topology.areas:
+            if area in stopped:
+                continue
+            if (health := self._brokers.health(area)) is None:
+                return f"the broker of area {area} does not answer"
+            waiting = (
+                health["switches_away"] or health["links_unconfirmed"] or not health["settled"]
+            )
+            if waiting or health["brokers_away"] != stopped or not expected(health):
+                return f"the broker of area {area} still reports {health}"
+        return None
+
+    def _serve(self, listener: socket.socket) -> None:
+        while True:
+            threading.Thread(target=self._answer, args=(listener.accept()[0],), daemon=True).start()
+
+    def _answer(self, sock: socket.socket) -> None:
+        line = Line(sock)
+        sock.settimeout(10)
+        with sock, suppress(OSError, msgspec.DecodeError):
+            order: Order = msgspec.json.Decoder(Order).decode(line.receive())
+            try:
+                if isinstance(order, SetLink | SetBroker):
+                    if control.peer_of(sock)[1] != 0:
+                        raise LabError("injecting a fault needs root: run it again with sudo")
+                    with self._one_fault_at_a_time:
+                        self._inject(order)
+                line.send(self._describe())
+            except QoslabError as error:
+                line.send(Failure(str(error), "input" if type(error) is InputError else "other"))
+
+    def _inject(self, order: SetLink | SetBroker) -> None:
+        """Returns when the brokers that are running have dealt with it."""
+        if isinstance(order, SetLink):
+            link, up = self._topology.link(order.a, order.b), order.up
+            self._network.set_link(link, up)
+            if self._brokers.pid(link.area):
+                ends = list(link.ends)
+                system.wait_until(
+                    lambda: self._unsettled(lambda h: (ends in h["links_down"]) != up), _SETTLE_S
+                )
+            return
+        area, running = order.area, order.running
+        if area not in self._topology.areas:
+            areas = ", ".join(map(str, self._topology.areas))
+            raise InputError(f"there is no area {area}: choose from {areas}")
+        (self._brokers.start if running else self._brokers.stop)(area)
+
+        def obstacle() -> str | None:
+            if running:
+                self._brokers.check_alive(area)
+            return self._unsettled(lambda _: True)
+
+        system.wait_until(obstacle, _SETTLE_S)
+
+    def _describe(self) -> Description:
+        topology, network, outer = self._topology, self._network, self._outside.pid
+        brokers = []
+        for area, port in self._brokers.ports.items():
+            pid, api = self._brokers.pid(area), f"http://127.0.0.1:{port}"
+            brokers.append(BrokerStatus(area, pid and outer(pid), api, f"{api}/metrics"))
+        hosts = tuple(
+            HostStatus(
+                host.name,
+                host.ip,
+                host.switch,
+                topology.home_of[host.switch],
+                network.nodes[host.name],
+                self._host_pids[host.name],
+            )
+            for host in topology.hosts
+        )
+        switches = tuple(
+            SwitchStatus(
+                name,
+                network.nodes[name],
+                dpid,
+                {towards: network.interface(name, towards) for towards in topology.ports[name]},
+            )
+            for name, dpid in topology.dpids.items()
+        )
+        status = LabStatus(
+            name=self._spec.name,
+            topology=topology.name,
+            api=next((broker for broker in brokers if broker.pid), brokers[0]).api,
+            datapath=self._datapath,
+            netem=self._netem,
+            pid=outer(os.getpid()),
+            hosts=hosts,
+            switches=switches,
+            brokers=tuple(brokers),
+            queues={q.name: q.number for port in self._spec.ports[:1] for q in port.shape.queues},
+            notes=tuple(self._notes),
+        )
+        return Description(status, topology)

@@ -1,0 +1,139 @@
+"""A network as the user described it, and the numbering that follows from it."""
+
+import hashlib
+from decimal import Decimal
+from functools import cached_property
+from ipaddress import IPv4Address
+
+import msgspec
+from msgspec import Struct
+
+from topologies.errors import InputError, suggest
+
+BACKBONE = 0
+MAX_AREAS = 64
+
+Arc = tuple[str, str]
+"""One direction of a link: (from, to). One end is a host on an access link."""
+
+
+class Link(Struct, frozen=True):
+    ends: tuple[str, str]
+    capacity_bps: int
+    delay_ms: float = 0.0
+    loss: float = 0.0
+    area: int = BACKBONE
+
+    @property
+    def arcs(self) -> tuple[Arc, Arc]:
+        return self.ends, (self.ends[1], self.ends[0])
+
+
+class Host(Struct, frozen=True):
+    name: str
+    switch: str
+    ip: str
+    capacity_bps: int | None = None
+
+    @classmethod
+    def numbered(cls, number: int, name: str, switch: str, capacity_bps: int | None) -> "Host":
+        return cls(name, switch, str(IPv4Address("10.0.0.0") + number), capacity_bps)
+
+    @property
+    def mac(self) -> str:
+        return "02:00:" + IPv4Address(self.ip).packed.hex(":")
+
+
+class Topology(Struct, frozen=True, dict=True):
+    name: str
+    switches: tuple[str, ...]
+    links: tuple[Link, ...]
+    hosts: tuple[Host, ...]
+    reservable: float = 0.9
+    notes: tuple[str, ...] = ()
+    """What the reader assumed, or thinks the user should know."""
+
+    @cached_property
+    def areas(self) -> tuple[int, ...]:
+        """One broker runs for each. The parent runs even where the backbone has no link."""
+        return tuple(sorted({BACKBONE, *(link.area for link in self.links)}))
+
+    @cached_property
+    def areas_of(self) -> dict[str, tuple[int, ...]]:
+        """The areas that each switch touches."""
+        touched: dict[str, set[int]] = {switch: set() for switch in self.switches}
+        for link in self.links:
+            for switch in link.ends:
+                touched[switch].add(link.area)
+        return {switch: tuple(sorted(areas or {BACKBONE})) for switch, areas in touched.items()}
+
+    @cached_property
+    def home_of(self) -> dict[str, int]:
+        """The area whose broker serves each switch's hosts: its lowest outside the backbone."""
+        return {
+            switch: next((area for area in areas if area != BACKBONE), BACKBONE)
+            for switch, areas in self.areas_of.items()
+        }
+
+    def switches_in(self, area: int) -> list[str]:
+        return [switch for switch, areas in self.areas_of.items() if area in areas]
+
+    @cached_property
+    def limited_links(self) -> tuple[Link, ...]:
+        """All that can be booked: links between switches, and host links with a capacity."""
+        return self.links + tuple(
+            Link((host.switch, host.name), host.capacity_bps, area=self.home_of[host.switch])
+            for host in self.hosts
+            if host.capacity_bps
+        )
+
+    def reservable_bps(self, link: Link) -> int:
+        return int(link.capacity_bps * Decimal(repr(self.reservable)))
+
+    @cached_property
+    def dpids(self) -> dict[str, int]:
+        return {switch: number for number, switch in enumerate(self.switches, 1)}
+
+    @cached_property
+    def ports(self) -> dict[str, dict[str, int]]:
+        """`ports[switch][neighbour]` is an OpenFlow port number. Hosts come first."""
+        ports: dict[str, dict[str, int]] = {switch: {} for switch in self.switches}
+        arcs = [(host.switch, host.name) for host in self.hosts]
+        arcs += [arc for link in self.links for arc in link.arcs]
+        for switch, neighbour in arcs:
+            ports[switch][neighbour] = len(ports[switch]) + 1
+        return ports
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two topologies exactly when their brokers can share state."""
+        facts = (self.switches, self.links, self.hosts, self.reservable)
+        return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()[:16]
+
+    @cached_property
+    def _hosts_by_alias(self) -> dict[str, Host]:
+        return (
+            {host.ip: host for host in self.hosts}
+            | {host.switch: host for host in reversed(self.hosts)}
+            | {host.name: host for host in self.hosts}
+        )
+
+    def host(self, alias: str) -> Host:
+        """Finds a host by its name, its address, or its switch's name."""
+        try:
+            return self._hosts_by_alias[alias]
+        except KeyError:
+            if alias in self.dpids:
+                raise InputError(f"switch {alias!r} has no host: add one under `hosts`") from None
+            names = [host.name for host in self.hosts] + [host.switch for host in self.hosts]
+            raise InputError(f"unknown host {alias!r}: {suggest(alias, names)}") from None
+
+    def link(self, a: str, b: str) -> Link:
+        for switch in (a, b):
+            if switch not in self.dpids:
+                raise InputError(f"unknown switch {switch!r}: {suggest(switch, self.switches)}")
+        for link in self.links:
+            if (a, b) in link.arcs:
+                return link
+        neighbours = ", ".join(name for name in self.ports[a] if name in self.dpids)
+        raise InputError(f"no link joins {a} and {b}: {a} has links to {neighbours or 'no switch'}")

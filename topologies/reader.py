@@ -1,0 +1,118 @@
+"""Loads a topology: a built-in by its name, or a file in our YAML or JSON format."""
+
+from pathlib import Path
+
+import networkx as nx
+
+from topologies.document import Value, read_document
+from topologies.errors import InputError, suggest
+from topologies.model import MAX_AREAS, Host, Link, Topology
+from topologies.units import parse_ms, parse_rate, parse_share
+
+FORMAT_VERSION = 1
+BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
+
+
+def load_topology(name: str, relative_to: Path = Path()) -> Topology:
+    path = BUILT_IN.get(name, relative_to / name)
+    if not path.exists():
+        raise InputError(f"{name!r} is no file and no built-in topology: {suggest(name, BUILT_IN)}")
+    document = read_document(path, FORMAT_VERSION)
+    fields = document.fields(["links"], ["version", "name", "reservable", "switches", "hosts"])
+
+    declared = _switches(fields["switches"]) if "switches" in fields else None
+    links = _links(fields["links"], declared)
+    switches = declared or list(dict.fromkeys(end for link in links for end in link.ends))
+    if not switches:
+        raise fields["links"].error("the network is empty: add a link")
+
+    notes = []
+    if "hosts" in fields:
+        hosts = _hosts(fields["hosts"], switches)
+    else:
+        hosts = default_hosts(switches)
+        notes.append("no hosts are listed: each switch has one")
+    if "reservable" in fields:
+        reservable = fields["reservable"].parse(parse_share)
+    else:
+        reservable = 0.9
+        notes.append("`reservable` is not given: 90% of each link can be reserved")
+    graph: nx.Graph[str] = nx.Graph([link.ends for link in links])
+    graph.add_nodes_from(switches)
+    if (parts := nx.number_connected_components(graph)) > 1:
+        notes.append(f"the network is in {parts} parts that cannot reach each other")
+
+    title = _name(fields["name"]) if "name" in fields else path.stem
+    return Topology(title, tuple(switches), tuple(links), tuple(hosts), reservable, tuple(notes))
+
+
+def default_hosts(switches: list[str]) -> list[Host]:
+    """h1 on the first switch, h2 on the second, and so on."""
+    prefix = "h"
+    while not set(switches).isdisjoint(f"{prefix}{n + 1}" for n in range(len(switches))):
+        prefix += "h"
+    return [Host.numbered(n, f"{prefix}{n}", switch, None) for n, switch in enumerate(switches, 1)]
+
+
+def _name(value: Value) -> str:
+    name = value.text()
+    if not name or len(name) > 200 or not name.isprintable():
+        raise value.error("a name is 1 to 200 printable characters")
+    return name
+
+
+def _switches(value: Value) -> list[str]:
+    names: dict[str, None] = {}
+    for item in value.items():
+        if (name := _name(item)) in names:
+            raise item.error(f"switch {name!r} is listed twice: remove or rename one")
+        names[name] = None
+    return list(names)
+
+
+def _switch(value: Value, known: list[str] | None) -> str:
+    name = _name(value)
+    if known and name not in known:
+        raise value.error(f"unknown switch {name!r}: {suggest(name, known)}")
+    return name
+
+
+def _links(value: Value, declared: list[str] | None) -> list[Link]:
+    links: dict[frozenset[str], Link] = {}
+    areas = {0}
+    for item in value.items():
+        fields = item.fields(["ends", "capacity"], ["delay", "loss", "area"])
+        ends = [_switch(end, declared) for end in fields["ends"].items()]
+        if len(ends) != 2 or ends[0] == ends[1]:
+            raise fields["ends"].error("a link joins two different switches: write [A, B]")
+        if frozenset(ends) in links:
+            raise item.error(
+                f"{ends[0]} and {ends[1]} are joined twice: a link runs both ways, "
+                "so keep one and give it the whole capacity"
+            )
+        link = links[frozenset(ends)] = Link(
+            (ends[0], ends[1]),
+            fields["capacity"].parse(parse_rate),
+            fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
+            fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
+            fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
+        )
+        areas.add(link.area)
+        if len(areas) > MAX_AREAS:
+            raise item.error(f"a network has at most {MAX_AREAS} areas: merge some")
+    return list(links.values())
+
+
+def _hosts(value: Value, switches: list[str]) -> list[Host]:
+    hosts: list[Host] = []
+    taken = set(switches)
+    for number, item in enumerate(value.items(), 1):
+        fields = item.fields(["name", "switch"], ["capacity"])
+        if (name := _name(fields["name"])) in taken:
+            raise fields["name"].error(f"{name!r} already names a host or switch: rename one")
+        taken.add(name)
+        capacity_bps = fields["capacity"].parse(parse_rate) if "capacity" in fields else None
+        hosts.append(Host.numbered(number, name, _switch(fields["switch"], switches), capacity_bps))
+    if not hosts:
+        raise value.error("no host is listed: add some, or drop `hosts` for one on each switch")
+    return hosts

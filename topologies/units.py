@@ -1,0 +1,78 @@
+"""Rates, times and shares as people write them."""
+
+import re
+from decimal import Decimal
+
+from topologies.errors import InputError
+
+MAX_RATE_BPS = 10**12
+
+_QUANTITY = re.compile(r"\s*([-+]?(?:[0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20}))\s*(\S*)\s*")
+# A capital B means bytes unless it starts "Bit", so that one letter is matched by case.
+_RATE_UNIT = re.compile(r"([kmg]?)(?:bits?(?:/s|/sec)?|(?-i:b)(?:ps|/s)?)?", re.IGNORECASE)
+_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+_SECONDS = {"us": "1e-6", "µs": "1e-6", "ms": "1e-3", "s": "1", "min": "60", "h": "3600"}
+
+
+def _split(text: str, kind: str, examples: str) -> tuple[Decimal, str]:
+    found = _QUANTITY.fullmatch(text)
+    if not found:
+        raise InputError(f"{text!r} is not a {kind}: write it like {examples}")
+    return Decimal(found[1]), found[2]
+
+
+def parse_rate(text: str) -> int:
+    """`2M`, `2Mbps`, `2 Mbit/s` or `2000k`, in bit/s."""
+    examples = "2M, 2Mbps, 2 Mbit/s or 2000k"
+    number, unit = _split(text, "rate", examples)
+    if number <= 0:
+        raise InputError(f"a rate must be above zero, not {text!r}: write it like {examples}")
+    if not unit:
+        raise InputError(
+            f"{text!r} has no unit (Mininet would read Mbit/s, iperf bit/s): "
+            f"write it like {examples}"
+        )
+    found = _RATE_UNIT.fullmatch(unit)
+    if not found:
+        raise InputError(f"{text!r} is not a rate in bits a second: write it like {examples}")
+    rate_bps = round(number * _PREFIXES[found[1].lower()])
+    if not 1 <= rate_bps <= MAX_RATE_BPS:
+        raise InputError(f"{text!r} is out of range: a rate is from 1bps to 1000G")
+    return rate_bps
+
+
+def _parse_time(text: str) -> Decimal:
+    examples = "20ms, 500us or 1.5s"
+    number, unit = _split(text, "time", examples)
+    if number < 0:
+        raise InputError(f"a time cannot be negative, as {text!r} is")
+    if number and unit.lower() not in _SECONDS:
+        raise InputError(f"{text!r} needs a unit of time: write it like {examples}")
+    return number * Decimal(_SECONDS.get(unit.lower(), 0))
+
+
+def parse_seconds(text: str) -> float:
+    return float(_parse_time(text))
+
+
+def parse_ms(text: str) -> float:
+    return float(_parse_time(text) * 1000)
+
+
+def parse_share(text: str) -> float:
+    """`90%` or `0.1%`, as a fraction of one."""
+    examples = "90% or 0.1%"
+    number, unit = _split(text, "percentage", examples)
+    if number and unit != "%":
+        raise InputError(f"{text!r} needs a percent sign: write it like {examples}")
+    if not 0 <= number <= 100:
+        raise InputError(f"{text!r} is out of range: a percentage is from 0% to 100%")
+    return float(number / 100)
+
+
+def format_rate(rate_bps: int) -> str:
+    """Exact, so that "at most X would fit" can be asked for as it is printed."""
+    for prefix, size in (("G", 10**9), ("M", 10**6), ("k", 10**3)):
+        if rate_bps >= size:
+            return f"{(Decimal(rate_bps) / size).normalize():f} {prefix}bit/s"
+    return f"{rate_bps} bit/s"
