@@ -55,7 +55,9 @@ def openapi_document() -> dict[str, Any]:
         if isinstance(body, str):
             return {body: {}}
         kinds = body if isinstance(body, tuple) else (body,)
-        schemas, used = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+        schemas, used = msgspec.json.schema_components(
+            kinds, ref_template="#/components/schemas/{name}"
+        )
         components.update(used)
         return {"application/json": {"schema": {"anyOf": schemas} if kinds is body else schemas[0]}}
 

@@ -1,1 +1,61 @@
-COMMANDS = ()
+"""The `demo` command."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from qoslab.cli import options
+from qoslab.cli.output import print_answer, print_json, print_table, say
+from topologies.units import format_rate
+
+if TYPE_CHECKING:
+    from topologies.lab.spec import Datapath
+
+
+@click.command()
+@options.datapath_option
+@options.json_option
+def demo(datapath: "Datapath", as_json: bool) -> None:
+    """Guarantee a voice call beside a flood, and measure it."""
+    from traffic.demo import FLOOD, VOICE, run_demo
+
+    result = run_demo(datapath, say)
+    runs = {"unreserved": result.unreserved, "reserved": result.reserved}
+    if as_json:
+        print_json(
+            {name: run._asdict() for name, run in runs.items()}
+            | {"admitted": result.admitted, "refused": result.refused}
+        )
+        return
+
+    click.echo(
+        f"\nA call of {format_rate(VOICE.source.rate_bps)} crosses areas 1, 0 and 2, "
+        f"beside a flood of {format_rate(FLOOD.source.rate_bps)} into a link of 1 Mbit/s.\n"
+    )
+    print_answer(result.admitted)
+    click.echo()
+    print_table(
+        ["The call", "Packets", "Loss", "Mean delay", "Jitter", "Rate", "The flood's rate"],
+        [
+            [
+                name,
+                f"{voice.received} of {voice.sent}",
+                f"{voice.loss:.1%}",
+                _ms(voice.mean_delay_ms),
+                _ms(voice.jitter_ms),
+                f"{voice.rate_bps / 1000:.1f} kbit/s",
+                f"{flood.rate_bps / 1000:.0f} kbit/s",
+            ]
+            for name, (voice, flood) in runs.items()
+        ],
+    )
+    click.echo(f"\nThen a request for {format_rate(result.refused.rate_bps)}:")
+    print_answer(result.refused)
+    click.echo("\nTo try it by hand: sudo ./run lab hbb-example")
+
+
+def _ms(value: float | None) -> str:
+    return "-" if value is None else f"{value:.1f} ms"
+
+
+COMMANDS = (demo,)

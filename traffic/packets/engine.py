@@ -1,0 +1,133 @@
+"""The process that runs every stream: `python -m traffic.packets.engine`.
+
+It reads the hosts and then numbered streams as JSON lines, and writes each one's measurements.
+It is a process of its own so that nothing else holds the interpreter when a packet is due.
+"""
+
+import gc
+import os
+import resource
+import select
+import socket
+import sys
+import time
+from heapq import heappop, heappush
+
+import msgspec
+
+from topologies.lab import system
+from traffic.packets.stream import Measured, Stream
+from traffic.packets.transfer import TcpTransfer, Transfer, UdpTransfer
+
+Hosts = dict[str, tuple[int, str]]
+"""Each host's name, a process in its network, and its address."""
+
+LINGER_S = 1.5
+"""How long after its end a stream waits for packets that are still missing."""
+_DRAIN_S = 0.02
+_LEAST_SLEEP_S = 0.0003
+
+
+class Engine:
+    def __init__(self, hosts: Hosts) -> None:
+        self._hosts = hosts
+        self._networks = {
+            name: system.open_namespace(pid, "net") for name, (pid, _) in hosts.items()
+        }
+        self._due: list[tuple[float, int, Transfer]] = []
+        self._lingering: dict[int, Transfer] = {}
+        self._receivers: dict[int, Transfer] = {}
+        # UDP arrivals carry their own time and are read in batches. TCP's must be read at once.
+        self._udp, self._tcp = select.epoll(), select.epoll()
+
+    def start(self, number: int, stream: Stream) -> None:
+        kind = TcpTransfer if stream.source.protocol == "tcp" else UdpTransfer
+        try:
+            transfer = kind(stream, time.monotonic(), self._open, self._hosts[stream.dst][1])
+        except OSError as error:
+            _report(number, Measured(0, 0, 1.0, 0, None, None, None, 0.0, error.strerror))
+            return
+        self._watch(transfer)
+        heappush(self._due, (transfer.due, number, transfer))
+
+    def run(self, orders: bytes) -> None:
+        """Until our input is closed."""
+        decoder = msgspec.json.Decoder(tuple[int, Stream])
+        drain_due = 0.0
+        while True:
+            *lines, orders = orders.split(b"\n")
+            for line in lines:
+                self.start(*decoder.decode(line))
+            self._send_due()
+            if (now := time.monotonic()) >= drain_due:
+                drain_due = now + _DRAIN_S
+                self._drain(self._udp)
+                self._finish(now)
+            wake = min(drain_due, self._due[0][0]) if self._due else drain_due
+            sleep_s = max(_LEAST_SLEEP_S, wake - time.monotonic())
+            readable = select.select([0, self._tcp.fileno()], [], [], sleep_s)[0]
+            if self._tcp.fileno() in readable:
+                self._drain(self._tcp)
+            if 0 in readable:
+                if not (data := os.read(0, 2**16)):
+                    return
+                orders += data
+
+    def _send_due(self) -> None:
+        now = time.monotonic()
+        while self._due and self._due[0][0] <= now:
+            _, number, transfer = heappop(self._due)
+            transfer.send_due(now)
+            if transfer.due < transfer.ends:
+                heappush(self._due, (transfer.due, number, transfer))
+            else:
+                self._lingering[number] = transfer
+
+    def _drain(self, poller: select.epoll) -> None:
+        for fd, events in poller.poll(0):
+            transfer = self._receivers[fd]
+            transfer.drain()
+            if transfer.receiver.fileno() != fd:  # a TCP connection was accepted
+                del self._receivers[fd]
+                self._watch(transfer)
+            elif events & select.EPOLLHUP:
+                poller.unregister(fd)
+
+    def _finish(self, now: float) -> None:
+        for number, transfer in list(self._lingering.items()):
+            wait_s = LINGER_S if transfer.received < transfer.sent else 0
+            if now >= transfer.ends + wait_s:
+                del self._lingering[number], self._receivers[transfer.receiver.fileno()]
+                _report(number, transfer.finish())
+
+    def _watch(self, transfer: Transfer) -> None:
+        self._receivers[transfer.receiver.fileno()] = transfer
+        poller = self._tcp if isinstance(transfer, TcpTransfer) else self._udp
+        poller.register(transfer.receiver, select.EPOLLIN)
+
+    def _open(self, host: str, kind: int) -> socket.socket:
+        system.join_namespace(self._networks[host])
+        return socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
+
+
+def _report(number: int, measured: Measured) -> None:
+    sys.stdout.buffer.write(msgspec.json.encode((number, measured)) + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def main() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**16), most))
+    received = b""
+    while b"\n" not in received:
+        if not (data := os.read(0, 2**16)):
+            return
+        received += data
+    hosts, _, orders = received.partition(b"\n")
+    engine = Engine(msgspec.json.decode(hosts, type=Hosts))
+    gc.freeze()
+    engine.run(orders)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""Plays streams between a lab's hosts."""
+
+import itertools
+import subprocess
+import sys
+import threading
+from concurrent.futures import Future
+from contextlib import suppress
+
+import msgspec
+from msgspec.structs import replace
+
+from topologies.lab.handle import Lab
+from topologies.lab.system import LabError
+from traffic.packets.stream import Measured, Stream
+
+
+class Player:
+    """A context manager. Leaving it stops whatever is still being sent."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._topology = lab.topology
+        self._numbers = itertools.count()
+        self._playing: dict[int, Future[Measured]] = {}
+        self._lock = threading.Lock()
+        self._engine = subprocess.Popen(
+            [sys.executable, "-I", "-m", "traffic.packets.engine"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        self._tell({host.name: (host.pid, host.ip) for host in lab.status.hosts})
+        self._collector = threading.Thread(target=self._collect, daemon=True)
+        self._collector.start()
+
+    def __enter__(self) -> "Player":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._engine.kill()
+        self._collector.join()
+        with suppress(BrokenPipeError):
+            self._engine.__exit__(None, None, None)
+
+    def play(self, stream: Stream) -> Future[Measured]:
+        src, dst = (self._topology.host(alias).name for alias in (stream.src, stream.dst))
+        number, result = next(self._numbers), Future[Measured]()
+        self._playing[number] = result
+        self._tell((number, replace(stream, src=src, dst=dst)))
+        return result
+
+    def _tell(self, message: object) -> None:
+        assert self._engine.stdin is not None
+        with self._lock:
+            try:
+                self._engine.stdin.write(msgspec.json.encode(message) + b"\n")
+                self._engine.stdin.flush()
+            except (BrokenPipeError, ValueError):
+                raise LabError("the traffic generator has stopped") from None
+
+    def _collect(self) -> None:
+        assert self._engine.stdout is not None
+        for line in self._engine.stdout:
+            if line.endswith(b"\n"):
+                number, measured = msgspec.json.decode(line, type=tuple[int, Measured])
+                self._playing.pop(number).set_result(measured)
+        while self._playing:
+            self._playing.popitem()[1].set_exception(LabError("the traffic generator has stopped"))

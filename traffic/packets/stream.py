@@ -1,0 +1,64 @@
+"""A stream of packets to send, and what was measured of it."""
+
+import random
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec import Struct
+
+FULL_FRAME_BYTES = 1514
+
+
+class Source(Struct, frozen=True):
+    """How a sender behaves. Sizes and rates count Ethernet frames, as reservations do."""
+
+    rate_bps: int
+    frame_bytes: int = FULL_FRAME_BYTES
+    protocol: Literal["udp", "tcp"] = "udp"
+    on_s: float = 0.0
+    off_s: float = 0.0
+    """Mean lengths of exponential bursts at `rate_bps` and of the gaps. Zero: a constant rate."""
+
+    @property
+    def mean_bps(self) -> int:
+        duty = self.on_s / (self.on_s + self.off_s) if self.off_s else 1
+        return max(1, round(self.rate_bps * duty))
+
+    def departures(self, seed: int) -> Iterator[float]:
+        """When each packet is due, in seconds from the start, without end."""
+        interval_s = self.frame_bytes * 8 / self.rate_bps
+        rng, due = random.Random(seed), 0.0
+        burst_left_s = rng.expovariate(1 / self.on_s) if self.off_s else float("inf")
+        while True:
+            yield due
+            due += interval_s
+            burst_left_s -= interval_s
+            while burst_left_s < 0:  # a packet may take several short bursts to fill
+                due += rng.expovariate(1 / self.off_s)
+                burst_left_s += rng.expovariate(1 / self.on_s)
+
+
+class Stream(Struct, frozen=True):
+    src: str
+    dst: str
+    port: int
+    source: Source
+    duration_s: float
+    dscp: int = 0
+    seed: int = 0
+
+
+class Measured(Struct, frozen=True):
+    sent: int
+    received: int
+    loss: float
+    """The share of packets that never came. For TCP, of segments that had to be sent again."""
+    rate_bps: int
+    """As received."""
+    mean_delay_ms: float | None
+    max_delay_ms: float | None
+    jitter_ms: float | None
+    """The mean change in delay from one packet to the next."""
+    slipped_s: float
+    """Sending time that was lost because the sender was not run in time."""
+    error: str | None = None

@@ -1,0 +1,167 @@
+"""Both ends of one stream. Hosts share the machine's clock, so one-way delay can be measured."""
+
+import socket
+import struct
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+
+from traffic.packets.stream import Measured, Stream
+
+OpenSocket = Callable[[str, int], socket.socket]
+"""(host, socket type) to a socket in that host's network."""
+
+_STAMP = struct.Struct("q")
+_TIMESPEC = struct.Struct("ll")
+_SO_TIMESTAMPNS, _SO_RCVBUFFORCE = 35, 33
+_TCPI_TOTAL_RETRANS, _TCPI_DATA_SEGS_OUT = 100, 156  # offsets in struct tcp_info
+
+MAX_CATCH_UP_S = 0.05
+"""A longer burst would be the sender's fault, but would be measured as the network's."""
+
+
+class Transfer(ABC):
+    header_bytes: int
+    sender: socket.socket
+    receiver: socket.socket
+
+    def __init__(self, stream: Stream, now: float) -> None:
+        self.stream = stream
+        self.due = self._began = self._origin = now
+        self.ends = now + stream.duration_s
+        self.sent = self.received = 0
+        self.error: str | None = None
+        self._departures = stream.source.departures(stream.seed)
+        next(self._departures)
+        self._payload = bytearray(max(_STAMP.size, stream.source.frame_bytes - self.header_bytes))
+        self._delay_sum_ns = self._delay_max_ns = self._jitter_sum_ns = self._last_delay_ns = 0
+
+    def send_due(self, now: float) -> None:
+        """Sends one packet, and moves `due` on to the next."""
+        self._origin += max(0.0, min(now, self.ends) - self.due - MAX_CATCH_UP_S)
+        _STAMP.pack_into(self._payload, 0, time.time_ns())
+        self._send()
+        self.due = self._origin + next(self._departures)
+
+    @abstractmethod
+    def _send(self) -> None: ...
+
+    @abstractmethod
+    def drain(self) -> None:
+        """Reads all that has arrived."""
+
+    def finish(self) -> Measured:
+        loss, count = self._loss(), self.received
+        self.sender.close()
+        self.receiver.close()
+        return Measured(
+            sent=self.sent,
+            received=count,
+            loss=loss,
+            rate_bps=round(count * self.stream.source.frame_bytes * 8 / self.stream.duration_s),
+            mean_delay_ms=self._delay_sum_ns / count / 1e6 if count else None,
+            max_delay_ms=self._delay_max_ns / 1e6 if count else None,
+            jitter_ms=self._jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
+            slipped_s=self._origin - self._began,
+            error=self.error,
+        )
+
+    def _loss(self) -> float:
+        return 1 - self.received / self.sent if self.sent else 1.0
+
+    def _arrived(self, packet: bytes | bytearray, at_ns: int) -> None:
+        delay_ns = at_ns - _STAMP.unpack_from(packet)[0]
+        if self.received:
+            self._jitter_sum_ns += abs(delay_ns - self._last_delay_ns)
+        self.received += 1
+        self._last_delay_ns = delay_ns
+        self._delay_sum_ns += delay_ns
+        self._delay_max_ns = max(self._delay_max_ns, delay_ns)
+
+    def _open(self, open_socket: OpenSocket, kind: int, address: str) -> None:
+        stream = self.stream
+        self.sender, self.receiver = open_socket(stream.src, kind), open_socket(stream.dst, kind)
+        self.sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, stream.dscp << 2)
+        self.receiver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
+        self.receiver.bind((address, stream.port))
+
+
+class UdpTransfer(Transfer):
+    header_bytes = 42
+
+    def __init__(self, stream: Stream, now: float, open_socket: OpenSocket, address: str) -> None:
+        super().__init__(stream, now)
+        self._open(open_socket, socket.SOCK_DGRAM, address)
+        # The kernel stamps each arrival, so it does not matter how late we read it.
+        self.receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self.receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 * 2**20)
+        self.sender.connect((address, stream.port))
+
+    def _send(self) -> None:
+        self.sent += 1
+        try:
+            self.sender.send(self._payload)
+        except OSError as error:
+            self.error = error.strerror
+
+    def drain(self) -> None:
+        with suppress(BlockingIOError):
+            while True:
+                packet, stamps, _, _ = self.receiver.recvmsg(_STAMP.size, 64)
+                seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2])
+                self._arrived(packet, seconds * 10**9 + nanoseconds)
+
+
+class TcpTransfer(Transfer):
+    """Writes a segment's worth at each departure. Delay runs from that write to its read."""
+
+    header_bytes = 66
+
+    def __init__(self, stream: Stream, now: float, open_socket: OpenSocket, address: str) -> None:
+        super().__init__(stream, now)
+        self._open(open_socket, socket.SOCK_STREAM, address)
+        self.receiver.listen(1)
+        self.sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.sender.connect_ex((address, stream.port))
+        self._accepted = False
+        self._unsent, self._unread = bytearray(), bytearray()
+
+    def _send(self) -> None:
+        self.sent += 1
+        self._unsent += self._payload
+        self._push()
+
+    def _push(self) -> None:
+        try:
+            del self._unsent[: self.sender.send(self._unsent)]
+        except BlockingIOError:
+            pass  # still connecting, or the network is slower than we are
+        except OSError as error:
+            self.error = error.strerror
+            self._unsent.clear()
+
+    def drain(self) -> None:
+        """The first time, `receiver` turns from the listening socket into the connection."""
+        size = len(self._payload)
+        if self._unsent:
+            self._push()
+        with suppress(OSError):
+            if not self._accepted:
+                connection, _ = self.receiver.accept()
+                self.receiver.close()
+                self.receiver, self._accepted = connection, True
+                connection.setblocking(False)
+            while data := self.receiver.recv(2**16):
+                self._unread += data
+                while len(self._unread) >= size:
+                    self._arrived(self._unread, time.time_ns())
+                    del self._unread[:size]
+
+    def _loss(self) -> float:
+        info = self.sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 160)
+        (again,) = struct.unpack_from("I", info, _TCPI_TOTAL_RETRANS)
+        (segments,) = struct.unpack_from("I", info, _TCPI_DATA_SEGS_OUT)
+        # Reset at close: what is still unsent must not leak into the next measurement.
+        self.sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        return min(1.0, float(again / segments)) if segments else 1.0
