@@ -108,7 +108,7 @@ class Value:
 
 def read_document(path: Path, version: int) -> Value:
     """Parses a file, and refuses one whose `version` is not the one that this release reads."""
-    text = read_text(path)
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")  # JSON may be indented with tabs; YAML may not
     try:
@@ -118,7 +118,16 @@ def read_document(path: Path, version: int) -> Value:
         where = f"{path}, line {mark.line + 1}" if mark else str(path)
         context = error.context_mark
         begun = f" ({error.context}, from line {context.line + 1})" if context else ""
-        raise InputError(f"{where}: not valid YAML or JSON: {error.problem}{begun}") from None
+        problem = f"{error.problem}{begun}"
+        if mark and text[mark.index : mark.index + 1] == "\t":
+            problem = "found a tab: replace it with spaces"
+        raise InputError(f"{where}: not valid YAML or JSON: {problem}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(
+            f"{path}, line {line}: expected YAML or JSON text, but found the control character "
+            f"U+{ord(text[error.position]):04X}: remove it, or save the file as UTF-8 text"
+        ) from None
     except (yaml.YAMLError, ValueError):
         raise InputError(f"{path}: not a text file: expected YAML or JSON") from None
     except RecursionError:

@@ -1,5 +1,6 @@
 """Loads a topology: a built-in by its name, or a file in our YAML or JSON format."""
 
+import os
 from pathlib import Path
 
 import networkx as nx
@@ -15,7 +16,7 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin
 
 def load_topology(name: str, relative_to: Path = Path()) -> Topology:
     path = BUILT_IN.get(name, relative_to / name)
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(f"{name!r} is no file and no built-in topology: {suggest(name, BUILT_IN)}")
     document = read_document(path, FORMAT_VERSION)
     fields = document.fields(["links"], ["version", "name", "reservable", "switches", "hosts"])
@@ -57,7 +58,7 @@ def default_hosts(switches: list[str]) -> list[Host]:
 def _name(value: Value) -> str:
     name = value.text()
     if not name or len(name) > 200 or not name.isprintable():
-        raise value.error("a name is 1 to 200 printable characters")
+        raise value.error(f"a name is 1 to 200 printable characters, not {name[:200]!r}")
     return name
 
 

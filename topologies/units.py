@@ -11,13 +11,15 @@ _QUANTITY = re.compile(r"\s*([-+]?(?:[0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20}
 # A capital B means bytes unless it starts "Bit", so that one letter is matched by case.
 _RATE_UNIT = re.compile(r"([kmg]?)(?:bits?(?:/s|/sec)?|(?-i:b)(?:ps|/s)?)?", re.IGNORECASE)
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
-_SECONDS = {"us": "1e-6", "µs": "1e-6", "ms": "1e-3", "s": "1", "min": "60", "h": "3600"}
+_SECONDS = {"us": "1e-6", "ms": "1e-3", "s": "1", "min": "60", "h": "3600"}
 
 
 def _split(text: str, kind: str, examples: str) -> tuple[Decimal, str]:
     found = _QUANTITY.fullmatch(text)
     if not found:
         raise InputError(f"{text!r} is not a {kind}: write it like {examples}")
+    if "," in text:
+        raise InputError(f"{text!r} has a comma (decimals take a point): write it like {examples}")
     return Decimal(found[1]), found[2]
 
 
@@ -46,9 +48,10 @@ def _parse_time(text: str) -> Decimal:
     number, unit = _split(text, "time", examples)
     if number < 0:
         raise InputError(f"a time cannot be negative, as {text!r} is")
-    if number and unit.lower() not in _SECONDS:
+    unit = unit.lower().replace("\N{GREEK SMALL LETTER MU}", "u").replace("\N{MICRO SIGN}", "u")
+    if (number or unit) and unit not in _SECONDS:  # only a bare zero needs no unit
         raise InputError(f"{text!r} needs a unit of time: write it like {examples}")
-    return number * Decimal(_SECONDS.get(unit.lower(), 0))
+    return number * Decimal(_SECONDS.get(unit, 0))
 
 
 def parse_seconds(text: str) -> float:
@@ -63,7 +66,7 @@ def parse_share(text: str) -> float:
     """`90%` or `0.1%`, as a fraction of one."""
     examples = "90% or 0.1%"
     number, unit = _split(text, "percentage", examples)
-    if number and unit != "%":
+    if (number or unit) and unit != "%":
         raise InputError(f"{text!r} needs a percent sign: write it like {examples}")
     if not 0 <= number <= 100:
         raise InputError(f"{text!r} is out of range: a percentage is from 0% to 100%")
