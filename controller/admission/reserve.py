@@ -18,14 +18,14 @@ class Reserve:
 
     def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
         for link in demand.access:
-            if link.available_bps < demand.rate_bps:
-                return _explain(graph, demand)
             if demand.traffic_class == "be" and link.src == demand.dst:
                 # With its label gone, such a packet looks like any unreserved one.
                 return Refusal(
                     f"class be cannot be guaranteed on the host link {link.src} -> {link.dst}: "
                     "ask for ef or an af class"
                 )
+        if any(link.available_bps < demand.rate_bps for link in demand.access):
+            return _explain(graph, demand)
         if demand.src == demand.dst:
             return (demand.src,)
         if cached and graph.fits(cached, demand.rate_bps):
@@ -44,6 +44,11 @@ def _explain(graph: Graph, demand: Demand) -> Refusal:
         limits.append(widest)
         if widest < rate_bps:
             in_the_way += blocking_links(graph, src, dst, rate_bps)
+    if not in_the_way:
+        return Refusal(
+            f"the routing algorithm accepts none of the paths from {src} to {dst} "
+            f"that have room for {format_rate(rate_bps)}"
+        )
     named = [
         f"{link.src} -> {link.dst} has {format_rate(max(0, link.available_bps))} free"
         for link in in_the_way[:_LINKS_NAMED]
