@@ -45,6 +45,7 @@ class SwitchSync:
         self.wanted: dict[Key, Entry] = {}
         self._finished = finished
         self._sent: dict[Key, Entry] | None = None  # None until we have read the switch
+        self._present: set[Key] = set()  # what the switch is known to hold, in some form
         self._refused: set[Key] = set()  # sent, but the switch may not have them
         self._dirty: dict[Key, list[Job]] = {}
         self._unconfirmed: dict[Key, Batch] = {}
@@ -72,6 +73,7 @@ class SwitchSync:
         """Takes what the switch holds within our range."""
         self.disconnected()
         self._sent = {entry.key: entry for entry in found}
+        self._present = set(self._sent)
         self._dirty = {key: [] for key in (*self.wanted, *self._sent)}
 
     def disconnected(self) -> None:
@@ -113,13 +115,17 @@ class SwitchSync:
         if wanted == held and not doubtful:
             return None
         sent[key] = wanted
-        return Change("modify" if held and not doubtful else "add", wanted)
+        # A switch refuses to add a meter that it has, and to modify one that it has not.
+        exists = key in self._present if doubtful else held is not None
+        return Change("modify" if exists else "add", wanted)
 
     def confirmed(self, batch: Batch) -> None:
         """The batch's last barrier is back; `batch.errors` has what the switch refused."""
         self._in_flight.remove(batch)
         for stage in batch.stages:
-            for _, entry in stage:
+            for verb, entry in stage:
+                if entry.key not in batch.errors:
+                    (self._present.discard if verb == "delete" else self._present.add)(entry.key)
                 if self._unconfirmed.get(entry.key) is batch:
                     del self._unconfirmed[entry.key]
                     if entry.key in batch.errors and self._sent is not None:

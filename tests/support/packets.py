@@ -1,0 +1,162 @@
+"""Switches that hold the pipeline's entries, so that a test can ask what becomes of a packet."""
+
+from typing import NamedTuple
+
+from controller.pipeline.entries import CONTROLLER, IN_PORT, Flow, Meter
+from controller.pipeline.fabric import Fabric
+from controller.pipeline.tables import ARP, IPV4, MPLS
+from tests.support.graphs import graph_of
+
+
+class Switch:
+    """Takes changes as strictly as OpenFlow does."""
+
+    def __init__(self):
+        self.entries = {}
+
+    def apply(self, batch):
+        for stage in batch.stages:
+            # A switch may reorder what lies between two barriers.
+            before = dict(self.entries)
+            for verb, entry in stage:
+                if verb == "delete":
+                    self.entries.pop(entry.key, None)
+                    continue
+                if isinstance(entry, Meter):
+                    assert (entry.key in before) == (verb == "modify"), f"cannot {verb} {entry}"
+                elif entry.meter is not None:
+                    assert entry.meter in before, f"{entry} came before its meter"
+                self.entries[entry.key] = entry
+            gone = before.keys() - self.entries.keys()
+            in_use = {e.meter for e in before.values() if isinstance(e, Flow)}
+            assert not gone & in_use, "a meter was deleted before its flow"
+
+    def lookup(self, table, fields):
+        hits = [
+            entry
+            for entry in self.entries.values()
+            if isinstance(entry, Flow)
+            and entry.table == table
+            and all(fields.get(name) == value for name, value in entry.match)
+        ]
+        hits.sort(key=lambda flow: -flow.priority)
+        assert len(hits) < 2 or hits[0].priority > hits[1].priority, f"{hits} overlap"
+        return hits[0] if hits else None
+
+
+class Sent(NamedTuple):
+    """A packet as it leaves a switch."""
+
+    switch: str
+    to: str
+    queue: int
+    fields: dict
+
+
+class Fate(NamedTuple):
+    sent: list[Sent]
+    meters: list[Meter]
+    receiver: str | None
+    """A host's name, "controller", or None for a packet that is dropped."""
+
+    @property
+    def path(self):
+        return tuple(step.switch for step in self.sent)
+
+
+class Network:
+    """A topology's switches, programmed by one `Fabric` for each area."""
+
+    def __init__(self, topology, queues):
+        self.topology = topology
+        self.switches = {name: Switch() for name in topology.switches}
+        self.fabrics = {area: Fabric(topology, area, queues) for area in topology.areas}
+        for fabric in self.fabrics.values():
+            for sync in fabric.switches.values():
+                sync.connected([])
+        self.reroute()
+
+    def reroute(self, down=()):
+        for fabric in self.fabrics.values():
+            fabric.reroute(graph_of(self.topology, down))
+        self.flush()
+
+    def program(self, add=(), remove=()):
+        for area, fabric in self.fabrics.items():
+            mine = {name for name, home in self.topology.home_of.items() if home == area}
+            fabric.program(0, *([r for r in rules if r.switch in mine] for rules in (add, remove)))
+        self.flush()
+
+    def flush(self):
+        for fabric in self.fabrics.values():
+            for name, sync in fabric.switches.items():
+                if batch := sync.next_batch():
+                    self.switches[name].apply(batch)
+                    sync.confirmed(batch)
+
+    def send_ip(self, src, dst, **fields):
+        a, b = self.topology.host(src), self.topology.host(dst)
+        header = {"eth_type": IPV4, "ipv4_src": a.ip, "ipv4_dst": b.ip, "ip_dscp": 0, "ip_ttl": 64}
+        return self.send(a.name, a.switch, header | fields)
+
+    def send_arp(self, src, wanted_ip, op=1):
+        host = self.topology.host(src)
+        frame = {"eth_type": ARP, "eth_src": host.mac, "eth_dst": "ff:ff:ff:ff:ff:ff"}
+        body = {"arp_op": op, "arp_sha": host.mac, "arp_spa": host.ip, "arp_tpa": wanted_ip}
+        return self.send(host.name, host.switch, frame | body)
+
+    def send(self, sender, switch, fields):
+        """Follows a packet that reaches `switch` from its neighbour `sender`."""
+        sent, meters = [], []
+        while switch in self.switches:
+            assert len(sent) < 300, "the packet loops for ever"
+            outputs = list(self._forward(sender, switch, dict(fields), meters))
+            assert len(outputs) <= 1, "the packet was copied"
+            if not outputs:
+                return Fate(sent, meters, None)
+            sent += outputs
+            sender, switch, _, fields = outputs[0]
+        return Fate(sent, meters, switch)
+
+    def _forward(self, sender, name, fields, meters):
+        switch, ports = self.switches[name], self.topology.ports[name]
+        # Naming the input port by its number sends nothing; it takes IN_PORT.
+        ends = {port: end for end, port in ports.items() if end != sender}
+        ends |= {IN_PORT: sender, CONTROLLER: "controller"}
+        table, queue = 0, 0
+        while flow := switch.lookup(table, fields | {"in_port": ports[sender]}):
+            if flow.meter is not None:
+                meters.append(switch.entries[flow.meter])
+            for verb, value in flow.actions:
+                if verb == "output":
+                    if value != ports[sender]:
+                        yield Sent(name, ends[value], queue, dict(fields))
+                elif verb == "set_queue":
+                    queue = value
+                elif not _edit(fields, verb, value):
+                    return
+            if flow.goto is None:
+                return
+            assert flow.goto > table, "OpenFlow only goes on to later tables"
+            table = flow.goto
+
+
+def _edit(fields, verb, value):
+    """Applies an action to a packet's headers. False if its TTL has run out."""
+    if verb == "push_mpls":
+        assert fields["eth_type"] == IPV4
+        fields.update(eth_type=value, mpls_label=0, mpls_tc=0, mpls_ttl=fields["ip_ttl"])
+        return True
+    if not verb.startswith("eth_"):
+        needs = MPLS if "mpls" in verb else ARP if verb.startswith("arp") else IPV4
+        assert fields["eth_type"] == needs, f"{verb} on a packet without that header"
+    if verb == "pop_mpls":
+        del fields["mpls_label"], fields["mpls_tc"], fields["mpls_ttl"]
+        fields["eth_type"] = value
+    elif verb.startswith("dec_"):
+        ttl = verb.removeprefix("dec_")
+        fields[ttl] -= 1
+        return fields[ttl] > 0
+    else:
+        fields[verb] = value
+    return True
