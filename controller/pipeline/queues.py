@@ -19,7 +19,7 @@ _RESERVED_BEST_EFFORT = 6
 _LABEL_ALLOWANCE = 1.02  # a 4-byte label on a 200-byte frame
 _LEAST_SHARE = 0.01
 _FRAME_BITS = 1514 * 8
-_BUFFER_S = 0.1
+_BUFFER_S = 0.25  # the classic rule for a router: one long round trip
 _POLICED_BUFFER_PACKETS = 1000
 
 

@@ -33,7 +33,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         table.add_column(Text(title))
     for row in rows:
         table.add_row(*(Text(str(cell)) for cell in row))
-    Console(width=10_000).print(table)
+    console = Console(width=10_000)
+    with console.capture() as drawn:
+        console.print(table)
+    click.echo("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
 def labelled_path(answer: "Answer") -> str:

@@ -124,9 +124,12 @@ def main() -> None:
             return
         received += data
     hosts, _, orders = received.partition(b"\n")
-    engine = Engine(msgspec.json.decode(hosts, type=Hosts))
-    gc.freeze()
-    engine.run(orders)
+    try:
+        engine = Engine(msgspec.json.decode(hosts, type=Hosts))
+        gc.freeze()
+        engine.run(orders)
+    except (FileNotFoundError, BrokenPipeError):  # the lab or the player has gone
+        os._exit(1)
 
 
 if __name__ == "__main__":

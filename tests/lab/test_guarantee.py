@@ -1,0 +1,131 @@
+"""What is admitted gets what it asked for, on the wire."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from controller.pipeline.classes import CLASSES
+from tests.support.lab import running
+from traffic.packets.player import Player
+from traffic.packets.stream import Source, Stream
+
+BOTTLENECK = ("D", "E")
+MANY_LINKS = [BOTTLENECK, *map(tuple, ["CD", "EH", "HI", "BC", "BD", "FG", "IL", "EG", "HK"])]
+# Irregular, so that it cannot fall into step with a flood and lose every packet.
+PROBE = Source(400_000, frame_bytes=100, on_s=0.004, off_s=0.004)
+
+DUMBBELL = """
+links: [{ends: [left, right], capacity: 6M}]
+hosts:
+  - {name: ef, switch: left}
+  - {name: af1, switch: left}
+  - {name: be, switch: left}
+  - {name: sink, switch: right}
+  - {name: slow, switch: right, capacity: 2M}
+"""
+
+
+@pytest.fixture
+def dumbbell(tmp_path):
+    path = tmp_path / "dumbbell.yaml"
+    path.write_text(DUMBBELL)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("flooded", "dscp"),
+    [([BOTTLENECK], 0), (MANY_LINKS, 0), (MANY_LINKS, 46)],
+    ids=["one link", "ten links", "ten links, marked EF"],
+)
+def test_a_reserved_flow_is_untouched_by_a_flood(hbb, flooded, dscp):
+    for match, rate in (("udp:5001", "1.2M"), ("tcp:5001", "100k"), ("udp:5004", "400k")):
+        assert hbb.reserve("C", "I", rate, match=match).path == tuple("CDEHI")
+    with hbb.flooding(*flooded, dscp=dscp), Player(hbb.lab) as player:
+        reserved = player.play(Stream("C", "I", 5004, PROBE, duration_s=4))
+        unreserved = player.play(Stream("C", "I", 5005, PROBE, duration_s=4))
+        witness = hbb.iperf("C", "I", "1M", frame_bytes=242)
+        reserved, unreserved = reserved.result(), unreserved.result()
+    print(witness, reserved, unreserved, sep="\n")
+    assert witness.packets > 1500
+    assert witness.loss <= 0.001
+    assert reserved.loss <= 0.001
+    assert unreserved.loss > 0.1
+    assert reserved.mean_delay_ms <= unreserved.mean_delay_ms / 10
+
+
+@pytest.mark.parametrize("traffic_class", ["af1", "be"])
+def test_the_lowest_classes_get_nearly_a_whole_link_beside_a_flood(hbb, traffic_class):
+    assert hbb.reserve("C", "E", "4M", traffic_class=traffic_class).path == tuple("CDE")
+    with hbb.flooding(BOTTLENECK):
+        witness = hbb.iperf("C", "E", "3.8M")
+    assert witness.loss <= 0.001
+    assert witness.rate_bps == pytest.approx(3.8e6, rel=0.05)
+
+
+@pytest.mark.parametrize("traffic_class", CLASSES)
+def test_each_class_has_its_label_marks_and_queue(hbb, traffic_class):
+    answer = hbb.reserve("A", "L", "2M", traffic_class=traffic_class, match="udp:5001")
+    before = hbb.queues("E", "H")
+    with hbb.capture("E", "H", "mpls") as capture, Player(hbb.lab) as player:
+        sent = player.play(Stream("A", "L", 5001, Source(1_000_000), 0.3)).result().sent
+        packet, _ = capture.communicate()
+
+    marking, label = CLASSES[traffic_class], answer.labels[answer.path.index("E")]
+    assert re.search(rf"MPLS \(label {label}, (tc|exp) {marking.tc}\b", packet)
+    assert f"tos {marking.dscp << 2:#x}," in packet
+    rises = {name: q.packets - before[name].packets for name, q in hbb.queues("E", "H").items()}
+    del rises["control"]
+    queue = "reserved-be" if traffic_class == "be" else traffic_class
+    assert {name: rise for name, rise in rises.items() if rise} == {queue: sent}
+
+
+def test_best_effort_takes_what_a_reservation_leaves_idle(hbb):
+    hbb.reserve("D", "E", "3M", match="udp:5004")
+    with Player(hbb.lab) as player:
+        player.play(Stream("D", "E", 5004, Source(1_000_000), duration_s=60))
+        assert hbb.iperf("D", "E", "8M").rate_bps == pytest.approx(3e6, rel=0.1)
+
+
+def test_a_sender_at_twice_its_reservation_is_held_to_it(hbb):
+    hbb.reserve("A", "L", "2M", match="udp:5001")
+    assert hbb.iperf("A", "L", "4M").rate_bps == pytest.approx(2e6, rel=0.1)
+    assert re.search(r"0: packet_count:[1-9]", hbb.ofctl("meter-stats", "A"))
+
+
+def test_tcp_sends_full_size_segments_over_an_lsp(hbb):
+    hbb.reserve("A", "L", "4M", match="tcp:5001")
+    with hbb.capture("E", "H", "mpls and greater 1518") as capture:
+        witness = hbb.iperf("A", "L")
+        assert "length 1500" in capture.communicate()[0]
+    assert witness.rate_bps > 2e6  # the best-effort route has 1M
+
+
+def test_wrr_shares_a_saturated_link_7_4_1(dumbbell):
+    with running(dumbbell, policy="none", queues="wrr") as lab, ThreadPoolExecutor() as pool:
+        for name in ("ef", "af1"):
+            lab.reserve(name, "sink", "8M", traffic_class=name)
+        senders = [
+            pool.submit(lab.iperf, name, "sink", "6M", port, seconds=8)
+            for port, name in enumerate(("ef", "af1", "be"), 5001)
+        ]
+        samples = []
+        while not any(sender.done() for sender in senders):
+            queues = lab.queues("left", "right")
+            samples.append([queues[name] for name in ("ef", "af", "be")])
+        witnessed = [sender.result().rate_bps for sender in senders]
+    saturated = [sample for sample in samples if all(queue.drops for queue in sample)]
+    first, last = saturated[0], saturated[len(saturated) * 2 // 3]
+    counted = [late.bytes - early.bytes for early, late in zip(first, last, strict=True)]
+    print(counted, witnessed)
+    assert [12 * share / sum(counted) for share in counted] == pytest.approx([7, 4, 1], rel=0.1)
+    assert witnessed[0] / witnessed[1] == pytest.approx(7 / 4, rel=0.1)
+
+
+def test_a_host_link_with_a_capacity_is_booked_and_protected(dumbbell):
+    with running(dumbbell) as lab, Player(lab.lab) as player:
+        assert lab.ask("ef", "slow", "2M").max_rate_bps == 1_800_000
+        lab.reserve("ef", "slow", "1.2M")
+        player.play(Stream("be", "slow", 9000, Source(4_000_000), duration_s=60))
+        assert lab.iperf("ef", "slow", "1M").loss <= 0.001
+        assert lab.queues("right", "slow")["be"].drops
