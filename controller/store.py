@@ -49,11 +49,16 @@ class Store:
         db.execute("PRAGMA synchronous = FULL")
         with db:
             written_for, epoch = db.execute("SELECT * FROM broker").fetchone() or (identity, 0)
+            # A guessed epoch could repeat ids that the records still use.
+            if not isinstance(epoch, int) or (
+                not epoch and db.execute("SELECT 1 FROM records").fetchone()
+            ):
+                raise self._unusable("its count of the broker's starts is damaged")
             if written_for != identity:
                 raise self._unusable("it was written for another topology, area or policy")
             db.execute("DELETE FROM broker")
             db.execute("INSERT INTO broker VALUES (?, ?)", (identity, epoch + 1))
-        return int(epoch + 1)
+        return epoch + 1
 
     def load(self) -> list[Record]:
         decoder = msgspec.json.Decoder(Record)

@@ -1,0 +1,132 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from controller.brokers.node import Write
+from controller.brokers.records import Booking, Claim, Request, Reservation
+from controller.pipeline.lsp import Hop
+from controller.store import Store, StoreError
+
+CLAIM = Claim(7, 0, (("A", "B"),), 2000, (Hop("B", 16, "C", 17),))
+BOOKING = Booking(8, 1, ("A", "B"), (16,), 7, (0, 1))
+RESERVATION = Reservation(
+    8, Request("1-ab", "h1", "h2", 2000, "af1", "udp:5"), 0, ("A", "B"), (16,), 1000, ending=True
+)
+RECORDS = [CLAIM, BOOKING, RESERVATION]
+
+# Users have files like this. A change here needs a new STORE_VERSION and a way to read the old.
+VERSION_1_ROWS = [
+    (
+        "Claim",
+        7,
+        '{"type":"Claim","id":7,"coordinator":0,"arcs":[["A","B"]],"rate_bps":2000,'
+        '"hops":[{"switch":"B","label":16,"next_switch":"C","next_label":17}]}',
+    ),
+    (
+        "Booking",
+        8,
+        '{"type":"Booking","id":8,"home":1,"path":["A","B"],"labels":[16],"claim":7,'
+        '"owners":[0,1]}',
+    ),
+    (
+        "Reservation",
+        8,
+        '{"type":"Reservation","id":8,"request":{"id":"1-ab","src":"h1","dst":"h2",'
+        '"rate_bps":2000,"traffic_class":"af1","match":"udp:5","dry_run":false},'
+        '"coordinator":0,"path":["A","B"],"labels":[16],"meter":1000,"ending":true}',
+    ),
+]
+VERSION_1_TABLES = """
+CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL);
+CREATE TABLE records (
+    kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, PRIMARY KEY (id, kind)
+) WITHOUT ROWID;
+INSERT INTO broker VALUES ('net', 4);
+PRAGMA user_version = 1;
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "broker.db"
+
+
+def opened(path, identity="net"):
+    return closing(Store(path, identity))
+
+
+def sql(path, statement, *values):
+    with closing(sqlite3.connect(path)) as db, db:
+        return db.execute(statement, values).fetchall()
+
+
+@pytest.fixture
+def filled(path):
+    with opened(path) as store:
+        store.write(map(Write, RECORDS))
+    return path
+
+
+def test_records_come_back_and_each_opening_is_a_new_epoch(filled):
+    for epoch in (2, 3):
+        with opened(filled) as store:
+            assert (store.load(), store.epoch) == (RECORDS, epoch)
+
+
+def test_a_write_replaces_or_deletes_only_its_own_kind(filled):
+    changed = Claim(7, 0, (), 1, ())
+    with opened(filled) as store:
+        store.write([Write(changed), Write(BOOKING, keep=False)])
+        assert store.load() == [changed, RESERVATION]
+
+
+def test_a_failed_batch_writes_nothing(filled):
+    sql(
+        filled,
+        "CREATE TRIGGER full BEFORE INSERT ON records BEGIN SELECT RAISE(ABORT, 'full'); END",
+    )
+    with opened(filled) as store:
+        with pytest.raises(StoreError, match="cannot be written: full"):
+            store.write([Write(CLAIM, keep=False), Write(BOOKING)])
+        assert store.load() == RECORDS
+
+
+def test_version_1_is_what_is_written(filled):
+    assert sql(filled, "SELECT * FROM records") == VERSION_1_ROWS
+    assert sql(filled, "PRAGMA user_version") == [(1,)]
+
+
+def test_a_version_1_file_is_read(path):
+    with closing(sqlite3.connect(path)) as db, db:
+        db.executescript(VERSION_1_TABLES)
+        db.executemany("INSERT INTO records VALUES (?, ?, ?)", VERSION_1_ROWS)
+    with opened(path) as store:
+        assert (store.load(), store.epoch) == (RECORDS, 5)
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ("PRAGMA user_version = 2", "version 2, not 1"),
+        ("UPDATE broker SET identity = 'other'", "another topology"),
+        ("DROP TABLE records", "no such table"),
+        ("UPDATE records SET body = '{\"type\":'", "truncated"),
+        ('UPDATE records SET body = \'{"type":"Claim"}\'', "missing required field"),
+        ("UPDATE broker SET epoch = 'x'", "damaged"),
+        ("DELETE FROM broker", "damaged"),
+    ],
+)
+def test_a_file_that_cannot_be_trusted_is_refused(filled, change, complaint):
+    sql(filled, change)
+    with pytest.raises(StoreError, match=complaint) as caught, opened(filled) as store:
+        store.load()
+    assert str(filled) in str(caught.value)
+
+
+@pytest.mark.parametrize("damage", [lambda data: b"junk" * 500, lambda data: data[:5000]])
+def test_a_damaged_file_is_refused_and_left_as_it_is(filled, damage):
+    filled.write_bytes(data := damage(filled.read_bytes()))
+    with pytest.raises(StoreError, match="move it away"), opened(filled) as store:
+        store.load()
+    assert filled.read_bytes() == data
