@@ -1,5 +1,6 @@
 """The routes. Each checks its input on the caller's thread, and hands the rest to the broker."""
 
+import re
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from typing import Protocol, TypeVar
@@ -32,7 +33,7 @@ MAX_BODY_BYTES = 2**20
 MAX_BATCH = 1000
 
 _STATUS = {Outcome.REJECTED: 409, Outcome.INVALID: 422, Outcome.UNAVAILABLE: 503}
-_LOOPBACK = ("127.0.0.1", "localhost", "::1")
+_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 
 T = TypeVar("T")
 
@@ -59,7 +60,7 @@ def _body(kind: type[T]) -> T:
 
 def _refuse_web_pages() -> None:
     """A page in the user's browser can reach loopback, and must not run their lab."""
-    if request.host.rsplit(":", 1)[0].strip("[]") not in _LOOPBACK:
+    if re.sub(r":\d+$", "", request.host.lower()) not in _LOOPBACK:
         abort(403, "this API answers only under the names localhost and 127.0.0.1")
     if request.origin and request.origin != f"http://{request.host}":
         abort(403, "this API answers no page from another origin")
