@@ -12,7 +12,7 @@ from controller.brokers.messages import Ack, Commit, Hold, Question, Release
 from controller.brokers.node import OWNER_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.records import Booking, Claim, Decision, Outcome, Request, Status
 from controller.brokers.tasks import Future, spawn
-from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, hops_of
+from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, hop_arcs, hops_of
 from controller.routing.graph import Path
 from controller.routing.widest_shortest import widest_shortest
 from topologies.model import Arc
@@ -118,14 +118,13 @@ class Coordinator:
     def _split(
         self, path: Path, labels: tuple[int, ...], access: tuple[Arc, ...], rate_bps: int
     ) -> dict[int, Claim]:
-        """Each owner's claim. A label entry goes with the link it feeds; the pop with the last."""
+        """Each owner's claim."""
         owner_of = self._lsdb.owner
         arcs: dict[int, list[Arc]] = {}
         hops: dict[int, list[Hop]] = {}
         for arc in (*pairwise(path), *access):
             arcs.setdefault(owner_of[arc], []).append(arc)
-        for hop in hops_of(path, labels):
-            arc = (hop.switch, hop.next_switch) if hop.next_switch else (path[-2], hop.switch)
+        for hop, arc in zip(hops_of(path, labels), hop_arcs(path), strict=True):
             hops.setdefault(owner_of[arc], []).append(hop)
         claim_id, area = self._node.new_id(), self._node.area
         return {

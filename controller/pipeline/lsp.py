@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from msgspec import Struct
 
 from controller.routing.graph import Path
-from topologies.model import BACKBONE, Topology
+from topologies.model import BACKBONE, Arc, Topology
 
 METERS = range(1000, 61000)
 """Only the broker of a switch's hosts puts meters on it. Other ids are left to other apps."""
@@ -45,6 +46,12 @@ def hops_of(path: Path, labels: Sequence[int]) -> list[Hop]:
     """`labels[i]` is carried on the link from `path[i]` to `path[i + 1]`."""
     swaps = [Hop(path[i], labels[i - 1], path[i + 1], labels[i]) for i in range(1, len(labels))]
     return [*swaps, Hop(path[-1], labels[-1])] if labels else []
+
+
+def hop_arcs(path: Path) -> list[Arc]:
+    """The link whose owner installs each hop: the one that it feeds, or for the pop the last."""
+    arcs = list(pairwise(path))
+    return arcs[1:] + arcs[-1:]
 
 
 class ExhaustedError(Exception):
@@ -92,12 +99,16 @@ class LspTable:
     """One broker's LSPs. Bookings on the same path share one."""
 
     def __init__(self, topology: Topology, area: int) -> None:
+        self._owner = {arc: link.area for link in topology.links for arc in link.arcs}
+        # A border switch's brokers take turns through the range. So a label that one of them
+        # still holds after a crash is never given to another, which could not know of it.
+        self._pools: dict[tuple[str, int], Pool] = {}
         numbers = label_range(topology, area)
-        # Starting each switch elsewhere makes a swap visible: 3000 becomes 4000 on the way to D.
-        self._pools = {
-            switch: Pool(numbers, 1000 * dpid - numbers.start % 1000)
-            for switch, dpid in topology.dpids.items()
-        }
+        for switch, owners in topology.areas_of.items():
+            # Starting each switch elsewhere makes a swap visible: 3000 becomes 4000.
+            start = (1000 * topology.dpids[switch] - numbers.start % 1000) // len(owners)
+            for turn, owner in enumerate(owners):
+                self._pools[switch, owner] = Pool(numbers[turn :: len(owners)], start)
         self._lsps: dict[Path, _Lsp] = {}
 
     def __len__(self) -> int:
@@ -110,7 +121,7 @@ class LspTable:
         """The path's labels: those it has, else the `stored` ones, else new ones."""
         lsp = self._lsps.get(path)
         if lsp is None:
-            pools = [self._pools[switch] for switch in path[1:]]
+            pools = self._pools_along(path)
             if stored is not None:
                 for pool, label in zip(pools, stored, strict=True):
                     pool.used.add(label)
@@ -125,5 +136,9 @@ class LspTable:
         lsp.users -= 1
         if not lsp.users:
             del self._lsps[path]
-            for switch, label in zip(path[1:], lsp.labels, strict=True):
-                self._pools[switch].used.remove(label)
+            for pool, label in zip(self._pools_along(path), lsp.labels, strict=True):
+                pool.used.remove(label)
+
+    def _pools_along(self, path: Path) -> list[Pool]:
+        owners = (self._owner[arc] for arc in hop_arcs(path))
+        return [self._pools[key] for key in zip(path[1:], owners, strict=True)]

@@ -89,7 +89,9 @@ def test_best_effort_takes_what_a_reservation_leaves_idle(hbb):
 
 def test_a_sender_at_twice_its_reservation_is_held_to_it(hbb):
     hbb.reserve("A", "L", "2M", match="udp:5001")
-    assert hbb.iperf("A", "L", "4M").rate_bps == pytest.approx(2e6, rel=0.1)
+    witness = hbb.iperf("A", "L", "4M")
+    print(witness)
+    assert witness.rate_bps == pytest.approx(2e6, rel=0.1)
     assert re.search(r"0: packet_count:[1-9]", hbb.ofctl("meter-stats", "A"))
 
 

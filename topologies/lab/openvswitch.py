@@ -37,7 +37,7 @@ class OpenVSwitch:
         database, address = str(_RUN_DIR / "conf.db"), _RUN_DIR / "db.sock"
         system.run("ovsdb-tool", "create", database)
         self._database = _daemon("ovsdb-server", database, f"--remote=punix:{address}")
-        system.wait_until(lambda: None if address.exists() else "ovsdb-server is not up", 20)
+        system.wait_until(lambda: None if address.exists() else _last_words("ovsdb-server"), 20)
         system.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
         self._switch = _daemon("ovs-vswitchd", f"unix:{address}")
 
@@ -62,11 +62,17 @@ class OpenVSwitch:
                     sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
 
 
+def _last_words(program: str) -> str:
+    log = (STATE_DIR / f"{program}.log").read_text(errors="replace")
+    return f"{program} is not up. Its log ends: {log.strip()[-300:]}"
+
+
 def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":
-    return subprocess.Popen(
-        [program, *arguments, "--pidfile", f"--log-file={STATE_DIR / program}.log"],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
+    with (STATE_DIR / f"{program}.log").open("wb") as log:
+        return subprocess.Popen(
+            [program, *arguments, "--pidfile", "--verbose=syslog:off"],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )

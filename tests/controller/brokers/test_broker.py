@@ -269,11 +269,6 @@ def test_a_broker_that_missed_a_release_catches_up_on_return(cluster, away):
     assert cluster.leftovers() == {}
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="a restarted parent hands out labels from the start again, an orphan's among them",
-)
 def test_a_returning_childs_orphan_spares_the_parents_label_on_a_border_switch(cluster):
     orphan = cluster.reserve("E", "I", M)
     cluster.crash(2)

@@ -59,9 +59,11 @@ def test_labels_restored_after_a_restart_are_not_handed_out_again():
 
 
 def test_a_switch_out_of_labels_refuses_new_lsps_until_one_ends():
-    topology = star(MAX_AREAS)
-    lsps = LspTable(topology, 10)
-    paths = [(f"ingress{label}", "s1") for label in label_range(topology, 10)]
+    small = star(MAX_AREAS)
+    paths = [(f"ingress{label}", "s1") for label in label_range(small, 10)]
+    switches = (*small.switches, *(ingress for ingress, _ in paths))
+    links = (*small.links, *(Link(path, 1, area=10) for path in paths))
+    lsps = LspTable(Topology("fan", switches, links, ()), 10)
     assert len({lsps.join(path) for path in paths}) == len(paths)
     with pytest.raises(ExhaustedError):
         lsps.join(PATH)
