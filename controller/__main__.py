@@ -22,6 +22,7 @@ def main(config: str, area_text: str, api_fd: str) -> None:
     area = int(area_text)
     try:
         plan = msgspec.json.decode(Path(config).read_bytes(), type=Deployment)
+        sys.path += [folder for folder in plan.import_path if folder not in sys.path]
         store = Path(plan.store_dir, f"broker-{area}.sqlite")
         service = Service(plan.topology, area, plan.settings, store, plan.peers)
         serve_api(service, socket.socket(fileno=int(api_fd)))

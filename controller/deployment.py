@@ -1,6 +1,7 @@
 """What each broker of a network is told at its start, and the lab that goes with it."""
 
 import sys
+from pathlib import Path
 
 import msgspec
 
@@ -18,6 +19,8 @@ class Deployment(msgspec.Struct, frozen=True):
     store_dir: str
     openflow: dict[int, tuple[str, int]]
     peers: dict[int, tuple[str, int]]
+    import_path: tuple[str, ...] = ()
+    """Where a user's own algorithm may be found."""
 
 
 def lab_spec(
@@ -28,7 +31,8 @@ def lab_spec(
     areas = list(enumerate(topology.areas))
     openflow = {area: ("127.0.0.1", _FIRST_OPENFLOW_PORT + index) for index, area in areas}
     peers = {area: ("127.0.0.1", _FIRST_PEER_PORT + index) for index, area in areas}
-    deployment = Deployment(topology, settings, str(STATE_DIR), openflow, peers)
+    import_path = tuple(str(Path(folder).resolve()) for folder in sys.path)
+    deployment = Deployment(topology, settings, str(STATE_DIR), openflow, peers, import_path)
     plan = settings.queue_plan()
     ports = tuple(
         Port(switch, towards, plan.port(link.capacity_bps, topology.reservable_bps(link)))

@@ -35,9 +35,18 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: larger than the limit of {MAX_BYTES // 2**20} MiB")
     try:
         return data.decode(encoding_of(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text: save it as UTF-8") from None
+    except UnicodeDecodeError:
+        raise undecodable(path) from None
+
+
+def undecodable(path: Path) -> InputError:
+    """A code page is not marked in the file, and a guess could misread a name."""
+    with path.open("rb") as file:
+        bad = (n for n, line in enumerate(file, 1) if "\ufffd" in line.decode(errors="replace"))
+        line = next(bad, 1)
+    return InputError(
+        f"{path}, line {line}: not UTF-8 text, but perhaps a Windows code page: save it as UTF-8"
+    )
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,35 @@ class Value:
         if not re.fullmatch(r"[0-9]{1,18}", text) or not least <= int(text) <= most:
             raise self.error(f"expected a whole number from {least} to {most}, not {text!r}")
         return int(text)
+
+    def number(self, least: float, most: float, unit: str = "") -> float:
+        text = self.text()
+        found = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*" + re.escape(unit), text)
+        if not found or not least <= float(found[1]) <= most:
+            wanted = f"from {least:g} to {most:g}, written like 2.5{unit}"
+            raise self.error(f"expected a number {wanted}, not {text!r}")
+        return float(found[1])
+
+    def choice(self, choices: Collection[str]) -> str:
+        if (text := self.text().lower()) not in choices:
+            raise self.error(f"{self.text()!r} is not known here: {suggest(text, choices)}")
+        return text
+
+    def boolean(self) -> bool:
+        return self.choice(["yes", "no", "true", "false"]) in ("yes", "true")
+
+    def source(self) -> str:
+        """As it was typed."""
+        start, end = self.node.start_mark, self.node.end_mark
+        return (start.buffer or "")[start.pointer : end.pointer]
+
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.node, yaml.SequenceNode)
+
+    @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.node, yaml.MappingNode)
 
     def items(self) -> list["Value"]:
         if not isinstance(self.node, yaml.SequenceNode):

@@ -137,3 +137,11 @@ class Topology(Struct, frozen=True, dict=True):
                 return link
         neighbours = ", ".join(name for name in self.ports[a] if name in self.dpids)
         raise InputError(f"no link joins {a} and {b}: {a} has links to {neighbours or 'no switch'}")
+
+
+def default_hosts(switches: list[str]) -> list[Host]:
+    """h1 on the first switch, h2 on the second, and so on."""
+    prefix = "h"
+    while not set(switches).isdisjoint(f"{prefix}{n + 1}" for n in range(len(switches))):
+        prefix += "h"
+    return [Host.numbered(n, f"{prefix}{n}", switch, None) for n, switch in enumerate(switches, 1)]

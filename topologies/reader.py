@@ -7,7 +7,8 @@ import networkx as nx
 
 from topologies.document import Value, read_document
 from topologies.errors import InputError, suggest
-from topologies.model import MAX_AREAS, Host, Link, Topology
+from topologies.generators import GENERATORS, generate
+from topologies.model import MAX_AREAS, Host, Link, Topology, default_hosts
 from topologies.units import parse_ms, parse_rate, parse_share
 
 FORMAT_VERSION = 1
@@ -16,6 +17,8 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin
 
 def load_topology(name: str, relative_to: Path = Path()) -> Topology:
     path = BUILT_IN.get(name, relative_to / name)
+    if name.partition(":")[0] in GENERATORS and not os.path.isfile(path):  # noqa: PTH113
+        return generate(name)
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(f"{name!r} is no file and no built-in topology: {suggest(name, BUILT_IN)}")
     document = read_document(path, FORMAT_VERSION)
@@ -45,14 +48,6 @@ def load_topology(name: str, relative_to: Path = Path()) -> Topology:
 
     title = _name(fields["name"]) if "name" in fields else path.stem
     return Topology(title, tuple(switches), tuple(links), tuple(hosts), reservable, tuple(notes))
-
-
-def default_hosts(switches: list[str]) -> list[Host]:
-    """h1 on the first switch, h2 on the second, and so on."""
-    prefix = "h"
-    while not set(switches).isdisjoint(f"{prefix}{n + 1}" for n in range(len(switches))):
-        prefix += "h"
-    return [Host.numbered(n, f"{prefix}{n}", switch, None) for n, switch in enumerate(switches, 1)]
 
 
 def _name(value: Value) -> str:

@@ -43,6 +43,15 @@ def parse_rate(text: str) -> int:
     return rate_bps
 
 
+def parse_bits(text: str) -> int:
+    """`2 Mbit` or `500kbit`."""
+    number, unit = _split(text, "size", "2 Mbit or 500 kbit")
+    found = re.fullmatch("([kmg]?)bits?", unit.lower())
+    if not found or (bits := round(number * _PREFIXES[found[1]])) < 1:
+        raise InputError(f"{text!r} is not a size in bits: write it like 2 Mbit or 500 kbit")
+    return bits
+
+
 def _parse_time(text: str) -> Decimal:
     examples = "20ms, 500us or 1.5s"
     number, unit = _split(text, "time", examples)

@@ -2,15 +2,15 @@
 
 from typing import ClassVar
 
-from controller.admission.policy import Demand, Refusal, no_path
+from controller.admission.policy import Demand, Options, Refusal, no_path
 from controller.routing.best_effort import best_effort_path
-from controller.routing.graph import Algorithm, Graph, Path
+from controller.routing.graph import Graph, Path
 
 
 class AdmitAll:
     books: ClassVar[bool] = False
 
-    def __init__(self, routing: Algorithm) -> None:
+    def __init__(self, options: Options) -> None:
         """OSPF knows nothing of load, so the choice of algorithm does not apply."""
 
     def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:

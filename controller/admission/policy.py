@@ -24,11 +24,19 @@ class Refusal(Struct, frozen=True):
     """The most that would fit now, where bandwidth is what is in the way."""
 
 
+class Options(Struct, frozen=True):
+    """What a policy is made with. Each takes what applies to it."""
+
+    routing: Algorithm
+    update_threshold: float | None = None
+    """If given, classes other than EF are routed from tables that are rebuilt at this change."""
+
+
 class Policy(Protocol):
     books: ClassVar[bool]
     """Whether an admitted rate is entered in the ledger, and so guaranteed."""
 
-    def __init__(self, routing: Algorithm) -> None: ...
+    def __init__(self, options: Options) -> None: ...
 
     def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
         """Picks a path. `cached` is the last one used between the same switches."""

@@ -2,9 +2,10 @@
 
 from typing import ClassVar
 
-from controller.admission.policy import Demand, Refusal, no_path
+from controller.admission.policy import Demand, Options, Refusal, no_path
 from controller.routing.bottleneck import blocking_links, widest_bps
-from controller.routing.graph import Algorithm, Graph, Path
+from controller.routing.graph import Graph, Path
+from controller.routing.tables import Tables
 from topologies.units import format_rate
 
 _LINKS_NAMED = 4
@@ -13,8 +14,10 @@ _LINKS_NAMED = 4
 class Reserve:
     books: ClassVar[bool] = True
 
-    def __init__(self, routing: Algorithm) -> None:
-        self._routing = routing
+    def __init__(self, options: Options) -> None:
+        self._routing = options.routing
+        threshold = options.update_threshold
+        self._tables = None if threshold is None else Tables(options.routing, threshold)
 
     def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
         for link in demand.access:
@@ -28,9 +31,12 @@ class Reserve:
             return _explain(graph, demand)
         if demand.src == demand.dst:
             return (demand.src,)
-        if cached and graph.fits(cached, demand.rate_bps):
+        routing = self._routing
+        if self._tables and demand.traffic_class != "ef":
+            routing = self._tables
+        elif cached and graph.fits(cached, demand.rate_bps):
             return cached
-        path = self._routing(graph, demand.src, demand.dst, demand.rate_bps)
+        path = routing(graph, demand.src, demand.dst, demand.rate_bps)
         return tuple(path) if path else _explain(graph, demand)
 
 

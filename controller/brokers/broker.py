@@ -34,7 +34,7 @@ class Broker:
         self.node = node = Node(topology, area, epoch, self._serve)
         self.lsdb = lsdb = Lsdb(topology, area)
         self.owner = Owner(node, lsdb)
-        cache = PathCache() if settings.cache else None
+        cache = PathCache() if settings.caching else None
         self.coordinator = Coordinator(node, lsdb, settings.new_policy(), cache)
         self.home = Home(node, lsdb, self.coordinator, settings.strict_areas)
         node.now = self._audit_due = now

@@ -13,6 +13,7 @@ from controller.brokers.node import OWNER_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.records import Booking, Claim, Decision, Outcome, Request, Status
 from controller.brokers.tasks import Future, spawn
 from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, hop_arcs, hops_of
+from controller.routing.custom import RoutingError
 from controller.routing.graph import Path
 from controller.routing.widest_shortest import widest_shortest
 from topologies.model import Arc
@@ -73,7 +74,10 @@ class Coordinator:
         )
         rate_bps = request.rate_bps if self._policy.books else 0
         for _ in range(MAX_ATTEMPTS):
-            path = self._choose(demand)
+            try:
+                path = self._choose(demand)
+            except RoutingError as failure:
+                return self._fail(request, Outcome.UNAVAILABLE, str(failure))
             if isinstance(path, Refusal):
                 return self._refuse(request, demand, path, rate_bps)
             if request.dry_run:

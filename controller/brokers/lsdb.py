@@ -57,7 +57,7 @@ class Lsdb:
 
     @property
     def anyone_away(self) -> bool:
-        return self.bookable.size < self.hoped_for.size
+        return len(self.bookable.all_links) < len(self.hoped_for.all_links)
 
     @property
     def bookable(self) -> Graph:

@@ -27,9 +27,9 @@ class Graph:
     def __init__(self, switches: Iterable[str], links: Iterable[LinkState]) -> None:
         self.out: dict[str, dict[str, LinkState]] = {switch: {} for switch in switches}
         self.into: dict[str, dict[str, LinkState]] = {switch: {} for switch in self.out}
-        for link in links:
+        self.all_links = list(links)
+        for link in self.all_links:
             self.out[link.src][link.dst] = self.into[link.dst][link.src] = link
-        self.size = sum(map(len, self.out.values()))
         self._hops_to: dict[str, dict[str, int]] = {}
 
     def links(self, path: Sequence[str]) -> list[LinkState]:

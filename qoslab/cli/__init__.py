@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from qoslab.cli import demo, labs, reservations
+from qoslab.cli import demo, labs, reservations, studies, topology
 from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
 from topologies.errors import InputError, QoslabError
 
@@ -19,13 +19,14 @@ def qoslab() -> None:
     """
 
 
-for _module in (demo, labs, reservations):
+for _module in (demo, labs, reservations, studies, topology):
     for _command in _module.COMMANDS:
         qoslab.add_command(_command)
 
 
 def main() -> None:
     os.environ["PATH"] = os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"
+    sys.path.append("")  # last, so that a user's own algorithm is found but hides nothing
     try:
         qoslab(prog_name="qoslab")
     except QoslabError as error:

@@ -24,11 +24,8 @@ def find_lab(name: str) -> "Lab":
 
 @click.command()
 @click.argument("topology")
-@options.policy_option
-@options.routing_option
+@options.settings_options
 @click.option("--queues", default="priority", show_default=True, help="priority or wrr.")
-@options.cache_option
-@options.strict_option
 @options.datapath_option
 @click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
 @options.name_option

@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import click
 
 from topologies.errors import InputError
+from topologies.units import parse_share
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_REJECTED = 1, 2, 3
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def parsed(parse: Callable[[str], T]) -> Callable[[click.Context, click.Parameter, Any], T | None]:
@@ -35,13 +37,39 @@ datapath_option = click.option(
     show_default=True,
     help="Open vSwitch's datapath. auto takes the kernel's if there is one.",
 )
-policy_option = click.option(
-    "--policy", default="reserve", show_default=True, metavar="P", help="reserve or none."
+_SETTINGS = (
+    click.option(
+        "--policy", default="reserve", show_default=True, metavar="P", help="reserve or none."
+    ),
+    click.option(
+        "--routing",
+        default="widest-shortest",
+        show_default=True,
+        metavar="A",
+        help="shortest-widest, dynamic-alternative:M, shortest-distance, te-qospf, mix:K,L, "
+        "mix-exact:K,L, min-hop, inverse-capacity, priced, or your own module:function.",
+    ),
+    click.option(
+        "--cache/--no-cache",
+        default=None,
+        help="Reuse a path that still fits. By default, only widest-shortest does.",
+    ),
+    click.option(
+        "--update-threshold",
+        metavar="N%",
+        callback=parsed(parse_share),
+        help="Route classes other than EF from tables, rebuilt when a link changes by this much.",
+    ),
+    click.option(
+        "--strict-areas",
+        is_flag=True,
+        help="Never route a request inside one area through another.",
+    ),
 )
-routing_option = click.option(
-    "--routing", default="widest-shortest", show_default=True, metavar="A", help="Path algorithm."
-)
-strict_option = click.option(
-    "--strict-areas", is_flag=True, help="Never route a request inside one area through another."
-)
-cache_option = click.option("--cache/--no-cache", default=True, help="Reuse paths that still fit.")
+
+
+def settings_options(command: F) -> F:
+    """Options that are passed on, by their names, to the brokers' `Settings`."""
+    for option in reversed(_SETTINGS):
+        command = option(command)
+    return command

@@ -45,7 +45,7 @@ class Engine:
         try:
             transfer = kind(stream, time.monotonic(), self._open, self._hosts[stream.dst][1])
         except OSError as error:
-            _report(number, Measured(0, 0, 1.0, 0, None, None, None, 0.0, error.strerror))
+            _report(number, Measured(0, 0, 1.0, 0, None, None, None, 0.0, 0.0, error.strerror))
             return
         self._watch(transfer)
         heappush(self._due, (transfer.due, number, transfer))

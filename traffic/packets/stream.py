@@ -61,4 +61,5 @@ class Measured(Struct, frozen=True):
     """The mean change in delay from one packet to the next."""
     slipped_s: float
     """Sending time that was lost because the sender was not run in time."""
+    duration_s: float
     error: str | None = None

@@ -64,6 +64,7 @@ class Transfer(ABC):
             max_delay_ms=self._delay_max_ns / 1e6 if count else None,
             jitter_ms=self._jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
             slipped_s=self._origin - self._began,
+            duration_s=self.stream.duration_s,
             error=self.error,
         )
 

@@ -2,7 +2,7 @@ from random import Random
 
 import pytest
 
-from controller.admission.policy import Demand, Refusal
+from controller.admission.policy import Demand, Options, Refusal
 from controller.admission.reserve import Reserve
 from controller.routing.graph import Graph
 from controller.routing.widest_shortest import widest_shortest
@@ -14,7 +14,7 @@ HBB = load_topology("hbb-example")
 
 def decide(graph, src, dst, rate_bps, traffic_class="ef", access=(), cached=None):
     demand = Demand(src, dst, rate_bps, traffic_class, access)
-    return Reserve(widest_shortest).decide(graph, demand, cached)
+    return Reserve(Options(widest_shortest)).decide(graph, demand, cached)
 
 
 def test_the_most_that_would_fit_is_admitted_and_one_bit_more_is_not():
@@ -88,6 +88,8 @@ def test_class_be_may_come_from_a_limited_host():
 
 
 def test_an_algorithm_that_declines_a_free_path_is_not_blamed_on_bandwidth():
-    refusal = Reserve(lambda *query: None).decide(graph_of(HBB), Demand("A", "D", M, "ef"), None)
+    refusal = Reserve(Options(lambda *query: None)).decide(
+        graph_of(HBB), Demand("A", "D", M, "ef"), None
+    )
     assert "routing algorithm" in refusal.reason
     assert refusal.max_rate_bps is None

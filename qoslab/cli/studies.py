@@ -1,0 +1,184 @@
+"""The `simulate` and `experiment` commands."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qoslab.cli import options
+from qoslab.cli.output import print_json, print_table, say
+from topologies.errors import InputError, QoslabError
+
+if TYPE_CHECKING:
+    from traffic.experiments.study import Results, Study
+    from traffic.simulator import Summary
+
+
+@click.command()
+@click.argument("topology")
+@click.option(
+    "--requests",
+    "--workload",
+    "requests",
+    required=True,
+    metavar="FILE",
+    help="A CSV trace (time,src,dst,rate,duration), a workload file, or cbr or cbr-vbr.",
+)
+@click.option("--seed", type=click.IntRange(0), help="In place of the workload's own.")
+@options.settings_options
+@options.json_option
+def simulate(
+    topology: str, requests: str, seed: int | None, as_json: bool, **settings: Any
+) -> None:
+    """Replay calls against the real brokers, with no switches and no root."""
+    import msgspec
+
+    from controller.api.schema import Answer
+    from controller.brokers.settings import Settings
+    from topologies.reader import load_topology
+    from traffic.simulator import replay_file
+
+    simulator, decisions = replay_file(
+        requests, load_topology(topology), Settings(**settings), seed
+    )
+    encode, write = msgspec.json.Encoder().encode, sys.stdout.buffer.write
+    for decision in decisions:
+        if as_json:
+            write(encode(Answer.of(decision)) + b"\n")
+    sys.stdout.buffer.flush()
+    if not as_json:
+        _print_summary(simulator.summary())
+
+
+def _print_summary(summary: "Summary") -> None:
+    print_table(
+        ["Simulated", ""],
+        [
+            ["Calls admitted", f"{summary.admitted} of {summary.calls}"],
+            ["Call acceptance", f"{summary.call_acceptance:.2%}"],
+            ["Bandwidth acceptance", f"{summary.bandwidth_acceptance:.2%}"],
+            ["Mean link utilisation, booked", f"{summary.mean_utilisation:.1%}"],
+            ["Peak link utilisation, booked", f"{summary.peak_utilisation:.1%}"],
+            ["Mean path length", f"{summary.mean_hops:.2f} hops"],
+            ["Cache hits", f"{summary.cache_hits:.1%}"],
+            ["Decided by the parent", f"{summary.parent_share:.1%}"],
+            ["Messages between brokers", f"{summary.messages_per_call:.1f} a call"],
+        ],
+    )
+
+
+@click.command()
+@click.argument("name", metavar="NAME|FILE")
+@click.option("--quick", is_flag=True, help="Fewer and shorter runs, for a first look.")
+@click.option("--seeds", type=click.IntRange(1, 1000), help="How often each point is run.")
+@click.option("--no-lab", is_flag=True, help="Run the simulated part alone, which needs no root.")
+@click.option("--out", type=click.Path(path_type=Path), help="Default: results/NAME.")
+@click.option("--fresh", is_flag=True, help="Run again what an earlier sweep has done.")
+@options.json_option
+def experiment(
+    name: str,
+    quick: bool,
+    seeds: int | None,
+    no_lab: bool,
+    out: Path | None,
+    fresh: bool,
+    as_json: bool,
+) -> None:
+    """Run a study, and write its report. An interrupted one goes on where it stopped.
+
+    NAME is hbb or routing.
+    """
+    from dataclasses import replace
+
+    from topologies.lab.system import LabError, check_prerequisites
+    from traffic.experiments import load_study
+    from traffic.experiments.report import write_report
+    from traffic.experiments.runner import run_study
+    from traffic.experiments.study import Effort
+
+    study = load_study(name, Effort(quick, seeds))
+    simulated = [sweep for sweep in study.sweeps if not sweep.in_lab]
+    if no_lab:
+        if not simulated:
+            raise InputError(f"all of {study.name} runs in the lab: drop --no-lab")
+        study = replace(study, sweeps=simulated)
+    elif len(simulated) < len(study.sweeps):
+        try:
+            check_prerequisites()
+        except LabError as error:
+            raise LabError(f"{error}{', or add --no-lab' if simulated else ''}") from None
+
+    folder = out or Path("results", study.name + "-quick" * quick)
+    with _output_folder(folder), _progress_bar(study.name) as progress:
+        try:
+            results = run_study(study, folder, progress, fresh)
+        except KeyboardInterrupt:
+            raise QoslabError("interrupted: run the same command to go on") from None
+        write_report(study, results, folder)
+    if as_json:
+        print_json({"report": str(folder / "report.html"), "results": str(folder / "results.json")})
+    else:
+        _print_findings(study, results)
+        click.echo(f"\nThe report is {folder / 'report.html'}, beside results.csv and results.json")
+
+
+@contextmanager
+def _output_folder(folder: Path) -> Iterator[None]:
+    """Under sudo, what is made there is given to the user."""
+    made = [path for path in (folder, *folder.parents) if not os.path.exists(path)]  # noqa: PTH110
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        before = set(folder.iterdir())
+        try:
+            yield
+        finally:
+            if "SUDO_UID" in os.environ and os.geteuid() == 0:
+                owner = int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1))
+                for path in (*made, *(set(folder.iterdir()) - before)):
+                    os.chown(path, *owner, follow_symlinks=False)
+    except OSError as error:
+        raise QoslabError(
+            f"{error.filename or folder}: {error.strerror}: try another --out"
+        ) from None
+
+
+@contextmanager
+def _progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+        task, tenths = bar.add_task(title), set[int]()
+
+        def update(done: int, total: int) -> None:
+            if not tenths and done:
+                say(f"{done} of {total} runs are kept from before (--fresh runs them again)")
+            elif not console.is_terminal and 10 * done // total not in tenths:
+                say(f"{title}: {done} of {total} runs")
+            tenths.add(10 * done // total)
+            bar.update(task, completed=done, total=total)
+
+        yield update
+
+
+def _print_findings(study: "Study", results: list["Results"]) -> None:
+    from traffic.experiments.report import flags_of, table_of
+    from traffic.experiments.study import Table
+
+    for sweep, found in zip(study.sweeps, results, strict=True):
+        tables = [table for table in sweep.findings(found) if isinstance(table, Table)]
+        for table in tables or [table_of(found, sweep.measures[0])]:
+            source = "measured in the lab" if sweep.in_lab else "simulated"
+            click.echo(f"\n{sweep.title}, {source}: {table.title}")
+            print_table(table.header, table.rows)
+        for flag in flags_of(found):
+            say(f"warning: {flag}")
+
+
+COMMANDS = (simulate, experiment)

@@ -1,0 +1,22 @@
+"""One call: what is asked of the brokers, and what is then sent."""
+
+from msgspec import Struct
+
+from traffic.packets.stream import Source
+
+
+class Call(Struct, frozen=True):
+    time_s: float
+    src: str
+    dst: str
+    rate_bps: int
+    duration_s: float
+    traffic_class: str = "ef"
+    source: Source | None = None
+    """By default, full UDP frames at the rate asked for."""
+    reserved: bool = True
+    """If not, it is sent without asking."""
+
+    @property
+    def end_s(self) -> float:
+        return round(self.time_s + self.duration_s, 9)  # so that 0.1 + 0.2 ends before 0.3 begins

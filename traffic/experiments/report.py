@@ -1,0 +1,122 @@
+"""Writes a study's results: CSV, JSON, and one HTML page that needs no other file."""
+
+import csv
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+import msgspec
+
+from traffic.experiments.plots import as_data_url, plot_measure
+from traffic.experiments.study import Measure, Picture, Results, Study, Sweep, Table, x_text
+
+FORMAT_VERSION = 1
+
+
+def table_of(results: Results, measure: Measure) -> Table:
+    title = measure.title + (f" ({measure.unit})" if measure.unit else "")
+    rows = [
+        [series, *(results.text(series, x, measure.key, measure.unit) for x in results.xs)]
+        for series in results.series
+        if any(results.values(series, x, measure.key) for x in results.xs)
+    ]
+    return Table(title, ["", *map(x_text, results.xs)], rows)
+
+
+def flags_of(results: Results) -> list[str]:
+    return [
+        f"{trial.series} at {x_text(trial.x)}, seed {trial.seed}: {flag}"
+        for trial, result in results.done
+        for flag in result.flags
+    ]
+
+
+def write_report(study: Study, results: Sequence[Results], folder: Path) -> None:
+    sweeps = list(zip(study.sweeps, results, strict=True))
+    points = [point for sweep, found in sweeps for point in _points(sweep, found)]
+    trials = [
+        {"sweep": sweep.title, "series": trial.series, "x": trial.x, "seed": trial.seed}
+        | msgspec.structs.asdict(result)
+        for sweep, found in sweeps
+        for trial, result in found.done
+    ]
+    calls = [
+        {"sweep": sweep.title, "series": trial.series, "x": trial.x, "seed": trial.seed} | call
+        for sweep, found in sweeps
+        for trial, result in found.done
+        for call in result.details.get("calls", ())
+    ]
+    _write_csv(folder / "results.csv", points)
+    if calls:
+        _write_csv(folder / "calls.csv", calls)
+    document = {
+        "version": FORMAT_VERSION,
+        "name": study.name,
+        "settings": {sweep.title: sweep.settings for sweep in study.sweeps},
+        "points": points,
+        "trials": trials,
+    }
+    (folder / "results.json").write_bytes(msgspec.json.encode(document))
+    (folder / "report.html").write_text(_page(study, sweeps), encoding="utf-8")
+
+
+def _points(sweep: Sweep, results: Results) -> Iterable[dict[str, object]]:
+    keys = dict.fromkeys(key for _, result in results.done for key in result.measures)
+    for series in results.series:
+        for x in results.xs:
+            for key in keys:
+                if estimate := results.estimate(series, x, key):
+                    yield {
+                        "sweep": sweep.title,
+                        "source": "lab" if sweep.in_lab else "simulated",
+                        "series": series,
+                        "x": x,
+                        "measure": key,
+                        "mean": estimate.mean,
+                        "ci95": estimate.half_width,
+                        "seeds": estimate.seeds,
+                        "flagged": any(result.flags for result in results.at(series, x)),
+                    }
+
+
+def _write_csv(path: Path, rows: list[dict[str, object]]) -> None:
+    def as_text(cell: object) -> object:
+        """A spreadsheet would run a name that starts like a formula."""
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows({key: as_text(cell) for key, cell in row.items()} for row in rows)
+
+
+def _page(study: Study, sweeps: list[tuple[Sweep, Results]]) -> str:
+    sections = []
+    for sweep, results in sweeps:
+        findings = sweep.findings(results)
+        charts = [
+            (table, measure.paper, as_data_url(plot_measure(results, measure, sweep.x_title)))
+            for measure in sweep.measures
+            if (table := table_of(results, measure)).rows
+        ]
+        sections.append(
+            {
+                "sweep": sweep,
+                "seeds": len({trial.seed for trial in sweep.trials}),
+                "flags": flags_of(results),
+                "tables": [found for found in findings if isinstance(found, Table)],
+                "pictures": [
+                    (found.title, as_data_url(found.figure))
+                    for found in findings
+                    if isinstance(found, Picture)
+                ],
+                "charts": charts,
+            }
+        )
+    machine = f"qoslab {version('qoslab')}, {platform.system()}, {os.cpu_count()} cores"
+    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True).from_string(template)
+    return page.render(study=study, sections=sections, machine=machine)

@@ -1,0 +1,92 @@
+"""Reads a user's own experiment from a YAML or JSON file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, cast
+
+from msgspec.structs import replace
+
+from controller.brokers.settings import Settings
+from topologies.document import Value, read_document
+from topologies.errors import InputError
+from topologies.reader import load_topology
+from topologies.units import parse_share
+from traffic.experiments import trials
+from traffic.experiments.study import Effort, Study, Sweep, Trial
+from traffic.workload import Scale
+from traffic.workload_file import load_workload, read_workload
+
+FORMAT_VERSION = 1
+
+_SETTINGS: dict[str, Callable[[Value], Any]] = {
+    "policy": Value.text,
+    "routing": Value.text,
+    "queues": Value.text,
+    "cache": Value.boolean,
+    "update_threshold": lambda value: value.parse(parse_share),
+    "strict_areas": Value.boolean,
+}
+
+
+def read_study(path: Path, effort: Effort) -> Study:
+    fields = read_document(path, FORMAT_VERSION).fields(
+        ["topology", "workload", "compare"], ["version", "title", "run", "seeds", "loads", "scale"]
+    )
+    topology = fields["topology"].parse(lambda name: load_topology(name, path.parent))
+    if fields["workload"].is_mapping:
+        workload = read_workload(fields["workload"], topology)
+    else:
+        workload = fields["workload"].parse(lambda name: load_workload(name, topology, path.parent))
+    in_lab = "run" in fields and fields["run"].choice(["simulated", "lab"]) == "lab"
+    scale = fields["scale"].choice(["calls", "rate", "size"]) if "scale" in fields else "calls"
+    loads = (
+        [item.number(0.001, 1000) for item in fields["loads"].items()] if "loads" in fields else []
+    )
+    loads = list(dict.fromkeys(loads or [1.0]))
+    seeds = fields["seeds"].integer(1, 1000) if "seeds" in fields else 1 if in_lab else 5
+    if effort.quick:
+        loads = list(dict.fromkeys([loads[0], loads[-1]]))
+        start_s = workload.warm_up_s
+        workload = replace(workload, duration_s=start_s + (workload.duration_s - start_s) / 4)
+
+    function = trials.in_lab if in_lab else trials.simulated
+    sweep = [
+        Trial(name, load, seed, function, (topology, settings, replace(scaled, seed=seed)))
+        for name, settings in _compared(fields["compare"]).items()
+        for load in loads
+        for scaled in [workload.scaled(cast(Scale, scale), load)]
+        for seed in (workload.seed - 1 + n for n in effort.seed_range(seeds, quick=2))
+    ]
+    title = fields["title"].text() if "title" in fields else path.stem
+    described = {
+        "Network": topology.name,
+        "Workload": f"{workload.duration_s:g} s, of which {workload.warm_up_s:g} s are warm-up",
+        "File": " ".join(fields["workload"].source().split()),
+    }
+    measures = trials.IN_LAB if in_lab else trials.SIMULATED
+    only = Sweep(topology.name, f"load (times the {scale})", measures, sweep, in_lab, described)
+    return Study(path.stem, title, f"From {path.name}.", [only])
+
+
+def _compared(value: Value) -> dict[str, Settings]:
+    """Each item is a routing algorithm's name, or a mapping of settings."""
+    compared = {}
+    for item in value.items():
+        fields = item.fields([], ["name", *_SETTINGS]) if item.is_mapping else {"routing": item}
+        given = {key: field for key, field in fields.items() if key != "name"}
+        settings = Settings(**{key: _SETTINGS[key](field) for key, field in given.items()})
+        try:
+            settings.check()
+        except InputError as error:
+            raise item.error(str(error)) from None
+        words = [
+            field.text() if key == "routing" else f"{key} {field.text()}"
+            for key, field in given.items()
+        ]
+        name = fields["name"].text() if "name" in fields else ", ".join(words) or "default"
+        if name in compared:
+            raise item.error(f"{name!r} is listed twice: remove one, or give it another `name`")
+        compared[name] = settings
+    if not compared:
+        raise value.error("nothing is listed: write it like [widest-shortest, priced]")
+    return compared

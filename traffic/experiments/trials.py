@@ -1,0 +1,114 @@
+"""The usual trials, one workload on one network, and what is measured in each."""
+
+import os
+from collections.abc import Sequence
+from statistics import fmean
+
+from msgspec.structs import asdict, replace
+
+from controller.brokers.records import Outcome
+from controller.brokers.settings import Settings
+from controller.deployment import lab_spec
+from topologies.lab.handle import start_lab
+from topologies.model import Topology
+from traffic.experiments.study import Measure, Result
+from traffic.live import Played, Run, play
+from traffic.simulator import Simulator
+from traffic.workload import Workload
+
+SIMULATED = (
+    Measure("bandwidth_acceptance", "Bandwidth acceptance", "%"),
+    Measure("call_acceptance", "Call acceptance", "%"),
+    Measure("mean_utilisation", "Mean link utilisation, booked", "%"),
+    Measure("peak_utilisation", "Peak link utilisation, booked", "%"),
+    Measure("mean_hops", "Mean path length", "hops"),
+    Measure("cache_hits", "Cache hits", "%"),
+    Measure("parent_share", "The parent's share of decisions", "%"),
+)
+IN_LAB = (
+    Measure("loss", "Packets lost, end to end", "%"),
+    Measure("router_loss", "Packet loss ratio, of all that switches received", "%"),
+    Measure("commit", "Packet commit percent", "%"),
+    Measure("mean_utilisation", "Mean link utilisation", "%"),
+    Measure("peak_utilisation", "Peak link utilisation", "%"),
+    Measure("mean_delay_ms", "Mean one-way delay", "ms"),
+    Measure("peak_delay_ms", "Peak one-way delay", "ms"),
+    Measure("jitter_ms", "Mean jitter", "ms"),
+    Measure("call_acceptance", "Call acceptance", "%"),
+    Measure("waiting_ms", "Mean call waiting time", "ms"),
+)
+
+
+def simulated(topology: Topology, settings: Settings, workload: Workload) -> Result:
+    simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s)
+    for _ in simulator.replay(workload.calls(topology)):
+        pass
+    return Result(asdict(simulator.summary()))
+
+
+def play_in_new_lab(topology: Topology, settings: Settings, workload: Workload) -> Run:
+    with start_lab(lab_spec(f"experiment-{os.getpid()}", topology, settings)) as lab:
+        return play(lab, workload)
+
+
+def in_lab(topology: Topology, settings: Settings, workload: Workload) -> Result:
+    run = play_in_new_lab(topology, settings, workload)
+    measures = _of_calls(run.calls) | of_links(run, topology)
+    if "mean_delay_ms" in measures:
+        delivered = sum(p.measured.received for p in run.calls if p.measured)
+        drops = sum(use.drops for use in run.links.values())
+        received = sum(use.packets for use in run.links.values()) + drops + delivered
+        measures["router_loss"] = drops / received
+    for name in {played.call.traffic_class for played in run.calls}:
+        of_class = _of_calls([p for p in run.calls if p.call.traffic_class == name])
+        measures |= {f"{name}_{key}": value for key, value in of_class.items()}
+    calls = [_call_row(played) for played in run.calls]
+    return Result(measures, run.flags, {"calls": calls})
+
+
+def of_links(run: Run, topology: Topology) -> dict[str, float]:
+    capacity = {arc: link.capacity_bps for link in topology.links for arc in link.arcs}
+    if not capacity:
+        return {}
+    use = [run.links[arc].utilisation for arc in capacity]
+    mean = sum(u * c for u, c in zip(use, capacity.values(), strict=True)) / sum(capacity.values())
+    return {"mean_utilisation": mean, "peak_utilisation": max(use)}
+
+
+def _of_calls(calls: Sequence[Played]) -> dict[str, float]:
+    measures = {}
+    if asked := [played for played in calls if played.call.reserved]:
+        measures["call_acceptance"] = fmean(p.outcome is Outcome.ADMITTED for p in asked)
+        measures["waiting_ms"] = 1000 * fmean(played.waited_s for played in asked)
+    streams = [played.measured for played in calls if played.measured]
+    if sent := sum(stream.sent for stream in streams):
+        measures["packets"] = sent
+        measures["loss"] = sum(stream.loss * stream.sent for stream in streams) / sent
+        measures["commit"] = sum(stream.received for stream in streams) / sent
+    if received := sum(stream.received for stream in streams):
+        total_ms = sum((stream.mean_delay_ms or 0) * stream.received for stream in streams)
+        measures["mean_delay_ms"] = total_ms / received
+        measures["peak_delay_ms"] = max(stream.max_delay_ms or 0 for stream in streams)
+        measures["jitter_ms"] = sum((s.jitter_ms or 0) * s.received for s in streams) / received
+    return measures
+
+
+def _call_row(played: Played) -> dict[str, object]:
+    call, row = played.call, {}
+    if measured := played.measured:
+        names = "sent", "received", "loss", "rate_bps", "mean_delay_ms", "jitter_ms"
+        row = {name: getattr(measured, name) for name in names}
+    return {
+        "time_s": round(call.time_s, 3),
+        "src": call.src,
+        "dst": call.dst,
+        "class": call.traffic_class,
+        "asked_bps": call.rate_bps if call.reserved else None,
+        "outcome": played.outcome.value if call.reserved else "unreserved",
+        "waited_ms": round(played.waited_s * 1000, 2),
+    } | row
+
+
+def without_delays(topology: Topology) -> Topology:
+    """So that a study measures queueing alone, and the same with netem as without."""
+    return replace(topology, links=tuple(replace(link, delay_ms=0.0) for link in topology.links))

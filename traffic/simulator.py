@@ -1,0 +1,179 @@
+"""The call-level simulator: the real brokers, with a virtual clock and no switches.
+
+Messages arrive at once and switches always confirm. It knows of calls and bookings, and so says
+nothing of packets.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from heapq import heappop, heappush
+from itertools import count, pairwise, permutations
+from math import inf
+from pathlib import Path
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from controller.brokers.broker import Broker
+from controller.brokers.node import Program, Send
+from controller.brokers.records import Decision, Outcome, Request, Status
+from controller.brokers.settings import Settings
+from topologies.errors import InputError
+from topologies.model import BACKBONE, Topology
+from traffic.call import Call
+from traffic.trace import read_trace
+from traffic.workload_file import is_trace, load_workload
+
+
+class Summary(Struct, frozen=True):
+    """Shares are fractions of one."""
+
+    calls: int
+    admitted: int
+    call_acceptance: float
+    bandwidth_acceptance: float
+    mean_utilisation: float
+    """Booked over capacity, averaged over time and weighted by capacity."""
+    peak_utilisation: float
+    """The same for the fullest link."""
+    mean_hops: float
+    cache_hits: float
+    """Of all paths that were looked for."""
+    parent_share: float
+    """Of all decisions."""
+    messages_per_call: float
+
+
+class Simulator:
+    """Measures the calls that begin, and the bookings that are held, from `start_s` to `end_s`."""
+
+    def __init__(
+        self, topology: Topology, settings: Settings, start_s: float = 0.0, end_s: float = inf
+    ) -> None:
+        self._topology = topology
+        self._start_s, self._end_s = start_s, end_s
+        self._first_s, self._last_s = inf, 0.0
+        self._now = 0.0
+        self._numbers = count(1)
+        self._endings: list[tuple[float, int, int, str]] = []
+        self._totals: Counter[str] = Counter()
+        self._before: Counter[str] | None = None
+        self._booked_bits = {arc: 0.0 for link in topology.links for arc in link.arcs}
+        self.brokers = {area: Broker(topology, area, settings) for area in topology.areas}
+        for link in topology.links:
+            self.brokers[link.area].link_changed(*link.ends, Status.UP)
+        for area, peer in permutations(topology.areas, 2):
+            self.brokers[area].peer_up(peer)
+        self._settle(*self.brokers.values())
+
+    def replay(self, calls: Iterable[Call]) -> Iterator[Decision]:
+        """Takes calls in order of time. One that ends frees its room for one that begins then."""
+        return (self.offer(call) for call in calls if call.reserved)
+
+    def offer(self, call: Call) -> Decision:
+        while self._endings and self._endings[0][0] <= call.time_s:
+            self._now, _, area, reservation_id = heappop(self._endings)
+            broker = self._at(area)
+            broker.release(area, reservation_id)
+            self._settle(broker)
+        self._now = call.time_s
+        if self._before is None and call.time_s >= self._start_s:
+            self._before = self._counts()
+
+        number = next(self._numbers)
+        area = self._topology.home_of[self._topology.host(call.src).switch]
+        name = f"{area}-{number}"  # also its match, so that each call is a flow of its own
+        broker = self._at(area)
+        answer = broker.reserve(
+            Request(name, call.src, call.dst, call.rate_bps, call.traffic_class, name)
+        )
+        self._settle(broker)
+        decision = answer.value
+        if decision.outcome is Outcome.UNAVAILABLE:  # nothing is away here, so it is the algorithm
+            raise InputError(decision.reason)
+        if decision.outcome is Outcome.ADMITTED:
+            heappush(self._endings, (call.end_s, number, area, name))
+        self._count(call, decision)
+        return decision
+
+    def summary(self) -> Summary:
+        totals, work = self._totals, self._counts() - (self._before or Counter())
+        ends_s = self._last_s if self._end_s == inf else self._end_s
+        window_s = ends_s - (self._first_s if self._end_s == inf else self._start_s)
+        capacity = {arc: link.capacity_bps for link in self._topology.links for arc in link.arcs}
+        use = [_share(bits, capacity[arc] * window_s) for arc, bits in self._booked_bits.items()]
+        return Summary(
+            calls=totals["calls"],
+            admitted=totals["admitted"],
+            call_acceptance=_share(totals["admitted"], totals["calls"]),
+            bandwidth_acceptance=_share(totals["admitted_bps"], totals["asked_bps"]),
+            mean_utilisation=_share(
+                sum(self._booked_bits.values()), sum(capacity.values()) * window_s
+            ),
+            peak_utilisation=max(use, default=0.0),
+            mean_hops=_share(totals["hops"], totals["admitted"]),
+            cache_hits=_share(work["cache_hits"], work["cache_hits"] + work["path_searches"]),
+            parent_share=_share(totals["by_parent"], totals["calls"]),
+            messages_per_call=_share(work["messages"], totals["calls"]),
+        )
+
+    def _count(self, call: Call, decision: Decision) -> None:
+        admitted, end_s = decision.outcome is Outcome.ADMITTED, call.end_s
+        self._first_s, self._last_s = min(self._first_s, call.time_s), max(self._last_s, end_s)
+        held_s = min(end_s, self._end_s) - max(call.time_s, self._start_s)
+        if admitted and held_s > 0:
+            for arc in pairwise(decision.path):
+                self._booked_bits[arc] += call.rate_bps * held_s
+        if call.time_s >= self._start_s:
+            totals = self._totals
+            totals["calls"] += 1
+            totals["asked_bps"] += call.rate_bps
+            totals["by_parent"] += decision.decided_by == BACKBONE
+            if admitted:
+                totals["admitted"] += 1
+                totals["admitted_bps"] += call.rate_bps
+                totals["hops"] += len(decision.path) - 1
+
+    def _counts(self) -> Counter[str]:
+        return sum((broker.node.counts for broker in self.brokers.values()), Counter())
+
+    def _at(self, area: int) -> Broker:
+        broker = self.brokers[area]
+        broker.advance(self._now)
+        return broker
+
+    def _settle(self, *busy: Broker) -> None:
+        """Carries out effects until no broker has any."""
+        waiting = deque(busy)
+        while waiting:
+            broker = waiting.popleft()
+            while effects := broker.take_effects():
+                for effect in effects:
+                    if type(effect) is Send:
+                        waiting.append(peer := self._at(effect.to))
+                        peer.receive(broker.node.area, effect.envelope)
+                    elif type(effect) is Program:
+                        broker.programmed(effect.ticket, None)
+
+
+def _share(part: float, whole: float) -> float:
+    return part / whole if whole > 0 else 0.0
+
+
+def replay_file(
+    name: str, topology: Topology, settings: Settings, seed: int | None = None
+) -> tuple[Simulator, Iterable[Decision]]:
+    """The decisions on a workload, or on a trace in the order of its rows."""
+    if not is_trace(name):
+        workload = load_workload(name, topology)
+        calls = (workload if seed is None else replace(workload, seed=seed)).calls(topology)
+        simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s)
+        return simulator, simulator.replay(calls)
+    simulator, path = Simulator(topology, settings), Path(name)
+    # A first reading finds bad rows before any is decided, and whether the trace can be streamed.
+    times = (call.time_s for call in read_trace(path, topology))
+    if not sum(earlier > later for earlier, later in pairwise(times)):
+        return simulator, simulator.replay(read_trace(path, topology))
+    rows = sorted(enumerate(read_trace(path, topology)), key=lambda row: row[1].time_s)
+    decisions = {number: simulator.offer(call) for number, call in rows}
+    return simulator, [decisions[number] for number in range(len(rows))]

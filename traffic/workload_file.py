@@ -1,0 +1,141 @@
+"""Loads a workload: a built-in by its name, a YAML or JSON file, or a CSV trace."""
+
+import os
+from pathlib import Path
+
+from controller.pipeline.classes import parse_class
+from topologies.document import Value, read_document
+from topologies.errors import InputError, suggest
+from topologies.model import Topology
+from topologies.units import parse_bits, parse_rate, parse_seconds, parse_share
+from traffic.call import Call
+from traffic.packets.stream import FULL_FRAME_BYTES, Source
+from traffic.trace import read_trace
+from traffic.workload import Pair, Traffic, Workload
+
+FORMAT_VERSION = 1
+BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
+
+_LEAST_FRAME_BYTES = 80
+_KEYS = (
+    *("class", "reserve", "protocol", "frame", "on", "off"),
+    *("sources", "gap", "arrivals", "size", "holding", "hotspots", "demands"),
+)
+
+
+def is_trace(name: str) -> bool:
+    return name not in BUILT_IN and not name.lower().endswith((".yaml", ".yml", ".json"))
+
+
+def load_workload(name: str, topology: Topology, relative_to: Path = Path()) -> Workload:
+    path = BUILT_IN.get(name, relative_to / name)
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+        raise InputError(f"{name!r} is no file and no built-in workload: {suggest(name, BUILT_IN)}")
+    if is_trace(name):
+        trace = _trace(path, topology)
+        return Workload((), max(call.end_s for call in trace), trace=trace)
+    return read_workload(read_document(path, FORMAT_VERSION), topology)
+
+
+def read_workload(value: Value, topology: Topology) -> Workload:
+    fields = value.fields(["duration"], ["version", "seed", "warm_up", "traffic", "trace"])
+    duration_s = _time(fields["duration"])
+    warm_up_s = fields["warm_up"].parse(parse_seconds) if "warm_up" in fields else 0.0
+    if warm_up_s >= duration_s:
+        raise fields["warm_up"].error("this leaves nothing to measure: make `duration` longer")
+    items = fields["traffic"].items() if "traffic" in fields else []
+    trace: tuple[Call, ...] = ()
+    if "trace" in fields:
+        trace = _trace(Path(value.file).parent / fields["trace"].text(), topology)
+    elif not items:
+        raise value.error("no calls are described: add `traffic` or `trace`")
+    seed = fields["seed"].integer(0, 2**32) if "seed" in fields else 1
+    traffic = tuple(_traffic(item, topology) for item in items)
+    return Workload(traffic, duration_s, warm_up_s, seed, trace)
+
+
+def _trace(path: Path, topology: Topology) -> tuple[Call, ...]:
+    if not (calls := sorted(read_trace(path, topology), key=lambda call: call.time_s)):
+        raise InputError(f"{path}: no call is listed: add a row")
+    return tuple(calls)
+
+
+def _time(value: Value) -> float:
+    if not (seconds := value.parse(parse_seconds)):
+        raise value.error("this must be longer than zero")
+    return seconds
+
+
+def _traffic(item: Value, topology: Topology) -> Traffic:
+    fields = item.fields(["rate"], _KEYS)
+    for one, other in (("sources", "arrivals"), ("size", "holding")):
+        if (one in fields) == (other in fields):
+            raise item.error(f"give either `{one}` or `{other}`")
+    needs = {"gap": "sources", "hotspots": "arrivals", "demands": "arrivals"}
+    for key, partner in (needs | {"on": "off", "off": "on"}).items():
+        if key in fields and partner not in fields:
+            raise fields[key].error(f"this goes with `{partner}`: add that, or remove this")
+    if "hotspots" in fields and "demands" in fields:
+        raise item.error("give `hotspots` or `demands`, not both")
+
+    source = _source(fields)
+    reserved = "reserve" not in fields or fields["reserve"].text().lower() not in ("no", "false")
+    asks = reserved and "reserve" in fields
+    arrivals_per_s = 0.0
+    if "arrivals" in fields:
+        arrivals_per_s = fields["arrivals"].number(1e-6, 1e6, unit="/s")
+    return Traffic(
+        source,
+        fields["reserve"].parse(parse_rate) if asks else source.rate_bps,
+        fields["class"].parse(parse_class) if "class" in fields else "ef" if reserved else "be",
+        reserved,
+        fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
+        fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
+        arrivals_per_s,
+        fields["size"].parse(parse_bits) if "size" in fields else 0,
+        _holding(fields["holding"]) if "holding" in fields else (),
+        _hotspots(fields["hotspots"], topology) if "hotspots" in fields else (),
+        _demands(fields["demands"], topology) if "demands" in fields else (),
+    )
+
+
+def _source(fields: dict[str, Value]) -> Source:
+    frame_bytes = FULL_FRAME_BYTES
+    if "frame" in fields:
+        frame_bytes = fields["frame"].integer(_LEAST_FRAME_BYTES, FULL_FRAME_BYTES)
+    tcp = "protocol" in fields and fields["protocol"].choice(["udp", "tcp"]) == "tcp"
+    on_s, off_s = (_time(fields[key]) if key in fields else 0.0 for key in ("on", "off"))
+    rate_bps = fields["rate"].parse(parse_rate)
+    return Source(rate_bps, frame_bytes, "tcp" if tcp else "udp", on_s, off_s)
+
+
+def _holding(value: Value) -> tuple[float, ...]:
+    if not value.is_list:
+        return (_time(value),)
+    if len(ends := value.items()) != 2:
+        raise value.error("give a mean, as 30s, or the least and the most, as [40s, 60s]")
+    return tuple(sorted(map(_time, ends)))
+
+
+def _hotspots(value: Value, topology: Topology) -> tuple[tuple[str, float], ...]:
+    chances: dict[str, float] = {}
+    for key, chance in value.pairs():
+        if (name := key.parse(topology.host).name) in chances:
+            raise key.error(f"host {name} is given twice: remove one")
+        chances[name] = chance.parse(parse_share)
+    return tuple(chances.items())
+
+
+def _demands(value: Value, topology: Topology) -> tuple[tuple[Pair, float], ...]:
+    """A matrix, written as a row for each source."""
+    demands = []
+    for src_key, row in value.pairs():
+        for dst_key, cell in row.pairs():
+            src, dst = (key.parse(topology.host).name for key in (src_key, dst_key))
+            if weight := cell.number(0, 1e15):
+                if src == dst:
+                    raise cell.error("a host does not call itself: make this 0")
+                demands.append(((src, dst), weight))
+    if not demands:
+        raise value.error("every demand is zero: write them like {A: {B: 3, C: 1}}")
+    return tuple(demands)
