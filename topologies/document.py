@@ -45,7 +45,7 @@ def undecodable(path: Path) -> InputError:
         bad = (n for n, line in enumerate(file, 1) if "\ufffd" in line.decode(errors="replace"))
         line = next(bad, 1)
     return InputError(
-        f"{path}, line {line}: not UTF-8 text, but perhaps a Windows code page: save it as UTF-8"
+        f"{path}, line {line}: not UTF-8 text: save it as UTF-8, not in a Windows code page"
     )
 
 

@@ -22,13 +22,15 @@ def load_topology(name: str, relative_to: Path = Path()) -> Topology:
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(f"{name!r} is no file and no built-in topology: {suggest(name, BUILT_IN)}")
     document = read_document(path, FORMAT_VERSION)
-    fields = document.fields(["links"], ["version", "name", "reservable", "switches", "hosts"])
+    fields = document.fields([], ["version", "name", "reservable", "switches", "links", "hosts"])
+    if "links" not in fields and "switches" not in fields:
+        raise document.error("'links' is missing: add it")
 
     declared = _switches(fields["switches"]) if "switches" in fields else None
-    links = _links(fields["links"], declared)
+    links = _links(fields["links"], declared) if "links" in fields else []
     switches = declared or list(dict.fromkeys(end for link in links for end in link.ends))
     if not switches:
-        raise fields["links"].error("the network is empty: add a link")
+        raise fields.get("links", document).error("the network is empty: add a link")
 
     notes = []
     if "hosts" in fields:

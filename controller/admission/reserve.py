@@ -63,6 +63,5 @@ def _explain(graph: Graph, demand: Demand) -> Refusal:
         named.append(f"{len(in_the_way) - _LINKS_NAMED} more links are too full")
     most = max(0, min(limits))
     fits = f"at most {format_rate(most)} would fit now" if most else "nothing would fit now"
-    return Refusal(
-        f"no room for {format_rate(rate_bps)} from {src} to {dst}: {', '.join(named)}; {fits}", most
-    )
+    where = f"at {src}" if src == dst else f"from {src} to {dst}"
+    return Refusal(f"no room for {format_rate(rate_bps)} {where}: {', '.join(named)}; {fits}", most)

@@ -79,7 +79,7 @@ class QueuePlan:
             line_bps = max(capacity_bps, promised_bps + floor_bps)
         short = max(16, round(capacity_bps * _BUFFER_S / _FRAME_BITS))
         # Policed traffic cannot build a standing queue, so its buffer can take every burst.
-        deep = max(short, _POLICED_BUFFER_PACKETS) if self.guaranteed else short
+        deep = max(2 * short, _POLICED_BUFFER_PACKETS) if self.guaranteed else short
 
         def policed(number: int, name: str, rate_bps: float, priority: int) -> Queue:
             marks = [CLASSES[c] for c in CLASSES if self.queue_of(c) == number]

@@ -27,6 +27,8 @@ _ARP_REQUEST, _ARP_REPLY = 1, 2
 
 # A sender may run this far ahead of its rate before the meter drops anything.
 _BURST_S = 0.1
+# TCP answers a meter with a time-out of 200 ms, and would waste what a smaller bucket spills.
+_TCP_BURST_S = 0.3
 _BURST_BITS = 3 * 1514 * 8
 
 
@@ -124,7 +126,8 @@ class Pipeline:
         actions += [("set_queue", self._queues.queue_of(flow.traffic_class))]
         actions += [("output", ports[flow.next_switch or dst.name])]
 
-        burst_bits = flow.rate_bps * _BURST_S + _BURST_BITS
+        burst_s = _TCP_BURST_S if protocol in ("ip", "tcp") else _BURST_S
+        burst_bits = flow.rate_bps * burst_s + _BURST_BITS
         return [
             Meter(flow.meter, ceil(flow.rate_bps / 1000), ceil(burst_bits / 1000)),
             # Where two reservations cover a packet, the narrower one takes it.

@@ -53,7 +53,9 @@ def lab(
         if detach:
             started.detach()
         else:
-            click.echo("\nreserve, release and list work at this prompt. exit ends the lab.")
+            click.echo(
+                "\nreserve, release, list, status, link and broker work here. exit ends the lab."
+            )
             _wait_for_prompt(started)
 
 

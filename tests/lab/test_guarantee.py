@@ -100,7 +100,8 @@ def test_tcp_sends_full_size_segments_over_an_lsp(hbb):
     with hbb.capture("E", "H", "mpls and greater 1518") as capture:
         witness = hbb.iperf("A", "L")
         assert "length 1500" in capture.communicate()[0]
-    assert witness.rate_bps > 2e6  # the best-effort route has 1M
+    print(witness)
+    assert witness.rate_bps * 1514 / 1448 == pytest.approx(4e6, rel=0.1)
 
 
 def test_wrr_shares_a_saturated_link_7_4_1(dumbbell):

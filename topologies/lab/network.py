@@ -15,9 +15,17 @@ from topologies.lab.spec import LabSpec
 from topologies.model import Link
 
 _CORE_MTU = 1600  # room for labels on top of a host's 1,500 bytes
-_NOT_FOR_NODES = {"lo", "net", "reserve", "release", "list", "status", "broker", "probe"} | {
-    name.removeprefix("do_") for name in dir(CLI) if name.startswith("do_")
-}
+_NOT_FOR_NODES = {
+    "lo",
+    "net",
+    "reserve",
+    "release",
+    "list",
+    "status",
+    "broker",
+    "down",
+    "probe",
+} | {name.removeprefix("do_") for name in dir(CLI) if name.startswith("do_")}
 
 
 class _Controller(RemoteController):  # type: ignore[misc]

@@ -11,7 +11,9 @@ from typing import Any
 from mininet.cli import CLI
 from mininet.log import setLogLevel
 
+from topologies.errors import InputError, suggest
 from topologies.lab import system
+from topologies.units import parse_rate
 
 
 class Prompt(CLI):  # type: ignore[misc]
@@ -61,6 +63,32 @@ class Prompt(CLI):  # type: ignore[misc]
     def do_broker(self, line: str) -> None:
         """Stop or start an area's broker: broker AREA stop|start"""
         self._qoslab("broker", line)
+
+    def do_down(self, line: str) -> Any:
+        """End the lab: down"""
+        return self.do_exit(line)
+
+    def do_iperf(self, line: str) -> None:
+        """Send TCP for 5 s with iperf3, to port 5001: iperf [SRC DST]"""
+        self._iperf(line.split(), "")
+
+    def do_iperfudp(self, line: str) -> None:
+        """Send UDP for 5 s with iperf3, to port 5001: iperfudp [RATE [SRC DST]]"""
+        rate, *hosts = line.split() or ["10M"]
+        self._iperf(hosts, f"-u -b {parse_rate(rate)}")
+
+    def _iperf(self, names: list[str], options: str) -> None:
+        """Mininet's own waits for output that today's iperf lacks, and kills by name."""
+        hosts = {host.name: host for host in self.mn.hosts}
+        if len(names) not in (0, 2) or not hosts.keys() >= set(names):
+            raise InputError(f"name two hosts, or none: {suggest('', hosts)}")
+        src, dst = [hosts[n] for n in names] if names else (self.mn.hosts[0], self.mn.hosts[-1])
+        with dst.popen("timeout 40 iperf3 -s -1 -p 5001 --forceflush", text=True) as server:
+            try:
+                any("listening" in said for said in server.stdout)
+                self.default(f"{src} timeout 30 iperf3 -c {dst.IP()} -p 5001 -t 5 {options}")
+            finally:
+                server.terminate()
 
     def _qoslab(self, command: str, line: str) -> None:
         words = [command, "--name", self._lab_name, *shlex.split(line)]

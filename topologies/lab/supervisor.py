@@ -69,7 +69,7 @@ class Supervisor:
         except OSError:
             raise LabError(
                 f"a lab named {name!r} is running already: end it with "
-                f"`qoslab down --name {name}`, or give this one another --name"
+                f"`down --name {name}`, or give this one another --name"
             ) from None
         listener.listen(1024)
         return listener
@@ -87,7 +87,7 @@ class Supervisor:
         switch_daemons = OpenVSwitch()
         for area in topology.areas:
             self._brokers.start(area)
-        progress(f"building {len(topology.switches)} switches and their queues")
+        progress("building the switches and their queues")
         self._network = Network(self._spec, self._datapath, self._netem)
         self._host_pids = {
             host.name: self._outside.pid(self._network.pid_of(host.name)) for host in topology.hosts

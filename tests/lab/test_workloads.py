@@ -1,0 +1,82 @@
+"""Calls that ask, send and release."""
+
+import json
+
+import pytest
+
+from controller.brokers.records import Outcome
+from tests.support.cli import qoslab
+from tests.support.lab import eventually, lab_name
+from tests.support.manual import code_blocks
+from traffic.call import Call
+from traffic.gauges import Gauges
+from traffic.live import play
+from traffic.packets.stream import Source
+from traffic.workload import Workload
+
+
+def trace(calls, duration_s):
+    return Workload((), duration_s, trace=tuple(calls))
+
+
+def test_hundreds_of_calls_are_held_at_once_and_each_is_measured(hbb):
+    sources = Source(16_000, 200), Source(16_000, 200, "tcp")
+    calls = [Call(n / 100, "h1", "h12", 24_000, 6, source=sources[n % 4 == 0]) for n in range(300)]
+    run = play(hbb.lab, trace(calls, 9))
+    admitted = [played.measured for played in run.calls if played.outcome is Outcome.ADMITTED]
+    assert len(admitted) == 250 + 41  # A reaches D at 6 Mbit/s through C, and 1 through B
+    assert sum(call.received for call in admitted) >= 0.999 * sum(call.sent for call in admitted)
+    assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
+    assert run.links["A", "C"].packets >= 250 * 50
+    assert hbb.leftovers() == []
+
+
+def test_the_netlink_counters_are_those_of_tc(hbb):
+    with hbb.flooding(("B", "C")):
+        pass
+    gauges = Gauges(hbb.lab)
+    eventually(lambda: not gauges.links()["B", "C"].backlog_packets, "the queue to empty")
+    ours, theirs = gauges.links()["B", "C"], hbb.queues("B", "C")
+    gauges.close()
+    assert ours.drops == theirs["be"].drops > 0
+    assert ours.sent_bytes == pytest.approx(sum(q.bytes for q in theirs.values()), abs=3000)
+
+
+def test_a_stalled_emulator_is_flagged(hbb):
+    if hbb.lab.status.datapath == "kernel":
+        pytest.skip("the kernel datapath has no process to stall")
+    inner = hbb.run(None, "cat", "/run/openvswitch/ovs-vswitchd.pid").strip()
+    stall = f"kill -STOP {inner}; sleep 2; kill -CONT {inner}"
+    with hbb.start(None, "sh", "-c", stall):
+        run = play(hbb.lab, trace([Call(0, "h3", "h4", 4_000_000, 3, reserved=False)], 3))
+    assert any("the emulator fell behind" in flag for flag in run.flags)
+
+
+def test_a_users_own_algorithm_routes_real_packets(tmp_path):
+    (tmp_path / "emptiest.py").write_text(*code_blocks("docs/own-algorithm.md", "python"))
+    name = "--name", lab_name()
+    qoslab("lab", "ring:4", "--routing", "emptiest:emptiest", "--detach", *name, cwd=tmp_path)
+    try:
+        qoslab("reserve", "s1", "s2", "--rate", "5M", "--match", "udp", *name)
+        assert "s4" in qoslab("reserve", "s1", "s2", "--rate", "1M", *name).stdout
+        qoslab("exec", *name, "--host", "s1", "--", "ping", "-c1", "-w9", "10.0.0.2")
+    finally:
+        qoslab("down", *name)
+
+
+def test_brokers_beat_ospf_in_an_experiment(tmp_path):
+    (tmp_path / "s.yaml").write_text("""
+        run: lab
+        topology: linear:2
+        workload: {duration: 5s, warm_up: 1s, traffic: [{sources: 20, rate: 1M, size: 1 Mbit}]}
+        compare: [{name: brokers}, {name: OSPF, policy: none}]
+    """)
+    qoslab("experiment", "s.yaml", "--out", ".", cwd=tmp_path)
+    points = json.loads((tmp_path / "results.json").read_text())["points"]
+    found = {(point["series"], point["measure"]): point["mean"] for point in points}
+    assert found["brokers", "loss"] <= 0.001
+    assert found["OSPF", "loss"] > 0.3
+    assert found["brokers", "call_acceptance"] < found["OSPF", "call_acceptance"] == 1
+    assert found["brokers", "mean_delay_ms"] < found["OSPF", "mean_delay_ms"] / 10
+    assert found["OSPF", "peak_utilisation"] == pytest.approx(1, abs=0.1)
+    assert "jitter_ms" in (tmp_path / "calls.csv").read_text()

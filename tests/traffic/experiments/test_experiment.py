@@ -1,0 +1,98 @@
+import csv
+import json
+import os
+import re
+import signal
+import subprocess
+
+import pytest
+
+from tests.support.cli import QOSLAB, qoslab
+from tests.support.lab import eventually
+from tests.support.manual import code_blocks
+from traffic.experiments.study import Estimate
+
+STUDY = """
+title: <b>Mine</b>
+topology: ring:5
+workload: {duration: %s, traffic: [{arrivals: 20/s, holding: 3s, rate: 1M}]}
+loads: [1, 2]
+seeds: 3
+compare: [priced, {name: "=1+$x$<script>", routing: min-hop}]
+"""
+
+
+def rows_of(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_tutorial_adds_an_algorithm_and_compares_it(tmp_path):
+    page = "docs/own-algorithm.md"
+    (algorithm,), (study,) = code_blocks(page, "python"), code_blocks(page, "yaml")
+    assert len(algorithm.splitlines()) < 30
+    (tmp_path / "emptiest.py").write_text(algorithm)
+    (tmp_path / "mine.yaml").write_text(study)
+    for command in code_blocks(page, "sh"):
+        qoslab(*command.split()[1:], cwd=tmp_path)
+    accepted = {
+        (row["series"], row["x"]): float(row["mean"])
+        for row in rows_of(tmp_path / "results/mine/results.csv")
+        if row["measure"] == "bandwidth_acceptance"
+    }
+    assert len(set(accepted.values())) == 6
+    assert 0.5 < accepted["emptiest:emptiest", "1.5"] < accepted["emptiest:emptiest", "1.0"]
+
+    (tmp_path / "emptiest.py").write_text(algorithm.replace("0.1 +", "0.2 +"))
+    edited = qoslab("experiment", "mine.yaml", cwd=tmp_path)
+    assert "kept from before" not in edited.stderr
+
+
+def test_a_report_stands_alone_and_keeps_names_as_text(tmp_path):
+    (tmp_path / "s.yaml").write_text(STUDY % "10s")
+    qoslab("experiment", "s.yaml", "--out", "out", cwd=tmp_path)
+    page = (tmp_path / "out/report.html").read_text()
+    assert "<script>" not in page
+    assert "&lt;b&gt;Mine" in page
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    rows = rows_of(tmp_path / "out/results.csv")
+    assert {row["series"] for row in rows} == {"priced", "'=1+$x$<script>"}
+    assert {(row["source"], row["seeds"]) for row in rows} == {("simulated", "3")}
+    assert len(json.loads((tmp_path / "out/results.json").read_text())["trials"]) == 12
+
+
+def test_an_interrupted_sweep_goes_on_to_the_same_results(tmp_path):
+    (tmp_path / "s.yaml").write_text(STUDY % "100s")
+    journal = tmp_path / "results/s/journal.jsonl"
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "start_new_session": True}
+    with subprocess.Popen([*QOSLAB, "experiment", "s.yaml"], text=True, **options) as sweep:
+        eventually(lambda: journal.exists() and journal.read_text().strip(), "a first result", 120)
+        os.killpg(sweep.pid, signal.SIGINT)
+        assert sweep.stderr.read().endswith("interrupted: run the same command to go on\n")
+    with journal.open("a") as file:
+        file.write('["cut short')
+    assert "runs are kept from before" in qoslab("experiment", "s.yaml", cwd=tmp_path).stderr
+    qoslab("experiment", "s.yaml", "--out", "whole", cwd=tmp_path)
+    assert rows_of(tmp_path / "results/s/results.csv") == rows_of(tmp_path / "whole/results.csv")
+
+
+def test_the_routing_study_sets_the_paper_beside_ours(tmp_path):
+    shown = qoslab("experiment", "routing", "--quick", "--no-lab", "--out", tmp_path).stdout
+    assert "the paper's" in shown
+    blocked = {
+        row["series"]: 1 - float(row["mean"])
+        for row in rows_of(tmp_path / "results.csv")
+        if (row["x"], row["measure"]) == ("1.1", "bandwidth_acceptance")
+    }
+    assert sorted(blocked, key=blocked.get)[:2] == ["upper bound", "priced"]
+
+
+def test_a_confidence_interval_is_students():
+    assert Estimate.of([1, 2, 3]) == pytest.approx((2, 4.3027 / 3**0.5, 3), rel=1e-4)
+    assert Estimate.of([0.5]).text("%") == "50.0"
+
+
+def test_a_mistake_in_a_study_is_named_with_its_line(tmp_path):
+    (tmp_path / "s.yaml").write_text((STUDY % "10s").replace("priced", "prized"))
+    said = qoslab("experiment", "s.yaml", code=2, cwd=tmp_path).stderr
+    assert "s.yaml, line 7: compare[0]: unknown routing algorithm 'prized'" in said
