@@ -3,16 +3,19 @@
 import inspect
 import re
 from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
 
 from controller.routing import published
 from controller.routing.custom import load_algorithm
-from controller.routing.graph import Algorithm, Path
-from controller.routing.priced import priced
+from controller.routing.graph import Algorithm
+from controller.routing.priced import Priced
 from controller.routing.widest_shortest import widest_shortest
 from topologies.errors import InputError, suggest
 
-# Parameters after the usual four are given after a colon, as in `mix:1,2`.
-ALGORITHMS: dict[str, Callable[..., Path | None]] = {
+# Parameters after the usual four are given after a colon, as in `mix:1,2`. An algorithm with
+# a memory is a class, and takes them when it is made.
+ALGORITHMS: dict[str, Callable[..., Any]] = {
     "widest-shortest": widest_shortest,
     "shortest-widest": published.shortest_widest,
     "dynamic-alternative": published.dynamic_alternative,
@@ -22,8 +25,9 @@ ALGORITHMS: dict[str, Callable[..., Path | None]] = {
     "mix-exact": published.mix_exact,
     "min-hop": published.min_hop,
     "inverse-capacity": published.inverse_capacity,
-    "priced": priced,
+    "priced": Priced,
 }
+_NUMBER = re.compile(r"[0-9]{1,3}(\.[0-9]+)?")
 
 
 def find_algorithm(text: str) -> Algorithm:
@@ -36,15 +40,13 @@ def find_algorithm(text: str) -> Algorithm:
             "(your own is named module:function)"
         )
     function = ALGORITHMS[name]
-    if not colon:
-        return function
-    takes = list(inspect.signature(function).parameters.values())[4:]
-    given = [word.strip() for word in rest.split(",")]
-    if len(given) != len(takes) or not all(
-        re.fullmatch(r"[0-9]{1,3}(\.[0-9]+)?", g) for g in given
-    ):
+    takes = [p for p in inspect.signature(function).parameters.values() if p.default is not p.empty]
+    given = [word.strip() for word in rest.split(",")] if colon else []
+    if colon and not (len(given) == len(takes) and all(map(_NUMBER.fullmatch, given))):
         example = f"{name}:{','.join(str(p.default) for p in takes)}".rstrip(":")
         wanted = " and ".join(p.name for p in takes) + ", from 0 to 999" if takes else "nothing"
         raise InputError(f"{text!r}: {name} takes {wanted}: write it like {example}")
-    numbers = [float(word) for word in given]
-    return lambda graph, src, dst, rate_bps: function(graph, src, dst, rate_bps, *numbers)
+    numbers = {parameter.name: float(word) for parameter, word in zip(takes, given, strict=False)}
+    if inspect.isclass(function):
+        return cast(Algorithm, function(**numbers))
+    return partial(function, **numbers)

@@ -4,24 +4,41 @@ In overload a call on a long way round takes the room of several direct ones. Th
 algorithms admit whatever fits. This one keeps the last of each link for calls that use few.
 """
 
+from math import inf
+
 from controller.routing.graph import Graph, LinkState, Path
 from controller.routing.search import cheapest
 
-_DETOUR_PRICE = 0.3
+DETOUR_PRICE = 0.3
+_SCARCE = 0.1  # the share of calls refused at which a call is worth twice its least
+_MEMORY_CALLS = 200
 
 
-def priced(
-    graph: Graph, src: str, dst: str, rate_bps: int, steepness: float = 3, worth: float = 2.2
-) -> Path | None:
-    """The cheapest path, if it costs at most `worth`.
+class Priced:
+    """The cheapest path, if it costs no more than a call is worth.
 
     A link costs its booked share to the power of `steepness`, taken halfway through adding the
-    call. Each hop beyond the idle network's fewest costs a fixed price more.
+    call. Each hop beyond the idle network's fewest costs a fixed price more. Room is worth saving
+    only if others will want it, so a call is worth any price while none are refused, and sinks
+    towards `least_worth` as more are.
     """
 
-    def price(link: LinkState) -> float:
-        booked = 1 - (link.available_bps - rate_bps / 2) / link.reservable_bps
-        return _DETOUR_PRICE + float(booked**steepness)
+    def __init__(self, steepness: float = 3, least_worth: float = 1.8) -> None:
+        self._steepness = steepness
+        self._least_worth = least_worth
+        self.refused_share = 0.0
 
-    unavoidable = _DETOUR_PRICE * graph.hops_to(dst).get(src, 0)
-    return cheapest(graph, src, dst, rate_bps, price, most=worth + unavoidable)
+    @property
+    def worth(self) -> float:
+        share = self.refused_share
+        return self._least_worth * (1 + (_SCARCE / share) ** 2) if share > 1e-4 else inf
+
+    def __call__(self, graph: Graph, src: str, dst: str, rate_bps: int) -> Path | None:
+        def price(link: LinkState) -> float:
+            booked = 1 - (link.available_bps - rate_bps / 2) / link.reservable_bps
+            return DETOUR_PRICE + float(booked**self._steepness)
+
+        unavoidable = DETOUR_PRICE * graph.hops_to(dst).get(src, 0)
+        path = cheapest(graph, src, dst, rate_bps, price, most=self.worth + unavoidable)
+        self.refused_share += ((path is None) - self.refused_share) / _MEMORY_CALLS
+        return path

@@ -20,14 +20,14 @@ def trace(calls, duration_s):
 
 
 def test_hundreds_of_calls_are_held_at_once_and_each_is_measured(hbb):
-    sources = Source(16_000, 200), Source(16_000, 200, "tcp")
-    calls = [Call(n / 100, "h1", "h12", 24_000, 6, source=sources[n % 4 == 0]) for n in range(300)]
+    sources = Source(16_000, 400), Source(16_000, 400, "tcp")
+    calls = [Call(n / 100, "h3", "h4", 32_000, 6, source=sources[n % 4 == 0]) for n in range(300)]
     run = play(hbb.lab, trace(calls, 9))
     admitted = [played.measured for played in run.calls if played.outcome is Outcome.ADMITTED]
-    assert len(admitted) == 250 + 41  # A reaches D at 6 Mbit/s through C, and 1 through B
+    assert len(admitted) == 250 + 31  # C reaches D at 8 Mbit/s, and at 1 through B
     assert sum(call.received for call in admitted) >= 0.999 * sum(call.sent for call in admitted)
     assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
-    assert run.links["A", "C"].packets >= 250 * 50
+    assert run.links["C", "D"].packets >= 250 * 25
     assert hbb.leftovers() == []
 
 
@@ -45,6 +45,7 @@ def test_the_netlink_counters_are_those_of_tc(hbb):
 def test_a_stalled_emulator_is_flagged(hbb):
     if hbb.lab.status.datapath == "kernel":
         pytest.skip("the kernel datapath has no process to stall")
+    assert hbb.pings("C", "D")  # or the packets would wait for ARP, in the host
     inner = hbb.run(None, "cat", "/run/openvswitch/ovs-vswitchd.pid").strip()
     stall = f"kill -STOP {inner}; sleep 2; kill -CONT {inner}"
     with hbb.start(None, "sh", "-c", stall):

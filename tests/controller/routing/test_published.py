@@ -90,12 +90,23 @@ def test_priced_is_the_cheapest_path_if_that_is_worth_it():
             + sum((1 - (k.available_bps - rate_bps / 2) / (9 * M)) ** 3 for k in graph.links(path))
             for path in fitting
         }
-        path = find_algorithm("priced:3,1.0001")(*query)
+        priced = find_algorithm("priced:3,0.5001")
+        priced.refused_share = 0.1
+        path = priced(*query)
         if path:
             assert prices[path] == pytest.approx(min(prices.values()))
-        assert bool(path) == any(price <= 1.0001 for price in prices.values())
+        assert bool(path) == any(price <= 1.0002 for price in prices.values())
         refused += bool(fitting) and not path
     assert refused > 20
+
+
+def test_priced_refuses_a_dear_call_only_while_others_are_refused():
+    priced, graph = find_algorithm("priced"), network(sa=1, ab=1, bc=1, ct=1)
+    assert priced(graph, "s", "t", M)
+    assert not any(priced(graph, "s", "t", 2 * M) for _ in range(100))
+    assert not priced(graph, "s", "t", M)
+    assert all(priced(graph, "s", "a", M) for _ in range(1000))
+    assert priced(graph, "s", "t", M)
 
 
 @pytest.mark.parametrize(
