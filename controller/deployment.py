@@ -27,19 +27,24 @@ def lab_spec(
     name: str, topology: Topology, settings: Settings, datapath: Datapath = "auto"
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
-    settings.check()
+    settings.check(topology)
     areas = list(enumerate(topology.areas))
     openflow = {area: ("127.0.0.1", _FIRST_OPENFLOW_PORT + index) for index, area in areas}
     peers = {area: ("127.0.0.1", _FIRST_PEER_PORT + index) for index, area in areas}
     import_path = tuple(str(Path(folder).resolve()) for folder in sys.path)
     deployment = Deployment(topology, settings, str(STATE_DIR), openflow, peers, import_path)
-    plan = settings.queue_plan()
+    plan = settings.queue_plan(topology)
     ports = tuple(
-        Port(switch, towards, plan.port(link.capacity_bps, topology.reservable_bps(link)))
+        Port(
+            switch,
+            towards,
+            plan.port(link.capacity_bps, topology.reservable_bps(link), link.buffer_ms),
+        )
         for link in topology.limited_links
         for switch, towards in link.arcs
         if switch in topology.dpids
     )
     config = msgspec.json.encode(deployment).decode()
-    controllers = Controllers((sys.executable, "-m", "controller"), config, openflow)
+    broker, agent = ((sys.executable, "-m", name) for name in ("controller", "controller.agent"))
+    controllers = Controllers(broker, config, openflow, agent)
     return LabSpec(name, topology, datapath, ports, controllers)

@@ -15,6 +15,10 @@ _COUNTS = {
     "cache_hits": "Paths taken from the path cache.",
     "path_searches": "Times that the policy searched for a path.",
     "retries": "Paths given up because an owner refused the hold.",
+    "reroutes": "Reservations moved to another path.",
+    "preemptions": "Reservations asked to give way to a more important one.",
+    "index_advertisements": "Congestion indexes advertised for class routing.",
+    "class_route_changes": "Times that a class changed its path between two switches.",
     "messages": "Messages sent to other brokers.",
 }
 
@@ -40,9 +44,10 @@ class Metrics(Collector):
 
     def observe(self, event: Announce) -> None:
         decision = event.decision
-        if decision.outcome is not Outcome.RELEASED:
-            labels = decision.outcome.value, decision.request.traffic_class, decision.decided_by
-            self._decisions.labels(*labels).inc()
+        if event.event:
+            return
+        labels = decision.outcome.value, decision.request.traffic_class, decision.decided_by
+        self._decisions.labels(*labels).inc()
         if decision.outcome is Outcome.ADMITTED:
             self._setup.observe(event.took_s)
 
@@ -53,7 +58,7 @@ class Metrics(Collector):
             "qoslab_reservations", "Reservations of this area's hosts.", len(broker.home.entries)
         )
         yield GaugeMetricFamily(
-            "qoslab_lsps", "LSPs that this broker set up.", len(broker.coordinator.lsps)
+            "qoslab_lsps", "LSPs that this broker set up.", len(broker.booker.lsps)
         )
         for name, meaning in _COUNTS.items():
             yield CounterMetricFamily(f"qoslab_{name}", meaning, node.counts[name])

@@ -1,12 +1,12 @@
-"""Runs one broker: feeds it inputs on a single thread, and carries out its effects."""
+"""Runs one broker: feeds it inputs one at a time, and carries out its effects."""
 
 import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent import futures
+from functools import partial
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import NoReturn, TypeVar
 
 from controller.api.events import EventFeed
@@ -14,6 +14,7 @@ from controller.api.schema import Health
 from controller.apps.broker_app import start_openflow
 from controller.apps.switches import Switches
 from controller.brokers.broker import Broker
+from controller.brokers.desk import Desk
 from controller.brokers.messages import Envelope
 from controller.brokers.node import Announce, Program, Send, Write
 from controller.brokers.records import Status
@@ -23,11 +24,11 @@ from controller.metrics import Metrics
 from controller.pipeline.fabric import Fabric
 from controller.routing.graph import Graph
 from controller.store import Store
-from controller.transport import Address, Transport
+from controller.transport import Address, Transport, receive_readings
+from controller.turns import Input, Turns
 from topologies.model import Topology
 
 TICK_S = 0.05
-MAX_BATCH = 256
 SURVEY_S = 3.0
 """How long a starting broker waits to learn which links are down before it writes routes."""
 
@@ -47,70 +48,71 @@ class Service:
     ) -> None:
         self.topology = topology
         self.area = area
+        self._address = peers[area]
+        self._epoch_s = time.time() - time.monotonic()
         network = f"{topology.fingerprint}/{settings.policy}"
-        self._inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._turns = Turns(self._work, TICK_S)
+        self._tick_due = self._survey_ends = 0.0
         self._answers: list[Callable[[], None]] = []
         self._store = Store(store, f"{network}/{area}")
         self._broker = broker = Broker(
             topology,
             area,
             settings,
-            now=time.monotonic(),
+            now=self._clock(),
             epoch=self._store.epoch,
             stored=self._store.load(),
         )
-        self._fabric = Fabric(topology, area, settings.queue_plan())
+        self._fabric = Fabric(topology, area, settings.queue_plan(topology))
         self._routed: Graph | None = None
-        self._switches = Switches(topology, area, self._fabric, self._link_changed)
-        self._transport = Transport(area, network, peers, broker, self._inbox.put)
+        self._switches = Switches(
+            topology, area, self._fabric, self._link_changed, broker.monitor, self._clock
+        )
+        self._transport = Transport(area, network, peers, broker, self._turns.post)
         self.metrics = Metrics(broker, lambda: self._switches.away)
         self.events = EventFeed()
+        self.links = broker.lsdb.links
 
-    def call(self, action: Callable[[Broker], Future[T]]) -> "futures.Future[T]":
-        """For other threads. The result is given only once all that led to it is on disk."""
-        result: futures.Future[T] = futures.Future()
+    def _clock(self) -> float:
+        """Unix time, which bookings ahead are made in, but without its jumps."""
+        return self._epoch_s + time.monotonic()
 
-        def answer(value: T) -> None:
-            self._answers.append(lambda: result.set_result(value))
+    def call(self, *actions: Callable[[Desk], Future[T]]) -> list[T]:
+        """For other threads. The results are given only once all that led to them is on disk."""
+        results = [futures.Future[T]() for _ in actions]
 
-        self._inbox.put(lambda: action(self._broker).then(answer))
-        return result
+        def start(action: Callable[[Desk], Future[T]], result: "futures.Future[T]") -> None:
+            action(self._broker.desk).then(
+                lambda value: self._answers.append(partial(result.set_result, value))
+            )
+
+        self._turns.post(*(partial(start, *pair) for pair in zip(actions, results, strict=True)))
+        return [result.result() for result in results]
 
     def health(self) -> Health:
         result: futures.Future[Health] = futures.Future()
-        self._inbox.put(lambda: self._answers.append(lambda: result.set_result(self._health())))
+        self._turns.post(lambda: self._answers.append(lambda: result.set_result(self._health())))
         return result.result()
 
     def run(self, openflow: Address) -> NoReturn:
         """An exception ends the broker: it must not go on with memory ahead of its store."""
         self._transport.start()
-        start_openflow(openflow, self._switches, self._inbox.put)
-        tick_due = time.monotonic()
-        survey_ends = tick_due + SURVEY_S
-        surveyed = False
-        while True:
-            for handle in self._next_inputs(tick_due - time.monotonic()):
-                self._broker.advance(time.monotonic())
-                handle()
-            if (now := time.monotonic()) >= tick_due:
-                tick_due = now + TICK_S
-                self._broker.advance(now)
-                self._broker.tick()
-                if surveyed:
-                    self._switches.tick(now)
-                else:
-                    surveyed = now >= survey_ends or self._all_present()
-            self._carry_out()
+        receive_readings(self._address, self._broker.monitor.read, self._turns.post)
+        start_openflow(openflow, self._switches, self._turns.post)
+        self._survey_ends = self._clock() + SURVEY_S
+        self._turns.run()
 
-    def _next_inputs(self, wait_s: float) -> list[Callable[[], None]]:
-        """All that is waiting, so that it shares one disk write and one barrier a switch."""
-        try:
-            inputs = [self._inbox.get(timeout=max(0, wait_s))]
-        except Empty:
-            return []
-        while len(inputs) < MAX_BATCH and not self._inbox.empty():
-            inputs.append(self._inbox.get())
-        return inputs
+    def _work(self, inputs: list[Input]) -> None:
+        self._broker.advance(now := self._clock())
+        for handle in inputs:
+            handle()
+        if now >= self._tick_due:
+            self._tick_due = now + TICK_S
+            self._broker.tick()
+            if now >= self._survey_ends or self._all_present():
+                self._survey_ends = 0.0
+                self._switches.tick(now)
+        self._carry_out()
 
     def _carry_out(self) -> None:
         while True:
@@ -125,7 +127,7 @@ class Service:
                     self._fabric.program(effect.ticket, effect.add, effect.remove)
                 elif isinstance(effect, Announce):
                     self.metrics.observe(effect)
-                    self.events.decided(effect.decision)
+                    self.events.announce(effect)
             for peer, envelopes in outgoing.items():
                 self._transport.send(peer, envelopes)
             if (graph := self._broker.lsdb.forwarding) is not self._routed:
@@ -134,7 +136,7 @@ class Service:
             self._switches.flush()
             if not (finished := self._fabric.take_finished()):
                 break
-            self._broker.advance(time.monotonic())
+            self._broker.advance(self._clock())
             for job in finished:
                 self._broker.programmed(job.ticket, job.error)
         answers, self._answers = self._answers, []
@@ -158,11 +160,19 @@ class Service:
         for link in self.topology.links:
             if lsdb.is_present(link.area) or lsdb.status[link.ends] is Status.DOWN:
                 links[lsdb.status[link.ends]].append(link.ends)
+        connected = (channel.sync for channel in self._switches.channels.values())
         return Health(
             area=self.area,
-            settled=all(sync.settled for sync in self._fabric.switches.values()),
+            settled=self._broker.pins.settled and all(sync.settled for sync in connected),
             brokers_away=[area for area in self.topology.areas if not lsdb.is_present(area)],
             switches_away=self._switches.away,
             links_down=links[Status.DOWN],
             links_unconfirmed=links[Status.UNKNOWN],
+            unmeasured=[
+                (link.src, link.dst)
+                for link in (
+                    lsdb.bookable.all_links if self._broker.coordinator.policy.measures else ()
+                )
+                if not link.load.is_fresh(self._clock())
+            ],
         )

@@ -9,12 +9,14 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from functools import partial
 from typing import Protocol
 
 import msgspec
 
 from controller.brokers.messages import PROTOCOL_VERSION, Envelope
+from controller.brokers.telemetry import TELEMETRY_VERSION, Readings
+from controller.outlet import Outlet
 
 Address = tuple[str, int]
 
@@ -42,32 +44,25 @@ def _background(target: Callable[..., None], *args: object) -> None:
     threading.Thread(target=target, args=args, daemon=True).start()
 
 
-class _Connection:
-    """Writes on a thread of its own, so that a stalled peer holds up nobody."""
+def receive_readings(
+    address: Address, take: Callable[[Readings], None], post: Callable[[Callable[[], None]], None]
+) -> None:
+    """Telemetry agents send datagrams, to the port number that the other brokers connect to."""
+    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    sock.bind(address)
+    decoder = msgspec.msgpack.Decoder(Readings)
 
-    def __init__(self, sock: socket.socket) -> None:
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        sock.settimeout(SILENCE_S)
-        self.sock = sock
-        self.outbox: SimpleQueue[bytes] = SimpleQueue()
+    def listen() -> None:
+        while True:
+            with suppress(msgspec.DecodeError, UnicodeDecodeError):
+                if (readings := decoder.decode(sock.recv(2**16))).version == TELEMETRY_VERSION:
+                    post(partial(take, readings))
 
-    def write_until_closed(self) -> None:
-        with suppress(OSError):
-            while True:
-                try:
-                    data = self.outbox.get(timeout=HEARTBEAT_S)
-                except Empty:
-                    data = b"\n"
-                self.sock.sendall(data)
-        self.hang_up()
-
-    def hang_up(self) -> None:
-        with suppress(OSError):
-            self.sock.shutdown(socket.SHUT_RDWR)
+    _background(listen)
 
 
 class Transport:
-    """Calls `listener` only through `post`, which runs things on the broker's thread."""
+    """Calls `listener` only through `post`, which runs things in the broker's turn."""
 
     def __init__(
         self,
@@ -81,9 +76,11 @@ class Transport:
         self._addresses = addresses
         self._listener = listener
         self._post = post
-        self._connections: dict[int, _Connection] = {}  # touched on the broker's thread only
+        self._encoder = msgspec.json.Encoder()
+        self._connections: dict[int, Outlet] = {}  # changed only through `post`
 
     def start(self) -> None:
+        _background(self._beat)
         _background(self._accept, socket.create_server(self._addresses[self._hello.area]))
         for area, address in self._addresses.items():
             if area < self._hello.area:
@@ -91,11 +88,20 @@ class Transport:
 
     def send(self, to: int, envelopes: list[Envelope]) -> None:
         if connection := self._connections.get(to):
-            connection.outbox.put(msgspec.json.Encoder().encode_lines(envelopes))
+            connection.send(self._encoder.encode_lines(envelopes))
+
+    def _beat(self) -> None:
+        while True:
+            time.sleep(HEARTBEAT_S)
+            for connection in list(self._connections.values()):
+                connection.send(b"\n")
 
     def _accept(self, server: socket.socket) -> None:
         while True:
-            _background(self._converse, server.accept()[0])
+            try:
+                _background(self._converse, server.accept()[0])
+            except OSError:  # out of descriptors, for now
+                time.sleep(REDIAL_S)
 
     def _dial(self, address: Address) -> None:
         while True:
@@ -104,18 +110,20 @@ class Transport:
             time.sleep(REDIAL_S)
 
     def _converse(self, sock: socket.socket) -> None:
-        connection = _Connection(sock)
-        connection.outbox.put(msgspec.json.encode(self._hello) + b"\n")
-        _background(connection.write_until_closed)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.settimeout(SILENCE_S)
+        connection = Outlet(sock)
+        connection.send(msgspec.json.encode(self._hello) + b"\n")
         decoder = msgspec.json.Decoder(Envelope)
         with sock, sock.makefile("rb") as lines:
             try:
                 area = self._greet(lines.readline(1024))
                 self._post(lambda: self._opened(area, connection))
                 try:
-                    while line := lines.readline(MAX_MESSAGE_BYTES):
-                        if line != b"\n":
-                            self._deliver(area, connection, decoder.decode(line))
+                    while data := lines.read1(2**16):
+                        data += b"" if data.endswith(b"\n") else lines.readline(MAX_MESSAGE_BYTES)
+                        if envelopes := decoder.decode_lines(data):
+                            self._deliver(area, connection, envelopes)
                 finally:
                     self._post(lambda: self._closed(area, connection))
             except OSError as error:
@@ -134,21 +142,22 @@ class Transport:
             raise ValueError(f"it claims area {theirs.area}")
         return theirs.area
 
-    def _opened(self, area: int, connection: _Connection) -> None:
+    def _opened(self, area: int, connection: Outlet) -> None:
         if old := self._connections.get(area):
             old.hang_up()
             self._closed(area, old)
         self._connections[area] = connection
         self._listener.peer_up(area)
 
-    def _closed(self, area: int, connection: _Connection) -> None:
+    def _closed(self, area: int, connection: Outlet) -> None:
         if self._connections.get(area) is connection:
             del self._connections[area]
             self._listener.peer_down(area)
 
-    def _deliver(self, area: int, connection: _Connection, envelope: Envelope) -> None:
+    def _deliver(self, area: int, connection: Outlet, envelopes: list[Envelope]) -> None:
         def deliver() -> None:
             if self._connections.get(area) is connection:
-                self._listener.receive(area, envelope)
+                for envelope in envelopes:
+                    self._listener.receive(area, envelope)
 
         self._post(deliver)

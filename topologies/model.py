@@ -7,6 +7,7 @@ from ipaddress import IPv4Address
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from topologies.errors import InputError, suggest
 
@@ -23,6 +24,8 @@ class Link(Struct, frozen=True):
     delay_ms: float = 0.0
     loss: float = 0.0
     area: int = BACKBONE
+    buffer_ms: float | None = None
+    """Of the queue for unreserved traffic."""
 
     @property
     def arcs(self) -> tuple[Arc, Arc]:
@@ -34,6 +37,7 @@ class Host(Struct, frozen=True):
     switch: str
     ip: str
     capacity_bps: int | None = None
+    trust_dscp: bool = False
 
     @classmethod
     def numbered(cls, number: int, name: str, switch: str, capacity_bps: int | None) -> "Host":
@@ -52,6 +56,7 @@ class Topology(Struct, frozen=True, dict=True):
     reservable: float = 0.9
     notes: tuple[str, ...] = ()
     """What the reader assumed, or thinks the user should know."""
+    queues: str = "priority"
 
     @cached_property
     def areas(self) -> tuple[int, ...]:
@@ -75,6 +80,11 @@ class Topology(Struct, frozen=True, dict=True):
             for switch, areas in self.areas_of.items()
         }
 
+    @cached_property
+    def edge_switches(self) -> tuple[str, ...]:
+        """Those with a host."""
+        return tuple(dict.fromkeys(host.switch for host in self.hosts))
+
     def switches_in(self, area: int) -> list[str]:
         return [switch for switch, areas in self.areas_of.items() if area in areas]
 
@@ -86,6 +96,15 @@ class Topology(Struct, frozen=True, dict=True):
             for host in self.hosts
             if host.capacity_bps
         )
+
+    def scaled(self, by: float) -> "Topology":
+        """With every capacity times `by`."""
+        links = (replace(k, capacity_bps=max(1, round(k.capacity_bps * by))) for k in self.links)
+        hosts = (
+            replace(h, capacity_bps=h.capacity_bps and max(1, round(h.capacity_bps * by)))
+            for h in self.hosts
+        )
+        return replace(self, links=tuple(links), hosts=tuple(hosts))
 
     def reservable_bps(self, link: Link) -> int:
         return int(link.capacity_bps * Decimal(repr(self.reservable)))
@@ -107,7 +126,9 @@ class Topology(Struct, frozen=True, dict=True):
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two topologies exactly when their brokers can share state."""
-        facts = (self.switches, self.links, self.hosts, self.reservable)
+        links = [(link.ends, link.capacity_bps, link.area) for link in self.links]
+        hosts = [(host.name, host.switch, host.ip, host.capacity_bps) for host in self.hosts]
+        facts = self.switches, links, hosts, self.reservable
         return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()[:16]
 
     @cached_property
@@ -128,10 +149,13 @@ class Topology(Struct, frozen=True, dict=True):
             names = [host.name for host in self.hosts] + [host.switch for host in self.hosts]
             raise InputError(f"unknown host {alias!r}: {suggest(alias, names)}") from None
 
+    def check_switch(self, name: str) -> None:
+        if name not in self.dpids:
+            raise InputError(f"unknown switch {name!r}: {suggest(name, self.switches)}")
+
     def link(self, a: str, b: str) -> Link:
-        for switch in (a, b):
-            if switch not in self.dpids:
-                raise InputError(f"unknown switch {switch!r}: {suggest(switch, self.switches)}")
+        self.check_switch(a)
+        self.check_switch(b)
         for link in self.links:
             if (a, b) in link.arcs:
                 return link

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import networkx as nx
+from msgspec.structs import replace
 
 from topologies.document import Value, read_document
 from topologies.errors import InputError, suggest
@@ -22,7 +23,8 @@ def load_topology(name: str, relative_to: Path = Path()) -> Topology:
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(f"{name!r} is no file and no built-in topology: {suggest(name, BUILT_IN)}")
     document = read_document(path, FORMAT_VERSION)
-    fields = document.fields([], ["version", "name", "reservable", "switches", "links", "hosts"])
+    keys = "version", "name", "reservable", "queues", "switches", "links", "hosts"
+    fields = document.fields([], keys)
     if "links" not in fields and "switches" not in fields:
         raise document.error("'links' is missing: add it")
 
@@ -49,7 +51,9 @@ def load_topology(name: str, relative_to: Path = Path()) -> Topology:
         notes.append(f"the network is in {parts} parts that cannot reach each other")
 
     title = _name(fields["name"]) if "name" in fields else path.stem
-    return Topology(title, tuple(switches), tuple(links), tuple(hosts), reservable, tuple(notes))
+    queues = fields["queues"].choice(["priority", "wrr"]) if "queues" in fields else "priority"
+    parts_of_it = tuple(switches), tuple(links), tuple(hosts)
+    return Topology(title, *parts_of_it, reservable, tuple(notes), queues)
 
 
 def _name(value: Value) -> str:
@@ -79,7 +83,7 @@ def _links(value: Value, declared: list[str] | None) -> list[Link]:
     links: dict[frozenset[str], Link] = {}
     areas = {0}
     for item in value.items():
-        fields = item.fields(["ends", "capacity"], ["delay", "loss", "area"])
+        fields = item.fields(["ends", "capacity"], ["delay", "loss", "area", "buffer"])
         ends = [_switch(end, declared) for end in fields["ends"].items()]
         if len(ends) != 2 or ends[0] == ends[1]:
             raise fields["ends"].error("a link joins two different switches: write [A, B]")
@@ -94,6 +98,7 @@ def _links(value: Value, declared: list[str] | None) -> list[Link]:
             fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
             fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
             fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
+            fields["buffer"].parse(parse_ms) if "buffer" in fields else None,
         )
         areas.add(link.area)
         if len(areas) > MAX_AREAS:
@@ -105,12 +110,14 @@ def _hosts(value: Value, switches: list[str]) -> list[Host]:
     hosts: list[Host] = []
     taken = set(switches)
     for number, item in enumerate(value.items(), 1):
-        fields = item.fields(["name", "switch"], ["capacity"])
+        fields = item.fields(["name", "switch"], ["capacity", "trust_dscp"])
         if (name := _name(fields["name"])) in taken:
             raise fields["name"].error(f"{name!r} already names a host or switch: rename one")
         taken.add(name)
         capacity_bps = fields["capacity"].parse(parse_rate) if "capacity" in fields else None
-        hosts.append(Host.numbered(number, name, _switch(fields["switch"], switches), capacity_bps))
+        host = Host.numbered(number, name, _switch(fields["switch"], switches), capacity_bps)
+        trusted = "trust_dscp" in fields and fields["trust_dscp"].boolean()
+        hosts.append(replace(host, trust_dscp=trusted))
     if not hosts:
         raise value.error("no host is listed: add some, or drop `hosts` for one on each switch")
     return hosts

@@ -82,6 +82,12 @@ def parse_share(text: str) -> float:
     return float(number / 100)
 
 
+def parse_priority(text: str) -> int:
+    if not re.fullmatch("[0-7]", text.strip()):
+        raise InputError(f"{text!r} is not a priority: give 0, the highest, to 7, the default")
+    return int(text)
+
+
 def format_rate(rate_bps: int) -> str:
     """Exact, so that "at most X would fit" can be asked for as it is printed."""
     for prefix, size in (("G", 10**9), ("M", 10**6), ("k", 10**3)):

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from controller.brokers.records import LOWEST_PRIORITY
 from traffic.packets.stream import Source
 
 
@@ -16,6 +17,17 @@ class Call(Struct, frozen=True):
     """By default, full UDP frames at the rate asked for."""
     reserved: bool = True
     """If not, it is sent without asking."""
+    max_delay_ms: float | None = None
+    max_loss: float | None = None
+    priority: int = LOWEST_PRIORITY
+    reverse_rate_bps: int | None = None
+    """Asked for on the way back. Over UDP the far end then talks too."""
+    max_losses: int | None = None
+    """In any two seconds. One more, and the call fails and hangs up."""
+
+    @property
+    def sender(self) -> Source:
+        return self.source or Source(self.rate_bps)
 
     @property
     def end_s(self) -> float:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from topologies.lab import system
 from topologies.lab.handle import Lab
-from topologies.lab.qdiscs import Qdiscs, QueueStats
+from topologies.lab.qdiscs import Qdiscs
+from topologies.lab.spec import QueueStats
 from topologies.model import Arc
 
 _FRAME_MEMORY_BYTES = 2304  # what the kernel charges a socket for one full frame
@@ -29,7 +30,7 @@ class Gauges:
     def links(self) -> dict[Arc, QueueStats]:
         """Each port's queues, added up."""
         return {
-            self._arcs[index]: QueueStats(*map(sum, zip(*queues.values(), strict=True)))
+            self._arcs[index]: QueueStats(*map(sum, zip([0] * 5, *queues.values(), strict=True)))
             for index, queues in self._qdiscs.read().items()
         }
 

@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from statistics import fmean
 
 from msgspec import Struct
@@ -11,13 +12,14 @@ from controller.api.client import Client
 from controller.api.schema import ReservationRequest
 from controller.brokers.records import Outcome
 from controller.pipeline.classes import CLASSES
+from topologies.errors import InputError
 from topologies.lab.handle import Lab
-from topologies.lab.qdiscs import QueueStats
+from topologies.lab.spec import QueueStats
 from topologies.model import Arc
 from traffic.call import Call
 from traffic.gauges import Gauges
 from traffic.packets.player import Player
-from traffic.packets.stream import Measured, Source, Stream
+from traffic.packets.stream import Measured, Stream
 from traffic.workload import Workload
 
 _PORTS = range(10_000, 32_000)  # below those that the kernel gives to senders
@@ -39,7 +41,8 @@ class Played(Struct):
     late_s: float = 0.0
     """How long after its time it got to ask."""
     waited_s: float = 0.0
-    measured: Measured | None = None
+    streams: list[Measured] = []
+    """One for each direction in which it sent."""
 
 
 class LinkUse(Struct, frozen=True):
@@ -49,8 +52,9 @@ class LinkUse(Struct, frozen=True):
 
 
 class Run(Struct, frozen=True):
-    """All of it after the warm-up."""
+    """All but the first of these are from after the warm-up."""
 
+    warm_up_calls: list[Played]
     calls: list[Played]
     links: dict[Arc, LinkUse]
     flags: list[str]
@@ -76,16 +80,12 @@ class _Callers:
 
     def _ask(self, played: Played, number: int, done: Future[Played]) -> None:
         call, port = played.call, _PORTS[number % len(_PORTS)]
-        source = call.source or Source(call.rate_bps)
         client = self._clients[self._topology.home_of[self._topology.host(call.src).switch]]
         asked = time.monotonic()
         played.late_s = asked - self.began - call.time_s
         held: list[str] = []
         if call.reserved:
-            match = f"{source.protocol}:{port}"
-            answer = client.reserve(
-                ReservationRequest(call.src, call.dst, call.rate_bps, call.traffic_class, match)
-            )
+            answer = client.reserve(_request(call, port))
             played.outcome, played.path = answer.outcome, answer.path
             played.waited_s = time.monotonic() - asked
             if not answer.admitted:
@@ -93,26 +93,44 @@ class _Callers:
                 return
             held.append(answer.id)
 
-        def hang_up(sending: Future[Measured]) -> None:
-            played.measured = sending.result()
-            for reservation_id in held:
-                client.release(reservation_id)
-            done.set_result(played)
-
-        def ended(sending: Future[Measured]) -> None:
-            if sending.exception():
-                _pass_on_failure(sending, done)
-            else:
-                step = self._pool.submit(hang_up, sending)
-                step.add_done_callback(lambda step: _pass_on_failure(step, done))
-
         length_s = max(_LEAST_LENGTH_S, min(call.duration_s, self._end_s - call.time_s))
         dscp = CLASSES[call.traffic_class].dscp
-        stream = Stream(call.src, call.dst, port, source, length_s, dscp, seed=number)
-        self._player.play(stream).add_done_callback(ended)
+        stream = Stream(
+            call.src, call.dst, port, call.sender, length_s, dscp, number, call.max_losses
+        )
+        talks_back = call.reverse_rate_bps and call.sender.protocol == "udp"
+        sending = self._player.play_both_ways(stream) if talks_back else [self._player.play(stream)]
+
+        def hang_up() -> None:
+            played.streams = [future.result() for future in sending]
+            for reservation_id in held:
+                with suppress(InputError):  # it has been pre-empted
+                    client.release(reservation_id)
+            done.set_result(played)
+
+        def ended(_: object) -> None:
+            with suppress(RuntimeError):  # the run has been interrupted
+                step = self._pool.submit(hang_up)
+                step.add_done_callback(lambda step: _pass_on_failure(step, done))
+
+        sending[0].add_done_callback(lambda _: sending[-1].add_done_callback(ended))
 
 
-def _pass_on_failure(step: Future[None] | Future[Measured], done: Future[Played]) -> None:
+def _request(call: Call, port: int) -> ReservationRequest:
+    return ReservationRequest(
+        call.src,
+        call.dst,
+        call.rate_bps,
+        call.traffic_class,
+        f"{call.sender.protocol}:{port}",
+        max_delay_ms=call.max_delay_ms,
+        max_loss=call.max_loss,
+        priority=call.priority,
+        reverse_rate_bps=call.reverse_rate_bps,
+    )
+
+
+def _pass_on_failure(step: Future[None], done: Future[Played]) -> None:
     if not step.cancelled() and (error := step.exception()):
         done.set_exception(error)
 
@@ -142,7 +160,7 @@ def play(lab: Lab, workload: Workload) -> Run:
             for call in workload.calls(lab.topology):
                 time.sleep(max(0, callers.began + call.time_s - time.monotonic()))
                 callers.begin(call)
-            calls = [p for p in callers.wait() if p.call.time_s >= workload.warm_up_s]
+            played = callers.wait()
             watching.result()
     finally:
         stop.set()
@@ -158,15 +176,18 @@ def play(lab: Lab, workload: Workload) -> Run:
             links[arc] = LinkUse(8 * bytes_ / window_s / link.capacity_bps, packets, drops)
     hops_per_s = sum(use.packets + use.drops for use in links.values()) / window_s
     lag_s = fmean(waiting) / hops_per_s if hops_per_s else 0.0  # Little's law
-    return Run(calls, links, flags(calls, lag_s, gauges.frames_missed() - missed))
+    early = sum(p.call.time_s < workload.warm_up_s for p in played)
+    return Run(
+        played[:early], played[early:], links, flags(played, lag_s, gauges.frames_missed() - missed)
+    )
 
 
 def flags(calls: list[Played], lag_s: float, frames_missed: int) -> list[str]:
-    sent = [(played.call, played.measured) for played in calls if played.measured]
-    slip = sum(m.slipped_s for _, m in sent) / (sum(m.duration_s for _, m in sent) or 1)
+    sent = [stream for played in calls for stream in played.streams]
+    slip = sum(m.slipped_s for m in sent) / (sum(m.duration_s for m in sent) or 1)
     late_s = fmean(played.late_s for played in calls) if calls else 0.0
     unanswered = sum(played.outcome is Outcome.UNAVAILABLE for played in calls)
-    errors = sorted({measured.error for _, measured in sent if measured.error})
+    errors = sorted({measured.error for measured in sent if measured.error})
     checks = [
         (slip > MAX_SLIP, f"the senders fell behind, and lost {slip:.1%} of their time"),
         (late_s > MAX_LATE_S, f"the callers fell behind, by {late_s:.1f} s on average"),

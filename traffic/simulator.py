@@ -9,20 +9,17 @@ from collections.abc import Iterable, Iterator
 from heapq import heappop, heappush
 from itertools import count, pairwise, permutations
 from math import inf
-from pathlib import Path
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from controller.brokers.broker import Broker
-from controller.brokers.node import Program, Send
+from controller.brokers.node import Announce, Program, Send
 from controller.brokers.records import Decision, Outcome, Request, Status
 from controller.brokers.settings import Settings
+from controller.routing.load import QueueLoad
 from topologies.errors import InputError
-from topologies.model import BACKBONE, Topology
+from topologies.model import BACKBONE, Arc, Topology
 from traffic.call import Call
-from traffic.trace import read_trace
-from traffic.workload_file import is_trace, load_workload
 
 
 class Summary(Struct, frozen=True):
@@ -58,35 +55,48 @@ class Simulator:
         self._endings: list[tuple[float, int, int, str]] = []
         self._totals: Counter[str] = Counter()
         self._before: Counter[str] | None = None
+        self._policy = settings.new_policy(topology)
+        self._live: dict[str, tuple[int, tuple[str, ...], float]] = {}  # rate, path, and since when
+        self._carried_bps: Counter[Arc] = Counter()
         self._booked_bits = {arc: 0.0 for link in topology.links for arc in link.arcs}
-        self.brokers = {area: Broker(topology, area, settings) for area in topology.areas}
+        self.brokers = {
+            area: Broker(topology, area, settings, drain_s=0) for area in topology.areas
+        }
         for link in topology.links:
             self.brokers[link.area].link_changed(*link.ends, Status.UP)
         for area, peer in permutations(topology.areas, 2):
             self.brokers[area].peer_up(peer)
         self._settle(*self.brokers.values())
+        for broker in self.brokers.values():
+            broker.tick()
+            self._settle(broker)
 
     def replay(self, calls: Iterable[Call]) -> Iterator[Decision]:
         """Takes calls in order of time. One that ends frees its room for one that begins then."""
         return (self.offer(call) for call in calls if call.reserved)
 
     def offer(self, call: Call) -> Decision:
-        while self._endings and self._endings[0][0] <= call.time_s:
-            self._now, _, area, reservation_id = heappop(self._endings)
-            broker = self._at(area)
-            broker.release(area, reservation_id)
-            self._settle(broker)
-        self._now = call.time_s
+        self._run_until(call.time_s)
         if self._before is None and call.time_s >= self._start_s:
             self._before = self._counts()
+        if self._policy.measures:
+            self._show_fluid_load()
+        while self._policy.distributed and self._exchange():
+            pass
 
-        number = next(self._numbers)
-        area = self._topology.home_of[self._topology.host(call.src).switch]
+        number, topology = next(self._numbers), self._topology
+        area, far = (topology.home_of[topology.host(end).switch] for end in (call.src, call.dst))
         name = f"{area}-{number}"  # also its match, so that each call is a flow of its own
-        broker = self._at(area)
-        answer = broker.reserve(
-            Request(name, call.src, call.dst, call.rate_bps, call.traffic_class, name)
+        request = Request(
+            *(name, call.src, call.dst, call.rate_bps, call.traffic_class, name),
+            max_delay_ms=call.max_delay_ms,
+            max_loss=call.max_loss,
+            priority=call.priority,
+            pair=f"{far}-{number}r" if call.reverse_rate_bps else None,
+            reverse_rate_bps=call.reverse_rate_bps,
         )
+        broker = self._at(area)
+        answer = broker.desk.reserve(request)
         self._settle(broker)
         decision = answer.value
         if decision.outcome is Outcome.UNAVAILABLE:  # nothing is away here, so it is the algorithm
@@ -96,7 +106,43 @@ class Simulator:
         self._count(call, decision)
         return decision
 
+    def _run_until(self, time_s: float) -> None:
+        while self._endings and self._endings[0][0] <= time_s:
+            self._now, _, area, reservation_id = heappop(self._endings)
+            broker = self._at(area)
+            broker.desk.release(area, reservation_id)
+            self._settle(broker)
+        self._now = time_s
+
+    def _show_fluid_load(self) -> None:
+        """For a measuring policy: links carry just what is admitted, and nothing ever queues."""
+        for broker in self.brokers.values():
+            for arc, link in broker.lsdb.links.items():
+                link.load.at_s, link.load.queues = self._now, {0: QueueLoad(self._carried_bps[arc])}
+
+    def _exchange(self) -> bool:
+        news = [broker.overlay and broker.overlay.exchange() for broker in self.brokers.values()]
+        self._settle(*self.brokers.values())
+        return any(news)
+
+    def _follow(self, decision: Decision) -> None:
+        """A reservation has begun, moved or ended."""
+        request = decision.request
+        if old := self._live.pop(request.id, None):
+            rate_bps, path, since_s = old
+            held_s = max(0, min(self._now, self._end_s) - max(since_s, self._start_s))
+            for arc in pairwise(path):
+                self._booked_bits[arc] += rate_bps * held_s
+                self._carried_bps[arc] -= rate_bps
+            self._last_s = self._now
+        if decision.outcome is Outcome.ADMITTED:
+            self._live[request.id] = request.rate_bps, decision.path, self._now
+            for arc in pairwise(decision.path):
+                self._carried_bps[arc] += request.rate_bps
+
     def summary(self) -> Summary:
+        """Lets the calls that are still going end, so nothing more can be offered."""
+        self._run_until(inf)
         totals, work = self._totals, self._counts() - (self._before or Counter())
         ends_s = self._last_s if self._end_s == inf else self._end_s
         window_s = ends_s - (self._first_s if self._end_s == inf else self._start_s)
@@ -118,18 +164,13 @@ class Simulator:
         )
 
     def _count(self, call: Call, decision: Decision) -> None:
-        admitted, end_s = decision.outcome is Outcome.ADMITTED, call.end_s
-        self._first_s, self._last_s = min(self._first_s, call.time_s), max(self._last_s, end_s)
-        held_s = min(end_s, self._end_s) - max(call.time_s, self._start_s)
-        if admitted and held_s > 0:
-            for arc in pairwise(decision.path):
-                self._booked_bits[arc] += call.rate_bps * held_s
+        self._first_s = min(self._first_s, call.time_s)
         if call.time_s >= self._start_s:
             totals = self._totals
             totals["calls"] += 1
             totals["asked_bps"] += call.rate_bps
             totals["by_parent"] += decision.decided_by == BACKBONE
-            if admitted:
+            if decision.outcome is Outcome.ADMITTED:
                 totals["admitted"] += 1
                 totals["admitted_bps"] += call.rate_bps
                 totals["hops"] += len(decision.path) - 1
@@ -154,26 +195,9 @@ class Simulator:
                         peer.receive(broker.node.area, effect.envelope)
                     elif type(effect) is Program:
                         broker.programmed(effect.ticket, None)
+                    elif type(effect) is Announce:
+                        self._follow(effect.decision)
 
 
 def _share(part: float, whole: float) -> float:
     return part / whole if whole > 0 else 0.0
-
-
-def replay_file(
-    name: str, topology: Topology, settings: Settings, seed: int | None = None
-) -> tuple[Simulator, Iterable[Decision]]:
-    """The decisions on a workload, or on a trace in the order of its rows."""
-    if not is_trace(name):
-        workload = load_workload(name, topology)
-        calls = (workload if seed is None else replace(workload, seed=seed)).calls(topology)
-        simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s)
-        return simulator, simulator.replay(calls)
-    simulator, path = Simulator(topology, settings), Path(name)
-    # A first reading finds bad rows before any is decided, and whether the trace can be streamed.
-    times = (call.time_s for call in read_trace(path, topology))
-    if not sum(earlier > later for earlier, later in pairwise(times)):
-        return simulator, simulator.replay(read_trace(path, topology))
-    rows = sorted(enumerate(read_trace(path, topology)), key=lambda row: row[1].time_s)
-    decisions = {number: simulator.offer(call) for number, call in rows}
-    return simulator, [decisions[number] for number in range(len(rows))]

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
+from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
 from topologies.errors import InputError
 from topologies.model import Topology
 from topologies.table import read_rows
-from topologies.units import parse_rate, parse_seconds
+from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
 from traffic.call import Call
 
 _REQUIRED = "time", "src", "dst", "rate", "duration"
-_OPTIONAL = ("class",)
+_OPTIONAL = "class", "max_delay", "max_loss", "priority"
 _ALIASES = {"source": "src", "destination": "dst", "from": "src", "to": "dst"}
 _NUMBER = re.compile(r"([0-9]{1,12}(\.[0-9]*)?|\.[0-9]+)([eE][-+]?0?[0-9])?")
 
@@ -43,4 +44,7 @@ def read_trace(path: Path, topology: Topology) -> Iterator[Call]:
             row.number("rate", _rate),
             row.number("duration", _length),
             row.optional("class", parse_class, "ef"),
+            max_delay_ms=row.optional("max_delay", parse_ms, None),
+            max_loss=row.optional("max_loss", parse_share, None),
+            priority=row.optional("priority", parse_priority, LOWEST_PRIORITY),
         )

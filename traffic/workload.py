@@ -16,7 +16,6 @@ from msgspec.structs import replace
 from topologies.errors import InputError
 from topologies.model import Topology
 from traffic.call import Call
-from traffic.packets.stream import Source
 
 Scale = Literal["calls", "rate", "size"]
 Pair = tuple[str, str]
@@ -25,11 +24,8 @@ Pair = tuple[str, str]
 class Traffic(Struct, frozen=True):
     """One kind of call. It comes from repeating `sources`, or else as Poisson `arrivals_per_s`."""
 
-    source: Source
-    rate_bps: int
-    """What each call asks for."""
-    traffic_class: str = "ef"
-    reserved: bool = True
+    call: Call
+    """All but its time, ends and length."""
     sources: float = 0.0
     """On each host, on average."""
     gap_s: float = 0.0
@@ -45,13 +41,13 @@ class Traffic(Struct, frozen=True):
     @property
     def mean_length_s(self) -> float:
         if self.size_bits:
-            return self.size_bits / self.source.mean_bps
+            return self.size_bits / self.call.sender.mean_bps
         return sum(self.holding_s) / len(self.holding_s)
 
     def offered_bps(self, hosts: int) -> float:
         """The bandwidth that its calls would hold on average, if all were admitted."""
         repeats_per_s = self.sources * hosts / (self.mean_length_s + self.gap_s)
-        return (self.arrivals_per_s + repeats_per_s) * self.mean_length_s * self.rate_bps
+        return (self.arrivals_per_s + repeats_per_s) * self.mean_length_s * self.call.rate_bps
 
     def scaled(self, what: Scale, by: float) -> "Traffic":
         if what == "calls":
@@ -59,8 +55,15 @@ class Traffic(Struct, frozen=True):
         if what == "size":
             holding_s = tuple(seconds * by for seconds in self.holding_s)
             return replace(self, size_bits=self.size_bits * by, holding_s=holding_s)
-        source = replace(self.source, rate_bps=max(1, round(self.source.rate_bps * by)))
-        return replace(self, source=source, rate_bps=max(1, round(self.rate_bps * by)))
+        call, back_bps = self.call, self.call.reverse_rate_bps
+        source = replace(call.sender, rate_bps=max(1, round(call.sender.rate_bps * by)))
+        rate_bps, back_bps = (
+            max(1, round(call.rate_bps * by)),
+            back_bps and max(1, round(back_bps * by)),
+        )
+        return replace(
+            self, call=replace(call, source=source, rate_bps=rate_bps, reverse_rate_bps=back_bps)
+        )
 
     def calls(self, hosts: list[str], rng: Random) -> Iterator[Call]:
         """In order of time, without end."""
@@ -85,9 +88,7 @@ class Traffic(Struct, frozen=True):
             length_s = rng.expovariate(1 / length_s)
         elif self.holding_s:
             length_s = rng.uniform(*self.holding_s)
-        return Call(
-            time_s, *ends, self.rate_bps, length_s, self.traffic_class, self.source, self.reserved
-        )
+        return replace(self.call, time_s=time_s, src=ends[0], dst=ends[1], duration_s=length_s)
 
     def _picker(self, hosts: list[str], rng: Random) -> Callable[[], Pair]:
         if self.demands:
@@ -125,6 +126,23 @@ class Workload(Struct, frozen=True):
         if self.trace and by != 1:
             raise InputError("a trace cannot be scaled: drop `loads`, or describe the traffic")
         return replace(self, traffic=tuple(kind.scaled(what, by) for kind in self.traffic))
+
+    def slowed(self, topology: Topology, factor: float, ramp_s: float, for_s: float) -> "Workload":
+        """The same load with calls that come and go `factor` times more slowly.
+
+        Every change to a table stalls the userspace datapath. This spares it, and also the wait
+        for a warm-up: the calls that would be going at its end all begin within `ramp_s`.
+        """
+        zero_s = self.warm_up_s
+        calls = replace(self, duration_s=zero_s + for_s / factor).calls(topology)
+        going = [call for call in calls if call.end_s > zero_s]
+        early = sum(call.time_s < zero_s for call in going)
+        trace = []
+        for number, call in enumerate(going):
+            start_s, end_s = (ramp_s + (t - zero_s) * factor for t in (call.time_s, call.end_s))
+            start_s = start_s if number >= early else 0.9 * ramp_s * number / early
+            trace.append(replace(call, time_s=start_s, duration_s=end_s - start_s))
+        return Workload((), ramp_s + for_s, ramp_s, self.seed, tuple(trace))
 
     def calls(self, topology: Topology) -> Iterator[Call]:
         hosts = [host.name for host in topology.hosts]

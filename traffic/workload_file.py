@@ -1,13 +1,23 @@
 """Loads a workload: a built-in by its name, a YAML or JSON file, or a CSV trace."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
+from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
 from topologies.document import Value, read_document
 from topologies.errors import InputError, suggest
 from topologies.model import Topology
-from topologies.units import parse_bits, parse_rate, parse_seconds, parse_share
+from topologies.units import (
+    parse_bits,
+    parse_ms,
+    parse_priority,
+    parse_rate,
+    parse_seconds,
+    parse_share,
+)
 from traffic.call import Call
 from traffic.packets.stream import FULL_FRAME_BYTES, Source
 from traffic.trace import read_trace
@@ -16,9 +26,12 @@ from traffic.workload import Pair, Traffic, Workload
 FORMAT_VERSION = 1
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 
-_LEAST_FRAME_BYTES = 80
+T = TypeVar("T")
+
+_LEAST_FRAME_BYTES = 82
 _KEYS = (
     *("class", "reserve", "protocol", "frame", "on", "off"),
+    *("max_delay", "max_loss", "priority", "reverse", "max_losses"),
     *("sources", "gap", "arrivals", "size", "holding", "hotspots", "demands"),
 )
 
@@ -78,24 +91,36 @@ def _traffic(item: Value, topology: Topology) -> Traffic:
     if "hotspots" in fields and "demands" in fields:
         raise item.error("give `hotspots` or `demands`, not both")
 
-    source = _source(fields)
-    reserved = "reserve" not in fields or fields["reserve"].text().lower() not in ("no", "false")
-    asks = reserved and "reserve" in fields
-    arrivals_per_s = 0.0
-    if "arrivals" in fields:
-        arrivals_per_s = fields["arrivals"].number(1e-6, 1e6, unit="/s")
     return Traffic(
-        source,
-        fields["reserve"].parse(parse_rate) if asks else source.rate_bps,
-        fields["class"].parse(parse_class) if "class" in fields else "ef" if reserved else "be",
-        reserved,
+        _call(fields),
         fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
         fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
-        arrivals_per_s,
+        fields["arrivals"].number(1e-6, 1e6, unit="/s") if "arrivals" in fields else 0.0,
         fields["size"].parse(parse_bits) if "size" in fields else 0,
         _holding(fields["holding"]) if "holding" in fields else (),
         _hotspots(fields["hotspots"], topology) if "hotspots" in fields else (),
         _demands(fields["demands"], topology) if "demands" in fields else (),
+    )
+
+
+def _call(fields: dict[str, Value]) -> Call:
+    def given(key: str, parse: Callable[[str], T], default: T) -> T:
+        return fields[key].parse(parse) if key in fields else default
+
+    source = _source(fields)
+    reserved = "reserve" not in fields or fields["reserve"].text().lower() not in ("no", "false")
+    return Call(
+        *(0.0, "", ""),
+        given("reserve", parse_rate, source.rate_bps) if reserved else source.rate_bps,
+        0.0,
+        given("class", parse_class, "ef" if reserved else "be"),
+        source,
+        reserved,
+        given("max_delay", parse_ms, None),
+        given("max_loss", parse_share, None),
+        given("priority", parse_priority, LOWEST_PRIORITY),
+        given("reverse", parse_rate, None),
+        fields["max_losses"].integer(0, 10**6) if "max_losses" in fields else None,
     )
 
 

@@ -1,17 +1,10 @@
 """Policy `none`: plain OSPF. Every request is admitted onto the shortest path, full or not."""
 
-from typing import ClassVar
-
-from controller.admission.policy import Demand, Options, Refusal, no_path
+from controller.admission.policy import Demand, Policy, Refusal, no_path
 from controller.routing.best_effort import best_effort_path
 from controller.routing.graph import Graph, Path
 
 
-class AdmitAll:
-    books: ClassVar[bool] = False
-
-    def __init__(self, options: Options) -> None:
-        """OSPF knows nothing of load, so the choice of algorithm does not apply."""
-
+class AdmitAll(Policy):
     def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
         return best_effort_path(graph, demand.src, demand.dst) or no_path(demand)

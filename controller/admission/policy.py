@@ -1,9 +1,13 @@
 """What an admission policy is asked, and what it may answer."""
 
-from typing import ClassVar, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar
 
 from msgspec import Struct
 
+from controller.pipeline.queues import QueuePlan
+from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.graph import Algorithm, Graph, LinkState, Path
 
 
@@ -16,6 +20,8 @@ class Demand(Struct, frozen=True):
     traffic_class: str
     access: tuple[LinkState, ...] = ()
     """The hosts' own links, where they have a capacity."""
+    bounds: Bounds = UNBOUNDED
+    now: float = 0.0
 
 
 class Refusal(Struct, frozen=True):
@@ -24,22 +30,53 @@ class Refusal(Struct, frozen=True):
     """The most that would fit now, where bandwidth is what is in the way."""
 
 
+class Candidate(Struct, frozen=True):
+    """A path as a measuring policy sees it. Without fresh readings it has no estimates."""
+
+    path: Path
+    available_bps: int | None = None
+    delay_ms: float | None = None
+    loss: float | None = None
+    pruned: str | None = None
+
+
 class Options(Struct, frozen=True):
     """What a policy is made with. Each takes what applies to it."""
 
     routing: Algorithm
     update_threshold: float | None = None
     """If given, classes other than EF are routed from tables that are rebuilt at this change."""
+    queues: QueuePlan = QueuePlan("priority", guaranteed=True)
 
 
-class Policy(Protocol):
-    books: ClassVar[bool]
+class Policy(ABC):
+    books: ClassVar[bool] = False
     """Whether an admitted rate is entered in the ledger, and so guaranteed."""
+    measures: ClassVar[bool] = False
+    """Whether it reads the links' `load`."""
+    distributed: ClassVar[bool] = False
+    """Whether the switches' agents find the path, and `decide` serves only where they cannot."""
 
-    def __init__(self, options: Options) -> None: ...
+    def __init__(self, options: Options) -> None:
+        self.options = options
 
+    @abstractmethod
     def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
-        """Picks a path. `cached` is the last one used between the same switches."""
+        """Picks a path. `cached` is one that it may take without a search."""
+
+    def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
+        return rate_bps if self.books else 0
+
+    def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
+        """Called once with the whole network. Returns the paths to install beforehand."""
+        return []
+
+    def candidates(self, graph: Graph, demand: Demand) -> tuple[Candidate, ...]:
+        """What a dry run shows of its reasoning."""
+        return ()
+
+    def admitted(self, links: Iterable[LinkState], demand: Demand, own: bool) -> None:  # noqa: B027
+        """A call is about to take these links. `own` says that this broker chose them."""
 
 
 def no_path(demand: Demand) -> Refusal:

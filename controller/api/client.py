@@ -9,7 +9,7 @@ from urllib.parse import quote, urlsplit
 
 import msgspec
 
-from controller.api.schema import AWAY_HEADER, Answer, Health, LinkView, ReservationRequest
+from controller.api.schema import AWAY_HEADER, Answer, Change, Health, LinkView, ReservationRequest
 from topologies.errors import InputError, QoslabError
 from topologies.lab.spec import LabStatus
 
@@ -47,8 +47,13 @@ class Client:
         return _decode(self.send("POST", "/v1/reservations", request, headers), Answer)
 
     def release(self, reservation_id: str) -> Answer:
-        path = f"/v1/reservations/{quote(reservation_id, safe='', errors='replace')}"
-        return _decode(self.send("DELETE", path), Answer)
+        return _decode(self.send("DELETE", _path_of(reservation_id)), Answer)
+
+    def resize(self, reservation_id: str, change: Change) -> Answer:
+        return _decode(self.send("PATCH", _path_of(reservation_id), change), Answer)
+
+    def reservation(self, reservation_id: str) -> Answer:
+        return _decode(self.send("GET", _path_of(reservation_id)), Answer)
 
     def reservations(self) -> tuple[list[Answer], list[int]]:
         """The reservations, and the areas whose own are missing because their broker is away."""
@@ -82,6 +87,10 @@ class Client:
         except (OSError, HTTPException) as error:
             connection.close()
             raise QoslabError(f"the broker at {self.url} is not answering: {error}") from None
+
+
+def _path_of(reservation_id: str) -> str:
+    return f"/v1/reservations/{quote(reservation_id, safe='', errors='replace')}"
 
 
 def _decode(reply: Reply, kind: type[T]) -> T:

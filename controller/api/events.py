@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import msgspec
 
 from controller.api.schema import Answer
-from controller.brokers.records import Decision, Status
+from controller.brokers.node import Announce
+from controller.brokers.records import Status
 
 MAX_LISTENERS = 16
 _BACKLOG = 1000
@@ -25,9 +26,9 @@ class EventFeed:
     def full(self) -> bool:
         return len(self._listeners) >= MAX_LISTENERS
 
-    def decided(self, decision: Decision) -> None:
+    def announce(self, news: Announce) -> None:
         if self._listeners:
-            self._publish(decision.outcome.value, Answer.of(decision))
+            self._publish(news.event or news.decision.outcome.value, Answer.of(news.decision))
 
     def link_changed(self, a: str, b: str, status: Status) -> None:
         self._publish("link", {"ends": [a, b], "status": status.value})

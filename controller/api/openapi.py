@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from controller.api.schema import Answer, Health, LinkView, Problem, ReservationRequest
+from controller.api.schema import Answer, Change, Health, LinkView, Problem, ReservationRequest
 from topologies.model import Topology
 
 # Route: what it does, its request body, and its responses' bodies (a string is a media type).
@@ -17,6 +17,11 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     ),
     "get /v1/reservations": ("List every area's reservations.", None, {200: list[Answer]}),
     "get /v1/reservations/{id}": ("Show one.", None, {200: Answer, 404: Problem, 503: Problem}),
+    "patch /v1/reservations/{id}": (
+        "Change its rate, without loss.",
+        Change,
+        {200: Answer, 404: Problem, 409: Answer, 422: Problem, 503: (Answer, Problem)},
+    ),
     "delete /v1/reservations/{id}": (
         "Release one.",
         None,
@@ -69,7 +74,7 @@ def openapi_document() -> dict[str, Any]:
         if body:
             operation["requestBody"] = {"required": True, "content": content(body)}
             operation["parameters"] = [{"name": "Idempotency-Key", "in": "header", "schema": text}]
-        elif "{id}" in path:
+        if "{id}" in path:
             operation["parameters"] = [
                 {"name": "id", "in": "path", "required": True, "schema": text}
             ]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from concurrent import futures
+from functools import partial
 from typing import Protocol, TypeVar
 
 import msgspec
@@ -15,19 +15,21 @@ from controller.api.openapi import openapi_document
 from controller.api.schema import (
     AWAY_HEADER,
     Answer,
+    Change,
     Health,
     LinkView,
     Problem,
     ReservationRequest,
 )
-from controller.brokers.broker import Broker
-from controller.brokers.messages import Decisions
+from controller.brokers.desk import Desk
+from controller.brokers.messages import Decisions, Resize
 from controller.brokers.node import broker_name
 from controller.brokers.records import Decision, Outcome, Request, home_in_id
 from controller.brokers.tasks import Future
 from controller.metrics import Metrics
+from controller.routing.graph import LinkState
 from topologies.errors import InputError
-from topologies.model import Topology
+from topologies.model import Arc, Topology
 
 MAX_BODY_BYTES = 2**20
 MAX_BATCH = 1000
@@ -42,8 +44,9 @@ class Backend(Protocol):
     topology: Topology
     metrics: Metrics
     events: EventFeed
+    links: dict[Arc, LinkState]
 
-    def call(self, action: Callable[[Broker], Future[T]]) -> "futures.Future[T]": ...
+    def call(self, *actions: Callable[[Desk], Future[T]]) -> list[T]: ...
     def health(self) -> Health: ...
 
 
@@ -74,7 +77,7 @@ class _Routes:
     def reserve(self) -> Response:
         key = request.headers.get("Idempotency-Key")
         checked = _body(ReservationRequest).checked(self._topology, key)
-        decision = self._submit(checked).result()
+        (decision,) = self._submit(checked)
         if decision.outcome is not Outcome.ADMITTED or checked.dry_run:
             return _json(Answer.of(decision), _STATUS.get(decision.outcome, 200))
         return _json(Answer.of(decision), 201, {"Location": f"/v1/reservations/{checked.id}"})
@@ -90,29 +93,37 @@ class _Routes:
                 checked.append(item.checked(self._topology, key and f"{key}\n{index}"))
             except InputError as error:
                 raise InputError(f"item {index}: {error}") from None
-        pending = [self._submit(item) for item in checked]
-        return _json([Answer.of(decision.result()) for decision in pending])
+        return _json([Answer.of(decision) for decision in self._submit(*checked)])
 
     def reservations(self) -> Response:
-        replies, headers = self._ask_all(Broker.show)
+        replies, headers = self._ask_all(Desk.show)
         return _json([Answer.of(d) for r in replies.values() for d in r.items], 200, headers)
 
     def reservation(self, id: str) -> Response:
-        return self._ask_home(Broker.show, id)
+        return self._ask_home(Desk.show, id)
 
     def release(self, id: str) -> Response:
-        return self._ask_home(Broker.release, id)
+        return self._ask_home(Desk.release, id)
+
+    def resize(self, id: str) -> Response:
+        change = _body(Change)
+        order = Resize(id, change.rate_bps, change.dry_run)
+        return self._ask_home(lambda desk, home, _: desk.resize(home, order), id)
 
     def links(self) -> Response:
-        replies, headers = self._ask_all(Broker.show_links)
-        links = {arc: link for link in self._topology.limited_links for arc in link.arcs}
+        replies, headers = self._ask_all(Desk.show_links)
         views = []
         for area, reply in replies.items():
             for report in reply.links:
-                link, free_bps = links[report.arc], report.available_bps
-                limit_bps = self._topology.reservable_bps(link)
-                rates = link.capacity_bps, limit_bps, limit_bps - free_bps, free_bps
-                views.append(LinkView(*report.arc, area, report.status.value, *rates))
+                link = self._backend.links[report.arc]
+                rates = (
+                    link.capacity_bps,
+                    link.reservable_bps,
+                    report.booked_bps,
+                    report.available_bps,
+                )
+                status = report.status.value
+                views.append(LinkView(*report.arc, area, status, *rates, link.delay_ms, link.loss))
         return _json(views, 200, headers)
 
     def events(self) -> Response:
@@ -124,26 +135,27 @@ class _Routes:
         text = generate_latest(self._backend.metrics.registry)
         return Response(text, content_type=CONTENT_TYPE_LATEST)
 
-    def _submit(self, checked: Request) -> "futures.Future[Decision]":
-        return self._backend.call(lambda broker: broker.reserve(checked))
+    def _submit(self, *checked: Request) -> list[Decision]:
+        return self._backend.call(*(partial(Desk.reserve, request=each) for each in checked))
 
     def _ask_all(
-        self, ask: Callable[[Broker, int], Future[T | None]]
+        self, ask: Callable[[Desk, int], Future[T | None]]
     ) -> tuple[dict[int, T], dict[str, str]]:
-        def start(area: int) -> "futures.Future[T | None]":
-            return self._backend.call(lambda broker: ask(broker, area))
+        def asking(area: int) -> Callable[[Desk], Future[T | None]]:
+            return lambda desk: ask(desk, area)
 
-        pending = {area: start(area) for area in self._topology.areas}
-        replies = {area: r for area, reply in pending.items() if (r := reply.result()) is not None}
-        away = ",".join(str(area) for area in pending if area not in replies)
+        areas = self._topology.areas
+        answers = zip(areas, self._backend.call(*map(asking, areas)), strict=True)
+        replies = {area: reply for area, reply in answers if reply is not None}
+        away = ",".join(str(area) for area in areas if area not in replies)
         return replies, {AWAY_HEADER: away} if away else {}
 
     def _ask_home(
-        self, ask: Callable[[Broker, int, str], Future[Decisions | None]], id: str
+        self, ask: Callable[[Desk, int, str], Future[Decisions | None]], id: str
     ) -> Response:
         home = home_in_id(id)
         if home is not None and home in self._topology.areas:
-            reply = self._backend.call(lambda broker: ask(broker, home, id)).result()
+            (reply,) = self._backend.call(lambda desk: ask(desk, home, id))
             if reply is None:
                 abort(503, f"{broker_name(home)}, which keeps {id}, is not answering")
             for decision in reply.items:
@@ -159,6 +171,7 @@ def create_app(backend: Backend) -> Flask:
     app.get("/v1/reservations")(routes.reservations)
     app.get("/v1/reservations/<id>")(routes.reservation)
     app.delete("/v1/reservations/<id>")(routes.release)
+    app.patch("/v1/reservations/<id>")(routes.resize)
     app.post("/v1/batch")(routes.batch)
     app.get("/v1/links")(routes.links)
     app.get("/v1/events")(routes.events)

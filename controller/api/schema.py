@@ -7,7 +7,8 @@ from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct, field
 
-from controller.brokers.records import Decision, Outcome, Request
+from controller.admission.policy import Candidate
+from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
 from controller.pipeline.classes import parse_class, parse_match
 from topologies.errors import InputError
 from topologies.model import Topology
@@ -18,6 +19,8 @@ T = TypeVar("T")
 HostAlias = Annotated[
     str, Meta(max_length=200, description="A host's name or address, or its switch's name.")
 ]
+Rate = Annotated[int, Meta(ge=1, le=MAX_RATE_BPS, description="Of Ethernet frames.")]
+Seconds = Annotated[float, Meta(ge=0, le=1e10)]
 
 
 class ReservationRequest(Struct, forbid_unknown_fields=True):
@@ -25,7 +28,7 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
 
     src: HostAlias
     dst: HostAlias
-    rate_bps: Annotated[int, Meta(ge=1, le=MAX_RATE_BPS, description="Of Ethernet frames.")]
+    rate_bps: Rate
     traffic_class: Annotated[str, Meta(max_length=20, description="ef, af4 to af1, or be.")] = (
         field(default="ef", name="class")
     )
@@ -34,11 +37,23 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
         Meta(description="ip (the default), icmp, tcp, udp, tcp:PORT or udp:PORT."),
     ] = None
     dry_run: Annotated[bool, Meta(description="Decide, but book nothing.")] = False
+    max_delay_ms: Annotated[float, Meta(ge=0, le=1e10)] | None = None
+    max_loss: Annotated[float, Meta(ge=0, le=1, description="A fraction of one.")] | None = None
+    priority: Annotated[int, Meta(ge=0, le=LOWEST_PRIORITY, description="0 is the highest.")] = (
+        LOWEST_PRIORITY
+    )
+    protect: Annotated[bool, Meta(description="Book a way round every link of the path.")] = False
+    start_in_s: Seconds | None = None
+    start_at_s: Annotated[Seconds | None, Meta(description="Unix time.")] = None
+    duration_s: Annotated[float, Meta(ge=0.001, le=1e10)] | None = None
+    reverse_rate_bps: Annotated[Rate | None, Meta(description="Makes it a two-way call.")] = None
 
     def checked(self, topology: Topology, idempotency_key: str | None = None) -> Request:
         src, dst = _field("src", topology.host, self.src), _field("dst", topology.host, self.dst)
         if src is dst:
             raise InputError(f"src and dst are the same host, {src.name}: name two different ones")
+        if self.start_in_s is not None and self.start_at_s is not None:
+            raise InputError("start_in_s and start_at_s are both given: keep one")
         if idempotency_key and not self.dry_run:
             token = hashlib.sha256(idempotency_key.encode()).hexdigest()[:12]
         else:
@@ -51,7 +66,23 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
             _field("class", parse_class, self.traffic_class),
             _field("match", parse_match, "ip" if self.match is None else self.match),
             self.dry_run,
+            self.max_delay_ms,
+            self.max_loss,
+            self.priority,
+            self.protect,
+            self.start_in_s or 0.0,
+            self.start_at_s,
+            self.duration_s,
+            f"{topology.home_of[dst.switch]}-{token}r" if self.reverse_rate_bps else None,
+            self.reverse_rate_bps,
         )
+
+
+class Change(Struct, forbid_unknown_fields=True):
+    """Changes a reservation's rate. If the new one does not fit, the old one stays."""
+
+    rate_bps: Rate
+    dry_run: bool = False
 
 
 def _field(name: str, parse: Callable[[str], T], text: str) -> T:
@@ -78,6 +109,15 @@ class Answer(Struct):
     labels: Annotated[tuple[int, ...], Meta(description="The MPLS label on each link.")]
     max_rate_bps: Annotated[int | None, Meta(description="On refusal, the most that fits now.")]
     dry_run: bool
+    state: State | None
+    priority: int
+    max_delay_ms: float | None
+    max_loss: float | None
+    detours: Annotated[tuple[tuple[str, ...], ...], Meta(description="The way round each link.")]
+    start_at_s: float | None
+    end_at_s: float | None
+    pair: Annotated[str | None, Meta(description="The id of a two-way call's other half.")]
+    candidates: Annotated[tuple[Candidate, ...], Meta(description="In a dry run of path-queue.")]
 
     @classmethod
     def of(cls, decision: Decision) -> "Answer":
@@ -97,6 +137,15 @@ class Answer(Struct):
             labels=decision.labels,
             max_rate_bps=decision.max_rate_bps,
             dry_run=request.dry_run,
+            state=decision.state,
+            priority=request.priority,
+            max_delay_ms=request.max_delay_ms,
+            max_loss=request.max_loss,
+            detours=decision.placement.route.detours if decision.placement else (),
+            start_at_s=decision.start_s or None,
+            end_at_s=decision.end_s if decision.end_s < FOREVER else None,
+            pair=request.pair,
+            candidates=decision.candidates,
         )
 
 
@@ -116,7 +165,9 @@ class LinkView(Struct):
     capacity_bps: int
     reservable_bps: int
     booked_bps: int
-    available_bps: int
+    available_bps: Annotated[int, Meta(description="For good, so less what is booked ahead.")]
+    delay_ms: Annotated[float, Meta(description="The topology's, unless measured to be worse.")]
+    loss: float
 
 
 class Health(Struct):
@@ -126,6 +177,9 @@ class Health(Struct):
     switches_away: list[str]
     links_down: list[tuple[str, str]]
     links_unconfirmed: list[tuple[str, str]]
+    unmeasured: Annotated[
+        list[tuple[str, str]], Meta(description="Readings that the policy lacks.")
+    ] = []
 
 
 AWAY_HEADER = "Qoslab-Areas-Away"

@@ -1,12 +1,12 @@
-"""The os-ken app of a parent or child broker. It hands every event to the broker's thread."""
+"""The os-ken app of a parent or child broker. It hands every event to the broker."""
 
 from collections.abc import Callable
 from typing import Any
 
 from os_ken import cfg
-from os_ken.base.app_manager import AppManager, OSKenApp
+from os_ken.base.app_manager import AppManager, OSKenApp, lookup_service_brick
 from os_ken.controller import ofp_event
-from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_cls
+from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_cls, set_ev_handler
 from os_ken.ofproto import ofproto_v1_3
 
 from controller.apps.switches import Switches
@@ -18,8 +18,10 @@ _MESSAGES = [
     ofp_event.EventOFPBarrierReply,
     ofp_event.EventOFPErrorMsg,
     ofp_event.EventOFPFlowStatsReply,
+    ofp_event.EventOFPGroupDescStatsReply,
     ofp_event.EventOFPMeterConfigStatsReply,
     ofp_event.EventOFPPacketIn,
+    ofp_event.EventOFPPortStatsReply,
     ofp_event.EventOFPPortStatus,
 ]
 
@@ -39,7 +41,13 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
         else:
             self._post(lambda: self._switches.disconnected(event.datapath))
 
-    @set_ev_cls(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
+    def start(self) -> Any:
+        """Messages are handled on the thread that read them, and skip this app's own queue."""
+        for kind in _MESSAGES:
+            lookup_service_brick("ofp_event").register_handler(kind, self.received)
+        return super().start()
+
+    @set_ev_handler(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def received(self, event: Any) -> None:
         self._post(lambda: self._switches.received(event.msg))
 

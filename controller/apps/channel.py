@@ -7,6 +7,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import codec
+from controller.outlet import Outlet
 from controller.pipeline.entries import Entry, Key
 from controller.pipeline.lsp import METERS
 from controller.pipeline.sync import Batch, SwitchSync
@@ -15,8 +16,14 @@ log = logging.getLogger(__name__)
 
 
 class Channel:
-    def __init__(self, datapath: Any, sync: SwitchSync, cookie: int, owns_meters: bool) -> None:
+    def __init__(
+        self, datapath: Any, sync: SwitchSync, cookie: int, owns_meters: bool, groups: range
+    ) -> None:
+        self._groups = groups
         self.datapath = datapath
+        # os-ken's own sender blocks once 16 writes are waiting, and takes a thread switch for each.
+        self._outlet = Outlet(datapath.socket)
+        datapath.send = lambda data, close_socket=False: self._outlet.send(data)
         self.sync = sync
         self.reconciled = False
         """Whether the switch has confirmed the differences that were found on connecting."""
@@ -39,15 +46,19 @@ class Channel:
         )
         if self._owns_meters:
             self._queue(parser.OFPMeterConfigStatsRequest(datapath, 0, ofp.OFPM_ALL))
+        self._queue(parser.OFPGroupDescStatsRequest(datapath))
         self._reading = self._queue(parser.OFPBarrierRequest(datapath))
 
-    def probe(self, port: int) -> None:
+    def probe(self, port: int, now: float) -> None:
         if port not in self._probes:
             message = codec.encode_probe(self.datapath, port)
             message.set_xid(0)
             message.serialize()
             self._probes[port] = bytes(message.buf)
-        self._output += self._probes[port]
+        self._output += codec.stamped(self._probes[port], now)
+
+    def read_counters(self) -> None:
+        self._queue(parser.OFPPortStatsRequest(self.datapath, 0, ofp.OFPP_ANY))
 
     def received(self, message: Any) -> None:
         if isinstance(message, parser.OFPBarrierReply):
@@ -56,6 +67,10 @@ class Channel:
             self._found += map(codec.decode_flow, message.body)
         elif isinstance(message, parser.OFPMeterConfigStatsReply):
             self._found += [codec.decode_meter(m) for m in message.body if m.meter_id in METERS]
+        elif isinstance(message, parser.OFPGroupDescStatsReply):
+            self._found += [
+                codec.decode_group(g) for g in message.body if g.group_id in self._groups
+            ]
         elif isinstance(message, parser.OFPErrorMsg) and message.xid in self._changes:
             batch, key = self._changes[message.xid]
             batch.errors[key] = codec.describe_error(message)
@@ -74,10 +89,8 @@ class Channel:
             log.debug("switch %s: sending %d changes", self.sync.name, len(xids))
         if self._read and not self.reconciled and self.sync.settled:
             self.reconciled = True
-        # os-ken blocks a sender once 16 writes are waiting, so a slow switch's output waits here.
-        waiting = self.datapath.send_q
-        if self._output and waiting is not None and waiting.qsize() < waiting.maxsize // 2:
-            self.datapath.send(bytes(self._output))
+        if self._output:
+            self._outlet.send(self._output)
             self._output.clear()
 
     def _barrier(self, xid: int) -> None:

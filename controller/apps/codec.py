@@ -1,22 +1,25 @@
 """Translates between the pipeline's plain values and os-ken's OpenFlow 1.3 messages."""
 
+import struct
 from typing import Any
 
 from os_ken.lib.packet import ethernet, lldp, packet
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from controller.pipeline.entries import CONTROLLER, Action, Flow, Meter, match
+from controller.pipeline.entries import CONTROLLER, Action, Failover, Flow, Meter, match
 from controller.pipeline.queues import CONTROL
 from controller.pipeline.sync import Change
 from controller.pipeline.tables import LLDP
 
 COOKIE_MASK = 0xFFFF_FFFF_FFFF_0000
+_TIME = struct.Struct("!d")
 _COOKIE_TAG = 0x716C  # "ql"
 
 # Each verb's os-ken class, and the attribute that holds its argument.
 _VERBS: dict[str, tuple[Any, str | None]] = {
     "output": (parser.OFPActionOutput, "port"),
+    "group": (parser.OFPActionGroup, "group_id"),
     "set_queue": (parser.OFPActionSetQueue, "queue_id"),
     "push_mpls": (parser.OFPActionPushMpls, "ethertype"),
     "pop_mpls": (parser.OFPActionPopMpls, "ethertype"),
@@ -25,6 +28,7 @@ _VERBS: dict[str, tuple[Any, str | None]] = {
 }
 _VERB_OF = {kind: (verb, attribute) for verb, (kind, attribute) in _VERBS.items()}
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
+_GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
 
 
 def cookie_of(area: int) -> int:
@@ -39,6 +43,12 @@ def encode_change(datapath: Any, change: Change, cookie: int) -> Any:
         flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
         bands = [] if verb == "delete" else [band]
         return parser.OFPMeterMod(datapath, _METER_COMMANDS[verb], flags, entry.id, bands)
+    if isinstance(entry, Failover):
+        buckets = [
+            parser.OFPBucket(watch_port=port, actions=[_encode_action(*a) for a in actions])
+            for port, actions in (() if verb == "delete" else entry.buckets)
+        ]
+        return parser.OFPGroupMod(datapath, _GROUP_COMMANDS[verb], ofp.OFPGT_FF, entry.id, buckets)
     # Adding over an existing flow replaces it in one step, so that serves to modify as well.
     return parser.OFPFlowMod(
         datapath,
@@ -105,8 +115,15 @@ def decode_meter(config: Any) -> Meter:
     return Meter(config.meter_id, config.bands[0].rate, config.bands[0].burst_size)
 
 
+def decode_group(stats: Any) -> Failover:
+    buckets = stats.buckets if stats.type == ofp.OFPGT_FF else ()
+    found = tuple((b.watch_port, tuple(map(_decode_action, b.actions))) for b in buckets)
+    return Failover(stats.group_id, found)
+
+
 def describe_error(error: Any) -> str:
-    what = "a meter" if error.data[1:2] == bytes([ofp.OFPT_METER_MOD]) else "a flow"
+    kinds = {ofp.OFPT_METER_MOD: "a meter", ofp.OFPT_GROUP_MOD: "a group"}
+    what = kinds.get(int.from_bytes(error.data[1:2], "big"), "a flow")
     if error.type == ofp.OFPET_EXPERIMENTER:
         return f"{what} (vendor error {error.exp_type})"
     return f"{what}: {ofp.ofp_error_code_to_str(error.type, error.code)}"
@@ -127,8 +144,17 @@ def encode_probe(datapath: Any, port: int) -> Any:
     frame.serialize()
     actions = [parser.OFPActionSetQueue(CONTROL), parser.OFPActionOutput(port)]
     return parser.OFPPacketOut(
-        datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, bytes(frame.data)
+        datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, bytes(frame.data + _TIME.pack(0))
     )
+
+
+def stamped(probe: bytes, now: float) -> bytes:
+    """A probe's frame ends, after its last TLV, with the time at which it was sent."""
+    return probe[: -_TIME.size] + _TIME.pack(now)
+
+
+def sent_at(frame: bytes) -> float:
+    return float(_TIME.unpack(frame[-_TIME.size :])[0])
 
 
 def decode_probe(frame: bytes) -> tuple[int, int] | None:

@@ -1,4 +1,4 @@
-"""An area's switches as its broker deals with them. Runs on the broker's thread."""
+"""An area's switches as its broker deals with them."""
 
 import logging
 from collections.abc import Callable
@@ -10,9 +10,14 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from controller.apps import codec
 from controller.apps.channel import Channel
 from controller.brokers.discovery import PROBE_INTERVAL_S, Discovery
+from controller.brokers.monitor import Monitor
 from controller.brokers.records import Status
 from controller.pipeline.fabric import Fabric
+from controller.pipeline.lsp import group_range
 from topologies.model import Topology
+
+_COUNT_INTERVAL_S = 1.0
+_LONGEST_PROBE_MS = 60_000
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +29,14 @@ class Switches:
         area: int,
         fabric: Fabric,
         link_changed: Callable[[str, str, Status], None],
+        monitor: Monitor,
+        clock: Callable[[], float],
     ) -> None:
+        self._monitor = monitor
+        self._clock = clock
+        self._arcs = {arc for link in topology.links if link.area == area for arc in link.arcs}
+        self._counters: dict[str, dict[int, Any]] = {}
+        self._count_due = 0.0
         self._topology = topology
         self._area = area
         self._fabric = fabric
@@ -46,7 +58,8 @@ class Switches:
             self.disconnected(old.datapath)
         owns_meters = self._topology.home_of[name] == self._area
         cookie = codec.cookie_of(self._area)
-        self.channels[name] = Channel(datapath, self._fabric.switches[name], cookie, owns_meters)
+        groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
+        self.channels[name] = Channel(datapath, sync, cookie, owns_meters, groups)
         ports = datapath.ports.copy()
         self._discovery.connected(name, {n: codec.port_is_up(port) for n, port in ports.items()})
         log.info("switch %s connected", name)
@@ -64,8 +77,13 @@ class Switches:
         name = channel.sync.name
         if isinstance(message, parser.OFPPacketIn):
             dpid, port = codec.decode_probe(message.data) or (0, 0)
-            if dpid in self._names:
-                self._discovery.heard(self._names[dpid], port, name, message.match["in_port"])
+            sender = self._names.get(dpid, "")
+            if self._discovery.heard(sender, port, name, message.match["in_port"]):
+                delay_ms = 1000 * (self._clock() - codec.sent_at(message.data))
+                if 0 <= delay_ms < _LONGEST_PROBE_MS:
+                    self._monitor.probed((sender, name), delay_ms)
+        elif isinstance(message, parser.OFPPortStatsReply):
+            self._counters.setdefault(name, {}).update({p.port_no: p for p in message.body})
         elif isinstance(message, parser.OFPPortStatus):
             up = message.reason != ofp.OFPPR_DELETE and codec.port_is_up(message.desc)
             self._discovery.port_changed(name, message.desc.port_no, up)
@@ -81,7 +99,20 @@ class Switches:
             self._probe_due = now + PROBE_INTERVAL_S
         ready = {name for name, channel in self.channels.items() if channel.reconciled}
         for a, b in self._discovery.probes(ready, unconfirmed_only=not regular):
-            self.channels[a].probe(self._topology.ports[a][b])
+            self.channels[a].probe(self._topology.ports[a][b], self._clock())
+        if now >= self._count_due:
+            self._count_due = now + _COUNT_INTERVAL_S
+            self._compare_counters()
+            for name in ready:
+                self.channels[name].read_counters()
+
+    def _compare_counters(self) -> None:
+        """A frame that a port could not send was lost on the link, like one that never arrived."""
+        counters, self._counters, ports = self._counters, {}, self._topology.ports
+        for a, b in self._arcs:
+            near, far = counters.get(a, {}).get(ports[a][b]), counters.get(b, {}).get(ports[b][a])
+            if near and far:
+                self._monitor.counted((a, b), near.tx_packets + near.tx_dropped, far.rx_packets)
 
     def flush(self) -> None:
         for channel in self.channels.values():

@@ -4,23 +4,37 @@ Set the time with `advance`, feed it inputs, and carry out `take_effects`. It do
 """
 
 from collections.abc import Iterable
+from itertools import permutations
 
 from controller.brokers import messages as m
+from controller.brokers.booker import Booker
 from controller.brokers.cache import PathCache
 from controller.brokers.coordinator import Coordinator
+from controller.brokers.desk import Desk
 from controller.brokers.home import Home
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.node import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Effect, Node, broker_name
+from controller.brokers.monitor import Monitor
+from controller.brokers.node import OWNER_TIMEOUT_S, Effect, Node
+from controller.brokers.overlay import Overlay
 from controller.brokers.owner import Owner
-from controller.brokers.records import Booking, Claim, Decision, Outcome, Record, Request, Status
+from controller.brokers.pins import Pins
+from controller.brokers.placer import Placer
+from controller.brokers.planner import Planner
+from controller.brokers.records import PINNED, Booking, Claim, Decision, Record, Status
 from controller.brokers.settings import Settings
-from controller.brokers.tasks import Future, spawn
-from topologies.model import Topology
+from controller.brokers.steering import Steering
+from controller.brokers.tasks import spawn
+from controller.brokers.upkeep import Upkeep
+from controller.routing.path_vector import Found
+from topologies.model import BACKBONE, Topology
 
 AUDIT_INTERVAL_S = 30.0
+DRAIN_S = 0.2
 
 
 class Broker:
+    """Users come in through `desk`, and measurements through `monitor`."""
+
     def __init__(
         self,
         topology: Topology,
@@ -30,51 +44,65 @@ class Broker:
         now: float = 0.0,
         epoch: int = 1,
         stored: Iterable[Record] = (),
+        drain_s: float = DRAIN_S,
     ) -> None:
+        policy = settings.new_policy(topology)
         self.node = node = Node(topology, area, epoch, self._serve)
-        self.lsdb = lsdb = Lsdb(topology, area)
-        self.owner = Owner(node, lsdb)
-        cache = PathCache() if settings.caching else None
-        self.coordinator = Coordinator(node, lsdb, settings.new_policy(), cache)
-        self.home = Home(node, lsdb, self.coordinator, settings.strict_areas)
         node.now = self._audit_due = now
+        self.lsdb = lsdb = Lsdb(topology, area, area == BACKBONE or policy.distributed)
+        self.desk = Desk(node, lsdb)
+        self.owner = Owner(node, lsdb, policy)
+        self.monitor = Monitor(node, lsdb, policy.measures, settings.class_routing)
+        self.booker = Booker(node, lsdb)
+        self.overlay = Overlay(node, lsdb, settings.hop_limit) if policy.distributed else None
+        planner = Planner(node, policy, PathCache() if settings.caching else None, self.overlay)
+        self.coordinator = Coordinator(node, lsdb, self.booker, planner)
+        self.placer = Placer(node, lsdb, self.coordinator, settings.strict_areas, drain_s)
+        self.home = Home(node, lsdb, self.placer, policy)
+        self._upkeep = Upkeep(node, lsdb, self.home, self.placer)
+        pairs = (
+            (src, dst)
+            for src, dst in permutations(topology.edge_switches, 2)
+            if area == BACKBONE
+            or (topology.home_of[src] == area and area in topology.areas_of[dst])
+        )
+        self.pins = Pins(node, lsdb, self.booker, policy.prepare(lsdb.hoped_for, pairs))
+        class_routing = settings.class_routing
+        self.steering = Steering(node, lsdb, self.pins, class_routing) if class_routing else None
         for record in stored:
-            if isinstance(record, Claim):
-                self.owner.restore(record)
-            elif isinstance(record, Booking):
-                self.coordinator.restore(record)
-            else:
-                self.home.restore(record)
+            self._restore(record)
+
+    def _restore(self, record: Record) -> None:
+        if isinstance(record, Claim):
+            self.owner.restore(record)
+        elif isinstance(record, Booking):
+            self.booker.restore(record)
+            if record.home == PINNED:
+                self.pins.restore(record)
+        else:
+            self.home.restore(record)
 
     def take_effects(self) -> list[Effect]:
+        if self.lsdb.changed:
+            changed, self.lsdb.changed = self.lsdb.changed, []
+            self._upkeep.links_changed(changed)
         effects, self.node.effects = self.node.effects, []
         return effects
-
-    # Inputs from users. Any broker takes any request and passes it to the right one.
-
-    def reserve(self, request: Request) -> Future[Decision]:
-        return spawn(self._reserve(request))
-
-    def release(self, home: int, reservation_id: str) -> Future[m.Decisions | None]:
-        """No decision if there is no such reservation, and None if its home is away."""
-        return self.node.ask(home, m.End(reservation_id), m.Decisions, USER_TIMEOUT_S)
-
-    def show(self, home: int, reservation_id: str | None = None) -> Future[m.Decisions | None]:
-        return self.node.ask(home, m.Show(reservation_id), m.Decisions, OWNER_TIMEOUT_S)
-
-    def show_links(self, owner: int) -> Future[m.LinkStateUpdate | None]:
-        return self.node.ask(owner, m.ShowLinks(), m.LinkStateUpdate, OWNER_TIMEOUT_S)
-
-    # Inputs from the clock, the switches and the other brokers.
 
     def advance(self, now: float) -> None:
         self.node.now = now
 
     def tick(self) -> None:
-        """Does what has come due. Call it a few times a second."""
+        """Does what has come due. Call it many times a second."""
         self.node.expire()
         self.owner.expire_holds()
-        self.home.retry_removals()
+        self._upkeep.tick()
+        self.monitor.tick()
+        self.pins.tick()
+        if self.steering:
+            self.steering.tick()
+        if self.overlay:
+            self.overlay.exchange()
         if self.node.now >= self._audit_due:
             self._audit_due = self.node.now + AUDIT_INTERVAL_S
             for area in (self.node.area, *sorted(self.node.peers)):
@@ -102,6 +130,12 @@ class Broker:
             return
         if isinstance(body, m.Ack | m.LinkStateUpdate):
             self.lsdb.learn(body.links)
+        elif isinstance(body, m.Qualities):
+            self.lsdb.learn_quality(body.items)
+        elif isinstance(body, m.Loads):
+            self.lsdb.learn_loads(body.items, self.node.now)
+        elif isinstance(body, m.Advertisements) and self.overlay:
+            self.overlay.hear(body.items)
         self.node.replied(call, body)
 
     async def _serve(self, sender: int, question: m.Question) -> m.Reply:
@@ -112,42 +146,46 @@ class Broker:
                 return await self.owner.commit(claim_id)
             case m.Release(claim_id):
                 return await self.owner.release(claim_id, replying=True)
-            case m.Allocate(booking, request):
-                return await self.coordinator.allocate(sender, booking, request)
+            case m.Allocate():
+                return await self.coordinator.allocate(sender, question)
             case m.TearDown(booking):
                 return await self.coordinator.tear_down(booking)
             case m.Submit(request):
                 return await self.home.reserve(request)
             case m.End(reservation_id):
-                decision = await self.home.release(reservation_id)
-                return m.Decisions((decision,) if decision else ())
+                return _if_any(await self.home.release(reservation_id))
+            case m.Resize(reservation_id, rate_bps, dry_run):
+                return _if_any(await self.home.resize(reservation_id, rate_bps, dry_run))
             case m.Show(wanted):
                 return m.Decisions(self.home.show(wanted))
             case m.ShowLinks():
                 return m.LinkStateUpdate(self.owner.report())
+            case m.Survey():
+                return self.owner.survey(question)
+            case m.PickVictims():
+                return self.owner.pick_victims(question)
+            case m.Displace():
+                return await self._upkeep.displace(question)
+            case m.Discover(switch, query):
+                return m.Discovered(
+                    await self.overlay.ask(switch, query) if self.overlay else Found()
+                )
             case m.Audit(claims, bookings):
                 return m.Orphans(
-                    tuple(claim for claim in claims if claim not in self.coordinator.claims),
-                    tuple(booking for booking in bookings if booking not in self.home.bookings),
+                    tuple(claim for claim in claims if claim not in self.booker.claims),
+                    tuple(booking for booking in bookings if booking not in self.placer.bookings),
                 )
-
-    async def _reserve(self, request: Request) -> Decision:
-        topology = self.node.topology
-        home = topology.home_of[topology.host(request.src).switch]
-        reachable = self.lsdb.is_present(home)
-        if decision := await self.node.ask(home, m.Submit(request), Decision, USER_TIMEOUT_S):
-            return decision
-        reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
-        if reachable:
-            reason += f"; it may yet admit the request, so look for {request.id} when it is back"
-        return Decision(request, Outcome.UNAVAILABLE, self.node.area, reason=reason)
 
     async def _audit(self, peer: int) -> None:
         """Repairs what lost messages and crashes leave: stale hints, and state nobody wants."""
-        self.node.send(peer, 0, m.LinkStateUpdate(self.owner.report()))
+        self.lsdb.learn(links := self.owner.report())
+        self.node.send(peer, 0, m.LinkStateUpdate(links))
+        self.node.send(peer, 0, self.monitor.report())
+        if self.overlay:
+            self.overlay.tell_all(peer)
         audit = m.Audit(
             tuple(c.id for c in self.owner.committed.values() if c.coordinator == peer),
-            tuple(b.id for b in self.coordinator.bookings.values() if b.home == peer),
+            tuple(b.id for b in self.booker.bookings.values() if b.home == peer),
         )
         if not audit.claims and not audit.bookings:
             return
@@ -156,3 +194,7 @@ class Broker:
                 spawn(self.owner.release(claim))
             for booking in orphans.bookings:
                 spawn(self.coordinator.tear_down(booking))
+
+
+def _if_any(decision: Decision | None) -> m.Decisions:
+    return m.Decisions((decision,) if decision else ())

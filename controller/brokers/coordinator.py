@@ -1,20 +1,32 @@
-"""A broker as the chooser of paths: a child inside its area, the parent everywhere.
-
-It asks the policy for a path, has every owner along it hold the rate, and then has them commit.
-"""
+"""A broker as the chooser of paths: a child inside its area, the parent everywhere."""
 
 from itertools import pairwise
 
-from controller.admission.policy import Demand, Policy, Refusal
-from controller.brokers.cache import PathCache
+from msgspec.structs import replace
+
+from controller.admission.policy import Demand, Refusal
+from controller.admission.protection import Route
+from controller.brokers.booker import Booker, Failure, away
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Commit, Hold, Question, Release
-from controller.brokers.node import OWNER_TIMEOUT_S, Node, Write, broker_name
-from controller.brokers.records import Booking, Claim, Decision, Outcome, Request, Status
-from controller.brokers.tasks import Future, spawn
-from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, hop_arcs, hops_of
+from controller.brokers.messages import Ack, Allocate
+from controller.brokers.node import Node
+from controller.brokers.planner import Planner
+from controller.brokers.records import (
+    FOREVER,
+    LOWEST_PRIORITY,
+    Booking,
+    Decision,
+    Outcome,
+    Placement,
+    Request,
+    Status,
+    Terms,
+)
+from controller.brokers.survey import Surveyor
+from controller.brokers.tasks import Future
 from controller.routing.custom import RoutingError
-from controller.routing.graph import Path
+from controller.routing.graph import LinkState
+from controller.routing.search import cheapest
 from controller.routing.widest_shortest import widest_shortest
 from topologies.model import Arc
 
@@ -22,140 +34,120 @@ MAX_ATTEMPTS = 8
 
 
 class Coordinator:
-    def __init__(self, node: Node, lsdb: Lsdb, policy: Policy, cache: PathCache | None) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, booker: Booker, planner: Planner) -> None:
         self._node = node
         self._lsdb = lsdb
-        self._policy = policy
-        self._cache = cache
-        self.lsps = LspTable(node.topology, node.area)
-        self.bookings: dict[int, Booking] = {}
-        self.claims: set[int] = set()
+        self._booker = booker
+        self._planner = planner
+        self._surveyor = Surveyor(node, lsdb)
+        self.policy = planner.policy
         self._deciding: dict[int, Future[Decision]] = {}
-
-    def restore(self, booking: Booking) -> None:
-        self.bookings[booking.id] = booking
-        self.claims.add(booking.claim)
-        self.lsps.join(booking.path, booking.labels)
 
     def access_arcs(self, request: Request) -> tuple[Arc, ...]:
         """The hosts' own links, where they have a capacity."""
         src, dst = self._node.topology.host(request.src), self._node.topology.host(request.dst)
+        if not src.capacity_bps and not dst.capacity_bps:
+            return ()
         arcs = (src.name, src.switch), (dst.switch, dst.name)
         return tuple(arc for arc in arcs if arc in self._lsdb.links)
 
-    async def allocate(self, home: int, booking_id: int, request: Request) -> Decision:
-        if booking := self.bookings.get(booking_id):
-            return self._admit(request, booking.path, booking.labels)
-        if deciding := self._deciding.get(booking_id):
+    async def allocate(self, home: int, ask: Allocate) -> Decision:
+        if booking := self._booker.bookings.get(ask.booking):
+            return self._admit(ask.request, booking)
+        if deciding := self._deciding.get(ask.booking):
             return await deciding
-        deciding = self._deciding[booking_id] = Future()
-        decision = await self._decide(home, booking_id, request)
-        del self._deciding[booking_id]
+        deciding = self._deciding[ask.booking] = Future()
+        try:
+            decision = await self._decide(home, ask)
+        except RoutingError as error:
+            decision = self._fail(ask.request, Outcome.UNAVAILABLE, str(error))
+        del self._deciding[ask.booking]
         deciding.resolve(decision)
         return decision
 
     async def tear_down(self, booking_id: int) -> Ack:
         if deciding := self._deciding.get(booking_id):
             await deciding
-        if booking := self.bookings.pop(booking_id, None):
-            self._node.effects.append(Write(booking, keep=False))
-            await self._undo(booking)
+        if booking := self._booker.bookings.get(booking_id):
+            await self._booker.unbook(booking_id)
+            self._forget(booking.route)
         return Ack()
 
-    async def _decide(self, home: int, booking_id: int, request: Request) -> Decision:
-        node = self._node
+    async def _decide(self, home: int, ask: Allocate) -> Decision:
+        node, request, terms = self._node, ask.request, ask.terms
         access = self.access_arcs(request)
-        demand = Demand(
-            node.topology.host(request.src).switch,
-            node.topology.host(request.dst).switch,
-            request.rate_bps,
-            request.traffic_class,
-            tuple(self._lsdb.links[arc] for arc in access),
-        )
-        rate_bps = request.rate_bps if self._policy.books else 0
+        rate_bps = self.policy.booked_bps(request.traffic_class, request.rate_bps)
+        surveyed = bool(ask.current or ask.spare or terms.start_s or terms.end_s < FOREVER)
         for _ in range(MAX_ATTEMPTS):
-            try:
-                path = self._choose(demand)
-            except RoutingError as failure:
-                return self._fail(request, Outcome.UNAVAILABLE, str(failure))
-            if isinstance(path, Refusal):
-                return self._refuse(request, demand, path, rate_bps)
+            graph, demand = self._lsdb.bookable, self._demand(request, access)
+            if surveyed:
+                graph, demand = self._surveyor.picture(await self._surveyor.room(ask), demand)
+            route = await self._planner.choose(graph, demand, ask, surveyed)
+            shown = self.policy.candidates(graph, demand) if request.dry_run else ()
+            victims: list[Terms] = []
+            if isinstance(route, Refusal):
+                if ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY:
+                    route, victims = await self._outrank(ask, access, rate_bps) or (route, [])
+                if isinstance(route, Refusal):
+                    return replace(self._refuse(request, demand, route, rate_bps), candidates=shown)
             if request.dry_run:
-                return self._admit(request, path, ())
-            try:
-                labels = self.lsps.join(path)
-            except ExhaustedError:
-                return self._fail(request, Outcome.REJECTED, "a switch has no free label")
-            if self._cache:
-                self._cache.put(path)
-
-            claims = self._split(path, labels, access, rate_bps)
-            claim_id = next(iter(claims.values())).id
-            booking = Booking(booking_id, home, path, labels, claim_id, tuple(claims))
-            self.claims.add(claim_id)
-            holds = {owner: spawn(self._hold(owner, claim)) for owner, claim in claims.items()}
-            error, silent = await _gather(holds)
-            if error and not silent:  # our picture was stale, and the refusal has renewed it
-                node.counts["retries"] += 1
-                await self._undo(booking)
-                continue
-            if not error:
-                error, _ = await _gather(self._tell(booking, Commit(claim_id)))
-            if error:
-                await self._undo(booking)
+                placement = Placement(ask.booking, node.area, request.rate_bps, route, ())
+                names = ", ".join(victim.reservation for victim in victims)
+                reason = f"it would displace {names}" if victims else None
+                return Decision(
+                    request, Outcome.ADMITTED, node.area, placement, reason, None, shown
+                )
+            arcs = route.arcs + access
+            if victims and (error := await self._surveyor.displace(ask, victims, arcs, rate_bps)):
                 return self._fail(request, Outcome.UNAVAILABLE, error)
-            self.bookings[booking_id] = booking
-            node.effects.append(Write(booking))
-            return self._admit(request, path, labels)
-        reason = (
-            f"other requests took the room {MAX_ATTEMPTS} times over (last: {error}); ask again"
-        )
+            if self.policy.measures and not terms.start_s:
+                taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))
+                self.policy.admitted(taken, demand, own=True)
+            booked = await self._booker.book(ask.booking, home, route, terms, rate_bps, access)
+            if not isinstance(booked, Failure):
+                return self._admit(request, booked)
+            self._forget(route)
+            if not booked.stale:
+                return self._fail(request, Outcome.UNAVAILABLE, booked.reason)
+            node.counts["retries"] += 1
+            # The agents' tables take longer to learn of the refusal than we do.
+            surveyed = surveyed or self.policy.distributed
+        reason = f"other requests took the room {MAX_ATTEMPTS} times over; ask again"
         return self._fail(request, Outcome.REJECTED, reason)
 
-    def _choose(self, demand: Demand) -> Path | Refusal:
-        graph = self._lsdb.bookable
-        cached = self._cache.get(graph, demand.src, demand.dst) if self._cache else None
-        path = self._policy.decide(graph, demand, cached)
-        self._node.counts["cache_hits" if path is cached else "path_searches"] += 1
-        return path
+    def _demand(self, request: Request, access: tuple[Arc, ...]) -> Demand:
+        host = self._node.topology.host
+        return Demand(
+            host(request.src).switch,
+            host(request.dst).switch,
+            request.rate_bps,
+            request.traffic_class,
+            tuple(map(self._lsdb.links.__getitem__, access)),
+            request.bounds,
+            self._node.now,
+        )
 
-    def _split(
-        self, path: Path, labels: tuple[int, ...], access: tuple[Arc, ...], rate_bps: int
-    ) -> dict[int, Claim]:
-        """Each owner's claim."""
-        owner_of = self._lsdb.owner
-        arcs: dict[int, list[Arc]] = {}
-        hops: dict[int, list[Hop]] = {}
-        for arc in (*pairwise(path), *access):
-            arcs.setdefault(owner_of[arc], []).append(arc)
-        for hop, arc in zip(hops_of(path, labels), hop_arcs(path), strict=True):
-            hops.setdefault(owner_of[arc], []).append(hop)
-        claim_id, area = self._node.new_id(), self._node.area
-        return {
-            owner: Claim(claim_id, area, tuple(owned), rate_bps, tuple(hops.get(owner, ())))
-            for owner, owned in (arcs or {area: []}).items()
-        }
+    async def _outrank(
+        self, ask: Allocate, access: tuple[Arc, ...], rate_bps: int
+    ) -> tuple[Route, list[Terms]] | None:
+        """The route on which the least bandwidth must give way, and whose it is."""
+        free = await self._surveyor.room(ask)
+        room = await self._surveyor.room(ask, preempting=True)
+        graph, demand = self._surveyor.picture(room, self._demand(ask.request, access))
 
-    async def _hold(self, owner: int, claim: Claim) -> Ack | None:
-        # Until the owner answers, our other requests must not count on the same room.
-        self._lsdb.expect(claim.arcs, claim.rate_bps)
-        ack = await self._ask(owner, Hold(claim))
-        self._lsdb.expect(claim.arcs, -claim.rate_bps)
-        return ack
+        def shortfall(link: LinkState) -> float:
+            return 1 + max(0, rate_bps - free.get((link.src, link.dst), 0))
 
-    def _ask(self, owner: int, question: Question) -> Future[Ack | None]:
-        return self._node.ask(owner, question, Ack, OWNER_TIMEOUT_S)
+        gentlest = cheapest(graph, demand.src, demand.dst, rate_bps, shortfall)
+        route = self._planner.search(graph, demand, ask, gentlest)
+        if isinstance(route, Refusal):
+            return None
+        victims = await self._surveyor.victims(ask, route.arcs + access, rate_bps)
+        return (route, victims) if victims else None
 
-    def _tell(self, booking: Booking, question: Question) -> dict[int, Future[Ack | None]]:
-        return {owner: self._ask(owner, question) for owner in booking.owners}
-
-    async def _undo(self, booking: Booking) -> None:
-        """An owner that misses this drops the claim at its next audit."""
-        self.claims.remove(booking.claim)
-        self.lsps.leave(booking.path)
-        if self._cache and booking.path not in self.lsps:
-            self._cache.unused(booking.path)
-        await _gather(self._tell(booking, Release(booking.claim)))
+    def _forget(self, route: Route) -> None:
+        if self._planner.cache and route.path not in self._booker.lsps:
+            self._planner.cache.unused(route.path)
 
     def _refuse(
         self, request: Request, demand: Demand, refusal: Refusal, rate_bps: int
@@ -166,30 +158,17 @@ class Coordinator:
             path = widest_shortest(lsdb.hoped_for, demand.src, demand.dst, rate_bps)
             for arc in pairwise(path or ()):
                 if not lsdb.is_present(lsdb.owner[arc]):
-                    return self._fail(request, Outcome.UNAVAILABLE, _away(lsdb.owner[arc]))
+                    return self._fail(request, Outcome.UNAVAILABLE, away(lsdb.owner[arc]))
                 if lsdb.status[arc] is Status.UNKNOWN:
                     reason = f"switch {arc[0]} or {arc[1]} is not connected to its broker"
                     return self._fail(request, Outcome.UNAVAILABLE, reason)
         area, most = self._node.area, refusal.max_rate_bps
         return Decision(request, Outcome.REJECTED, area, reason=refusal.reason, max_rate_bps=most)
 
-    def _admit(self, request: Request, path: Path, labels: tuple[int, ...]) -> Decision:
-        return Decision(request, Outcome.ADMITTED, self._node.area, path, labels)
+    def _admit(self, request: Request, booking: Booking) -> Decision:
+        area = self._node.area
+        placement = Placement(booking.id, area, request.rate_bps, booking.route, booking.labels)
+        return Decision(request, Outcome.ADMITTED, area, placement)
 
     def _fail(self, request: Request, outcome: Outcome, reason: str) -> Decision:
         return Decision(request, outcome, self._node.area, reason=reason)
-
-
-def _away(area: int) -> str:
-    return f"{broker_name(area)} is not answering, and the path needs its links"
-
-
-async def _gather(acks: dict[int, Future[Ack | None]]) -> tuple[str | None, bool]:
-    """Waits for every owner. Returns an error if there was one, and whether any was silent."""
-    error, silent = None, False
-    for owner, future in acks.items():
-        if (ack := await future) is None:
-            error, silent = _away(owner), True
-        else:
-            error = error or ack.error
-    return error, silent

@@ -50,15 +50,17 @@ class Discovery:
                 self._judge(*arc)
         return arcs
 
-    def heard(self, sender: str, sent_on: int, receiver: str, received_on: int) -> None:
+    def heard(self, sender: str, sent_on: int, receiver: str, received_on: int) -> bool:
         """A probe confirms a link only if it went between the ports that the topology names."""
         arc, ports = (sender, receiver), self._topology.ports
         if arc not in self._unanswered:
-            return
-        if (ports[sender][receiver], ports[receiver][sender]) == (sent_on, received_on):
-            self._unanswered[arc] = 0
-            self._heard.add(arc)
-            self._judge(*arc)
+            return False
+        if (ports[sender][receiver], ports[receiver][sender]) != (sent_on, received_on):
+            return False
+        self._unanswered[arc] = 0
+        self._heard.add(arc)
+        self._judge(*arc)
+        return True
 
     def _port(self, switch: str, neighbour: str) -> bool | None:
         """None if the switch is not connected."""

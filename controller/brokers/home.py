@@ -4,101 +4,182 @@ The home has a path booked, by itself or by the parent, and then opens the ingre
 says whether a reservation exists: a booking that it does not know is an orphan.
 """
 
-from dataclasses import dataclass, field
-from itertools import pairwise
+from heapq import heapify, heappush
 
 from msgspec.structs import replace
 
-from controller.brokers.coordinator import Coordinator
+from controller.admission.policy import Policy
+from controller.brokers.entry import Entry, assess
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Allocate, TearDown
-from controller.brokers.node import ALLOCATE_TIMEOUT_S, Announce, Node, Write, broker_name
-from controller.brokers.records import Decision, Outcome, Request, Reservation, Status
-from controller.brokers.tasks import Future, spawn
-from controller.pipeline.lsp import METERS, Ingress, Pool
-from topologies.model import BACKBONE
-
-
-@dataclass(slots=True, eq=False)
-class _Entry:
-    """A request from its arrival until it is refused or released."""
-
-    request: Request
-    booking: int
-    decision: Future[Decision] = field(default_factory=Future)
-    reservation: Reservation | None = None
-    removal: Future[str | None] | None = None
+from controller.brokers.messages import Allocate
+from controller.brokers.node import Announce, Node
+from controller.brokers.placer import Placer
+from controller.brokers.records import (
+    FOREVER,
+    Decision,
+    Outcome,
+    Request,
+    Reservation,
+    State,
+    Terms,
+)
+from controller.pipeline.lsp import METERS, Pool
 
 
 class Home:
-    def __init__(self, node: Node, lsdb: Lsdb, coordinator: Coordinator, strict: bool) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, placer: Placer, policy: Policy) -> None:
         self._node = node
         self._lsdb = lsdb
-        self._coordinator = coordinator
-        self._strict = strict
-        self.entries: dict[str, _Entry] = {}
-        self.bookings: set[int] = set()
-        self._flows: dict[tuple[str, str, str], _Entry] = {}
-        self._stuck: set[str] = set()  # ending, but the ingress switch has not confirmed it
+        self._placer = placer
+        self._policy = policy
+        self.entries: dict[str, Entry] = {}
+        self.troubled: set[Entry] = set()
+        self.alarms: list[tuple[float, str]] = []
+        """A heap of the times at which reservations start and end."""
+        self._flows: dict[tuple[str, str, str], list[Entry]] = {}
+        self._times: dict[Entry, tuple[float, float]] = {}  # of those that have any
         self._meters = {switch: Pool(METERS) for switch in node.topology.switches_in(node.area)}
 
-    def restore(self, reservation: Reservation) -> None:
-        entry = self._open(reservation.request, reservation.id)
-        entry.reservation = reservation
-        entry.decision.resolve(_admitted(reservation))
-        self._meters[reservation.path[0]].used.add(reservation.meter)
-        if reservation.ending:
-            self._stuck.add(reservation.request.id)
-        else:
-            self._node.program(add=(_ingress(reservation),))
+    def restore(self, held: Reservation) -> None:
+        entry = self._open(held.request, held.id, held.start_s, held.end_s)
+        self._meters_of(held.request).used.add(held.meter)
+        self._placer.restore(entry, held)
+        self._watch(entry, held)
 
     async def reserve(self, request: Request) -> Decision:
-        flow = request.src, request.dst, request.match
-        if known := self.entries.get(request.id) or self._flows.get(flow):
+        node, asked_at = self._node, self._node.now
+        start_s = request.start_at_s or (asked_at + request.start_in_s if request.start_in_s else 0)
+        end_s = (start_s or asked_at) + request.duration_s if request.duration_s else FOREVER
+        if known := self.entries.get(request.id) or self._same_flow(request, start_s, end_s):
             return await self._repeat(request, known)
+        if end_s <= asked_at:
+            return self._fail(request, Outcome.INVALID, "it would be over already: start it later")
+        key = node.new_id()
+        ask = Allocate(key, request, self._terms(key, request, start_s, end_s))
         if request.dry_run:
-            return await self._find_path(request, self._node.new_id())
+            return replace(await self._placer.find(ask), start_s=start_s, end_s=end_s)
 
-        started = self._node.now
-        entry = self._open(request, self._node.new_id())
-        decision = await self._find_path(request, entry.booking)
-        if decision.outcome is Outcome.ADMITTED:
-            decision = await self._activate(entry, decision)
-        else:
-            self._close(entry)
-        self._node.effects.append(Announce(decision, self._node.now - started))
-        entry.decision.resolve(decision)
+        entry = self._open(request, key, start_s, end_s)
+        async with entry:
+            decision = await self._placer.find(ask)
+            if decision.outcome is Outcome.ADMITTED:
+                decision = await self._admit(entry, decision, start_s, end_s)
+            else:
+                self._close(entry)
+            if decision.outcome is not Outcome.ADMITTED:
+                entry.refusal = decision
+            node.effects.append(Announce(decision, node.now - asked_at))
         return decision
 
     async def release(self, reservation_id: str) -> Decision | None:
-        entry = self.entries.get(reservation_id)
-        if entry is None or (decision := await entry.decision).outcome is not Outcome.ADMITTED:
+        if (entry := self.entries.get(reservation_id)) is None:
             return None
-        if error := await self._remove(entry):
-            reason = f"{error}; the release will finish by itself when the switch is back"
-            return replace(decision, outcome=Outcome.UNAVAILABLE, reason=reason)
-        return replace(decision, outcome=Outcome.RELEASED)
+        async with entry:
+            return await self.end(entry, "released") if entry.state else None
+
+    async def resize(self, reservation_id: str, rate_bps: int, dry_run: bool) -> Decision | None:
+        """If the new rate does not fit, the reservation stays as it was."""
+        if (entry := self.entries.get(reservation_id)) is None:
+            return None
+        async with entry:
+            if not entry.is_live or not (held := entry.reservation):
+                return None
+            # Where nothing is booked, only the policy can say whether a higher rate fits.
+            stay = self._policy.books or rate_bps <= held.rate_bps
+            ask = self.asking(held, stay=stay, rate_bps=rate_bps, dry_run=dry_run)
+            found = await self._placer.find(ask)
+            if found.outcome is not Outcome.ADMITTED or dry_run:
+                return found
+            if error := await self._placer.move(entry, found.placement):
+                return self._fail(ask.request, Outcome.UNAVAILABLE, error)
+            self.review(entry, "resized")
+            return entry.as_decision(self._node.area)
 
     def show(self, reservation_id: str | None) -> tuple[Decision, ...]:
         ids = self.entries if reservation_id is None else [reservation_id]
-        return tuple(
-            replace(_admitted(entry.reservation), reason=self._trouble(entry.reservation))
-            for entry in map(self.entries.get, ids)
-            if entry and entry.reservation and entry.decision.done
-            if entry.decision.value.outcome is Outcome.ADMITTED
+        entries = map(self.entries.get, ids)
+        return tuple(e.as_decision(self._node.area) for e in entries if e and e.state)
+
+    def asking(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
+        """The question that finds a reservation another path, or its own anew."""
+        request = replace(held.request, **{"rate_bps": held.rate_bps, **changes})
+        terms = self._terms(held.id, request, held.start_s, held.end_s)
+        current = held.placement.route.path if held.placement else ()
+        return Allocate(self._node.new_id(), request, terms, current, stay and bool(current))
+
+    def review(self, entry: Entry, event: str | None = None) -> None:
+        """Works out how it is faring, and announces `event`, or else any change."""
+        assert entry.reservation is not None
+        before = entry.state
+        entry.state, entry.reason = assess(entry.reservation, self._lsdb, self._node.now)
+        (self.troubled.add if entry.reason and entry.is_live else self.troubled.discard)(entry)
+        events = [event] if event else []
+        if before and entry.state is not before and entry.is_live:
+            if entry.state is not State.ACTIVE:
+                events.append(entry.state.value)
+            elif before is not State.SCHEDULED:
+                events.append("recovered")
+        for name in events:
+            self._node.effects.append(Announce(entry.as_decision(self._node.area), event=name))
+
+    async def end(self, entry: Entry, event: str, reason: str | None = None) -> Decision:
+        """For whoever holds the entry. It stays booked until its switch has confirmed."""
+        last = replace(entry.as_decision(self._node.area, Outcome.RELEASED), state=None)
+        if entry.is_live:
+            entry.state, entry.reason = State.ENDING, "being released"
+            self.troubled.discard(entry)
+            self._node.effects.append(Announce(replace(last, reason=reason), event=event))
+        if error := await self._placer.move(entry, None, ending=True):
+            reason = f"{error}; the release will finish by itself when the switch is back"
+            return replace(last, outcome=Outcome.UNAVAILABLE, reason=reason)
+        self._close(entry)
+        return replace(last, reason=reason)
+
+    async def settle(self, entry: Entry) -> str | None:
+        """Tries again to have the ingress switch confirm what is written down."""
+        async with entry:
+            if entry not in self._placer.unsettled:
+                return None
+            error = await self._placer.settle(entry)
+            if not error and entry.reservation and entry.reservation.ending:
+                self._close(entry)
+            return error
+
+    async def _admit(self, entry: Entry, found: Decision, start_s: float, end_s: float) -> Decision:
+        """The rest of the LSP is in place. Opening the ingress is what lets packets onto it."""
+        request, meters = entry.request, self._meters_of(entry.request)
+        assert found.placement is not None
+        if meters.full:
+            await self._placer.give_back(found.placement)
+            self._close(entry)
+            return self._fail(request, Outcome.REJECTED, f"{found.path[0]} has no free meter")
+        held = Reservation(
+            entry.key, request, request.rate_bps, meters.take(), found.placement, (), start_s, end_s
         )
+        if error := await self._placer.place(entry, held):
+            if not await self._placer.move(entry, None, ending=True):
+                self._close(entry)
+            return self._fail(request, Outcome.UNAVAILABLE, error)
+        self._watch(entry, held)
+        return entry.as_decision(self._node.area)
 
-    def retry_removals(self) -> None:
-        for reservation_id in sorted(self._stuck):
-            self._remove(self.entries[reservation_id])
+    def _watch(self, entry: Entry, held: Reservation) -> None:
+        self.review(entry)
+        for time_s in (held.start_s, held.end_s):
+            if 0 < time_s < FOREVER:
+                heappush(self.alarms, (time_s, held.request.id))
 
-    async def _repeat(self, request: Request, known: _Entry) -> Decision:
+    async def _repeat(self, request: Request, known: Entry) -> Decision:
         """Answers a request whose id or flow is taken."""
         if known.reservation and known.reservation.ending:
-            reason = f"switch {known.reservation.path[0]} has yet to let go of this flow: ask again"
+            reason = "its switch has yet to let go of this flow: ask again"
             return self._fail(request, Outcome.UNAVAILABLE, reason)
         if known.request == request:
-            return await known.decision
+            error = await self.settle(known)  # which also waits for a decision that is under way
+            if known.is_live and not error:
+                return known.as_decision(self._node.area)
+            reason = error or "it has just been released: ask again"
+            return known.refusal or self._fail(request, Outcome.UNAVAILABLE, reason)
         if known.request.id == request.id:
             reason = "this Idempotency-Key was used for a different request: use a new one"
         else:
@@ -108,111 +189,48 @@ class Home:
             )
         return self._fail(request, Outcome.INVALID, reason)
 
-    async def _find_path(self, request: Request, booking: int) -> Decision:
-        node = self._node
-        own = None
-        if self._is_local(request):
-            own = await self._coordinator.allocate(node.area, booking, request)
-            if own.outcome is Outcome.ADMITTED or node.area == BACKBONE or self._strict:
-                return own
-        question = Allocate(booking, request)
-        if decision := await node.ask(BACKBONE, question, Decision, ALLOCATE_TIMEOUT_S):
-            return decision
-        node.ask(BACKBONE, TearDown(booking), Ack, ALLOCATE_TIMEOUT_S)  # in case it is only slow
-        away = f"{broker_name(BACKBONE)} is not answering"
-        if own:
-            return replace(own, reason=f"{own.reason} ({away}, so no way round was sought)")
-        reason = f"{away}, and only it can admit a request that leaves area {node.area}"
-        return self._fail(request, Outcome.UNAVAILABLE, reason)
-
-    def _is_local(self, request: Request) -> bool:
-        topology, area = self._node.topology, self._node.area
-        return area == BACKBONE or (
-            area in topology.areas_of[topology.host(request.dst).switch]
-            and all(self._lsdb.owner[a] == area for a in self._coordinator.access_arcs(request))
-        )
-
-    async def _activate(self, entry: _Entry, found: Decision) -> Decision:
-        """The rest of the LSP is in place. Opening the ingress is what lets packets onto it."""
-        request, meters = entry.request, self._meters[found.path[0]]
-        if meters.full:
-            await self._give_back(entry, found.decided_by)
-            return self._fail(request, Outcome.REJECTED, f"{found.path[0]} has no free meter")
-        entry.reservation = Reservation(
-            entry.booking, request, found.decided_by, found.path, found.labels, meters.take()
-        )
-        self._node.effects.append(Write(entry.reservation))
-        if error := await self._node.program(add=(_ingress(entry.reservation),)):
-            await self._remove(entry)
-            return self._fail(request, Outcome.UNAVAILABLE, error)
-        return found
-
-    def _remove(self, entry: _Entry) -> Future[str | None]:
-        if entry.removal is None or entry.request.id in self._stuck:
-            self._stuck.discard(entry.request.id)
-            entry.removal = spawn(self._deactivate(entry))
-        return entry.removal
-
-    async def _deactivate(self, entry: _Entry) -> str | None:
-        """The bandwidth stays booked until the switch confirms that nothing can use it."""
-        reservation = entry.reservation
-        assert reservation is not None
-        if not reservation.ending:
-            reservation = entry.reservation = replace(reservation, ending=True)
-            self._node.effects.append(Write(reservation))
-        if error := await self._node.program(remove=(_ingress(reservation),)):
-            self._stuck.add(entry.request.id)
-            return error
-        self._meters[reservation.path[0]].used.remove(reservation.meter)
-        self._node.effects.append(Write(reservation, keep=False))
-        if entry.decision.done and entry.decision.value.outcome is Outcome.ADMITTED:
-            released = replace(entry.decision.value, outcome=Outcome.RELEASED)
-            self._node.effects.append(Announce(released))
-        await self._give_back(entry, reservation.coordinator)
+    def _same_flow(self, request: Request, start_s: float, end_s: float) -> Entry | None:
+        for other in self._flows.get((request.src, request.dst, request.match), ()):
+            its_start_s, its_end_s = self._times.get(other, (0, FOREVER))
+            if its_start_s < end_s and start_s < its_end_s:
+                return other
         return None
 
-    async def _give_back(self, entry: _Entry, coordinator: int) -> None:
-        """A coordinator that is away finds the booking orphaned when it returns."""
-        self._close(entry)
-        await self._node.ask(coordinator, TearDown(entry.booking), Ack, ALLOCATE_TIMEOUT_S)
+    def predecessor(self, entry: Entry) -> Entry | None:
+        """An earlier booking of the same flow. They would need the same rule in the switch."""
+        request = entry.request
+        flow = self._flows[request.src, request.dst, request.match]
+        return next(
+            (o for o in flow if self._times.get(o, (0,)) < self._times.get(entry, (0,))), None
+        )
 
-    def _open(self, request: Request, booking: int) -> _Entry:
-        entry = self.entries[request.id] = _Entry(request, booking)
-        self._flows[request.src, request.dst, request.match] = entry
-        self.bookings.add(booking)
+    def _terms(self, key: int, request: Request, start_s: float, end_s: float) -> Terms:
+        start_s = start_s if start_s > self._node.now else 0.0
+        facts = request.id, request.traffic_class, request.rate_bps, request.priority
+        return Terms(key, *facts, start_s, end_s)
+
+    def _open(self, request: Request, key: int, start_s: float, end_s: float) -> Entry:
+        entry = self.entries[request.id] = Entry(request, key)
+        self._flows.setdefault((request.src, request.dst, request.match), []).append(entry)
+        if start_s or end_s < FOREVER:
+            self._times[entry] = start_s, end_s
         return entry
 
-    def _close(self, entry: _Entry) -> None:
-        request = entry.request
-        del self.entries[request.id], self._flows[request.src, request.dst, request.match]
-        self.bookings.remove(entry.booking)
+    def _close(self, entry: Entry) -> None:
+        request, entry.state = entry.request, None
+        flow = request.src, request.dst, request.match
+        del self.entries[request.id]
+        self._flows[flow].remove(entry)
+        if not self._flows[flow]:
+            del self._flows[flow]
+        if entry.reservation:
+            self._meters_of(request).used.remove(entry.reservation.meter)
+        if self._times.pop(entry, None) and len(self.alarms) > 4 * len(self._times):
+            self.alarms[:] = [alarm for alarm in self.alarms if alarm[1] in self.entries]
+            heapify(self.alarms)
 
-    def _trouble(self, reservation: Reservation) -> str | None:
-        if reservation.ending:
-            return "being released"
-        for a, b in pairwise(reservation.path):
-            if self._lsdb.status[a, b] is Status.DOWN:
-                return f"not carried now: the link {a} -> {b} is down"
-        return None
+    def _meters_of(self, request: Request) -> Pool:
+        return self._meters[self._node.topology.host(request.src).switch]
 
     def _fail(self, request: Request, outcome: Outcome, reason: str) -> Decision:
         return Decision(request, outcome, self._node.area, reason=reason)
-
-
-def _admitted(held: Reservation) -> Decision:
-    return Decision(held.request, Outcome.ADMITTED, held.coordinator, held.path, held.labels)
-
-
-def _ingress(reservation: Reservation) -> Ingress:
-    request, path, labels = reservation.request, reservation.path, reservation.labels
-    return Ingress(
-        path[0],
-        request.src,
-        request.dst,
-        request.match,
-        request.traffic_class,
-        request.rate_bps,
-        reservation.meter,
-        next_switch=path[1] if labels else None,
-        next_label=labels[0] if labels else 0,
-    )

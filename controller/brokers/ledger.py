@@ -1,7 +1,14 @@
-"""The bookings on the links that one broker owns. This is what keeps a link from overbooking."""
+"""The bookings on the links that one broker owns. This is what keeps a link from overbooking.
 
-from collections.abc import Iterable, Mapping
+Two sums are kept within each link's limit: that of the claims' planned times, at every instant
+from now on, and that of the claims which may carry packets. The second keeps a booking from
+starting while the one before it, though past its end, has not let go.
+"""
 
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+from controller.brokers.records import FOREVER, Claim
 from topologies.model import Arc
 
 
@@ -9,19 +16,89 @@ class Ledger:
     def __init__(self, reservable_bps: Mapping[Arc, int]) -> None:
         self.reservable_bps = dict(reservable_bps)
         self.booked_bps = dict.fromkeys(reservable_bps, 0)
+        """Of the claims that have started."""
+        self.flows: dict[int, list[Claim]] = {}
+        self._changes: dict[Arc, dict[float, int]] = {}  # in the booked rate, summed by time
 
-    def available_bps(self, arc: Arc) -> int:
-        return self.reservable_bps[arc] - self.booked_bps[arc]
+    def available_bps(
+        self, arc: Arc, now: float, start_s: float = 0.0, end_s: float = FOREVER
+    ) -> int:
+        """The most that a claim with these times could have."""
+        level = self.booked_bps[arc]
+        if (changes := self._changes.get(arc)) is None:
+            return self.reservable_bps[arc] - level
+        peak, begins = 0 if start_s else level, max(now, start_s)
+        for time_s in sorted(changes):
+            if time_s >= end_s:
+                break
+            if time_s > begins:
+                peak = max(peak, level)
+            level += changes[time_s]
+        return self.reservable_bps[arc] - max(peak, level)
 
-    def book(self, arcs: tuple[Arc, ...], rate_bps: int) -> Arc | None:
-        """Books all of `arcs`, or none of them and returns one that is too full."""
-        for arc in arcs:
-            if self.available_bps(arc) < rate_bps:
+    def book(self, claim: Claim, now: float) -> Arc | None:
+        """Books all of a claim's links, or none of them and returns one that is too full."""
+        terms = claim.terms
+        others = self._take(terms.key)
+        for arc in claim.arcs:
+            # Next to a claim that has started, this one counts from now whatever its own start.
+            start_s = min([terms.start_s, *(c.terms.start_s for c in others if arc in c.arcs)])
+            rate_bps = max([claim.rate_bps, *(c.rate_bps for c in others if arc in c.arcs)])
+            if self.available_bps(arc, now, start_s, terms.end_s) < rate_bps:
+                self._put(terms.key, others)
                 return arc
-        for arc in arcs:
-            self.booked_bps[arc] += rate_bps
+        self._put(terms.key, [*others, claim])
         return None
 
-    def free(self, arcs: Iterable[Arc], rate_bps: int) -> None:
-        for arc in arcs:
-            self.booked_bps[arc] -= rate_bps
+    def restore(self, claim: Claim) -> Arc | None:
+        """Books it whatever has come and gone since, and returns a link that is now overbooked."""
+        self._put(claim.terms.key, [*self._take(claim.terms.key), claim])
+        return next((a for a in claim.arcs if self.booked_bps[a] > self.reservable_bps[a]), None)
+
+    def free(self, claim: Claim) -> None:
+        key = claim.terms.key
+        self._put(key, [other for other in self._take(key) if other.id != claim.id])
+
+    @contextmanager
+    def without(self, keys: Iterable[int]) -> Iterator[None]:
+        """To see what would fit if these flows were gone."""
+        taken = [(key, self._take(key)) for key in keys]
+        try:
+            yield
+        finally:
+            for key, claims in taken:
+                self._put(key, claims)
+
+    def _take(self, key: int) -> list[Claim]:
+        if claims := self.flows.pop(key, []):
+            self._enter(claims, -1)
+        return claims
+
+    def _put(self, key: int, claims: list[Claim]) -> None:
+        if claims:
+            self.flows[key] = claims
+            self._enter(claims, 1)
+
+    def _enter(self, claims: list[Claim], sign: int) -> None:
+        """One flow takes, on each link, its highest rate from its earliest start."""
+        shares: dict[Arc, tuple[int, float]] = {}
+        for claim in claims:
+            own = claim.rate_bps, claim.terms.start_s
+            for arc in claim.arcs:
+                share = shares.get(arc)
+                shares[arc] = (max(share[0], own[0]), min(share[1], own[1])) if share else own
+        end_s = claims[0].terms.end_s
+        for arc, (rate_bps, start_s) in shares.items():
+            if start_s:
+                self._change(arc, start_s, sign * rate_bps)
+            else:
+                self.booked_bps[arc] += sign * rate_bps
+            if end_s < FOREVER:
+                self._change(arc, end_s, -sign * rate_bps)
+
+    def _change(self, arc: Arc, time_s: float, by_bps: int) -> None:
+        changes = self._changes.setdefault(arc, {})
+        if total := changes.pop(time_s, 0) + by_bps:
+            changes[time_s] = total
+        elif not changes:
+            del self._changes[arc]

@@ -5,13 +5,21 @@ For another area's links this is a hint. Only the owner's ledger can say yes.
 
 from collections.abc import Callable, Iterable
 
-from controller.brokers.records import LinkReport, Status
+from controller.brokers.records import LinkReport, Quality, Status
+from controller.routing.congestion import Indexes
 from controller.routing.graph import Graph, LinkState
-from topologies.model import BACKBONE, Arc, Topology
+from controller.routing.load import Penalty, QueueLoad
+from topologies.model import Arc, Topology
 
 
 class Lsdb:
-    def __init__(self, topology: Topology, area: int) -> None:
+    """`everywhere` says that this broker routes over all areas' links, and not just its own."""
+
+    def __init__(self, topology: Topology, area: int, everywhere: bool) -> None:
+        self.scope = topology.areas if everywhere else (area,)
+        self.changed: list[Arc] = []
+        """Links that went down, came back, or got better or worse. Whoever reads it empties it."""
+        self.indexes: dict[Arc, Indexes] = {}
         self._topology = topology
         self._area = area
         self.links: dict[Arc, LinkState] = {}
@@ -27,6 +35,8 @@ class Lsdb:
         self.status = dict.fromkeys(self.links, Status.UP)
         self.status.update(dict.fromkeys(self._core, Status.UNKNOWN))
         self._version = dict.fromkeys(self.links, 0)
+        self._quality_version = dict.fromkeys(self.links, 0)
+        self._usual = {arc: (link.delay_ms, link.loss) for arc, link in self.links.items()}
         self._asked_bps = dict.fromkeys(self.links, 0)
         self._present = {area}
         self._graphs: dict[str, Graph] = {}
@@ -40,6 +50,38 @@ class Lsdb:
                 if report.status is not self.status[arc]:
                     self._forget_graphs(Status.DOWN in (report.status, self.status[arc]))
                     self.status[arc] = report.status
+                    self.changed.append(arc)
+
+    def learn_quality(self, reports: Iterable[Quality]) -> None:
+        for report in reports:
+            arc, link = report.arc, self.links[report.arc]
+            if report.version > self._quality_version[arc]:
+                self._quality_version[arc] = report.version
+                if report.indexes:
+                    self.indexes[arc] = report.indexes
+                if (link.delay_ms, link.loss) != (report.delay_ms, report.loss):
+                    link.delay_ms, link.loss = report.delay_ms, report.loss
+                    self.changed.append(arc)
+
+    def learn_loads(
+        self, loads: Iterable[tuple[Arc, dict[int, QueueLoad], Penalty]], now: float
+    ) -> None:
+        for arc, queues, penalty in loads:
+            load = self.links[arc].load
+            load.at_s, load.queues, load.owners_penalty = now, queues, penalty
+
+    def is_impaired(self, arc: Arc) -> bool:
+        return (self.links[arc].delay_ms, self.links[arc].loss) != self._usual[arc]
+
+    def is_usable(self, arc: Arc) -> bool:
+        return self.status[arc] is Status.UP and self.owner[arc] in self._present
+
+    @property
+    def all_indexed(self) -> bool:
+        """Whether every owner that is there has advertised its links' congestion."""
+        return all(
+            arc in self.indexes or self.owner[arc] not in self._present for arc in self._core
+        )
 
     def expect(self, arcs: Iterable[Arc], rate_bps: int) -> None:
         """Counts a hold that is on its way to an owner; a negative rate takes it back."""
@@ -62,14 +104,7 @@ class Lsdb:
     @property
     def bookable(self) -> Graph:
         """Where this broker may route a reservation: the parent anywhere, a child in its area."""
-        return self._graph(
-            "bookable",
-            lambda arc: (
-                self._in_scope(arc)
-                and self.status[arc] is Status.UP
-                and self.owner[arc] in self._present
-            ),
-        )
+        return self._graph("bookable", lambda arc: self._in_scope(arc) and self.is_usable(arc))
 
     @property
     def hoped_for(self) -> Graph:
@@ -90,7 +125,7 @@ class Lsdb:
         self._graphs.pop("bookable", None)
 
     def _in_scope(self, arc: Arc) -> bool:
-        return self._area in (BACKBONE, self.owner[arc])
+        return self.owner[arc] in self.scope
 
     def _graph(self, name: str, includes: Callable[[Arc], bool]) -> Graph:
         """The same object until a link or broker comes or goes."""

@@ -6,12 +6,16 @@ gives up and undoes its part, and the next audit removes whatever was left behin
 
 from msgspec import Struct
 
-from controller.brokers.records import Claim, Decision, LinkReport, Request
+from controller.brokers.records import Claim, Decision, LinkReport, Quality, Request, Terms
+from controller.routing.graph import Path
+from controller.routing.load import Penalty, QueueLoad
+from controller.routing.path_vector import Best, Found, Query
+from topologies.model import Arc
 
 PROTOCOL_VERSION = 1
 
 
-class Message(Struct, frozen=True, tag=True):
+class Message(Struct, frozen=True, tag=True, omit_defaults=True):
     pass
 
 
@@ -24,6 +28,12 @@ class Submit(Message, frozen=True):
 
 class End(Message, frozen=True):
     id: str
+
+
+class Resize(Message, frozen=True):
+    id: str
+    rate_bps: int
+    dry_run: bool = False
 
 
 class Show(Message, frozen=True):
@@ -44,6 +54,18 @@ class Allocate(Message, frozen=True):
 
     booking: int
     request: Request
+    terms: Terms
+    current: Path = ()
+    """Where the flow is now, if it has a path."""
+    stay: bool = False
+    """Whether to keep that if it has room."""
+    noticed_at: int | None = None
+    """The place on it from which a repair works its way upstream."""
+    repair: bool = False
+    preempt: bool = True
+    spare: tuple[Arc, ...] = ()
+    """Links on which `spare_bps` must be left for the flow that is displacing this one."""
+    spare_bps: int = 0
 
 
 class TearDown(Message, frozen=True):
@@ -65,6 +87,27 @@ class Release(Message, frozen=True):
     claim: int
 
 
+class Survey(Message, frozen=True):
+    terms: Terms
+    preempting: bool
+
+
+class Room(Message, frozen=True):
+    links: tuple[tuple[Arc, int], ...]
+
+
+class PickVictims(Message, frozen=True):
+    terms: Terms
+    arcs: tuple[Arc, ...]
+    rate_bps: int
+    gone: tuple[int, ...]
+    """The keys of those that other owners have picked."""
+
+
+class Victims(Message, frozen=True):
+    items: tuple[Terms, ...]
+
+
 class Ack(Message, frozen=True):
     """An owner adds the state of the links concerned, so a refusal brings fresh knowledge."""
 
@@ -72,7 +115,45 @@ class Ack(Message, frozen=True):
     links: tuple[LinkReport, ...] = ()
 
 
+# From the broker that chose a path to the home of a flow in its way.
+
+
+class Displace(Message, frozen=True):
+    victim: Terms
+    by: str
+    arcs: tuple[Arc, ...]
+    rate_bps: int
+    drop: bool
+    """If it has nowhere to go: whether it ends, or waits for room as after a failure."""
+
+
+# Between MCQoS agents that different brokers run.
+
+
+class Advertisements(Message, frozen=True):
+    items: tuple[tuple[str, dict[str, Best]], ...]
+
+
+class Discover(Message, frozen=True):
+    switch: str
+    query: Query
+
+
+class Discovered(Message, frozen=True):
+    found: Found
+
+
 # Between all brokers.
+
+
+class Qualities(Message, frozen=True):
+    items: tuple[Quality, ...]
+
+
+class Loads(Message, frozen=True):
+    """A child's smoothed readings, with the penalties for calls that it admitted itself."""
+
+    items: tuple[tuple[Arc, dict[int, QueueLoad], Penalty], ...]
 
 
 class LinkStateUpdate(Message, frozen=True):
@@ -97,8 +178,36 @@ class Orphans(Message, frozen=True):
     bookings: tuple[int, ...]
 
 
-Question = Submit | End | Show | Allocate | TearDown | Hold | Commit | Release | ShowLinks | Audit
-Reply = Decision | Decisions | Ack | LinkStateUpdate | Orphans
+Question = (
+    Hold
+    | Commit
+    | Release
+    | Allocate
+    | TearDown
+    | Submit
+    | End
+    | Resize
+    | Show
+    | ShowLinks
+    | Survey
+    | PickVictims
+    | Displace
+    | Discover
+    | Audit
+)
+Reply = (
+    Decision
+    | Decisions
+    | Ack
+    | LinkStateUpdate
+    | Room
+    | Victims
+    | Discovered
+    | Orphans
+    | Qualities
+    | Loads
+    | Advertisements
+)
 
 
 class Envelope(Struct, frozen=True, array_like=True):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Coroutine
+from heapq import heappop, heappush
 from typing import Any, TypeVar
 
 from msgspec import Struct
@@ -45,6 +46,8 @@ class Program(Struct, frozen=True):
 class Announce(Struct, frozen=True):
     decision: Decision
     took_s: float = 0.0
+    event: str | None = None
+    """What has happened to a reservation since. None for the answer to a new request."""
 
 
 Effect = Send | Write | Program | Announce
@@ -72,6 +75,7 @@ class Node:
         self.counts: Counter[str] = Counter()
         self._serve = serve
         self._serial = (epoch << 36) * MAX_AREAS + topology.areas.index(area)
+        self._sleepers: list[tuple[float, int, Future[None]]] = []
         self._calls: dict[int, tuple[Future[Any], int, float]] = {}
         self._programs: dict[int, tuple[Future[str | None], float, tuple[Rule, ...]]] = {}
 
@@ -84,6 +88,15 @@ class Node:
         if to in self.peers:
             self.counts["messages"] += 1
             self.effects.append(Send(to, Envelope(call, body)))
+
+    def broadcast(self, news: Reply) -> None:
+        for peer in sorted(self.peers):
+            self.send(peer, 0, news)
+
+    def sleep(self, seconds: float) -> Future[None]:
+        woken: Future[None] = Future()
+        heappush(self._sleepers, (self.now + seconds, self.new_id(), woken))
+        return woken
 
     def ask(self, to: int, question: Question, _: type[R], timeout_s: float) -> Future[R | None]:
         """Asks any broker, this one too. The reply is None if that broker is away or silent."""
@@ -125,6 +138,8 @@ class Node:
             waiting[0].resolve(error)
 
     def expire(self) -> None:
+        while self._sleepers and self._sleepers[0][0] <= self.now:
+            heappop(self._sleepers)[2].resolve(None)
         for call in [call for call, (_, _, due) in self._calls.items() if due <= self.now]:
             self.replied(call, None)
         for ticket, (_, due, rules) in list(self._programs.items()):

@@ -2,19 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import ExitStack
 from itertools import pairwise
 
+from controller.admission.policy import Demand, Policy
 from controller.brokers.ledger import Ledger
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, LinkStateUpdate
+from controller.brokers.messages import Ack, LinkStateUpdate, PickVictims, Room, Survey, Victims
 from controller.brokers.node import HOLD_LIFETIME_S, Node, Write
-from controller.brokers.records import Claim, LinkReport, Status
+from controller.brokers.records import Claim, LinkReport, Status, Terms
 from controller.pipeline.lsp import Hop
 from topologies.model import BACKBONE, Arc
 
 
 class Owner:
-    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, policy: Policy) -> None:
+        self._policy = policy
         self._node = node
         self._lsdb = lsdb
         self.ledger = Ledger(
@@ -30,7 +33,7 @@ class Owner:
         self._labels: set[tuple[str, int]] = set()
 
     def restore(self, claim: Claim) -> None:
-        if full := self.ledger.book(claim.arcs, claim.rate_bps):
+        if full := self.ledger.restore(claim):
             raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
         self._publish(claim)
         self._install(claim)
@@ -43,9 +46,13 @@ class Owner:
         for arc in claim.arcs:
             if self._lsdb.status[arc] is not Status.UP:
                 return Ack(f"{arc[0]} -> {arc[1]} is not up", self.report(claim.arcs))
-        if full := self.ledger.book(claim.arcs, claim.rate_bps):
+        if full := self.ledger.book(claim, self._node.now):
             return Ack(f"{full[0]} -> {full[1]} is full", self.report(claim.arcs))
         self.held[claim.id] = claim, self._node.now + HOLD_LIFETIME_S
+        terms = claim.terms
+        if self._policy.measures and claim.coordinator != self._node.area and not terms.start_s:
+            demand = Demand("", "", terms.rate_bps, terms.traffic_class, now=self._node.now)
+            self._policy.admitted(map(self._lsdb.links.__getitem__, claim.arcs), demand, own=False)
         return Ack(None, self._publish(claim, replying=True))
 
     async def commit(self, claim_id: int) -> Ack:
@@ -76,31 +83,73 @@ class Owner:
             claim, _ = self.held.pop(claim_id)
         else:
             return Ack()
-        self.ledger.free(claim.arcs, claim.rate_bps)
+        self.ledger.free(claim)
         links = self._publish(claim, replying)
         return Ack(await self._node.program(remove=tuple(unused)), links)
+
+    def survey(self, question: Survey) -> Room:
+        terms = question.terms
+        lesser = self._outranked(terms) if question.preempting else []
+        with self.ledger.without([terms.key, *(claim.terms.key for claim in lesser)]):
+            return Room(tuple((arc, self._room(arc, terms)) for arc in self.ledger.booked_bps))
+
+    def pick_victims(self, question: PickVictims) -> Victims:
+        """Takes away all that the request outranks, and puts back each that it can do without.
+
+        The most important go back first, and of equals the largest.
+        """
+        terms, arcs = question.terms, set(question.arcs)
+        lesser = [
+            claim
+            for claim in self._outranked(terms)
+            if claim.terms.key not in question.gone
+            and any(not arcs.isdisjoint(c.arcs) for c in self.ledger.flows[claim.terms.key])
+        ]
+        lesser.sort(key=lambda claim: (claim.terms.priority, -claim.rate_bps, claim.id))
+        victims = []
+        with self.ledger.without([terms.key, *question.gone]), ExitStack() as kept_out:
+            out = [kept_out.enter_context(ExitStack()) for _ in lesser]
+            for claim, stack in zip(lesser, out, strict=True):
+                stack.enter_context(self.ledger.without([claim.terms.key]))
+            for claim, stack in zip(lesser, out, strict=True):
+                stack.close()
+                if any(self._room(arc, terms) < question.rate_bps for arc in arcs):
+                    stack.enter_context(self.ledger.without([claim.terms.key]))
+                    victims.append(claim.terms)
+        return Victims(tuple(victims))
+
+    def _room(self, arc: Arc, terms: Terms) -> int:
+        return self.ledger.available_bps(arc, self._node.now, terms.start_s, terms.end_s)
+
+    def _outranked(self, terms: Terms) -> list[Claim]:
+        """One claim of each flow that these terms may displace."""
+        firsts = (claims[0] for claims in self.ledger.flows.values())
+        return [c for c in firsts if c.rate_bps and c.terms.priority > terms.priority]
 
     def expire_holds(self) -> None:
         for claim, due in list(self.held.values()):
             if due <= self._node.now:
                 del self.held[claim.id]
-                self.ledger.free(claim.arcs, claim.rate_bps)
+                self.ledger.free(claim)
                 self._publish(claim)
 
     def set_status(self, a: str, b: str, status: Status) -> None:
         """Every broker is told, since best-effort routes cross all areas."""
         links = self.report(pairwise((a, b, a)), status)
         self._lsdb.learn(links)
-        for peer in sorted(self._node.peers):
-            self._node.send(peer, 0, LinkStateUpdate(links))
+        self._node.broadcast(LinkStateUpdate(links))
 
     def report(
         self, arcs: Iterable[Arc] | None = None, status: Status | None = None
     ) -> tuple[LinkReport, ...]:
-        version = self._node.new_id()
+        version, now, ledger = self._node.new_id(), self._node.now, self.ledger
         return tuple(
             LinkReport(
-                arc, status or self._lsdb.status[arc], self.ledger.available_bps(arc), version
+                arc,
+                status or self._lsdb.status[arc],
+                ledger.available_bps(arc, now),
+                ledger.booked_bps[arc],
+                version,
             )
             for arc in (self.ledger.booked_bps if arcs is None else arcs)
         )
@@ -115,6 +164,9 @@ class Owner:
         """Tells the parent that a claim's links changed, unless a reply to it is about to."""
         links = self.report(claim.arcs)
         self._lsdb.learn(links)
-        if claim.rate_bps and links and not (replying and claim.coordinator == BACKBONE):
-            self._node.send(BACKBONE, 0, LinkStateUpdate(links))
+        if claim.rate_bps and links:
+            if self._policy.distributed:  # any broker may run the agent at one end of the link
+                self._node.broadcast(LinkStateUpdate(links))
+            elif not (replying and claim.coordinator == BACKBONE):
+                self._node.send(BACKBONE, 0, LinkStateUpdate(links))
         return links

@@ -1,15 +1,24 @@
 """What a broker is asked, what it keeps on disk, and what it answers."""
 
 from enum import Enum
+from math import inf
 
 from msgspec import Struct
 
+from controller.admission.policy import Candidate
+from controller.admission.protection import Route
 from controller.pipeline.lsp import Hop
+from controller.routing.bounded import Bounds
+from controller.routing.congestion import Indexes
 from controller.routing.graph import Path
 from topologies.model import Arc
 
+LOWEST_PRIORITY = 7
+"""As in RSVP-TE, 0 is the highest."""
+FOREVER = 1e18
 
-class Request(Struct, frozen=True):
+
+class Request(Struct, frozen=True, omit_defaults=True):
     """A checked request. `src` and `dst` are host names."""
 
     id: str
@@ -19,6 +28,36 @@ class Request(Struct, frozen=True):
     traffic_class: str = "ef"
     match: str = "ip"
     dry_run: bool = False
+    max_delay_ms: float | None = None
+    max_loss: float | None = None
+    priority: int = LOWEST_PRIORITY
+    protect: bool = False
+    start_in_s: float = 0.0
+    start_at_s: float | None = None
+    duration_s: float | None = None
+    pair: str | None = None
+    """For a two-way call, the id of its other direction."""
+    reverse_rate_bps: int | None = None
+
+    @property
+    def bounds(self) -> Bounds:
+        delay_ms, loss = self.max_delay_ms, self.max_loss
+        return Bounds(inf if delay_ms is None else delay_ms, 1.0 if loss is None else loss)
+
+
+class Terms(Struct, frozen=True, omit_defaults=True):
+    """Whose a claim is, and when."""
+
+    key: int
+    """Claims with one key are for one flow, as it moves or grows. On a link they share the rate."""
+    reservation: str = ""
+    traffic_class: str = "be"
+    rate_bps: int = 0
+    """What the flow sends, whether or not the policy books it."""
+    priority: int = LOWEST_PRIORITY
+    start_s: float = 0.0
+    """Zero for a claim that may carry packets now. A later one holds room, but no labels."""
+    end_s: float = FOREVER
 
 
 class Claim(Struct, frozen=True, tag=True):
@@ -29,28 +68,48 @@ class Claim(Struct, frozen=True, tag=True):
     arcs: tuple[Arc, ...]
     rate_bps: int
     hops: tuple[Hop, ...]
+    terms: Terms
 
 
-class Booking(Struct, frozen=True, tag=True):
-    """A path that every owner along it has committed to, kept by the broker that chose it."""
+PINNED = -1
+"""The home of a booking that is an LSP of the broker's own, and nobody's reservation."""
+
+
+class Booking(Struct, frozen=True, tag=True, omit_defaults=True):
+    """A route that every owner along it has committed to, kept by the broker that chose it."""
 
     id: int
     home: int
-    path: Path
-    labels: tuple[int, ...]
+    route: Route
+    labels: tuple[tuple[int, ...], ...]
+    """Of the path, then of each detour. None at all for a booking ahead."""
     claim: int
     owners: tuple[int, ...]
 
 
-class Reservation(Struct, frozen=True, tag=True):
-    """A user's flow on a booking of the same id, kept by the broker of the source's area."""
+class Placement(Struct, frozen=True, omit_defaults=True):
+    """A booking, as the reservation's home needs to know it."""
+
+    booking: int
+    coordinator: int
+    rate_bps: int
+    route: Route
+    labels: tuple[tuple[int, ...], ...]
+
+
+class Reservation(Struct, frozen=True, tag=True, omit_defaults=True):
+    """A user's flow, kept by the broker of the source's area."""
 
     id: int
     request: Request
-    coordinator: int
-    path: Path
-    labels: tuple[int, ...]
+    rate_bps: int
+    """The request's, until it is changed."""
     meter: int
+    placement: Placement | None
+    retiring: tuple[Placement, ...] = ()
+    """They stay booked until the ingress switch confirms that it has left them."""
+    start_s: float = 0.0
+    end_s: float = FOREVER
     ending: bool = False
 
 
@@ -66,16 +125,36 @@ class Outcome(Enum):
     """A broker or switch that was needed is away, or a switch refused."""
 
 
-class Decision(Struct, frozen=True, tag=True):
+class State(Enum):
+    SCHEDULED = "scheduled"
+    ACTIVE = "active"
+    DEGRADED = "degraded"
+    """Carried at its rate, but outside its bounds or without its protection."""
+    DOWN = "down"
+    ENDING = "ending"
+
+
+class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     """The answer to a request: the paper's resource allocation answer (RAA)."""
 
     request: Request
     outcome: Outcome
     decided_by: int
-    path: Path = ()
-    labels: tuple[int, ...] = ()
+    placement: Placement | None = None
     reason: str | None = None
     max_rate_bps: int | None = None
+    candidates: tuple[Candidate, ...] = ()
+    state: State | None = None
+    start_s: float = 0.0
+    end_s: float = FOREVER
+
+    @property
+    def path(self) -> Path:
+        return self.placement.route.path if self.placement else ()
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return self.placement.labels[0] if self.placement and self.placement.labels else ()
 
 
 class Status(Enum):
@@ -91,6 +170,19 @@ class LinkReport(Struct, frozen=True, array_like=True):
     arc: Arc
     status: Status
     available_bps: int
+    """From now on, for good."""
+    booked_bps: int
+    """Now."""
+    version: int
+
+
+class Quality(Struct, frozen=True, array_like=True):
+    """What an owner has measured of one direction of a link."""
+
+    arc: Arc
+    delay_ms: float
+    loss: float
+    indexes: Indexes | None
     version: int
 
 

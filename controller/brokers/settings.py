@@ -3,20 +3,28 @@
 from msgspec import Struct
 
 from controller.admission import find_policy
+from controller.admission.path_queue import MAX_EDGE_ROUTERS
 from controller.admission.policy import Options, Policy
 from controller.pipeline.queues import QueuePlan
 from controller.routing import find_algorithm
+from controller.routing.congestion import ClassRouting
+from topologies.errors import InputError
+from topologies.model import Topology
 
 
 class Settings(Struct, frozen=True):
     policy: str = "reserve"
     routing: str = "widest-shortest"
-    queues: str = "priority"
+    queues: str | None = None
+    """By default the topology's."""
     cache: bool | None = None
     """By default on for widest-shortest alone: a cached path would overrule the others' choice."""
     update_threshold: float | None = None
     strict_areas: bool = False
     """A child with no room in its area refuses, and does not ask the parent for a way round."""
+    hop_limit: int = 3
+    """Of MCQoS's discovery."""
+    class_routing: ClassRouting | None = None
 
     @property
     def caching(self) -> bool:
@@ -24,14 +32,18 @@ class Settings(Struct, frozen=True):
             return (self.policy, self.routing) == ("reserve", "widest-shortest")
         return self.cache
 
-    def new_policy(self) -> Policy:
-        options = Options(find_algorithm(self.routing), self.update_threshold)
-        return find_policy(self.policy)(options)
+    def new_policy(self, topology: Topology) -> Policy:
+        routing, queues = find_algorithm(self.routing), self.queue_plan(topology)
+        return find_policy(self.policy)(Options(routing, self.update_threshold, queues))
 
-    def queue_plan(self) -> QueuePlan:
-        return QueuePlan(self.queues, find_policy(self.policy).books)
+    def queue_plan(self, topology: Topology) -> QueuePlan:
+        return QueuePlan(self.queues or topology.queues, find_policy(self.policy).books)
 
-    def check(self) -> None:
-        """Raises InputError for a name that nothing goes by."""
-        self.new_policy()
-        self.queue_plan()
+    def check(self, topology: Topology) -> None:
+        """Raises InputError for a name that nothing goes by, or a network that is too large."""
+        for_each_pair = self.new_policy(topology).measures or self.class_routing
+        if for_each_pair and len(topology.edge_switches) > MAX_EDGE_ROUTERS:
+            raise InputError(
+                f"path-queue and class routing keep paths for every pair of switches with hosts, "
+                f"and take at most {MAX_EDGE_ROUTERS} of those: list fewer under `hosts`"
+            )

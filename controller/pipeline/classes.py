@@ -20,6 +20,8 @@ CLASSES = {
     "af1": Marking(10, 1),
     "be": Marking(0, 0),
 }
+UNRESERVED_TC, TRUSTED_TC = 7, 6
+"""On the LSPs of class routing, whose packets must not pass for reserved ones."""
 _ALIASES = {f"af{n}1": f"af{n}" for n in range(1, 5)} | {"af": "af1", "best-effort": "be"}
 
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}

@@ -35,8 +35,19 @@ class Meter(NamedTuple):
         return self.id
 
 
-Entry = Flow | Meter
-Key = tuple[int, int, Match] | int
+class Failover(NamedTuple):
+    """A fast-failover group: the actions of the first bucket whose port is up."""
+
+    id: int
+    buckets: tuple[tuple[int, tuple[Action, ...]], ...]
+
+    @property
+    def key(self) -> "Key":
+        return (self.id,)
+
+
+Entry = Flow | Meter | Failover
+Key = tuple[int, int, Match] | int | tuple[int]
 """What makes two entries the same entry to a switch."""
 
 

@@ -13,7 +13,7 @@ from topologies.model import Topology
 
 class Fabric:
     def __init__(self, topology: Topology, area: int, queues: QueuePlan) -> None:
-        self._pipeline = Pipeline(topology, queues)
+        self._pipeline = Pipeline(topology, queues, area)
         self._finished: list[Job] = []
         self.switches = {
             name: SwitchSync(name, self._finished) for name in topology.switches_in(area)

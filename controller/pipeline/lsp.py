@@ -16,13 +16,22 @@ _FIRST_LABEL = 16  # those below have fixed meanings (RFC 3032)
 _LABELS = 2**20
 
 
-class Hop(Struct, frozen=True):
+class Backup(Struct, frozen=True):
+    """Where a switch sends a packet by itself, the moment that the usual link is down."""
+
+    next_switch: str
+    next_label: int
+    turns_back: bool = False
+
+
+class Hop(Struct, frozen=True, omit_defaults=True):
     """A label that a switch swaps towards `next_switch`, or pops if there is none."""
 
     switch: str
     label: int
     next_switch: str | None = None
     next_label: int = 0
+    backup: Backup | None = None
 
 
 class Ingress(Struct, frozen=True):
@@ -37,14 +46,37 @@ class Ingress(Struct, frozen=True):
     meter: int
     next_switch: str | None = None
     next_label: int = 0
+    backup: Backup | None = None
 
 
-Rule = Hop | Ingress
+class Steer(Struct, frozen=True):
+    """Puts a class's unreserved traffic between two switches' hosts on an LSP."""
+
+    switch: str
+    dst_switch: str
+    traffic_class: str
+    next_switch: str
+    next_label: int
 
 
-def hops_of(path: Path, labels: Sequence[int]) -> list[Hop]:
+Rule = Hop | Ingress | Steer
+
+
+def backups_of(
+    path: Path, detours: Sequence[Path], labels: Sequence[Sequence[int]]
+) -> list[Backup]:
+    return [
+        Backup(detour[1], labels[place][0], place > 0 and detour[1] == path[place - 1])
+        for place, detour in enumerate(detours)
+    ]
+
+
+def hops_of(path: Path, labels: Sequence[int], backups: Sequence[Backup] = ()) -> list[Hop]:
     """`labels[i]` is carried on the link from `path[i]` to `path[i + 1]`."""
-    swaps = [Hop(path[i], labels[i - 1], path[i + 1], labels[i]) for i in range(1, len(labels))]
+    swaps = [
+        Hop(path[i], labels[i - 1], path[i + 1], labels[i], backups[i] if backups else None)
+        for i in range(1, len(labels))
+    ]
     return [*swaps, Hop(path[-1], labels[-1])] if labels else []
 
 
@@ -89,6 +121,12 @@ def label_range(topology: Topology, area: int) -> range:
     return range(start, start + size)
 
 
+def group_range(topology: Topology, area: int) -> range:
+    """A group is numbered after its hop's label, or above those after its ingress's meter."""
+    start = 2 * _LABELS * (1 + topology.areas.index(area))
+    return range(start, start + 2 * _LABELS)
+
+
 @dataclass(slots=True)
 class _Lsp:
     labels: tuple[int, ...]
@@ -96,7 +134,7 @@ class _Lsp:
 
 
 class LspTable:
-    """One broker's LSPs. Bookings on the same path share one."""
+    """One broker's LSPs. Bookings on the same path, protected by the same detours, share one."""
 
     def __init__(self, topology: Topology, area: int) -> None:
         self._owner = {arc: link.area for link in topology.links for arc in link.arcs}
@@ -109,17 +147,19 @@ class LspTable:
             start = (1000 * topology.dpids[switch] - numbers.start % 1000) // len(owners)
             for turn, owner in enumerate(owners):
                 self._pools[switch, owner] = Pool(numbers[turn :: len(owners)], start)
-        self._lsps: dict[Path, _Lsp] = {}
+        self._lsps: dict[tuple[Path, tuple[Path, ...]], _Lsp] = {}
 
     def __len__(self) -> int:
         return len(self._lsps)
 
     def __contains__(self, path: Path) -> bool:
-        return path in self._lsps
+        return (path, ()) in self._lsps
 
-    def join(self, path: Path, stored: tuple[int, ...] | None = None) -> tuple[int, ...]:
+    def join(
+        self, path: Path, stored: tuple[int, ...] | None = None, detours: tuple[Path, ...] = ()
+    ) -> tuple[int, ...]:
         """The path's labels: those it has, else the `stored` ones, else new ones."""
-        lsp = self._lsps.get(path)
+        lsp = self._lsps.get((path, detours))
         if lsp is None:
             pools = self._pools_along(path)
             if stored is not None:
@@ -127,15 +167,15 @@ class LspTable:
                     pool.used.add(label)
             elif any(pool.full for pool in pools):
                 raise ExhaustedError
-            lsp = self._lsps[path] = _Lsp(stored or tuple(pool.take() for pool in pools))
+            lsp = self._lsps[path, detours] = _Lsp(stored or tuple(pool.take() for pool in pools))
         lsp.users += 1
         return lsp.labels
 
-    def leave(self, path: Path) -> None:
-        lsp = self._lsps[path]
+    def leave(self, path: Path, detours: tuple[Path, ...] = ()) -> None:
+        lsp = self._lsps[path, detours]
         lsp.users -= 1
         if not lsp.users:
-            del self._lsps[path]
+            del self._lsps[path, detours]
             for pool, label in zip(self._pools_along(path), lsp.labels, strict=True):
                 pool.used.remove(label)
 

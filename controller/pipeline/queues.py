@@ -8,13 +8,14 @@ all that is reserved in it, as long as best effort's floor lies outside the rese
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from controller.pipeline.classes import CLASSES
+from controller.pipeline.classes import CLASSES, TRUSTED_TC
 from topologies.errors import InputError, suggest
 from topologies.lab.spec import PortQueues, Queue
 
 BEST_EFFORT = 0
 CONTROL = 7
 _RESERVED_BEST_EFFORT = 6
+TRUSTED = 8
 
 _LABEL_ALLOWANCE = 1.02  # a 4-byte label on a 200-byte frame
 _LEAST_SHARE = 0.01
@@ -65,7 +66,9 @@ class QueuePlan:
             return _RESERVED_BEST_EFFORT
         return next(s.queue for s in PROFILES[self.profile] if traffic_class in s.classes)
 
-    def port(self, capacity_bps: int, reservable_bps: int) -> PortQueues:
+    def port(
+        self, capacity_bps: int, reservable_bps: int, buffer_ms: float | None = None
+    ) -> PortQueues:
         shares = {share.queue: share for share in PROFILES[self.profile]}
         unreserved = shares.pop(BEST_EFFORT)
         weights = sum(share.weight for share in shares.values())
@@ -78,6 +81,8 @@ class QueuePlan:
             # A link that is reservable to the brim has no room for labels, so it gets up to 3%.
             line_bps = max(capacity_bps, promised_bps + floor_bps)
         short = max(16, round(capacity_bps * _BUFFER_S / _FRAME_BITS))
+        if buffer_ms is not None:
+            short = max(2, round(capacity_bps * buffer_ms / 1000 / _FRAME_BITS))
         # Policed traffic cannot build a standing queue, so its buffer can take every burst.
         deep = max(2 * short, _POLICED_BUFFER_PACKETS) if self.guaranteed else short
 
@@ -87,7 +92,7 @@ class QueuePlan:
             dscps = tuple(mark.dscp for mark in marks if mark.dscp)
             return Queue(number, name, round(rate_bps), round(line_bps), priority, deep, tcs, dscps)
 
-        last = 3 if self.guaranteed else unreserved.priority
+        last = 4 if self.guaranteed else unreserved.priority
         queues = [Queue(BEST_EFFORT, "be", round(floor_bps), capacity_bps, last, short)]
         for number, share in shares.items():
             name = share.classes[0] if len(share.classes) == 1 else "af"
@@ -95,5 +100,7 @@ class QueuePlan:
             queues.append(policed(number, name, rate_bps, share.priority))
         if self.guaranteed:
             queues.append(policed(_RESERVED_BEST_EFFORT, "reserved-be", least_bps, 2))
+            # Marked but unreserved: ahead of best effort, and behind all that is guaranteed.
+            queues.append(Queue(TRUSTED, "trusted", 12_000, capacity_bps, 3, short, (TRUSTED_TC,)))
         queues.append(Queue(CONTROL, "control", round(least_bps), capacity_bps, 0, 16, lldp=True))
         return PortQueues(round(line_bps), tuple(queues))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from controller.pipeline.entries import Entry, Key, Meter
+from controller.pipeline.entries import Entry, Flow, Key
 
 
 class Change(NamedTuple):
@@ -31,8 +31,8 @@ class Batch:
 
 
 def _stage(change: Change) -> int:
-    """Meters go in before the flows that use them, and come out after."""
-    if isinstance(change.entry, Meter):
+    """Meters and groups go in before the flows that use them, and come out after."""
+    if not isinstance(change.entry, Flow):
         return 2 if change.verb == "delete" else 0
     return 1
 

@@ -14,10 +14,19 @@ from collections.abc import Iterator
 from enum import IntEnum
 from math import ceil
 
-from controller.pipeline.classes import CLASSES, IP_PROTOCOLS
-from controller.pipeline.entries import CONTROLLER, IN_PORT, Action, Entry, Flow, Meter, match
-from controller.pipeline.lsp import Hop, Ingress, Rule
-from controller.pipeline.queues import QueuePlan
+from controller.pipeline.classes import CLASSES, IP_PROTOCOLS, TRUSTED_TC, UNRESERVED_TC
+from controller.pipeline.entries import (
+    CONTROLLER,
+    IN_PORT,
+    Action,
+    Entry,
+    Failover,
+    Flow,
+    Meter,
+    match,
+)
+from controller.pipeline.lsp import Hop, Ingress, Rule, Steer, group_range
+from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
 from controller.routing.best_effort import next_hop
 from controller.routing.graph import Graph
 from topologies.model import Topology
@@ -43,9 +52,14 @@ class Table(IntEnum):
 
 
 class Pipeline:
-    def __init__(self, topology: Topology, queues: QueuePlan) -> None:
+    def __init__(self, topology: Topology, queues: QueuePlan, area: int) -> None:
+        self._groups = group_range(topology, area)
         self._topology = topology
         self._queues = queues
+        self._queue_of_tc = {mark.tc: queues.queue_of(name) for name, mark in CLASSES.items()}
+        self._queue_of_tc[UNRESERVED_TC] = BEST_EFFORT
+        if queues.guaranteed:
+            self._queue_of_tc[TRUSTED_TC] = TRUSTED
 
     def base(self, switch: str) -> Iterator[Flow]:
         """What a switch holds whatever is reserved and whichever links are up."""
@@ -62,10 +76,9 @@ class Pipeline:
         # A host's own DSCP earns it nothing.
         unmark = (("ip_dscp", 0),)
         yield Flow(Table.RESERVATION, 0, match(eth_type=IPV4), unmark, goto=Table.ROUTE)
-        for name, marking in CLASSES.items():
-            enqueue = (("set_queue", self._queues.queue_of(name)),)
-            labelled = match(eth_type=MPLS, mpls_tc=marking.tc)
-            yield Flow(Table.QUEUE, 1, labelled, enqueue, goto=Table.LABEL)
+        for tc, queue in self._queue_of_tc.items():
+            labelled = match(eth_type=MPLS, mpls_tc=tc)
+            yield Flow(Table.QUEUE, 1, labelled, (("set_queue", queue),), goto=Table.LABEL)
         yield from self._arp_responder(switch)
 
     def _arp_responder(self, switch: str) -> Iterator[Flow]:
@@ -97,15 +110,48 @@ class Pipeline:
                 yield Flow(Table.ROUTE, 1, to_host, (("dec_ip_ttl", None), ("output", ports[step])))
 
     def entries(self, rule: Rule) -> list[Entry]:
-        return [self._hop(rule)] if isinstance(rule, Hop) else self._ingress(rule)
+        if isinstance(rule, Hop):
+            return self._hop(rule)
+        return self._ingress(rule) if isinstance(rule, Ingress) else list(self._steer(rule))
 
-    def _hop(self, hop: Hop) -> Flow:
+    def _onward(self, rule: Hop | Ingress, group: int) -> tuple[list[Action], list[Entry]]:
+        """The actions that label a packet and send it on, and the group that they may need."""
+        assert rule.next_switch is not None
+        ports, backup = self._topology.ports[rule.switch], rule.backup
+        port = ports[rule.next_switch]
+        usual = ("mpls_label", rule.next_label), ("output", port)
+        if backup is None:
+            return list(usual), []
+        spare = ports[backup.next_switch]
+        other = (
+            ("mpls_label", backup.next_label),
+            ("output", IN_PORT if backup.turns_back else spare),
+        )
+        return [("group", group)], [Failover(group, ((port, usual), (spare, other)))]
+
+    def _steer(self, rule: Steer) -> Iterator[Flow]:
+        ports, hosts = self._topology.ports[rule.switch], self._topology.hosts
+        marking = CLASSES[rule.traffic_class]
+        for src in (host for host in hosts if host.switch == rule.switch):
+            dscp, tc = 0, UNRESERVED_TC
+            if src.trust_dscp and marking.dscp:
+                dscp, tc = (0, TRUSTED_TC) if self._queues.guaranteed else marking
+            actions = (
+                *(("ip_dscp", dscp), ("push_mpls", MPLS), ("mpls_tc", tc)),
+                ("set_queue", self._queue_of_tc[tc]),
+                *(("mpls_label", rule.next_label), ("output", ports[rule.next_switch])),
+            )
+            for dst in (host for host in hosts if host.switch == rule.dst_switch):
+                marked = {"ip_dscp": marking.dscp, "ipv4_dst": dst.ip}
+                packets = match(in_port=ports[src.name], eth_type=IPV4, **marked)
+                yield Flow(Table.RESERVATION, 1, packets, actions)
+
+    def _hop(self, hop: Hop) -> list[Entry]:
         labelled = match(eth_type=MPLS, mpls_label=hop.label)
         if hop.next_switch is None:
-            return Flow(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)
-        port = self._topology.ports[hop.switch][hop.next_switch]
-        swap = (("mpls_label", hop.next_label), ("dec_mpls_ttl", None), ("output", port))
-        return Flow(Table.LABEL, 1, labelled, swap)
+            return [Flow(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)]
+        swap, groups = self._onward(hop, self._groups[hop.label])
+        return [*groups, Flow(Table.LABEL, 1, labelled, (("dec_mpls_ttl", None), *swap))]
 
     def _ingress(self, flow: Ingress) -> list[Entry]:
         ports = self._topology.ports[flow.switch]
@@ -119,17 +165,20 @@ class Pipeline:
         )
 
         marking = CLASSES[flow.traffic_class]
-        actions: list[Action] = [("ip_dscp", marking.dscp)]
-        if flow.next_switch is not None:
-            actions += [("push_mpls", MPLS), ("mpls_label", flow.next_label)]
-            actions += [("mpls_tc", marking.tc)]
-        actions += [("set_queue", self._queues.queue_of(flow.traffic_class))]
-        actions += [("output", ports[flow.next_switch or dst.name])]
+        queue = self._queues.queue_of(flow.traffic_class)
+        actions: list[Action] = [("ip_dscp", marking.dscp), ("set_queue", queue)]
+        groups: list[Entry] = []
+        if flow.next_switch is None:
+            actions.append(("output", ports[dst.name]))
+        else:
+            onward, groups = self._onward(flow, self._groups[-flow.meter])
+            actions += [("push_mpls", MPLS), ("mpls_tc", marking.tc), *onward]
 
         burst_s = _TCP_BURST_S if protocol in ("ip", "tcp") else _BURST_S
         burst_bits = flow.rate_bps * burst_s + _BURST_BITS
         return [
             Meter(flow.meter, ceil(flow.rate_bps / 1000), ceil(burst_bits / 1000)),
+            *groups,
             # Where two reservations cover a packet, the narrower one takes it.
-            Flow(Table.RESERVATION, 1 + len(narrower), packets, tuple(actions), meter=flow.meter),
+            Flow(Table.RESERVATION, 2 + len(narrower), packets, tuple(actions), meter=flow.meter),
         ]

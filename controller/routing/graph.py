@@ -1,8 +1,10 @@
 """What a routing algorithm sees, and what it is."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
+
+from controller.routing.load import LinkLoad
 
 Path = tuple[str, ...]
 """Switch names, from ingress to egress."""
@@ -19,6 +21,7 @@ class LinkState:
     available_bps: int
     delay_ms: float = 0.0
     loss: float = 0.0
+    load: LinkLoad = field(default_factory=LinkLoad)
 
 
 class Graph:
@@ -31,6 +34,11 @@ class Graph:
         for link in self.all_links:
             self.out[link.src][link.dst] = self.into[link.dst][link.src] = link
         self._hops_to: dict[str, dict[str, int]] = {}
+
+    def without(self, arcs: Iterable[tuple[str, str]]) -> "Graph":
+        if not (gone := set(arcs)):
+            return self
+        return Graph(self.out, (k for k in self.all_links if (k.src, k.dst) not in gone))
 
     def links(self, path: Sequence[str]) -> list[LinkState]:
         return [self.out[a][b] for a, b in pairwise(path)]

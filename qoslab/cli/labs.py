@@ -1,6 +1,7 @@
 """Commands that start, show, disturb and end a lab."""
 
 import os
+import re
 import signal
 import sys
 from typing import TYPE_CHECKING, Any
@@ -25,26 +26,44 @@ def find_lab(name: str) -> "Lab":
 @click.command()
 @click.argument("topology")
 @options.settings_options
-@click.option("--queues", default="priority", show_default=True, help="priority or wrr.")
+@click.option("--queues", help="priority or wrr. Default: the topology's, else priority.")
+@click.option("--class-routing", is_flag=True, help="Route unreserved traffic by its DSCP.")
+@click.option(
+    "--class-option",
+    "class_options",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Tunes class routing: window, t1, t2, transition, disjoint, or a class's weights.",
+)
 @options.datapath_option
 @click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
 @options.name_option
 @options.json_option
 def lab(
-    topology: str, datapath: "Datapath", detach: bool, name: str, as_json: bool, **settings: Any
+    topology: str,
+    class_routing: bool,
+    class_options: tuple[str, ...],
+    datapath: "Datapath",
+    detach: bool,
+    name: str,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Start switches and brokers, and open Mininet's prompt.
 
-    TOPOLOGY is a file, or a built-in: hbb-example, mci.
+    TOPOLOGY is a file, or a built-in: hbb-example, mci, ran.
     """
     from controller.brokers.settings import Settings
     from controller.deployment import lab_spec
+    from qoslab.cli.class_options import parse_class_options
     from topologies.lab.handle import start_lab
     from topologies.reader import load_topology
 
     if as_json and not detach:
         raise InputError("--json leaves no room for a prompt: add --detach")
     network = load_topology(topology)
+    if class_routing or class_options:
+        settings["class_routing"] = parse_class_options(class_options)
     spec = lab_spec(name, network, Settings(**settings), datapath)
     with start_lab(spec, say, prompt=not detach) as started:
         for note in (*network.notes, *started.status.notes):
@@ -138,6 +157,41 @@ def link(a: str, b: str, state: str, name: str, as_json: bool) -> None:
 
 
 @click.command()
+@click.argument("switch_name", metavar="SWITCH")
+@click.argument("state", type=click.Choice(["down", "up"]))
+@options.name_option
+@options.json_option
+def switch(switch_name: str, state: str, name: str, as_json: bool) -> None:
+    """Cut a switch's power, or restore it. It comes back with empty tables."""
+    find_lab(name).set_switch(switch_name, state == "up")
+    _report({"switch": switch_name, "status": state}, f"switch {switch_name} is {state}", as_json)
+
+
+@click.command()
+@click.argument("topology")
+@click.option(
+    "--to",
+    "brokers",
+    metavar="AREA=HOST:PORT",
+    multiple=True,
+    required=True,
+    help="An area's broker, at the port that the other brokers connect to.",
+)
+def agent(topology: str, brokers: tuple[str, ...]) -> None:
+    """Send this machine's queue readings to brokers on another. A lab runs its own."""
+    from controller.agent import run_agent
+    from topologies.reader import load_topology
+
+    network, addresses = load_topology(topology), {}
+    for text in brokers:
+        found = re.fullmatch(r"([0-9]{1,10})=([\w.-]+):([0-9]{1,5})", text, re.ASCII)
+        if not found or int(found[1]) not in network.areas or not 0 < int(found[3]) < 2**16:
+            raise InputError(f"--to: {text!r} is no area and address: write it like 0=lab1:7653")
+        addresses[int(found[1])] = found[2], int(found[3])
+    run_agent(network, addresses)
+
+
+@click.command()
 @click.argument("area", type=click.IntRange(0, 2**32 - 1))
 @click.argument("action", type=click.Choice(["stop", "start"]))
 @options.name_option
@@ -156,4 +210,4 @@ def _report(value: object, text: str, as_json: bool) -> None:
         click.echo(text)
 
 
-COMMANDS = (lab, status, down, exec_, link, broker)
+COMMANDS = (lab, status, down, exec_, link, switch, broker, agent)

@@ -39,7 +39,11 @@ datapath_option = click.option(
 )
 _SETTINGS = (
     click.option(
-        "--policy", default="reserve", show_default=True, metavar="P", help="reserve or none."
+        "--policy",
+        default="reserve",
+        show_default=True,
+        metavar="P",
+        help="reserve, path-queue (also :printed and :booked), mcqos or none.",
     ),
     click.option(
         "--routing",
@@ -59,6 +63,13 @@ _SETTINGS = (
         metavar="N%",
         callback=parsed(parse_share),
         help="Route classes other than EF from tables, rebuilt when a link changes by this much.",
+    ),
+    click.option(
+        "--hop-limit",
+        type=click.IntRange(0, 64),
+        default=3,
+        show_default=True,
+        help="How far mcqos's discovery goes.",
     ),
     click.option(
         "--strict-areas",

@@ -1,20 +1,30 @@
 """Commands that ask a running lab's brokers."""
 
+import re
 import sys
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
 from qoslab.cli.output import labelled_path, print_answer, print_json, print_table, say
-from topologies.errors import QoslabError
-from topologies.units import format_rate, parse_rate
+from topologies.errors import InputError, QoslabError
+from topologies.units import (
+    format_rate,
+    parse_ms,
+    parse_priority,
+    parse_rate,
+    parse_seconds,
+    parse_share,
+)
+
+if TYPE_CHECKING:
+    from controller.api.schema import Answer
 
 
-@click.command()
-@click.argument("src")
-@click.argument("dst")
-@click.option(
+rate_option = click.option(
     "--rate",
     "rate_bps",
     required=True,
@@ -22,35 +32,102 @@ from topologies.units import format_rate, parse_rate
     callback=options.parsed(parse_rate),
     help="Such as 2M or 500k, counting whole Ethernet frames.",
 )
+dry_run_option = click.option("--dry-run", is_flag=True, help="Decide, but book nothing.")
+
+
+def _parse_start(text: str) -> dict[str, float]:
+    if not re.match(r"[0-9]{4}-", text):
+        return {"start_in_s": parse_seconds(text)}
+    try:
+        return {"start_at_s": datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()}
+    except (ValueError, OverflowError):
+        raise InputError(f"{text!r} is no date: write it like 2030-01-31T14:00, or 90s") from None
+
+
+def _parse_duration(text: str) -> float:
+    if (seconds := parse_seconds(text)) < 0.001:
+        raise InputError("a reservation lasts at least 1ms: write it like 30s or 2h")
+    return seconds
+
+
+@click.command()
+@click.argument("src")
+@click.argument("dst")
+@rate_option
 @click.option(
     "--class", "traffic_class", default="ef", show_default=True, help="ef, af4 to af1, or be."
 )
 @click.option("--match", help="Protocol and destination port, as udp:5001. Default: all IP.")
-@click.option("--dry-run", is_flag=True, help="Decide, but book nothing.")
+@click.option(
+    "--max-delay",
+    "max_delay_ms",
+    metavar="D",
+    callback=options.parsed(parse_ms),
+    help="Such as 20ms.",
+)
+@click.option("--max-loss", metavar="L", callback=options.parsed(parse_share), help="Such as 0.1%.")
+@click.option(
+    "--start",
+    metavar="T",
+    callback=options.parsed(_parse_start),
+    help="In 90s, or at 2030-01-31T14:00.",
+)
+@click.option(
+    "--duration",
+    "duration_s",
+    metavar="T",
+    callback=options.parsed(_parse_duration),
+    help="Such as 30s. Default: until released.",
+)
+@click.option(
+    "--priority",
+    default="7",
+    metavar="0..7",
+    callback=options.parsed(parse_priority),
+    help="0 is the highest, and may displace the rest. Default: 7.",
+)
+@click.option("--protect", is_flag=True, help="Also book a way round every link of the path.")
+@click.option("--two-way", is_flag=True, help="Also the same from DST to SRC: both or neither.")
+@dry_run_option
 @options.name_option
 @options.json_option
 def reserve(
-    src: str,
-    dst: str,
-    rate_bps: int,
-    traffic_class: str,
-    match: str | None,
-    dry_run: bool,
-    name: str,
-    as_json: bool,
+    start: dict[str, float] | None, two_way: bool, name: str, as_json: bool, **fields: Any
 ) -> None:
-    """Ask for bandwidth from SRC to DST, one way.
+    """Ask for bandwidth from SRC to DST.
 
     Each is a host's name or address, or a switch's name for its first host.
     """
     from controller.api.client import Client
     from controller.api.schema import ReservationRequest
-    from controller.brokers.records import Outcome, home_in_id
+    from controller.brokers.records import home_in_id
 
     lab = find_lab(name)
-    request = ReservationRequest(src, dst, rate_bps, traffic_class, match, dry_run)
+    fields |= (start or {}) | {"reverse_rate_bps": fields["rate_bps"] if two_way else None}
+    request = ReservationRequest(**fields)
     home = home_in_id(request.checked(lab.topology).id)
-    answer = Client.of(lab.status, home).reserve(request)
+    _conclude(Client.of(lab.status, home).reserve(request), as_json)
+
+
+@click.command()
+@click.argument("reservation_id", metavar="ID")
+@rate_option
+@dry_run_option
+@options.name_option
+@options.json_option
+def resize(reservation_id: str, rate_bps: int, dry_run: bool, name: str, as_json: bool) -> None:
+    """Change a live reservation's rate. If the new one does not fit, the old one stays."""
+    from controller.api.client import Client
+    from controller.api.schema import Change
+    from controller.brokers.records import home_in_id
+
+    client = Client.of(find_lab(name).status, home_in_id(reservation_id))
+    _conclude(client.resize(reservation_id, Change(rate_bps, dry_run)), as_json)
+
+
+def _conclude(answer: "Answer", as_json: bool) -> None:
+    from controller.brokers.records import Outcome
+
     if as_json:
         print_json(answer)
     if answer.outcome is Outcome.UNAVAILABLE:
@@ -98,11 +175,14 @@ def list_(name: str, as_json: bool) -> None:
         rows = [
             [
                 *(a.id, a.src, a.dst, a.match, format_rate(a.rate_bps), a.traffic_class),
+                a.state.value if a.state else "",
                 labelled_path(a) + (f"  ({a.reason})" if a.reason else ""),
             ]
             for a in answers
         ]
-        print_table(["Id", "From", "To", "Match", "Rate", "Class", "Path and labels"], rows)
+        print_table(
+            ["Id", "From", "To", "Match", "Rate", "Class", "State", "Path and labels"], rows
+        )
 
 
-COMMANDS = (reserve, release, list_)
+COMMANDS = (reserve, resize, release, list_)

@@ -40,7 +40,7 @@ def simulate(
     from controller.api.schema import Answer
     from controller.brokers.settings import Settings
     from topologies.reader import load_topology
-    from traffic.simulator import replay_file
+    from traffic.replay import replay_file
 
     simulator, decisions = replay_file(
         requests, load_topology(topology), Settings(**settings), seed
@@ -90,7 +90,7 @@ def experiment(
 ) -> None:
     """Run a study, and write its report. An interrupted one goes on where it stopped.
 
-    NAME is hbb or routing.
+    NAME is hbb, routing, path-queue, class-routing or mcqos.
     """
     from dataclasses import replace
 

@@ -23,7 +23,7 @@ def test_hundreds_of_calls_are_held_at_once_and_each_is_measured(hbb):
     sources = Source(16_000, 400), Source(16_000, 400, "tcp")
     calls = [Call(n / 100, "h3", "h4", 32_000, 6, source=sources[n % 4 == 0]) for n in range(300)]
     run = play(hbb.lab, trace(calls, 9))
-    admitted = [played.measured for played in run.calls if played.outcome is Outcome.ADMITTED]
+    admitted = [played.streams[0] for played in run.calls if played.outcome is Outcome.ADMITTED]
     assert len(admitted) == 250 + 31  # C reaches D at 8 Mbit/s, and at 1 through B
     assert sum(call.received for call in admitted) >= 0.999 * sum(call.sent for call in admitted)
     assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)

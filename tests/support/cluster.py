@@ -16,7 +16,7 @@ from controller.brokers.messages import Envelope
 from controller.brokers.node import Program, Send, Write
 from controller.brokers.records import Outcome, Record, Request, Status, home_in_id
 from controller.brokers.settings import Settings
-from controller.pipeline.lsp import Hop, Ingress
+from controller.pipeline.lsp import Hop, Ingress, Steer
 
 M = 1_000_000
 
@@ -41,6 +41,8 @@ def over_the_wire(value, kind):
 def _key(rule):
     if isinstance(rule, Hop):
         return rule.switch, rule.label
+    if isinstance(rule, Steer):
+        return rule.switch, rule.dst_switch, rule.traffic_class
     return rule.switch, rule.src, rule.dst, rule.match
 
 
@@ -109,6 +111,17 @@ class Switches:
             switch, label = hop.next_switch, hop.next_label
         return tuple(path), True
 
+    def ways(self, ingress):
+        """Its path, and the way that it takes with each one link of that cut."""
+        path, _ = self.follow(ingress)
+        found, rule = [path], ingress
+        for place in range(len(path) - 1):
+            if rule.backup:
+                turned = Hop(path[place], 0, rule.backup.next_switch, rule.backup.next_label)
+                found.append(path[:place] + self.follow(turned)[0])
+            rule = self.installed[rule.next_switch, rule.next_label][1]
+        return found
+
 
 class Cluster:
     def __init__(self, topology, **settings):
@@ -125,7 +138,7 @@ class Cluster:
         self._epochs = Counter()
         self._serial = count(1)
         self._links_down = set()
-        self._limit_bps = {
+        self.limit_bps = {
             arc: topology.reservable_bps(link)
             for link in topology.limited_links
             for arc in link.arcs
@@ -146,7 +159,7 @@ class Cluster:
     def submit(self, request, via=None):
         """Returns a future. `via` is the area whose broker is asked: by default the home."""
         self._released.discard(request.id)
-        answer = self.call(_or_home(via, request.id), lambda broker: broker.reserve(request))
+        answer = self.call(_or_home(via, request.id), lambda broker: broker.desk.reserve(request))
         answer.then(self._heard)
         return answer
 
@@ -154,7 +167,9 @@ class Cluster:
         self._released.add(reservation_id)
         self.acknowledged.pop(reservation_id, None)
         home = home_in_id(reservation_id)
-        return self.call(_or_home(via, reservation_id), lambda b: b.release(home, reservation_id))
+        return self.call(
+            _or_home(via, reservation_id), lambda b: b.desk.release(home, reservation_id)
+        )
 
     def reserve(self, src, dst, rate_bps, via=None, **fields):
         """Submits, and returns the decision that a faultless network leads to."""
@@ -165,7 +180,7 @@ class Cluster:
         return released
 
     def listed(self):
-        replies = [self.result(broker.show(area)) for area, broker in self.brokers.items()]
+        replies = [self.result(broker.desk.show(area)) for area, broker in self.brokers.items()]
         return [decision for reply in replies for decision in reply.items]
 
     def _heard(self, decision):
@@ -236,6 +251,16 @@ class Cluster:
         for area in self.brokers:
             self.call(area, Broker.tick)
 
+    def pass_time(self, seconds):
+        for _ in range(round(seconds * 10)):
+            self.settle()
+            self.elapse(0.1)
+        self.settle()
+
+    def impair(self, a, b, delay_ms):
+        for _ in range(4):
+            self.call(self.topology.link(a, b).area, lambda x: x.monitor.probed((a, b), delay_ms))
+
     def set_link(self, a, b, status):
         link = self.topology.link(a, b)
         (self._links_down.add if status is Status.DOWN else self._links_down.discard)(link)
@@ -305,7 +330,7 @@ class Cluster:
             for arc in pairwise((flow.src, *path, flow.dst)):
                 load_bps[arc] += flow.rate_bps
         for arc, rate_bps in load_bps.items():
-            assert rate_bps <= self._limit_bps.get(arc, rate_bps), f"{arc} is overbooked"
+            assert rate_bps <= self.limit_bps.get(arc, rate_bps), f"{arc} is overbooked"
 
     def leftovers(self):
         """Whatever a network with no reservations should not have, by area and kind."""
@@ -315,11 +340,22 @@ class Cluster:
             state = {
                 "records": self.disks[area],
                 "holds": owner.held,
-                "claims": [*owner.committed, *coordinator.claims],
-                "bookings": [*coordinator.bookings, *coordinator._deciding, *home.bookings],
-                "reservations": [*home.entries, *home._flows, *home._stuck],
-                "lsps": len(coordinator.lsps),
-                "labels": owner._labels.union(*(p.used for p in coordinator.lsps._pools.values())),
+                "claims": [*owner.committed, *broker.booker.claims],
+                "bookings": [
+                    *broker.booker.bookings,
+                    *coordinator._deciding,
+                    *broker.placer.bookings,
+                ],
+                "reservations": [
+                    *home.entries,
+                    *home._flows,
+                    *broker.placer.unsettled,
+                    *home.troubled,
+                ],
+                "lsps": len(broker.booker.lsps),
+                "labels": owner._labels.union(
+                    *(p.used for p in broker.booker.lsps._pools.values())
+                ),
                 "meters": [meter for pool in home._meters.values() for meter in pool.used],
                 "booked": {arc: bps for arc, bps in owner.ledger.booked_bps.items() if bps},
                 "hints": [

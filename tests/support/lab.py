@@ -110,6 +110,9 @@ class Bench:
         found += [
             (s, meters) for s, meters in self.dump("dump-meters").items() if "meter=" in meters
         ]
+        found += [
+            (s, groups) for s, groups in self.dump("dump-groups").items() if "group_id" in groups
+        ]
         return found + [link for link in self.client.links() if link.booked_bps]
 
     def queues(self, switch, towards):

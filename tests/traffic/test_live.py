@@ -8,7 +8,7 @@ from traffic.packets.stream import Measured
 
 def played(slipped_s=0.0, **more):
     measured = Measured(10, 10, 0.0, 1000, 1.0, 1.0, 0.0, slipped_s, duration_s=10)
-    return [Played(Call(0, "h1", "h2", 1000, 10), measured=measured, **more)]
+    return [Played(Call(0, "h1", "h2", 1000, 10), streams=[measured], **more)]
 
 
 @pytest.mark.parametrize(

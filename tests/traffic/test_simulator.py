@@ -11,7 +11,6 @@ from topologies.reader import load_topology
 from traffic.call import Call
 from traffic.experiments import trials
 from traffic.experiments.bound import most_carried_bps, upper_bound
-from traffic.packets.stream import Source
 from traffic.simulator import Simulator
 from traffic.workload import Traffic, Workload
 from traffic.workload_file import load_workload
@@ -25,7 +24,7 @@ def test_blocking_on_one_link_follows_erlangs_formula():
     erlangs, blocked = 7, 1.0
     for circuits in range(1, 10):
         blocked = erlangs * blocked / (circuits + erlangs * blocked)
-    calls = Traffic(Source(M), M, arrivals_per_s=2 * erlangs, holding_s=(1.0,))
+    calls = Traffic(Call(0, "", "", M, 0), arrivals_per_s=2 * erlangs, holding_s=(1.0,))
     result = trials.simulated(load_topology("linear:2"), Settings(), Workload((calls,), 800, 5))
     assert 1 - result.measures["call_acceptance"] == pytest.approx(blocked, abs=0.015)
     assert result.measures["mean_utilisation"] == pytest.approx(0.7 * (1 - blocked), abs=0.02)

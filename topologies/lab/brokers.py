@@ -15,7 +15,8 @@ _CONFIG = STATE_DIR / "brokers.json"
 
 class Brokers:
     def __init__(self, spec: Controllers, outside_network: int) -> None:
-        self._command = spec.command
+        self._command, self._agent_command = spec.command, spec.agent
+        self._agent: subprocess.Popen[bytes] | None = None
         self._outside = outside_network
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self.ports = dict.fromkeys(spec.openflow, 0)
@@ -35,16 +36,16 @@ class Brokers:
         except OSError as error:
             raise LabError(f"cannot listen on port {self.ports[area]}: {error.strerror}") from None
         self.ports[area] = api.getsockname()[1]
-        with api, (STATE_DIR / f"broker-{area}.log").open("ab") as log:
-            self._processes[area] = subprocess.Popen(
-                [*self._command, str(_CONFIG), str(area), str(api.fileno())],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[api.fileno()],
-                cwd=STATE_DIR,
-                start_new_session=True,
-            )
+        with api:
+            command = [*self._command, str(_CONFIG), str(area), str(api.fileno())]
+            self._processes[area] = system.start_daemon(f"broker-{area}", command, [api.fileno()])
+
+    def start_agent(self) -> None:
+        self._agent = system.start_daemon("agent", [*self._agent_command, str(_CONFIG)])
+
+    @property
+    def agent_pid(self) -> int | None:
+        return self._agent.pid if self._agent and self._agent.poll() is None else None
 
     def stop(self, area: int) -> None:
         """As a crash would: a broker has nothing to save."""

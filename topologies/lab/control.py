@@ -26,12 +26,17 @@ class SetLink(Struct, tag=True):
     up: bool
 
 
+class SetSwitch(Struct, tag=True):
+    name: str
+    up: bool
+
+
 class SetBroker(Struct, tag=True):
     area: int
     running: bool
 
 
-Order = Describe | SetLink | SetBroker
+Order = Describe | SetLink | SetSwitch | SetBroker
 
 
 class Progress(Struct, tag=True):

@@ -76,6 +76,9 @@ class Lab:
     def set_link(self, a: str, b: str, up: bool) -> None:
         self._order(control.SetLink(a, b, up))
 
+    def set_switch(self, name: str, up: bool) -> None:
+        self._order(control.SetSwitch(name, up))
+
     def set_broker(self, area: int, running: bool) -> None:
         self._order(control.SetBroker(area, running))
 

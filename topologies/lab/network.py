@@ -5,27 +5,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mininet.cli import CLI
 from mininet.link import Link as VethLink
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from topologies.lab import shaping, system
+from topologies.lab.prompt import Prompt
 from topologies.lab.spec import LabSpec
 from topologies.model import Link
 
 _CORE_MTU = 1600  # room for labels on top of a host's 1,500 bytes
-_NOT_FOR_NODES = {
-    "lo",
-    "net",
-    "reserve",
-    "release",
-    "list",
-    "status",
-    "broker",
-    "down",
-    "probe",
-} | {name.removeprefix("do_") for name in dir(CLI) if name.startswith("do_")}
+_NOT_FOR_NODES = {"lo", "net", "probe"} | {
+    name.removeprefix("do_") for name in dir(Prompt) if name.startswith("do_")
+}
 
 
 class _Controller(RemoteController):  # type: ignore[misc]
@@ -77,6 +69,7 @@ def short_names(names: Sequence[str], prefix: str, taken: Sequence[str] = ()) ->
 class Network:
     def __init__(self, spec: LabSpec, datapath: str, netem: bool) -> None:
         self._topology = topology = spec.topology
+        self._openflow = spec.controllers.openflow
         self.nodes = short_names(topology.switches, "s")
         hosts = [host.name for host in topology.hosts]
         self.nodes |= short_names(hosts, "h", list(self.nodes.values()))
@@ -114,6 +107,20 @@ class Network:
 
     def set_link(self, link: Link, up: bool) -> None:
         self._set_links([link], "up" if up else "down")
+
+    def set_switch(self, switch: str, up: bool) -> None:
+        """As a power cut would: its links go down, and it comes back with empty tables."""
+        bridge, areas = self.nodes[switch], self._topology.areas_of[switch]
+        self._set_links(
+            [k for k in self._topology.links if switch in k.ends], "up" if up else "down"
+        )
+        if up:
+            targets = ["tcp:{}:{}".format(*self._openflow[area]) for area in areas]
+            system.run("ovs-vsctl", "set-controller", bridge, *targets)
+        else:
+            system.run("ovs-vsctl", "del-controller", bridge)
+            for table in ("flows", "groups", "meters"):
+                system.run("ovs-ofctl", "-O", "OpenFlow13", f"del-{table}", bridge)
 
     def _set_links(self, links: Sequence[Link], setting: str) -> None:
         script = [f"link set dev {self.interface(*a)} {setting}\n" for x in links for a in x.arcs]

@@ -3,6 +3,7 @@
 import os
 import socket
 import subprocess
+from ctypes.util import find_library
 from pathlib import Path
 
 from topologies.lab import system
@@ -40,6 +41,14 @@ class OpenVSwitch:
         system.wait_until(lambda: None if address.exists() else _last_words("ovsdb-server"), 20)
         system.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
         self._switch = _daemon("ovs-vswitchd", f"unix:{address}")
+        # Each change to a table has every cached flow checked again, so idle ones should go soon.
+        system.run(
+            "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:max-idle=1000"
+        )
+
+    def favour_forwarding(self) -> None:
+        """The userspace datapath forwards on the main thread. Call it once the others exist."""
+        system.favour(self._switch.pid, -15)
 
     def widen_buffers(self) -> None:
         """Keeps one congested port of the userspace datapath from dropping packets on all.
@@ -68,11 +77,8 @@ def _last_words(program: str) -> str:
 
 
 def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":
-    with (STATE_DIR / f"{program}.log").open("wb") as log:
-        return subprocess.Popen(
-            [program, *arguments, "--pidfile", "--verbose=syslog:off"],
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
+    # The userspace datapath allocates thousands of buffers on each turn of its loop.
+    allocator = ["env", f"LD_PRELOAD={found}"] if (found := find_library("jemalloc")) else []
+    return system.start_daemon(
+        program, [*allocator, program, *arguments, "--pidfile", "-vsyslog:off"]
+    )

@@ -60,6 +60,14 @@ class Prompt(CLI):  # type: ignore[misc]
         """Cut or mend the link between two switches: link A B down|up"""
         self._qoslab("link", line)
 
+    def do_switch(self, line: str) -> None:
+        """Cut or restore a switch's power: switch S down|up"""
+        self._qoslab("switch", line)
+
+    def do_resize(self, line: str) -> None:
+        """Change a reservation's rate: resize ID --rate 3M"""
+        self._qoslab("resize", line)
+
     def do_broker(self, line: str) -> None:
         """Stop or start an area's broker: broker AREA stop|start"""
         self._qoslab("broker", line)

@@ -6,7 +6,8 @@ readings a second. So this asks the kernel directly, and decodes only what it ne
 
 import socket
 import struct
-from typing import NamedTuple
+
+from topologies.lab.spec import QueueStats
 
 _RTM_GETQDISC, _NLMSG_DONE, _NLMSG_ERROR = 38, 3, 2
 _REQUEST = struct.pack("=IHHII20x", 36, _RTM_GETQDISC, 0x301, 1, 0)  # a dump of all
@@ -15,14 +16,6 @@ _ATTRIBUTE = struct.Struct("=HH")
 _TCA_STATS = 3
 _STATS = struct.Struct("=QII12xII")  # struct tc_stats, without its rates and overlimits
 _HTB_ROOT = 1
-
-
-class QueueStats(NamedTuple):
-    sent_bytes: int
-    sent_packets: int
-    drops: int
-    backlog_packets: int
-    backlog_bytes: int
 
 
 class Qdiscs:
@@ -36,7 +29,7 @@ class Qdiscs:
         self._netlink.close()
 
     def read(self) -> dict[int, dict[int, QueueStats]]:
-        """By interface index, then by Open vSwitch's queue number."""
+        """By interface index, then by Open vSwitch's queue number. Unused queues are left out."""
         self._netlink.send(_REQUEST)
         ports: dict[int, dict[int, QueueStats]] = {}
         while True:
@@ -47,7 +40,9 @@ class Qdiscs:
                 length, _, interface, parent = _HEADER.unpack_from(data, at)
                 if parent >> 16 == _HTB_ROOT:  # queue N is the leaf under class 1:(N+1)
                     stats = _STATS.unpack_from(data, self._find_stats(data, at, length))
-                    ports.setdefault(interface, {})[(parent & 0xFFFF) - 1] = QueueStats(*stats)
+                    queues = ports.setdefault(interface, {})
+                    if any(stats):
+                        queues[(parent & 0xFFFF) - 1] = QueueStats(*stats)
                 at += (length + 3) & ~3
 
     def _find_stats(self, data: bytes, message: int, length: int) -> int:

@@ -1,7 +1,7 @@
 """What a lab is to be made of, and what it says about itself."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
@@ -27,6 +27,14 @@ class Queue(Struct, frozen=True):
     lldp: bool = False
 
 
+class QueueStats(NamedTuple):
+    sent_bytes: int
+    sent_packets: int
+    drops: int
+    backlog_packets: int
+    backlog_bytes: int
+
+
 class PortQueues(Struct, frozen=True):
     rate_bps: int
     queues: tuple[Queue, ...]
@@ -44,6 +52,8 @@ class Controllers(Struct, frozen=True):
     command: tuple[str, ...]
     config: str
     openflow: dict[int, tuple[str, int]]
+    agent: tuple[str, ...]
+    """Run once beside the switches, as `AGENT CONFIG_FILE`."""
 
 
 class LabSpec(Struct, frozen=True):
@@ -95,3 +105,4 @@ class LabStatus(Struct, frozen=True):
     brokers: tuple[BrokerStatus, ...]
     queues: dict[str, int]
     notes: tuple[str, ...]
+    agent_pid: int | None

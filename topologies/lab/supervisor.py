@@ -14,7 +14,17 @@ import msgspec
 from topologies.errors import InputError, QoslabError
 from topologies.lab import control, system
 from topologies.lab.brokers import Brokers
-from topologies.lab.control import Description, Failure, Line, Order, Progress, SetBroker, SetLink
+from topologies.lab.control import (
+    Describe,
+    Description,
+    Failure,
+    Line,
+    Order,
+    Progress,
+    SetBroker,
+    SetLink,
+    SetSwitch,
+)
 from topologies.lab.network import Network, has_netem
 from topologies.lab.openvswitch import OpenVSwitch, choose_datapath
 from topologies.lab.prompt import Prompt
@@ -47,6 +57,7 @@ class Supervisor:
         self._outside = outside
         self._brokers = Brokers(spec.controllers, outside.network)
         self._notes: list[str] = []
+        self._switches_down: set[str] = set()
         self._one_fault_at_a_time = threading.Lock()
 
     def run(self, starter: Line, prompt: bool) -> None:
@@ -92,6 +103,7 @@ class Supervisor:
         self._host_pids = {
             host.name: self._outside.pid(self._network.pid_of(host.name)) for host in topology.hosts
         }
+        self._brokers.start_agent()
         progress("waiting for the brokers to confirm the links")
         # A link with heavy loss may never be confirmed, and must not keep the lab from starting.
         lossy = [list(link.ends) for link in topology.links if self._netem and link.loss > 0.2]
@@ -99,11 +111,14 @@ class Supervisor:
         def obstacle() -> str | None:
             for area in topology.areas:
                 self._brokers.check_alive(area)
-            return self._unsettled(lambda h: all(ends in lossy for ends in h["links_down"]))
+            return self._unsettled(
+                lambda h: all(ends in lossy for ends in h["links_down"]) and not h["unmeasured"]
+            )
 
         system.wait_until(obstacle, 60 + len(topology.switches))
         self._see_traffic_flow()
         if self._datapath == "user":
+            switch_daemons.favour_forwarding()
             try:
                 switch_daemons.widen_buffers()
             except OSError as error:
@@ -133,9 +148,9 @@ class Supervisor:
                 continue
             if (health := self._brokers.health(area)) is None:
                 return f"the broker of area {area} does not answer"
-            waiting = (
-                health["switches_away"] or health["links_unconfirmed"] or not health["settled"]
-            )
+            missing = set(health["switches_away"]) - self._switches_down
+            unsure = [k for k in health["links_unconfirmed"] if not self._switches_down >= set(k)]
+            waiting = missing or unsure or not health["settled"]
             if waiting or health["brokers_away"] != stopped or not expected(health):
                 return f"the broker of area {area} still reports {health}"
         return None
@@ -150,7 +165,7 @@ class Supervisor:
         with sock, suppress(OSError, msgspec.DecodeError):
             order: Order = msgspec.json.Decoder(Order).decode(line.receive())
             try:
-                if isinstance(order, SetLink | SetBroker):
+                if not isinstance(order, Describe):
                     if control.peer_of(sock)[1] != 0:
                         raise LabError("injecting a fault needs root: run it again with sudo")
                     with self._one_fault_at_a_time:
@@ -159,7 +174,7 @@ class Supervisor:
             except QoslabError as error:
                 line.send(Failure(str(error), "input" if type(error) is InputError else "other"))
 
-    def _inject(self, order: SetLink | SetBroker) -> None:
+    def _inject(self, order: SetLink | SetSwitch | SetBroker) -> None:
         """Returns when the brokers that are running have dealt with it."""
         if isinstance(order, SetLink):
             link, up = self._topology.link(order.a, order.b), order.up
@@ -169,6 +184,9 @@ class Supervisor:
                 system.wait_until(
                     lambda: self._unsettled(lambda h: (ends in h["links_down"]) != up), _SETTLE_S
                 )
+            return
+        if isinstance(order, SetSwitch):
+            self._set_switch(order.name, order.up)
             return
         area, running = order.area, order.running
         if area not in self._topology.areas:
@@ -182,6 +200,16 @@ class Supervisor:
             return self._unsettled(lambda _: True)
 
         system.wait_until(obstacle, _SETTLE_S)
+
+    def _set_switch(self, name: str, up: bool) -> None:
+        self._topology.check_switch(name)
+        (self._switches_down.discard if up else self._switches_down.add)(name)
+        self._network.set_switch(name, up)
+        links = [list(link.ends) for link in self._topology.links if name in link.ends]
+        system.wait_until(
+            lambda: self._unsettled(lambda h: up != any(k in h["links_down"] for k in links)),
+            _SETTLE_S,
+        )
 
     def _describe(self) -> Description:
         topology, network, outer = self._topology, self._network, self._outside.pid
@@ -221,5 +249,6 @@ class Supervisor:
             brokers=tuple(brokers),
             queues={q.name: q.number for port in self._spec.ports[:1] for q in port.shape.queues},
             notes=tuple(self._notes),
+            agent_pid=self._brokers.agent_pid and outer(self._brokers.agent_pid),
         )
         return Description(status, topology)

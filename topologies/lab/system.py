@@ -7,12 +7,14 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from topologies.errors import QoslabError
+from topologies.lab.spec import STATE_DIR
 
 NEW_MOUNTS, NEW_PIDS, NEW_NETWORK = 0x00020000, 0x20000000, 0x40000000
 _PR_SET_PDEATHSIG = 1
@@ -110,6 +112,30 @@ def run(*command: str, stdin: str = "") -> str:
     if done.returncode:
         raise LabError(f"`{' '.join(command)[:120]}` failed: {done.stderr.strip()[-600:]}")
     return done.stdout
+
+
+def start_daemon(
+    name: str, command: Sequence[str], fds: Sequence[int] = ()
+) -> "subprocess.Popen[bytes]":
+    """Inside a lab. What it prints goes to its log."""
+    with (STATE_DIR / f"{name}.log").open("ab") as log:
+        return subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            pass_fds=fds,
+            cwd=STATE_DIR,
+            start_new_session=True,
+        )
+
+
+def favour(pid: int, nice: int) -> None:
+    """Packets must not wait while brokers think. Where this is not allowed, they do."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, nice)
+    with suppress(OSError):  # the kernel may share the processor by session first
+        Path(f"/proc/{pid}/autogroup").write_text(str(nice))
 
 
 def succeeds(*command: str) -> bool:

@@ -1,11 +1,13 @@
 """Brokers against plain OSPF, as in Ling, Phang, Ang and Lim."""
 
+from statistics import fmean
+
 from msgspec.structs import replace
 
 from controller.brokers.settings import Settings
 from topologies.reader import load_topology
 from traffic.experiments import trials
-from traffic.experiments.study import Effort, Results, Study, Sweep, Table, Trial, x_text
+from traffic.experiments.study import Effort, Results, Study, Sweep, Table, Trial, X, x_text
 from traffic.workload_file import load_workload
 
 BROKERS, OSPF = "brokers", "OSPF"
@@ -27,23 +29,18 @@ _PAPER = {
 def study(effort: Effort) -> Study:
     topology = trials.without_delays(load_topology("mci"))
     workload = load_workload("cbr", topology)
-    workload = replace(workload, duration_s=workload.warm_up_s + effort.pick(20, 6))
-    sweep = [
-        Trial(
-            name,
-            load,
-            seed,
-            trials.in_lab,
-            (topology, settings, replace(workload.scaled("rate", load), seed=seed)),
-        )
-        for load in (1 + step / 10 for step in effort.pick([*range(10)], [0, 9]))
-        for name, settings in _COMPARED.items()
-        for seed in effort.seed_range(1)
-    ]
+    ramp_s, measured_s, sweep = 8, effort.pick(16, 6), []
+    for load in (1 + step / 10 for step in effort.pick([*range(10)], [0, 9])):
+        for seed in effort.seed_range(1):
+            calls = replace(workload.scaled("rate", load), seed=seed)
+            calls = calls.slowed(topology, trials.SLOWER, ramp_s, measured_s)
+            for name, policy in _COMPARED.items():
+                sweep.append(Trial(name, load, seed, trials.in_lab, (topology, policy, calls)))
     settings = {
         "Network": "mci, without propagation delay: 19 switches, 4 areas, 4 to 7 Mbit/s",
         "Sources": "12 on each switch: 2 Mbit a call at 0.4 Mbit/s times the load, 3 s apart",
-        "Each run": f"{workload.duration_s:g} s, of which {workload.warm_up_s:g} s are warm-up",
+        "Each run": f"{measured_s} s, after {ramp_s} s in which the load builds up",
+        "Slowed": f"calls and gaps last {trials.SLOWER} times as long, which leaves the load as it is",
     }
     measures = [m._replace(paper=_PAPER.get(m.key, "")) for m in trials.IN_LAB]
     return Study(
@@ -63,6 +60,20 @@ def _findings(results: Results) -> list[Table]:
         loss = [results.text(name, load, "loss", "%") for name in _COMPARED]
         delays = f"{ours:.1f}", f"{theirs:.1f}", f"{100 * (1 - ours / theirs):.1f}"
         admitted = results.text(BROKERS, load, "call_acceptance", "%")
-        rows.append([x_text(load), admitted, *loss, *delays])
+        rows.append([x_text(load), admitted, *loss, *delays, *_where_congested(results, load)])
     header = ["Load", "Admitted (%)", "Loss (%)", "OSPF's", "Delay (ms)", "OSPF's", "Lower by (%)"]
+    header += ["Congested calls (ms)", "OSPF's", "Lower by (%)"]
     return [Table("Brokers beside OSPF", header, rows)]
+
+
+def _where_congested(results: Results, load: X) -> list[str]:
+    """The mean delay of just those calls whose OSPF path has a link that drops over 1%."""
+    delays: list[tuple[float, float]] = []
+    for ours, theirs in zip(*(results.at(name, load) for name in _COMPARED), strict=True):
+        for call, same in zip(ours.details["calls"], theirs.details["calls"], strict=True):
+            if same["congested"] and call.get("mean_delay_ms") and same.get("mean_delay_ms"):
+                delays.append((call["mean_delay_ms"], same["mean_delay_ms"]))
+    if not delays:
+        return ["-"] * 3
+    ours_ms, theirs_ms = map(fmean, zip(*delays, strict=True))
+    return [f"{ours_ms:.1f}", f"{theirs_ms:.1f}", f"{100 * (1 - ours_ms / theirs_ms):.1f}"]

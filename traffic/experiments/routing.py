@@ -46,7 +46,9 @@ _RANKINGS = {
 def at_load(workload: Workload, topology: Topology, load: float) -> Workload:
     """At load 1, all calls on shortest paths would just use up all reservable capacity."""
     graph: nx.Graph[str] = nx.Graph([link.ends for link in topology.links])
-    offered_bps = sum(k.offered_bps(len(topology.hosts)) for k in workload.traffic if k.reserved)
+    offered_bps = sum(
+        k.offered_bps(len(topology.hosts)) for k in workload.traffic if k.call.reserved
+    )
     room_bps = 2 * sum(map(topology.reservable_bps, topology.links))
     needed_bps = offered_bps * nx.average_shortest_path_length(graph)
     return workload.scaled("calls", load * room_bps / needed_bps)
@@ -110,10 +112,9 @@ def _findings(papers_network: bool, results: Results) -> list[Table]:
 
 
 def _lab(effort: Effort) -> Sweep:
-    topology = trials.without_delays(load_topology("mci"))
-    base = load_workload("cbr-vbr", topology)
-    base = replace(base, warm_up_s=effort.pick(10, 6), duration_s=effort.pick(22, 12))
-    workload = at_load(base, topology, LOADS["heavy"])
+    topology = trials.without_delays(load_topology("mci")).scaled(0.5)
+    workload = at_load(load_workload("cbr-vbr", topology), topology, LOADS["heavy"])
+    ramp_s, measured_s = 8, effort.pick(12, 5)
     sweep = [
         Trial(
             "heavy load",
@@ -123,7 +124,7 @@ def _lab(effort: Effort) -> Sweep:
             (
                 topology,
                 Settings(routing=routing, cache=False, update_threshold=0.1),
-                replace(workload, seed=seed),
+                replace(workload, seed=seed).slowed(topology, trials.SLOWER, ramp_s, measured_s),
             ),
         )
         for routing in effort.pick(ALGORITHMS, ("widest-shortest", "priced"))
@@ -132,7 +133,8 @@ def _lab(effort: Effort) -> Sweep:
     settings = {
         "Load": f"{LOADS['heavy']}, heavy; best effort is a fifth of the sources, unreserved",
         "Paths": "EF on demand; AF from tables rebuilt when a link changes by 10%",
-        "Each run": f"{base.duration_s:g} s, of which {base.warm_up_s:g} s are warm-up",
+        "Scaled": f"links at half their capacity; calls and gaps {trials.SLOWER} times as long",
+        "Each run": f"{measured_s} s, after {ramp_s} s in which the load builds up",
     }
     measures = [
         Measure("loss", "Packets lost", "%", "te-qospf and mix lose the least."),

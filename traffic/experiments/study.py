@@ -79,6 +79,8 @@ class Estimate(NamedTuple):
     def text(self, unit: str = "") -> str:
         factor = 100 if unit == "%" else 1
         size = abs(self.mean * factor)
+        if not unit and not self.half_width and self.mean == int(self.mean):
+            return str(int(self.mean))
         digits = 0 if size >= 1000 or not size else 1 if size >= 10 else 2 if size >= 0.1 else 3
         spread = f" ± {self.half_width * factor:.{digits}f}" if self.half_width else ""
         return f"{self.mean * factor:.{digits}f}{spread}"

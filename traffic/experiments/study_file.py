@@ -7,8 +7,10 @@ from typing import Any, cast
 from msgspec.structs import replace
 
 from controller.brokers.settings import Settings
+from controller.routing.congestion import ClassRouting
 from topologies.document import Value, read_document
 from topologies.errors import InputError
+from topologies.model import Topology
 from topologies.reader import load_topology
 from topologies.units import parse_share
 from traffic.experiments import trials
@@ -25,6 +27,8 @@ _SETTINGS: dict[str, Callable[[Value], Any]] = {
     "cache": Value.boolean,
     "update_threshold": lambda value: value.parse(parse_share),
     "strict_areas": Value.boolean,
+    "hop_limit": lambda value: value.integer(0, 64),
+    "class_routing": lambda value: ClassRouting() if value.boolean() else None,
 }
 
 
@@ -52,7 +56,7 @@ def read_study(path: Path, effort: Effort) -> Study:
     function = trials.in_lab if in_lab else trials.simulated
     sweep = [
         Trial(name, load, seed, function, (topology, settings, replace(scaled, seed=seed)))
-        for name, settings in _compared(fields["compare"]).items()
+        for name, settings in _compared(fields["compare"], topology).items()
         for load in loads
         for scaled in [workload.scaled(cast(Scale, scale), load)]
         for seed in (workload.seed - 1 + n for n in effort.seed_range(seeds, quick=2))
@@ -68,7 +72,7 @@ def read_study(path: Path, effort: Effort) -> Study:
     return Study(path.stem, title, f"From {path.name}.", [only])
 
 
-def _compared(value: Value) -> dict[str, Settings]:
+def _compared(value: Value, topology: Topology) -> dict[str, Settings]:
     """Each item is a routing algorithm's name, or a mapping of settings."""
     compared = {}
     for item in value.items():
@@ -76,7 +80,7 @@ def _compared(value: Value) -> dict[str, Settings]:
         given = {key: field for key, field in fields.items() if key != "name"}
         settings = Settings(**{key: _SETTINGS[key](field) for key, field in given.items()})
         try:
-            settings.check()
+            settings.check(topology)
         except InputError as error:
             raise item.error(str(error)) from None
         words = [

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import fmean
 
 from msgspec.structs import asdict, replace
@@ -15,6 +16,9 @@ from traffic.experiments.study import Measure, Result
 from traffic.live import Played, Run, play
 from traffic.simulator import Simulator
 from traffic.workload import Workload
+
+SLOWER = 4
+"""How much more slowly calls come and go in the large labs. See `Workload.slowed`."""
 
 SIMULATED = (
     Measure("bandwidth_acceptance", "Bandwidth acceptance", "%"),
@@ -53,16 +57,24 @@ def play_in_new_lab(topology: Topology, settings: Settings, workload: Workload) 
 
 def in_lab(topology: Topology, settings: Settings, workload: Workload) -> Result:
     run = play_in_new_lab(topology, settings, workload)
-    measures = _of_calls(run.calls) | of_links(run, topology)
+    # A call's packets count if most of them were sent after the warm-up.
+    sending = [
+        p for p in run.warm_up_calls if p.call.time_s + p.call.duration_s / 2 > workload.warm_up_s
+    ]
+    sending += run.calls
+    measures = _of_requests(run.calls) | _of_packets(sending) | of_links(run, topology)
     if "mean_delay_ms" in measures:
-        delivered = sum(p.measured.received for p in run.calls if p.measured)
         drops = sum(use.drops for use in run.links.values())
-        received = sum(use.packets for use in run.links.values()) + drops + delivered
-        measures["router_loss"] = drops / received
-    for name in {played.call.traffic_class for played in run.calls}:
-        of_class = _of_calls([p for p in run.calls if p.call.traffic_class == name])
+        passed_on = sum(use.packets for use in run.links.values())
+        everyone = run.warm_up_calls + run.calls
+        delivered = sum(_received_since(played, workload.warm_up_s) for played in everyone)
+        measures["router_loss"] = drops / ((drops + passed_on + delivered) or 1)
+    for name in {played.call.traffic_class for played in sending}:
+        of_class = _of_requests([p for p in run.calls if p.call.traffic_class == name])
+        of_class |= _of_packets([p for p in sending if p.call.traffic_class == name])
         measures |= {f"{name}_{key}": value for key, value in of_class.items()}
-    calls = [_call_row(played) for played in run.calls]
+    full = {arc for arc, use in run.links.items() if use.drops > use.packets / 100}
+    calls = [call_row(p) | {"congested": not full.isdisjoint(pairwise(p.path))} for p in sending]
     return Result(measures, run.flags, {"calls": calls})
 
 
@@ -75,12 +87,24 @@ def of_links(run: Run, topology: Topology) -> dict[str, float]:
     return {"mean_utilisation": mean, "peak_utilisation": max(use)}
 
 
-def _of_calls(calls: Sequence[Played]) -> dict[str, float]:
+def _received_since(played: Played, time_s: float) -> float:
+    early_s = max(0, time_s - played.call.time_s)
+    return sum(
+        s.received * max(0, 1 - early_s / s.duration_s) for s in played.streams if s.received
+    )
+
+
+def _of_requests(calls: Sequence[Played]) -> dict[str, float]:
     measures = {}
     if asked := [played for played in calls if played.call.reserved]:
         measures["call_acceptance"] = fmean(p.outcome is Outcome.ADMITTED for p in asked)
         measures["waiting_ms"] = 1000 * fmean(played.waited_s for played in asked)
-    streams = [played.measured for played in calls if played.measured]
+    return measures
+
+
+def _of_packets(calls: Sequence[Played]) -> dict[str, float]:
+    measures: dict[str, float] = {}
+    streams = [stream for played in calls for stream in played.streams]
     if sent := sum(stream.sent for stream in streams):
         measures["packets"] = sent
         measures["loss"] = sum(stream.loss * stream.sent for stream in streams) / sent
@@ -93,10 +117,10 @@ def _of_calls(calls: Sequence[Played]) -> dict[str, float]:
     return measures
 
 
-def _call_row(played: Played) -> dict[str, object]:
+def call_row(played: Played) -> dict[str, object]:
     call, row = played.call, {}
-    if measured := played.measured:
-        names = "sent", "received", "loss", "rate_bps", "mean_delay_ms", "jitter_ms"
+    for measured in played.streams[:1]:
+        names = "sent", "received", "loss", "rate_bps", "mean_delay_ms", "jitter_ms", "failed"
         row = {name: getattr(measured, name) for name in names}
     return {
         "time_s": round(call.time_s, 3),

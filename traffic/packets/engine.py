@@ -35,6 +35,7 @@ class Engine:
             name: system.open_namespace(pid, "net") for name, (pid, _) in hosts.items()
         }
         self._due: list[tuple[float, int, Transfer]] = []
+        self._playing: dict[int, Transfer] = {}
         self._lingering: dict[int, Transfer] = {}
         self._receivers: dict[int, Transfer] = {}
         # UDP arrivals carry their own time and are read in batches. TCP's must be read at once.
@@ -48,6 +49,9 @@ class Engine:
             _report(number, Measured(0, 0, 1.0, 0, None, None, None, 0.0, 0.0, error.strerror))
             return
         self._watch(transfer)
+        self._playing[number] = transfer
+        if stream.partner is not None and (partner := self._playing.get(stream.partner)):
+            transfer.partner, partner.partner = partner, transfer
         heappush(self._due, (transfer.due, number, transfer))
 
     def run(self, orders: bytes) -> None:
@@ -77,8 +81,9 @@ class Engine:
         now = time.monotonic()
         while self._due and self._due[0][0] <= now:
             _, number, transfer = heappop(self._due)
-            transfer.send_due(now)
-            if transfer.due < transfer.ends:
+            if not transfer.failed:
+                transfer.send_due(now)
+            if transfer.due < transfer.ends and not transfer.failed:
                 heappush(self._due, (transfer.due, number, transfer))
             else:
                 self._lingering[number] = transfer
@@ -95,9 +100,10 @@ class Engine:
 
     def _finish(self, now: float) -> None:
         for number, transfer in list(self._lingering.items()):
-            wait_s = LINGER_S if transfer.received < transfer.sent else 0
+            wait_s = LINGER_S if transfer.received < transfer.sent and not transfer.failed else 0
             if now >= transfer.ends + wait_s:
-                del self._lingering[number], self._receivers[transfer.receiver.fileno()]
+                del self._playing[number], self._lingering[number]
+                del self._receivers[transfer.receiver.fileno()]
                 _report(number, transfer.finish())
 
     def _watch(self, transfer: Transfer) -> None:

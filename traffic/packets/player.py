@@ -11,7 +11,7 @@ import msgspec
 from msgspec.structs import replace
 
 from topologies.lab.handle import Lab
-from topologies.lab.system import LabError
+from topologies.lab.system import LabError, favour
 from traffic.packets.stream import Measured, Stream
 
 
@@ -29,6 +29,7 @@ class Player:
             stdout=subprocess.PIPE,
             start_new_session=True,
         )
+        favour(self._engine.pid, -10)
         self._tell({host.name: (host.pid, host.ip) for host in lab.status.hosts})
         self._collector = threading.Thread(target=self._collect, daemon=True)
         self._collector.start()
@@ -43,11 +44,19 @@ class Player:
             self._engine.__exit__(None, None, None)
 
     def play(self, stream: Stream) -> Future[Measured]:
+        return self._start(stream)[1]
+
+    def play_both_ways(self, stream: Stream) -> list[Future[Measured]]:
+        number, there = self._start(stream)
+        back = replace(stream, src=stream.dst, dst=stream.src, partner=number)
+        return [there, self._start(back)[1]]
+
+    def _start(self, stream: Stream) -> tuple[int, Future[Measured]]:
         src, dst = (self._topology.host(alias).name for alias in (stream.src, stream.dst))
         number, result = next(self._numbers), Future[Measured]()
         self._playing[number] = result
         self._tell((number, replace(stream, src=src, dst=dst)))
-        return result
+        return number, result
 
     def _tell(self, message: object) -> None:
         assert self._engine.stdin is not None

@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 FULL_FRAME_BYTES = 1514
+LOSS_WINDOW_S = 2.0
 
 
 class Source(Struct, frozen=True):
@@ -18,6 +19,8 @@ class Source(Struct, frozen=True):
     on_s: float = 0.0
     off_s: float = 0.0
     """Mean lengths of exponential bursts at `rate_bps` and of the gaps. Zero: a constant rate."""
+    window_bytes: int = 0
+    """If given, TCP keeps about this much in flight, and so a queue standing at its bottleneck."""
 
     @property
     def mean_bps(self) -> int:
@@ -46,6 +49,10 @@ class Stream(Struct, frozen=True):
     duration_s: float
     dscp: int = 0
     seed: int = 0
+    max_losses: int | None = None
+    """In any `LOSS_WINDOW_S`. One more, and the stream fails and ends."""
+    partner: int | None = None
+    """The number of an earlier stream. If either fails, both end."""
 
 
 class Measured(Struct, frozen=True):
@@ -63,3 +70,6 @@ class Measured(Struct, frozen=True):
     """Sending time that was lost because the sender was not run in time."""
     duration_s: float
     error: str | None = None
+    failed: bool = False
+    delays: dict[int, int] = {}
+    """How many packets took each delay, in tenths of a millisecond to two figures."""

@@ -4,18 +4,19 @@ import socket
 import struct
 import time
 from abc import ABC, abstractmethod
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from traffic.packets.stream import Measured, Stream
+from traffic.packets.stream import LOSS_WINDOW_S, Measured, Stream
 
 OpenSocket = Callable[[str, int], socket.socket]
 """(host, socket type) to a socket in that host's network."""
 
-_STAMP = struct.Struct("q")
+_STAMP = struct.Struct("qq")  # when it was sent, and how many were before it
 _TIMESPEC = struct.Struct("ll")
 _SO_TIMESTAMPNS, _SO_RCVBUFFORCE = 35, 33
-_TCPI_TOTAL_RETRANS, _TCPI_DATA_SEGS_OUT = 100, 156  # offsets in struct tcp_info
+_TCP_INFO_FIELDS = 100, 156, 216  # total_retrans, data_segs_out and dsack_dups in struct tcp_info
 
 MAX_CATCH_UP_S = 0.05
 """A longer burst would be the sender's fault, but would be measured as the network's."""
@@ -32,6 +33,10 @@ class Transfer(ABC):
         self.ends = now + stream.duration_s
         self.sent = self.received = 0
         self.error: str | None = None
+        self.failed = False
+        self.partner: Transfer | None = None
+        self._losses: deque[float] = deque()
+        self._delays: Counter[int] = Counter()
         self._departures = stream.source.departures(stream.seed)
         next(self._departures)
         self._payload = bytearray(max(_STAMP.size, stream.source.frame_bytes - self.header_bytes))
@@ -40,7 +45,7 @@ class Transfer(ABC):
     def send_due(self, now: float) -> None:
         """Sends one packet, and moves `due` on to the next."""
         self._origin += max(0.0, min(now, self.ends) - self.due - MAX_CATCH_UP_S)
-        _STAMP.pack_into(self._payload, 0, time.time_ns())
+        _STAMP.pack_into(self._payload, 0, time.time_ns(), self.sent)
         self._send()
         self.due = self._origin + next(self._departures)
 
@@ -51,25 +56,38 @@ class Transfer(ABC):
     def drain(self) -> None:
         """Reads all that has arrived."""
 
+    def _lost(self, packets: int, now: float) -> None:
+        if (most := self.stream.max_losses) is None or self.failed:
+            return
+        self._losses.extend([now] * min(packets, most + 1))
+        while self._losses and self._losses[0] <= now - LOSS_WINDOW_S:
+            self._losses.popleft()
+        if len(self._losses) > most:
+            for transfer in filter(None, (self, self.partner)):
+                transfer.failed, transfer.ends = True, min(transfer.ends, now)
+
     def finish(self) -> Measured:
         loss, count = self._loss(), self.received
+        duration_s = max(self.ends - self._began, 1e-3)
         self.sender.close()
         self.receiver.close()
         return Measured(
             sent=self.sent,
             received=count,
             loss=loss,
-            rate_bps=round(count * self.stream.source.frame_bytes * 8 / self.stream.duration_s),
+            rate_bps=round(count * self.stream.source.frame_bytes * 8 / duration_s),
             mean_delay_ms=self._delay_sum_ns / count / 1e6 if count else None,
             max_delay_ms=self._delay_max_ns / 1e6 if count else None,
             jitter_ms=self._jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
             slipped_s=self._origin - self._began,
-            duration_s=self.stream.duration_s,
+            duration_s=duration_s,
             error=self.error,
+            failed=self.failed,
+            delays=self._delays,
         )
 
-    def _loss(self) -> float:
-        return 1 - self.received / self.sent if self.sent else 1.0
+    @abstractmethod
+    def _loss(self) -> float: ...
 
     def _arrived(self, packet: bytes | bytearray, at_ns: int) -> None:
         delay_ns = at_ns - _STAMP.unpack_from(packet)[0]
@@ -77,6 +95,8 @@ class Transfer(ABC):
             self._jitter_sum_ns += abs(delay_ns - self._last_delay_ns)
         self.received += 1
         self._last_delay_ns = delay_ns
+        tenths = delay_ns // 100_000
+        self._delays[tenths if tenths < 100 else round(tenths, -1 if tenths < 1000 else -2)] += 1
         self._delay_sum_ns += delay_ns
         self._delay_max_ns = max(self._delay_max_ns, delay_ns)
 
@@ -98,6 +118,7 @@ class UdpTransfer(Transfer):
         self.receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         self.receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 * 2**20)
         self.sender.connect((address, stream.port))
+        self._expected = 0
 
     def _send(self) -> None:
         self.sent += 1
@@ -112,6 +133,13 @@ class UdpTransfer(Transfer):
                 packet, stamps, _, _ = self.receiver.recvmsg(_STAMP.size, 64)
                 seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2])
                 self._arrived(packet, seconds * 10**9 + nanoseconds)
+                if (number := _STAMP.unpack(packet)[1]) > self._expected:
+                    self._lost(number - self._expected, time.monotonic())
+                self._expected = max(self._expected, number + 1)
+
+    def _loss(self) -> float:
+        self._lost(self.sent - self._expected, self.ends)
+        return 1 - self.received / self.sent if self.sent else 1.0
 
 
 class TcpTransfer(Transfer):
@@ -124,6 +152,12 @@ class TcpTransfer(Transfer):
         self._open(open_socket, socket.SOCK_STREAM, address)
         self.receiver.listen(1)
         self.sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if window_bytes := stream.source.window_bytes:
+            self.sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+            self.sender.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, window_bytes // 2)
+        # From the same port, so that a two-way reservation's match covers the acknowledgements.
+        self.sender.bind(("", stream.port))
+        self._resent = 0
         self.sender.connect_ex((address, stream.port))
         self._accepted = False
         self._unsent, self._unread = bytearray(), bytearray()
@@ -132,6 +166,9 @@ class TcpTransfer(Transfer):
         self.sent += 1
         self._unsent += self._payload
         self._push()
+        if self.stream.max_losses is not None and (resent := self._segments()[0]) > self._resent:
+            self._lost(resent - self._resent, time.monotonic())
+            self._resent = resent
 
     def _push(self) -> None:
         try:
@@ -159,10 +196,14 @@ class TcpTransfer(Transfer):
                     self._arrived(self._unread, time.time_ns())
                     del self._unread[:size]
 
+    def _segments(self) -> tuple[int, int]:
+        """How many were lost, leaving out those sent again needlessly, and how many were sent."""
+        info = self.sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 220)
+        again, sent, needless = (struct.unpack_from("I", info, at)[0] for at in _TCP_INFO_FIELDS)
+        return max(0, again - needless), sent
+
     def _loss(self) -> float:
-        info = self.sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 160)
-        (again,) = struct.unpack_from("I", info, _TCPI_TOTAL_RETRANS)
-        (segments,) = struct.unpack_from("I", info, _TCPI_DATA_SEGS_OUT)
+        again, segments = self._segments()
         # Reset at close: what is still unsent must not leak into the next measurement.
         self.sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         return min(1.0, float(again / segments)) if segments else 1.0

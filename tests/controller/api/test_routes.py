@@ -2,7 +2,6 @@
 
 import json
 import re
-from concurrent import futures
 
 import pytest
 
@@ -23,14 +22,16 @@ class Backend:
         self.cluster = Cluster(self.topology)
         self.metrics = Metrics(self.cluster.brokers[0], list)
         self.events = EventFeed()
+        self.links = self.cluster.brokers[0].lsdb.links
 
-    def call(self, action):
-        result, seen = futures.Future(), len(self.cluster.announced)
-        result.set_result(self.cluster.result(self.cluster.call(0, action)))
+    def call(self, *actions):
+        seen = len(self.cluster.announced)
+        pending = self.cluster.call(0, lambda broker: [action(broker.desk) for action in actions])
+        result = [self.cluster.result(future) for future in pending]
         for area, event in self.cluster.announced[seen:]:
             if area == 0:
                 self.metrics.observe(event)
-                self.events.decided(event.decision)
+                self.events.announce(event)
         return result
 
     def health(self):

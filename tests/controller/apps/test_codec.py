@@ -33,11 +33,14 @@ def flow_mod(verb, flow):
 
 
 def test_every_kind_of_flow_reads_back_equal():
-    pipeline = Pipeline(TOPOLOGY, Settings().queue_plan())
+    pipeline = Pipeline(TOPOLOGY, Settings().queue_plan(TOPOLOGY), 0)
     rules = [Hop("C", 16, "D", 2**20 - 1), Hop("D", 17)]
     for packets in ("ip", "icmp", "tcp:80", "udp:65535"):
         rules.append(Ingress("A", "h1", "h4", packets, "af2", 10**6, 1000, "C", 16))
-    entries = [*pipeline.base("D"), *pipeline.routes("D", Lsdb(TOPOLOGY, 0).forwarding)]
+    entries = [
+        *pipeline.base("D"),
+        *pipeline.routes("D", Lsdb(TOPOLOGY, 0, everywhere=True).forwarding),
+    ]
     entries += [entry for rule in rules for entry in pipeline.entries(rule)]
     flows = [entry for entry in entries if isinstance(entry, Flow)]
     assert [codec.decode_flow(flow_mod("add", flow)) for flow in flows] == flows

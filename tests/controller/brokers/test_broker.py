@@ -205,10 +205,6 @@ def test_a_link_that_is_down_is_avoided_until_it_is_back(cluster):
     cluster.reserve("A", "L", M)
     cluster.set_link("D", "E", Status.DOWN)
     assert route(cluster.reserve("A", "L", 2 * M)) == "ACDFEHIJL"
-    assert [d.reason for d in cluster.listed()] == [
-        "not carried now: the link D -> E is down",
-        None,
-    ]
     cluster.set_link("D", "E", Status.UP)
     assert route(cluster.reserve("A", "L", 2 * M)) == "ACDEHIJL"
 

@@ -91,8 +91,8 @@ def test_nothing_is_overbooked_lost_or_left_behind(topology, faults):
 
 
 class GenerousLedger(Ledger):
-    def available_bps(self, arc):
-        return super().available_bps(arc) + 2 * M
+    def available_bps(self, arc, *times):
+        return super().available_bps(arc, *times) + 2 * M
 
 
 class HastyOwner(Owner):
@@ -114,7 +114,9 @@ def make_generous(broker):
 
 
 def replace_owner(kind):
-    return lambda broker: setattr(broker, "owner", kind(broker.node, broker.lsdb))
+    return lambda broker: setattr(
+        broker, "owner", kind(broker.node, broker.lsdb, broker.coordinator.policy)
+    )
 
 
 @pytest.mark.parametrize(
@@ -127,9 +129,10 @@ def replace_owner(kind):
 )
 def test_a_broken_owner_is_caught(sabotage, complaint):
     with pytest.raises(AssertionError, match=complaint):
-        for seed in range(8):
-            cluster = Cluster(NETWORKS[0])
+        clusters = [Cluster(NETWORKS[0]) for _ in range(8)]
+        for seed, cluster in enumerate(clusters):
             for broker in cluster.brokers.values():
                 sabotage(broker)
             race(cluster, seed, FAULTS["lossy"])
+        for cluster in clusters:
             wind_down(cluster)

@@ -1,0 +1,133 @@
+"""Policy `path-queue`: admission from the state of the queues along three ready LSPs.
+
+After Krasser, Owen, Grimminger, Huth and Sokol, "Online traffic engineering and connection
+admission control based on path queue states".
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+from controller.admission.policy import Candidate, Demand, Options, Policy, Refusal, no_path
+from controller.routing.bounded import delay_and_loss, joined_loss
+from controller.routing.disjoint import disjoint_paths
+from controller.routing.graph import Graph, LinkState, Path
+from controller.routing.load import IDLE, Penalty
+from topologies.units import format_rate
+
+LSPS_PER_PAIR = 3
+MAX_EDGE_ROUTERS = 50
+PENALTY_S = 1.0
+
+
+class Limits(NamedTuple):
+    beta: float
+    delay_ms: float
+    loss: float
+    penalty: float
+    """Times the call's rate."""
+
+
+# Table 1, by the first two letters of the class.
+LIMITS = {
+    "ef": Limits(3.0, 29, 5e-8, 1.5),
+    "af": Limits(3.0, 233, 1e-7, 1.5),
+    "be": Limits(0.5, inf, inf, 0.5),
+}
+
+
+class PathQueue(Policy):
+    measures = True
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._lsps: dict[tuple[str, str], list[Path]] = {}
+
+    def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
+        self._lsps = {pair: disjoint_paths(graph, *pair, LSPS_PER_PAIR) for pair in pairs}
+        return [path for paths in self._lsps.values() for path in paths]
+
+    def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
+        if not (candidates := self.candidates(graph, demand)):
+            return no_path(demand)
+        if feasible := [candidate for candidate in candidates if not candidate.pruned]:
+            return self._select(feasible, demand).path
+        said = "; ".join(f"on {', '.join(c.path)} {c.pruned}" for c in candidates)
+        return Refusal(f"no LSP can take {format_rate(demand.rate_bps)} now: {said}")
+
+    def candidates(self, graph: Graph, demand: Demand) -> tuple[Candidate, ...]:
+        ends = demand.src, demand.dst
+        paths = [ends[:1]] if demand.src == demand.dst else self._lsps.get(ends, [])
+        return tuple(self._estimate(graph, path, demand) for path in paths)
+
+    def admitted(self, links: Iterable[LinkState], demand: Demand, own: bool) -> None:
+        name = demand.traffic_class[:2]
+        penalty = Penalty(LIMITS[name].penalty * demand.rate_bps, 1.0 if name == "ef" else 0.0)
+        for link in links:
+            link.load.penalise(penalty, demand.now, demand.now + PENALTY_S, own)
+
+    def _select(self, feasible: list[Candidate], demand: Demand) -> Candidate:
+        """Of equals, the first, which is the shortest."""
+        if demand.traffic_class.startswith("af"):
+            return min(feasible, key=lambda candidate: candidate.loss or 0)
+        return min(feasible, key=lambda candidate: candidate.delay_ms or 0)
+
+    def _needed_bps(self, demand: Demand) -> float:
+        return LIMITS[demand.traffic_class[:2]].beta * demand.rate_bps
+
+    def _estimate(self, graph: Graph, path: Path, demand: Demand) -> Candidate:
+        for a, b in pairwise(path):
+            if b not in graph.out[a]:
+                return Candidate(path, pruned=f"{a} -> {b} is not up")
+        # A host's link has queues to measure only in the direction towards the host.
+        links = graph.links(path) + [link for link in demand.access if link.src == demand.dst]
+        queue = self.options.queues.queue_of(demand.traffic_class)
+        available_bps, delay_ms, loss = inf, 0.0, 0.0
+        for link in links:
+            if not link.load.is_fresh(demand.now):
+                return Candidate(path, pruned=f"{link.src} -> {link.dst} has no fresh readings")
+            load, penalty = link.load.queues.get(queue, IDLE), link.load.penalty(demand.now)
+            idle_bps = link.capacity_bps - link.load.carried_bps - penalty.rate_bps
+            available_bps = min(available_bps, max(0, idle_bps))
+            delay_ms += 8000 * load.backlog_bytes / link.capacity_bps
+            delay_ms += penalty.ef_delay_ms if demand.traffic_class == "ef" else 0
+            loss += load.drop_rate
+        pruned = self._prune([*links, *demand.access], demand, available_bps, delay_ms, loss)
+        return Candidate(path, round(available_bps) if links else None, delay_ms, loss, pruned)
+
+    def _prune(
+        self, links: list[LinkState], demand: Demand, free_bps: float, delay_ms: float, loss: float
+    ) -> str | None:
+        limits = LIMITS[demand.traffic_class[:2]]
+        if free_bps < (needed_bps := self._needed_bps(demand)):
+            free, needed = format_rate(round(free_bps)), format_rate(round(needed_bps))
+            return f"bandwidth: {free} is idle, and {needed} is needed"
+        if delay_ms >= limits.delay_ms:
+            return f"delay: {delay_ms:.1f} ms in the queues, and the limit is {limits.delay_ms:g}"
+        if loss >= limits.loss:
+            return f"loss: the drop rate is {loss:.1e}, and the limit is {limits.loss:g}"
+        wire_ms, wire_loss = delay_and_loss(links)
+        if not demand.bounds.admit(wire_ms + delay_ms, joined_loss(wire_loss, min(1, loss))):
+            return "the request's own bound on delay or loss is not met"
+        booked_bps = self.booked_bps(demand.traffic_class, demand.rate_bps)
+        for link in links:
+            if link.available_bps < booked_bps:
+                return f"bookings: {link.src} -> {link.dst} is full"
+        return None
+
+
+class PrintedPathQueue(PathQueue):
+    """With the test as the paper prints it, B <= beta x A: voice gets in at thrice the room."""
+
+    def _needed_bps(self, demand: Demand) -> float:
+        return demand.rate_bps / LIMITS[demand.traffic_class[:2]].beta
+
+
+class BookedPathQueue(PathQueue):
+    """Our variant. EF and AF calls are also booked, so no lag in the readings can overload them."""
+
+    books = True
+
+    def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
+        return 0 if traffic_class == "be" else rate_bps

@@ -1,0 +1,63 @@
+"""Finds a path that has a way round each of its links."""
+
+from itertools import pairwise
+
+from msgspec import Struct
+
+from controller.admission.policy import Demand, Policy, Refusal
+from controller.routing.bounded import UNBOUNDED, CutShortError, bounded_path, delay_and_loss
+from controller.routing.graph import Graph, Path
+from controller.routing.search import cheapest
+from topologies.model import Arc
+from topologies.units import format_rate
+
+
+class Route(Struct, frozen=True):
+    path: Path
+    detours: tuple[Path, ...] = ()
+    """If it is protected: for each link, from that link's start to the egress without it."""
+
+    @property
+    def arcs(self) -> tuple[Arc, ...]:
+        """Each once: the flow takes only one of these ways at a time."""
+        if not self.detours:
+            return tuple(pairwise(self.path))
+        return tuple(dict.fromkeys(a for way in (self.path, *self.detours) for a in pairwise(way)))
+
+
+def protected_route(
+    policy: Policy, graph: Graph, demand: Demand, cached: Path | None
+) -> Route | Refusal:
+    rate_bps = policy.booked_bps(demand.traffic_class, demand.rate_bps)
+    exposed: list[Arc] = []
+    while not isinstance(path := policy.decide(graph.without(exposed), demand, cached), Refusal):
+        route = Route(path)
+        for place, arc in enumerate(pairwise(path)):
+            if not (detour := _detour(graph, demand, rate_bps, route, place)):
+                exposed.append(arc)
+                break
+            route = Route(path, (*route.detours, detour))
+        else:
+            return route
+    if not exposed:
+        return path
+    return Refusal(
+        f"cannot be protected: the link {' -> '.join(exposed[-1])} cannot be avoided, as no way "
+        f"round it can take {format_rate(demand.rate_bps)}"
+        + (" within the bounds" if demand.bounds != UNBOUNDED else "")
+    )
+
+
+def _detour(graph: Graph, demand: Demand, rate_bps: int, route: Route, place: int) -> Path | None:
+    """It keeps off the links already behind it, which would then carry the flow twice."""
+    behind, (a, b) = route.path[: place + 1], route.path[place : place + 2]
+    rest, booked = graph.without([(a, b), (b, a), *pairwise(behind)]), set(route.arcs)
+    query = rest, a, demand.dst, rate_bps
+    detour = cheapest(*query, lambda link: 0.1 if (link.src, link.dst) in booked else 1)
+    bounds = demand.bounds.after(*delay_and_loss(graph.links(behind)))
+    if not detour or bounds.met_by(graph.links(detour)):
+        return detour
+    try:
+        return bounded_path(*query, bounds)
+    except CutShortError:
+        return None

@@ -1,0 +1,75 @@
+"""Says what is in a request's way, and the most that would fit now."""
+
+from bisect import bisect_left
+
+from controller.admission.policy import Demand, Refusal, no_path
+from controller.routing.bottleneck import blocking_links, widest_bps
+from controller.routing.bounded import (
+    UNBOUNDED,
+    CutShortError,
+    bounded_path,
+    delay_and_loss,
+    loss_weight,
+)
+from controller.routing.graph import Graph
+from controller.routing.search import cheapest
+from topologies.units import format_rate
+
+_LINKS_NAMED = 4
+
+
+def explain(graph: Graph, demand: Demand) -> Refusal:
+    src, dst, rate_bps = demand.src, demand.dst, demand.rate_bps
+    limits = [link.available_bps for link in demand.access]
+    in_the_way = [link for link in demand.access if link.available_bps < rate_bps]
+    if src != dst:
+        if (widest := widest_bps(graph, src, dst)) is None:
+            return no_path(demand)
+        limits.append(widest if demand.bounds == UNBOUNDED else _widest_in_bounds(graph, demand))
+        if widest < rate_bps:
+            in_the_way += blocking_links(graph, src, dst, rate_bps)
+    most = max(0, min(limits))
+    fits = f"at most {format_rate(most)} would fit now" if most else "nothing would fit now"
+    if not in_the_way and most < rate_bps:
+        return Refusal(f"{_bound_in_the_way(graph, demand)}; {fits}", most)
+    if not in_the_way:
+        return Refusal(
+            f"the routing algorithm accepts none of the paths from {src} to {dst} "
+            f"that have room for {format_rate(rate_bps)}"
+        )
+    named = [
+        f"{link.src} -> {link.dst} has {format_rate(max(0, link.available_bps))} free"
+        for link in in_the_way[:_LINKS_NAMED]
+    ]
+    if len(in_the_way) > _LINKS_NAMED:
+        named.append(f"{len(in_the_way) - _LINKS_NAMED} more links are too full")
+    where = f"at {src}" if src == dst else f"from {src} to {dst}"
+    return Refusal(f"no room for {format_rate(rate_bps)} {where}: {', '.join(named)}; {fits}", most)
+
+
+def _widest_in_bounds(graph: Graph, demand: Demand) -> int:
+    def fails(rate_bps: int) -> bool:
+        try:
+            return not bounded_path(graph, demand.src, demand.dst, rate_bps, demand.bounds)
+        except CutShortError:
+            return True
+
+    rates = sorted({link.available_bps for link in graph.all_links})
+    fitting = bisect_left(rates, True, key=fails)
+    return rates[fitting - 1] if fitting else 0
+
+
+def _bound_in_the_way(graph: Graph, demand: Demand) -> str:
+    query, bounds = (graph, demand.src, demand.dst, demand.rate_bps), demand.bounds
+    delay_ms, _ = delay_and_loss(graph.links(cheapest(*query, lambda k: k.delay_ms) or ()))
+    _, loss = delay_and_loss(graph.links(cheapest(*query, loss_weight) or ()))
+    paths = f"path from {demand.src} to {demand.dst} with room for {format_rate(demand.rate_bps)}"
+    delay_bound, loss_bound = (
+        f"max delay {bounds.delay_ms:g} ms",
+        f"max loss {bounds.loss * 100:g}%",
+    )
+    if not bounds.admit(delay_ms, 0):
+        return f"no {paths} meets {delay_bound}: the quickest takes {delay_ms:g} ms"
+    if not bounds.admit(0, loss):
+        return f"no {paths} meets {loss_bound}: the best loses {loss * 100:g}%"
+    return f"no {paths} meets both {delay_bound} and {loss_bound}"

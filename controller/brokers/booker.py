@@ -1,0 +1,138 @@
+"""Books a route: labels it, has every owner along it hold the rate, and then has them commit."""
+
+from msgspec import Struct
+
+from controller.admission.protection import Route
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Ack, Commit, Hold, Question, Release
+from controller.brokers.node import OWNER_TIMEOUT_S, Node, Write, broker_name
+from controller.brokers.records import Booking, Claim, Terms
+from controller.brokers.tasks import Future, spawn
+from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, backups_of, hop_arcs, hops_of
+from controller.routing.graph import Path
+from topologies.model import Arc
+
+
+class Failure(Struct, frozen=True):
+    reason: str
+    stale: bool = False
+    """An owner refused the hold. Its answer has renewed our picture, so another try may work."""
+
+
+class Booker:
+    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self.lsps = LspTable(node.topology, node.area)
+        self.bookings: dict[int, Booking] = {}
+        self.claims: set[int] = set()
+
+    def restore(self, booking: Booking) -> None:
+        self.bookings[booking.id] = booking
+        self.claims.add(booking.claim)
+        for (path, detours), labels in zip(_lsps_of(booking.route), booking.labels, strict=False):
+            self.lsps.join(path, labels, detours)
+
+    async def book(
+        self,
+        booking_id: int,
+        home: int,
+        route: Route,
+        terms: Terms,
+        rate_bps: int = 0,
+        access: tuple[Arc, ...] = (),
+    ) -> Booking | Failure:
+        labels: list[tuple[int, ...]] = []
+        try:
+            for path, detours in [] if terms.start_s else _lsps_of(route):
+                labels.append(self.lsps.join(path, None, detours))
+        except ExhaustedError:
+            self._leave(route, len(labels))
+            return Failure("a switch has no free label")
+        claims = self._split(route, labels, access, rate_bps, terms)
+        claim_id = next(iter(claims.values())).id
+        booking = Booking(booking_id, home, route, tuple(labels), claim_id, tuple(claims))
+        self.claims.add(claim_id)
+        holds = {owner: spawn(self._hold(owner, claim)) for owner, claim in claims.items()}
+        error, silent = await _gather(holds)
+        stale = bool(error) and not silent
+        if not error:
+            error, _ = await _gather(self._tell(booking, Commit(claim_id)))
+        if error:
+            await self._undo(booking)
+            return Failure(error, stale)
+        self.bookings[booking_id] = booking
+        self._node.effects.append(Write(booking))
+        return booking
+
+    async def unbook(self, booking_id: int) -> None:
+        if booking := self.bookings.pop(booking_id, None):
+            self._node.effects.append(Write(booking, keep=False))
+            await self._undo(booking)
+
+    def _split(
+        self,
+        route: Route,
+        labels: list[tuple[int, ...]],
+        access: tuple[Arc, ...],
+        rate_bps: int,
+        terms: Terms,
+    ) -> dict[int, Claim]:
+        """Each owner's claim."""
+        owner_of = self._lsdb.owner
+        arcs: dict[int, list[Arc]] = {}
+        hops: dict[int, list[Hop]] = {}
+        for arc in route.arcs + access:
+            arcs.setdefault(owner_of[arc], []).append(arc)
+        for (path, detours), own in zip(_lsps_of(route), labels, strict=False):
+            backups = backups_of(path, detours, labels[1:])
+            for hop, arc in zip(hops_of(path, own, backups), hop_arcs(path), strict=True):
+                hops.setdefault(owner_of[arc], []).append(hop)
+        claim_id, area = self._node.new_id(), self._node.area
+        return {
+            owner: Claim(claim_id, area, tuple(owned), rate_bps, tuple(hops.get(owner, ())), terms)
+            for owner, owned in (arcs or {area: []}).items()
+        }
+
+    async def _hold(self, owner: int, claim: Claim) -> Ack | None:
+        # Until the owner answers, our other requests must not count on the same room.
+        self._lsdb.expect(claim.arcs, claim.rate_bps)
+        ack = await self._ask(owner, Hold(claim))
+        self._lsdb.expect(claim.arcs, -claim.rate_bps)
+        return ack
+
+    def _ask(self, owner: int, question: Question) -> Future[Ack | None]:
+        return self._node.ask(owner, question, Ack, OWNER_TIMEOUT_S)
+
+    def _tell(self, booking: Booking, question: Question) -> dict[int, Future[Ack | None]]:
+        return {owner: self._ask(owner, question) for owner in booking.owners}
+
+    async def _undo(self, booking: Booking) -> None:
+        """An owner that misses this drops the claim at its next audit."""
+        self.claims.remove(booking.claim)
+        self._leave(booking.route, len(booking.labels))
+        await _gather(self._tell(booking, Release(booking.claim)))
+
+    def _leave(self, route: Route, joined: int) -> None:
+        for path, detours in _lsps_of(route)[:joined]:
+            self.lsps.leave(path, detours)
+
+
+def _lsps_of(route: Route) -> list[tuple[Path, tuple[Path, ...]]]:
+    """Its path with the detours that protect it, then each detour as a plain LSP."""
+    return [(route.path, route.detours), *((detour, ()) for detour in route.detours)]
+
+
+def away(area: int) -> str:
+    return f"{broker_name(area)} is not answering, and the path needs its links"
+
+
+async def _gather(acks: dict[int, Future[Ack | None]]) -> tuple[str | None, bool]:
+    """Waits for every owner. Returns an error if there was one, and whether any was silent."""
+    error, silent = None, False
+    for owner, future in acks.items():
+        if (ack := await future) is None:
+            error, silent = away(owner), True
+        else:
+            error = error or ack.error
+    return error, silent

@@ -1,0 +1,72 @@
+"""Where users come in. Any broker takes any request, and passes it to the right one."""
+
+from msgspec.structs import replace
+
+from controller.brokers import messages as m
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.node import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Node, broker_name
+from controller.brokers.records import Decision, Outcome, Request, home_in_id
+from controller.brokers.tasks import Future, spawn
+
+
+class Desk:
+    """An answer is empty if there is no such reservation, and None if its home is away."""
+
+    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+        self._node = node
+        self._lsdb = lsdb
+
+    def reserve(self, request: Request) -> Future[Decision]:
+        return spawn(self._both_ways(request) if request.pair else self._submit(request))
+
+    def release(self, home: int, reservation_id: str) -> Future[m.Decisions | None]:
+        return spawn(self._release(home, reservation_id))
+
+    def resize(self, home: int, change: m.Resize) -> Future[m.Decisions | None]:
+        return self._node.ask(home, change, m.Decisions, USER_TIMEOUT_S)
+
+    def show(self, home: int, reservation_id: str | None = None) -> Future[m.Decisions | None]:
+        return self._node.ask(home, m.Show(reservation_id), m.Decisions, OWNER_TIMEOUT_S)
+
+    def show_links(self, owner: int) -> Future[m.LinkStateUpdate | None]:
+        return self._node.ask(owner, m.ShowLinks(), m.LinkStateUpdate, OWNER_TIMEOUT_S)
+
+    async def _submit(self, request: Request) -> Decision:
+        topology = self._node.topology
+        home = topology.home_of[topology.host(request.src).switch]
+        reachable = self._lsdb.is_present(home)
+        if decision := await self._node.ask(home, m.Submit(request), Decision, USER_TIMEOUT_S):
+            return decision
+        reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
+        if reachable:
+            reason += f"; it may yet admit the request, so look for {request.id} when it is back"
+        return Decision(request, Outcome.UNAVAILABLE, self._node.area, reason=reason)
+
+    async def _both_ways(self, request: Request) -> Decision:
+        """A two-way call is two reservations, each at its own source's home. Both, or neither."""
+        there = await self._submit(request)
+        if there.outcome is not Outcome.ADMITTED:
+            return there
+        assert request.pair and request.reverse_rate_bps
+        ends = {"id": request.pair, "pair": request.id, "src": request.dst, "dst": request.src}
+        rates = {"rate_bps": request.reverse_rate_bps, "reverse_rate_bps": request.rate_bps}
+        back = await self._submit(replace(request, **ends, **rates))
+        if back.outcome is Outcome.ADMITTED:
+            return there
+        if not request.dry_run:
+            await self._end(home_in_id(request.id) or 0, request.id)
+        return replace(back, request=request, reason=f"on the way back, {back.reason}")
+
+    async def _release(self, home: int, reservation_id: str) -> m.Decisions | None:
+        reply = await self._end(home, reservation_id)
+        if reply and reply.items and (pair := reply.items[0].request.pair):
+            other_home = home_in_id(pair) or 0
+            if await self._end(other_home, pair) is None:
+                reason = f"{broker_name(other_home)} is away: release {pair} when it is back"
+                return m.Decisions(
+                    (replace(reply.items[0], outcome=Outcome.UNAVAILABLE, reason=reason),)
+                )
+        return reply
+
+    def _end(self, home: int, reservation_id: str) -> Future[m.Decisions | None]:
+        return self._node.ask(home, m.End(reservation_id), m.Decisions, USER_TIMEOUT_S)

@@ -1,0 +1,90 @@
+"""Runs the MCQoS agents of one broker's switches, and carries their messages."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from controller.admission.policy import Demand, Refusal
+from controller.admission.refusals import explain
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Advertisements, Discover, Discovered
+from controller.brokers.node import OWNER_TIMEOUT_S, Node
+from controller.brokers.records import FOREVER
+from controller.routing.graph import Graph, Path
+from controller.routing.path_vector import Agent, Best, Found, Query, route_of
+from controller.routing.search import ANY_RATE
+
+
+class Overlay:
+    def __init__(self, node: Node, lsdb: Lsdb, hop_limit: int) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self._hop_limit = hop_limit
+        topology = node.topology
+        self._home_of = topology.home_of
+        self.agents = {s: Agent(s) for s, area in self._home_of.items() if area == node.area}
+        self._neighbours = {
+            switch: [other for other in ports if other in topology.dpids]
+            for switch, ports in topology.ports.items()
+        }
+
+    def exchange(self) -> bool:
+        """Has the agents look at their links and tell their news. Says whether there was any."""
+        links, present = self._lsdb.bookable.out, self._lsdb.is_present
+        for name, agent in self.agents.items():
+            for other in self._neighbours[name]:
+                link = links[name].get(other) if present(self._home_of[other]) else None
+                agent.set_link(other, route_of(link) if link else None)
+        told: dict[str, dict[str, Best]] = defaultdict(dict)
+        while news := {n: said for n, agent in self.agents.items() if (said := agent.advertise())}:
+            self.hear(news.items())
+            for name, said in news.items():
+                told[name].update(said)
+                self._node.counts["advertisements"] += 1
+        for peer in sorted(self._node.peers) if told else ():
+            self._tell(peer, told)
+        return bool(told)
+
+    def tell_all(self, peer: int) -> None:
+        self._tell(peer, {name: agent.advertised for name, agent in self.agents.items()})
+
+    def hear(self, news: Iterable[tuple[str, dict[str, Best]]]) -> None:
+        for sender, said in news:
+            for other in self._neighbours[sender]:
+                if other in self.agents:
+                    self.agents[other].hear(sender, said)
+
+    async def find(self, graph: Graph, demand: Demand, behind: Path = ()) -> Path | Refusal:
+        self.exchange()
+        bounds = min(FOREVER, demand.bounds.delay_ms), demand.bounds.loss  # JSON has no infinity
+        query = Query(demand.dst, demand.rate_bps, *bounds, self._hop_limit, visited=behind)
+        found = await self.ask(demand.src, query)
+        path = found.path
+        # A table may be behind the times. The owners check the rate, and we the bounds.
+        if path and graph.fits(path, ANY_RATE) and demand.bounds.met_by(graph.links(path)):
+            return path
+        refusal = explain(graph, demand)
+        if refusal.max_rate_bps is not None:
+            return refusal
+        if found.cut_short:
+            return Refusal(
+                f"discovery was cut short at {self._hop_limit} hops, after {found.queries} "
+                "queries: a higher --hop-limit would find a path"
+            )
+        return Refusal("the agents' tables have yet to learn of a change: ask again")
+
+    async def ask(self, switch: str, query: Query) -> Found:
+        if switch in self.agents:
+            self._node.counts["discovery_steps"] += 1
+            return await self.agents[switch].discover(query, self.ask)
+        question = Discover(switch, query)
+        reply = await self._node.ask(self._home_of[switch], question, Discovered, OWNER_TIMEOUT_S)
+        return reply.found if reply else Found(cut_short=True)
+
+    def _tell(self, peer: int, news: dict[str, dict[str, Best]]) -> None:
+        items = tuple(
+            (name, dict(said))
+            for name, said in news.items()
+            if any(self._home_of[other] == peer for other in self._neighbours[name])
+        )
+        if items:
+            self._node.send(peer, 0, Advertisements(items))

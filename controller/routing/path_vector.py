@@ -1,0 +1,164 @@
+"""One switch's agent in MCQoS, the protocol of Mondal, Sharma, Banerjee and Kuzmanovic.
+
+It knows its own links and what its neighbours have told it, and nothing else.
+"""
+
+from collections.abc import Awaitable, Callable
+from enum import Enum
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from controller.routing.bounded import Bounds, joined_loss
+from controller.routing.graph import LinkState, Path
+
+_UNLIMITED_BPS = 2**62
+
+
+class Route(NamedTuple):
+    path: Path
+    delay_ms: float
+    width_bps: int
+    loss: float
+
+    def then(self, onward: "Route") -> "Route":
+        return Route(
+            self.path[:-1] + onward.path,
+            self.delay_ms + onward.delay_ms,
+            min(self.width_bps, onward.width_bps),
+            joined_loss(self.loss, onward.loss),
+        )
+
+
+def route_of(link: LinkState) -> Route:
+    return Route((link.src, link.dst), link.delay_ms, link.available_bps, link.loss)
+
+
+Best = tuple[Route, ...]
+"""The best route by delay, by bandwidth and by loss. None at all withdraws a destination."""
+
+_RANKS: tuple[Callable[[Route], tuple[object, ...]], ...] = (
+    lambda route: (route.delay_ms, len(route.path), route.path),
+    lambda route: (-route.width_bps, route.delay_ms, len(route.path), route.path),
+    lambda route: (route.loss, route.delay_ms, len(route.path), route.path),
+)
+
+
+class Query(Struct, frozen=True):
+    dst: str
+    rate_bps: int
+    delay_ms: float
+    loss: float
+    hops_left: int
+    """How many more times it may be passed on."""
+    queries_left: int = 2000
+    visited: Path = ()
+
+    def admits(self, delay_ms: float, width_bps: int, loss: float) -> bool:
+        return width_bps >= self.rate_bps and Bounds(self.delay_ms, self.loss).admit(delay_ms, loss)
+
+
+class Found(Struct, frozen=True):
+    path: Path = ()
+    queries: int = 0
+    cut_short: bool = False
+    """Whether a limit left some neighbour unasked, so that a path may exist all the same."""
+
+
+class Region(Enum):
+    FEASIBLE = "feasible"
+    INFEASIBLE = "infeasible"
+    UNDECIDABLE = "undecidable"
+
+
+class Agent:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.links: dict[str, Route] = {}
+        self.advertised: dict[str, Best] = {}
+        self._heard: dict[str, dict[str, Best]] = {}
+        self._stale = {name}
+
+    def set_link(self, neighbour: str, link: Route | None) -> None:
+        if self.links.get(neighbour) != link:
+            if link:
+                self.links[neighbour] = link
+            else:
+                del self.links[neighbour]
+            self._stale.update(self._heard)
+
+    def hear(self, neighbour: str, news: dict[str, Best]) -> None:
+        for dst, best in news.items():
+            self._heard.setdefault(dst, {})[neighbour] = best
+        self._stale.update(news)
+
+    def advertise(self) -> dict[str, Best]:
+        """What has changed since it last did."""
+        stale, self._stale = sorted(self._stale), set()
+        news = {d: best for d in stale if (best := self._best(d)) != self.advertised.get(d, ())}
+        self.advertised.update(news)
+        return news
+
+    def _best(self, dst: str) -> Best:
+        if dst == self.name:
+            return (Route((dst,), 0.0, _UNLIMITED_BPS, 0.0),) * len(_RANKS)
+        offers = self._offers(dst)
+        best = []
+        for metric, rank in enumerate(_RANKS):
+            routes = [
+                link.then(heard[metric])
+                for link, heard in offers
+                if self.name not in heard[metric].path
+            ]
+            if not routes:
+                return ()
+            best.append(min(routes, key=rank))
+        return tuple(best)
+
+    def _offers(self, dst: str) -> list[tuple[Route, Best]]:
+        heard = self._heard.get(dst, {})
+        return [(link, best) for other, link in self.links.items() if (best := heard.get(other))]
+
+    def known_routes(self, dst: str) -> list[Route]:
+        routes = (link.then(route) for link, best in self._offers(dst) for route in best)
+        return [route for route in routes if self.name not in route.path[1:]]
+
+    def classify(self, query: Query) -> tuple[Region, list[Route]]:
+        """Algorithm IV.1. Gives the feasible routes, or else the links worth asking along."""
+        visited = set(query.visited)
+        feasible = [
+            route
+            for route in self.known_routes(query.dst)
+            if query.admits(*route[1:]) and visited.isdisjoint(route.path)
+        ]
+        if feasible:
+            return Region.FEASIBLE, sorted(feasible, key=lambda r: (len(r.path), -r.width_bps))
+        # No path through a neighbour beats its best delay, best bandwidth and best loss at once.
+        hopeful = [
+            (ideal.delay_ms, link)
+            for link, (quickest, widest, safest) in self._offers(query.dst)
+            for ideal in [link.then(Route((), quickest.delay_ms, widest.width_bps, safest.loss))]
+            if link.path[1] not in visited and query.admits(*ideal[1:])
+        ]
+        links = [link for _, link in sorted(hopeful)]
+        return Region.UNDECIDABLE if links else Region.INFEASIBLE, links
+
+    async def discover(self, query: Query, ask: Callable[[str, Query], Awaitable[Found]]) -> Found:
+        """Guided discovery: asks those neighbours in turn that its table cannot rule out."""
+        region, routes = self.classify(query)
+        if region is Region.FEASIBLE:
+            return Found(routes[0].path)
+        queries, cut_short = 0, False
+        for link in routes:
+            if not query.hops_left or queries >= query.queries_left:
+                return Found((), queries, cut_short=True)
+            left = Bounds(query.delay_ms, query.loss).after(link.delay_ms, link.loss)
+            limits = query.hops_left - 1, query.queries_left - queries - 1
+            visited = (*query.visited, self.name)
+            found = await ask(
+                link.path[1], Query(query.dst, query.rate_bps, *left, *limits, visited)
+            )
+            queries, cut_short = queries + 1 + found.queries, cut_short or found.cut_short
+            if found.path:
+                return Found((self.name, *found.path), queries)
+        return Found((), queries, cut_short)

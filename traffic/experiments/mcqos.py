@@ -1,0 +1,234 @@
+"""Flows with several constraints, as in Mondal, Sharma, Banerjee and Kuzmanovic."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from heapq import heappop, heappush
+from itertools import pairwise
+from random import Random
+from statistics import StatisticsError, fmean, linear_regression
+
+from controller.brokers.ledger import Ledger
+from controller.brokers.records import Claim, Terms
+from controller.routing.graph import Graph
+from controller.routing.path_vector import Query
+from traffic.experiments.overlays import (
+    Agents,
+    Point,
+    best_points,
+    point_of,
+    random_network,
+    random_rate_bps,
+)
+from traffic.experiments.study import Effort, Measure, Result, Results, Study, Sweep, Table, Trial
+
+HOP_LIMITS = 0, 1, 2, 3, 5
+METHODS = *(f"{hops} hops" for hops in HOP_LIMITS), "composite metric", "line segment"
+ROUND_S = 10
+_PAIRS, _REQUESTS = 150, 8
+_PAPERS_VIOLATIONS = {60: 0.32, 120: 0.33, 240: 0.78, 300: 0.4, 600: 1.12}
+
+
+def _request(rng: Random) -> Point:
+    return Point(rng.uniform(100, 400), round(rng.uniform(5e6, 55e6)))
+
+
+def _find(agents: Agents, src: str, dst: str, request: Point, hops: int) -> tuple[str, ...]:
+    return agents.find(src, Query(dst, request.rate_bps, request.delay_ms, 1.0, hops)).path
+
+
+def _composite(point: Point) -> float:
+    return point.delay_ms / 1000 + 1e7 / point.rate_bps
+
+
+def _under_the_line(points: list[Point], request: Point) -> bool:
+    """The best paths are replaced by their regression line, from the quickest to the widest."""
+    try:
+        slope, intercept = linear_regression(*zip(*points, strict=True))
+    except StatisticsError:
+        return points[0].serves(request)
+    delay_ms = min(request.delay_ms, points[-1].delay_ms)
+    return delay_ms >= points[0].delay_ms and request.rate_bps <= intercept + slope * delay_ms
+
+
+def _verdicts(
+    graph: Graph, agents: Agents, ends: tuple[str, str], points: list[Point], request: Point
+) -> Iterator[tuple[bool, bool]]:
+    """For each method: whether it admits the request, and whether it then gets what it asked."""
+    for hops in HOP_LIMITS:
+        path = _find(agents, *ends, request, hops)
+        yield bool(path), bool(path) and point_of(graph, path).serves(request)
+    best = min(points, key=_composite)
+    yield _composite(best) <= _composite(request), best.serves(request)
+    yield _under_the_line(points, request), any(point.serves(request) for point in points)
+
+
+def _area(points: list[Point], limit_ms: float) -> float:
+    """Of the requests that these paths serve, up to a delay."""
+    area, widest = 0.0, 0
+    for point in sorted(points):
+        area += max(0, point.rate_bps - widest) * max(0, limit_ms - point.delay_ms)
+        widest = max(widest, point.rate_bps)
+    return area
+
+
+def accuracy(size: int, seed: int) -> Result:
+    rng = Random(seed)
+    graph = random_network(size, rng)
+    agents, totals = Agents(graph), Counter[str]()
+    measures: dict[str, float] = {"convergence_s": ROUND_S * agents.converge()}
+    measures["routes_sent"] = agents.routes_sent
+    hops_needed, found_areas = [], defaultdict(list)
+    for _ in range(_PAIRS):
+        src, dst = rng.sample(sorted(graph.out), 2)
+        points = best_points(graph, src, dst)
+        requests = [("", _request(rng)) for _ in range(_REQUESTS)]
+        if len(points) > 2:
+            (quick_ms, narrow_bps), (slow_ms, wide_bps) = points[0], points[-1]
+            hard = rng.uniform(quick_ms, slow_ms), rng.randint(narrow_bps, wide_bps)
+            requests.append(("undecidable ", Point(*hard)))
+        for kind, request in requests:
+            feasible = any(point.serves(request) for point in points)
+            totals[kind] += 1
+            verdicts = _verdicts(graph, agents, (src, dst), points, request)
+            for method, (admits, serves) in zip(METHODS, verdicts, strict=True):
+                totals[f"{kind}false positives, {method}"] += admits and not serves
+                totals[f"{kind}false negatives, {method}"] += feasible and not admits
+        depth = {p: next(h for h in range(size) if _find(agents, src, dst, p, h)) for p in points}
+        hops_needed.append(max(depth.values()))
+        areas = [
+            _area([p for p in points if depth[p] <= h], points[-1].delay_ms)
+            for h in (0, 1, 3, size)
+        ]
+        for hops, area in zip((1, 3), areas[1:], strict=False):
+            if depleted := areas[-1] - areas[0]:
+                found_areas[f"depletion_found_{hops}"].append((area - areas[0]) / depleted)
+    for key, count in totals.items():
+        if "false" in key:
+            measures[key] = count / totals[key.partition("false")[0]]
+    measures |= {key: fmean(shares) for key, shares in found_areas.items()}
+    measures["depletion_hops"] = fmean(hops_needed)
+
+    rounds = []
+    for link in rng.sample(graph.all_links, 5):
+        link.available_bps, link.delay_ms = (
+            random_rate_bps(rng),
+            link.delay_ms * rng.uniform(0.5, 2),
+        )
+        rounds.append(agents.converge())
+    return Result(measures | {"reconvergence_s": ROUND_S * fmean(rounds)})
+
+
+def violations(size: int, per_minute: int, with_ledger: bool, minutes: int, seed: int) -> Result:
+    """Flows are admitted from tables up to a round old. One on an overfull link is violated."""
+    rng = Random(seed)
+    graph = random_network(size, rng, scale=10)
+    nodes = sorted(graph.out)
+    destinations = rng.sample(nodes, 10)
+    agents = Agents(graph, destinations)
+    agents.converge()
+    ledger = Ledger({(link.src, link.dst): link.capacity_bps for link in graph.all_links})
+    endings: list[tuple[float, int, Claim]] = []
+    now, round_s, admitted, violated, refused = 0.0, ROUND_S, 0, 0, 0
+
+    def book(claim: Claim, sign: int) -> None:
+        for a, b in claim.arcs:
+            graph.out[a][b].available_bps -= sign * claim.rate_bps
+
+    while (now := now + rng.expovariate(per_minute / 60)) < 60 * minutes:
+        while endings and endings[0][0] <= now:
+            ledger.free(claim := heappop(endings)[2])
+            book(claim, -1)
+        while round_s <= now:
+            round_s += ROUND_S
+            agents.advertise()
+        dst, request, length_s = rng.choice(destinations), _request(rng), rng.uniform(300, 600)
+        src = rng.choice([node for node in nodes if node != dst])
+        if path := _find(agents, src, dst, request, hops=3):
+            claim = Claim(admitted, 0, tuple(pairwise(path)), request.rate_bps, (), Terms(admitted))
+            if with_ledger and ledger.book(claim, now):
+                refused += 1
+                continue
+            book(claim, 1)
+            heappush(endings, (now + length_s, admitted, claim))
+            admitted += 1
+            violated += point_of(graph, path).rate_bps < 0
+    return Result({"violated": violated / admitted, "stale": refused / (admitted + refused)})
+
+
+def study(effort: Effort) -> Study:
+    sizes, seeds = effort.pick([10, 25, 50, 100, 150], [10, 25]), effort.seed_range(3, quick=2)
+    static = [Trial("MCQoS", n, seed, accuracy, (n, seed)) for n in sizes for seed in seeds]
+    size, minutes = effort.pick((100, 10), (25, 3))
+    dynamic = [
+        Trial(name, rate, seed, violations, (size, rate, with_ledger, minutes, seed))
+        for name, with_ledger in (("as published", False), ("with the ledger", True))
+        for rate in effort.pick([*_PAPERS_VIOLATIONS], [600])
+        for seed in seeds
+    ]
+    drawn = {
+        "Links": "between random pairs, for a mean degree of 10 (half the size, if less)",
+        "Delay": "5 ms, plus 150 to 225 ms times the distance between points in a unit square",
+        "Bandwidth": "log-uniform from 5 to 100 Mbit/s in each direction. The paper measured "
+        "PlanetLab, and does not give the values.",
+        "Requests": f"{_PAIRS * _REQUESTS} a network, uniform in 5 to 55 Mbit/s and 100 to 400 ms",
+    }
+    measures = [
+        Measure(
+            "convergence_s", "Convergence, at one round in 10 s", "s", "it levels off at 50 nodes."
+        ),
+        Measure("reconvergence_s", "Convergence after one link changes", "s", "nearly constant."),
+        Measure(
+            "routes_sent", "Routes advertised until convergence", "", "it grows with the size."
+        ),
+        Measure(
+            "depletion_hops", "Hops to find all the depletion area, mean", "hops", "95% within 5."
+        ),
+        Measure("depletion_found_1", "Depletion area found in one hop", "%", "over 90%."),
+        Measure("depletion_found_3", "Depletion area found in three hops", "%"),
+    ]
+    load = {
+        "Network": f"{size} nodes as above with ten times the bandwidth, and 10 destinations",
+        "Flows": f"last 5 to 10 minutes, and arrive for {minutes}",
+    }
+    table_1 = ", ".join(f"{share}% at {rate}" for rate, share in _PAPERS_VIOLATIONS.items())
+    under_load = [
+        Measure("violated", "Violation ratio", "%", f"{table_1}."),
+        Measure("stale", "Paths from stale tables that the ledger refused", "%"),
+    ]
+    return Study(
+        "mcqos",
+        "Flows with several constraints",
+        'MCQoS, from Mondal, Sharma, Banerjee and Kuzmanovic, "Supporting application network '
+        'flows with multiple QoS constraints", against the exact answer.',
+        [
+            Sweep("Idle networks", "nodes", measures, static, False, drawn, _errors),
+            Sweep("Under load", "flows a minute", under_load, dynamic, False, load),
+        ],
+    )
+
+
+def _errors(results: Results) -> list[Table]:
+    papers = {
+        "false positives": ["0"] * len(HOP_LIMITS) + ["9", "over 20"],
+        "false negatives": ["", "", "", "under 1", "", "10", "5"],
+    }
+    return [
+        Table(
+            f"{error.capitalize()} (% of {kind or 'all '}requests), by number of nodes",
+            ["", *map(str, results.xs), "The paper's at 50"],
+            [
+                [
+                    method,
+                    *(
+                        results.text("MCQoS", x, f"{kind}{error}, {method}", "%")
+                        for x in results.xs
+                    ),
+                    # The paper measures the line segment in the undecidable region alone.
+                    paper if bool(kind) == (method == "line segment") else "",
+                ]
+                for method, paper in zip(METHODS, papers[error], strict=True)
+            ],
+        )
+        for kind in ("", "undecidable ")
+        for error in papers
+    ]
