@@ -12,7 +12,7 @@ class Outlet:
     """The socket must have a time-out. One that stays full for that long is shut down."""
 
     def __init__(self, sock: socket.socket) -> None:
-        self._sock = sock
+        self._sock = sock.dup()  # whoever reads may close theirs while we write
         self._lock = threading.Lock()
         self._backlog: bytearray | None = None  # None while no thread is working it off
 

@@ -23,6 +23,7 @@ class Channel:
         self.datapath = datapath
         # os-ken's own sender blocks once 16 writes are waiting, and takes a thread switch for each.
         self._outlet = Outlet(datapath.socket)
+        self._send_by_os_ken = datapath.send
         datapath.send = lambda data, close_socket=False: self._outlet.send(data)
         self.sync = sync
         self.reconciled = False
@@ -36,6 +37,15 @@ class Channel:
         self._read = False
         self._barriers: dict[int, tuple[Batch, list[int]]] = {}
         self._changes: dict[int, tuple[Batch, Key]] = {}
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(self.datapath.socket.fileno() < 0)
+
+    def close(self) -> None:
+        """os-ken lets go of a connection only once its own sender has failed on it."""
+        self._outlet.hang_up()
+        self._send_by_os_ken(b"", close_socket=True)
 
     def read_switch(self) -> None:
         if self._reading is not None:

@@ -59,7 +59,10 @@ class Switches:
         owns_meters = self._topology.home_of[name] == self._area
         cookie = codec.cookie_of(self._area)
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
-        self.channels[name] = Channel(datapath, sync, cookie, owns_meters, groups)
+        try:
+            self.channels[name] = Channel(datapath, sync, cookie, owns_meters, groups)
+        except OSError:  # it has gone again
+            return
         ports = datapath.ports.copy()
         self._discovery.connected(name, {n: codec.port_is_up(port) for n, port in ports.items()})
         log.info("switch %s connected", name)
@@ -67,6 +70,7 @@ class Switches:
     def disconnected(self, datapath: Any) -> None:
         if channel := self._channel(datapath):
             del self.channels[channel.sync.name]
+            channel.close()
             channel.sync.disconnected()
             self._discovery.disconnected(channel.sync.name)
             log.info("switch %s disconnected", channel.sync.name)
@@ -92,8 +96,11 @@ class Switches:
 
     def tick(self, now: float) -> None:
         """Reads the switches that are new, and probes the links."""
-        for channel in self.channels.values():
-            channel.read_switch()
+        for channel in list(self.channels.values()):
+            if channel.is_closed:
+                self.disconnected(channel.datapath)
+            else:
+                channel.read_switch()
         regular = now >= self._probe_due
         if regular:
             self._probe_due = now + PROBE_INTERVAL_S

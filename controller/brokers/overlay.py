@@ -13,6 +13,9 @@ from controller.routing.graph import Graph, Path
 from controller.routing.path_vector import Agent, Best, Found, Query, route_of
 from controller.routing.search import ANY_RATE
 
+_WAITS, _WAIT_S = 10, 0.05
+_BEHIND_THE_TIMES = Refusal("the agents' tables have yet to learn of a change: ask again")
+
 
 class Overlay:
     def __init__(self, node: Node, lsdb: Lsdb, hop_limit: int) -> None:
@@ -54,6 +57,15 @@ class Overlay:
                     self.agents[other].hear(sender, said)
 
     async def find(self, graph: Graph, demand: Demand, behind: Path = ()) -> Path | Refusal:
+        found = await self._find(graph, demand, behind)
+        for _ in range(0 if behind else _WAITS):
+            if found is not _BEHIND_THE_TIMES:
+                break
+            await self._node.sleep(_WAIT_S)
+            found = await self._find(graph, demand, behind)
+        return found
+
+    async def _find(self, graph: Graph, demand: Demand, behind: Path) -> Path | Refusal:
         self.exchange()
         bounds = min(FOREVER, demand.bounds.delay_ms), demand.bounds.loss  # JSON has no infinity
         query = Query(demand.dst, demand.rate_bps, *bounds, self._hop_limit, visited=behind)
@@ -70,7 +82,7 @@ class Overlay:
                 f"discovery was cut short at {self._hop_limit} hops, after {found.queries} "
                 "queries: a higher --hop-limit would find a path"
             )
-        return Refusal("the agents' tables have yet to learn of a change: ask again")
+        return _BEHIND_THE_TIMES
 
     async def ask(self, switch: str, query: Query) -> Found:
         if switch in self.agents:

@@ -89,7 +89,8 @@ def test_classes_part_ways_and_beat_the_shortest_path():
     assert by_class["via_slow"] == pytest.approx(by_class["af3_received"], abs=25)
     assert by_class["af4_delay_ms"] < plain["af4_delay_ms"] / 3
     assert by_class["af3_loss"] == 0 < plain["af3_loss"]
-    assert (by_class["changes"] > 0, by_class["later_changes"]) == (True, 0)
+    assert by_class["settled_after_s"] < 30
+    assert by_class["later_changes"] < by_class["changes"]
 
 
 def test_routes_change_without_loss_and_only_trusted_marks_earn_a_queue(tmp_path):

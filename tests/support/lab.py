@@ -5,7 +5,7 @@ import json
 import os
 import re
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from controller.api.client import Client
@@ -14,6 +14,7 @@ from controller.brokers.settings import Settings
 from controller.deployment import lab_spec
 from controller.pipeline.tables import Table
 from tests.support.cli import qoslab
+from topologies.errors import InputError
 from topologies.lab.handle import start_lab
 from topologies.lab.system import wait_until
 from topologies.reader import load_topology
@@ -74,7 +75,8 @@ class Bench:
 
     def release_all(self):
         for answer in self.client.reservations()[0]:
-            self.client.release(answer.id)
+            with suppress(InputError):  # it went with its other half
+                self.client.release(answer.id)
 
     def start(self, host, *words):
         command = self.lab.command(host, [str(word) for word in words])

@@ -64,7 +64,7 @@ def part_ways(by_class: bool, seconds: float) -> Result:
     with start_lab(spec) as lab, Player(lab) as player:
         for port, (dst, source) in enumerate(loads.items(), 9000):
             player.play(Stream("S", dst, port, source, seconds + 300, _OTHER_DSCP))
-        settling = _settle(lab)
+        settling, settled_after_s = _settle(lab)
         gauges, measures = Gauges(lab), dict[str, float]()
         ways = {way: gauges.links()[way, "T"].sent_packets for way in ("slow", "lossy")}
         streams = {
@@ -83,7 +83,12 @@ def part_ways(by_class: bool, seconds: float) -> Result:
             measures[f"via_{way}"] = max(0, gauges.links()[way, "T"].sent_packets - before - probes)
         gauges.close()
         return Result(
-            measures | {"changes": settling, "later_changes": route_changes(lab) - settling}
+            measures
+            | {
+                "changes": settling,
+                "settled_after_s": settled_after_s,
+                "later_changes": route_changes(lab) - settling,
+            }
         )
 
 
@@ -93,15 +98,15 @@ def route_changes(lab: Lab) -> int:
     return round(sum(map(float, found)))
 
 
-def _settle(lab: Lab, quiet_s: float = 6, limit_s: float = 60) -> int:
-    """Waits until no route has changed for a while, and says how many did."""
+def _settle(lab: Lab, quiet_s: float = 6, limit_s: float = 60) -> tuple[int, float]:
+    """Waits until no route has changed for a while, and says how many did, and until when."""
     began = changed = time.monotonic()
     changes = 0
     while (now := time.monotonic()) < min(changed + quiet_s, began + limit_s):
         if (latest := route_changes(lab)) != changes:
             changes, changed = latest, now
         time.sleep(0.2)
-    return changes
+    return changes, changed - began
 
 
 def study(effort: Effort) -> Study:
@@ -177,6 +182,7 @@ def _ways(results: Results) -> list[Table]:
         "af3 packets received": ("af3_received", ""),
         "packets by the delaying way": ("via_slow", ""),
         "route changes while settling": ("changes", ""),
+        "the last of them, after (s)": ("settled_after_s", ""),
         "route changes afterwards": ("later_changes", ""),
     }
     rows = [

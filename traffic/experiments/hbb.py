@@ -40,7 +40,7 @@ def study(effort: Effort) -> Study:
         "Network": "mci, without propagation delay: 19 switches, 4 areas, 4 to 7 Mbit/s",
         "Sources": "12 on each switch: 2 Mbit a call at 0.4 Mbit/s times the load, 3 s apart",
         "Each run": f"{measured_s} s, after {ramp_s} s in which the load builds up",
-        "Slowed": f"calls and gaps last {trials.SLOWER} times as long, which leaves the load as it is",
+        "Slowed": f"calls and gaps last {trials.SLOWER} times as long, for the same load",
     }
     measures = [m._replace(paper=_PAPER.get(m.key, "")) for m in trials.IN_LAB]
     return Study(
