@@ -167,9 +167,7 @@ class Broker:
             case m.Displace():
                 return await self._upkeep.displace(question)
             case m.Discover(switch, query):
-                return m.Discovered(
-                    await self.overlay.ask(switch, query) if self.overlay else Found()
-                )
+                return m.Discovered(await self.overlay.answer(switch, query) if self.overlay else Found())
             case m.Audit(claims, bookings):
                 return m.Orphans(
                     tuple(claim for claim in claims if claim not in self.booker.claims),

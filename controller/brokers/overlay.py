@@ -66,10 +66,9 @@ class Overlay:
         return found
 
     async def _find(self, graph: Graph, demand: Demand, behind: Path) -> Path | Refusal:
-        self.exchange()
         bounds = min(FOREVER, demand.bounds.delay_ms), demand.bounds.loss  # JSON has no infinity
         query = Query(demand.dst, demand.rate_bps, *bounds, self._hop_limit, visited=behind)
-        found = await self.ask(demand.src, query)
+        found = await self.answer(demand.src, query)
         path = found.path
         # A table may be behind the times. The owners check the rate, and we the bounds.
         if path and graph.fits(path, ANY_RATE) and demand.bounds.met_by(graph.links(path)):
@@ -84,10 +83,15 @@ class Overlay:
             )
         return _BEHIND_THE_TIMES
 
-    async def ask(self, switch: str, query: Query) -> Found:
+    async def answer(self, switch: str, query: Query) -> Found:
+        """The agents first take in what has happened since their last exchange."""
+        self.exchange()
+        return await self._ask(switch, query)
+
+    async def _ask(self, switch: str, query: Query) -> Found:
         if switch in self.agents:
             self._node.counts["discovery_steps"] += 1
-            return await self.agents[switch].discover(query, self.ask)
+            return await self.agents[switch].discover(query, self._ask)
         question = Discover(switch, query)
         reply = await self._node.ask(self._home_of[switch], question, Discovered, OWNER_TIMEOUT_S)
         return reply.found if reply else Found(cut_short=True)

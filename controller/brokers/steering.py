@@ -90,7 +90,7 @@ class Steering:
             current = plain
         elif self._node.now < choice.held_until_s:
             return current
-        if path_cost(plain) <= path_cost(current):
+        if path_cost(plain) <= path_cost(current) + HOP_COST / 2:
             current = plain
         limit = _MARGIN * path_cost(current)
         if limit < HOP_COST * (len(plain) - 1):  # nothing can cost so little

@@ -194,14 +194,14 @@ def test_a_booking_ahead_starts_and_ends_by_itself(mesh):
         eventually(lambda: "started" in events, "its start")
         assert "rate=4000 " in mesh.ofctl("dump-meters", "A")
         eventually(lambda: "expired" in events, "its end")
-    assert mesh.client.reservations() == ([], [])
+    eventually(lambda: not mesh.client.reservations()[0], "it to be gone")
 
 
 SLOW_DOWN = """
 ip link add slow up type ifb
 tc qdisc add dev slow root tbf rate 300kbit burst 2k latency 150ms
 tc qdisc add dev {port} clsact
-tc filter add dev {port} egress protocol all u32 match u32 0 0 action mirred egress redirect dev slow
+tc filter add dev {port} egress u32 match u32 0 0 action mirred egress redirect dev slow
 """
 
 

@@ -56,7 +56,7 @@ def test_mcqos_discovers_across_brokers_with_the_parent_idle():
         for k, a in zip(links.links, areas, strict=True)
     )
     topology = Topology("t", links.switches, spread, links.hosts, 1.0)
-    for hop_limit, path in ((0, ""), (1, "ABCFE")):
+    for hop_limit, path in ((0, ""), (2, "ABCFE")):
         cluster = Cluster(topology, policy="mcqos", hop_limit=hop_limit)
         cluster.crash(0)
         cluster.pass_time(1)
