@@ -1,6 +1,7 @@
 """What each broker of a network is told at its start, and the lab that goes with it."""
 
 import sys
+from importlib.resources import files
 from pathlib import Path
 
 import msgspec
@@ -24,7 +25,11 @@ class Deployment(msgspec.Struct, frozen=True):
 
 
 def lab_spec(
-    name: str, topology: Topology, settings: Settings, datapath: Datapath = "auto"
+    name: str,
+    topology: Topology,
+    settings: Settings,
+    datapath: Datapath = "auto",
+    monitor: bool = False,
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
     settings.check(topology)
@@ -47,4 +52,6 @@ def lab_spec(
     config = msgspec.json.encode(deployment).decode()
     broker, agent = ((sys.executable, "-m", name) for name in ("controller", "controller.agent"))
     controllers = Controllers(broker, config, openflow, agent)
-    return LabSpec(name, topology, datapath, ports, controllers)
+    return LabSpec(
+        name, topology, datapath, ports, controllers, str(files("grafana")) if monitor else None
+    )

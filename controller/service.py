@@ -16,11 +16,11 @@ from controller.apps.switches import Switches
 from controller.brokers.broker import Broker
 from controller.brokers.desk import Desk
 from controller.brokers.messages import Envelope
-from controller.brokers.node import Announce, Program, Send, Write
+from controller.brokers.node import Announce, Program, Relay, Send, SetPorts, Write
 from controller.brokers.records import Status
 from controller.brokers.settings import Settings
 from controller.brokers.tasks import Future
-from controller.metrics import Metrics
+from controller.metrics.collector import Metrics
 from controller.pipeline.fabric import Fabric
 from controller.routing.graph import Graph
 from controller.store import Store
@@ -72,6 +72,7 @@ class Service:
         self.metrics = Metrics(broker, lambda: self._switches.away)
         self.events = EventFeed()
         self.links = broker.lsdb.links
+        self.queue_names = settings.queue_plan(topology).names
 
     def _clock(self) -> float:
         """Unix time, which bookings ahead are made in, but without its jumps."""
@@ -127,7 +128,11 @@ class Service:
                     self._fabric.program(effect.ticket, effect.add, effect.remove)
                 elif isinstance(effect, Announce):
                     self.metrics.observe(effect)
-                    self.events.announce(effect)
+                    self.events.tell(effect)
+                elif isinstance(effect, Relay):
+                    self.events.tell(effect.news)
+                elif isinstance(effect, SetPorts):
+                    self._switches.set_ports(effect.ends, effect.up)
             for peer, envelopes in outgoing.items():
                 self._transport.send(peer, envelopes)
             if (graph := self._broker.lsdb.forwarding) is not self._routed:
@@ -146,7 +151,6 @@ class Service:
     def _link_changed(self, a: str, b: str, status: Status) -> None:
         log.info("link %s - %s is %s", a, b, status.value)
         self._broker.link_changed(a, b, status)
-        self.events.link_changed(a, b, status)
 
     def _all_present(self) -> bool:
         peers, switches = self._broker.node.peers, self._switches.channels

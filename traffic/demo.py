@@ -40,6 +40,8 @@ def run_demo(datapath: Datapath, progress: Callable[[str], None]) -> Demo:
         for note in lab.status.notes:
             progress(f"note: {note}")
 
+        progress(f"watch it live at {lab.status.api}")
+
         def call(how: str) -> Run:
             progress(f"calling from A to L for {VOICE.duration_s:.0f} s beside a flood, {how}")
             voice, flood = player.play(VOICE), player.play(FLOOD)

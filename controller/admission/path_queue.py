@@ -54,7 +54,9 @@ class PathQueue(Policy):
         if feasible := [candidate for candidate in candidates if not candidate.pruned]:
             return self._select(feasible, demand).path
         said = "; ".join(f"on {', '.join(c.path)} {c.pruned}" for c in candidates)
-        return Refusal(f"no LSP can take {format_rate(demand.rate_bps)} now: {said}")
+        return Refusal(
+            f"no LSP can take {format_rate(demand.rate_bps)} now: {said}", cause="queues"
+        )
 
     def candidates(self, graph: Graph, demand: Demand) -> tuple[Candidate, ...]:
         ends = demand.src, demand.dst

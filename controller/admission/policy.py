@@ -28,6 +28,8 @@ class Refusal(Struct, frozen=True):
     reason: str
     max_rate_bps: int | None = None
     """The most that would fit now, where bandwidth is what is in the way."""
+    cause: str = "bandwidth"
+    """One of a few words, for metrics. docs/api.md lists them."""
 
 
 class Candidate(Struct, frozen=True):
@@ -80,4 +82,4 @@ class Policy(ABC):
 
 
 def no_path(demand: Demand) -> Refusal:
-    return Refusal(f"no working links lead from {demand.src} to {demand.dst}", 0)
+    return Refusal(f"no working links lead from {demand.src} to {demand.dst}", 0, "no-path")

@@ -44,7 +44,8 @@ def protected_route(
     return Refusal(
         f"cannot be protected: the link {' -> '.join(exposed[-1])} cannot be avoided, as no way "
         f"round it can take {format_rate(demand.rate_bps)}"
-        + (" within the bounds" if demand.bounds != UNBOUNDED else "")
+        + (" within the bounds" if demand.bounds != UNBOUNDED else ""),
+        cause="protection",
     )
 
 

@@ -31,11 +31,12 @@ def explain(graph: Graph, demand: Demand) -> Refusal:
     most = max(0, min(limits))
     fits = f"at most {format_rate(most)} would fit now" if most else "nothing would fit now"
     if not in_the_way and most < rate_bps:
-        return Refusal(f"{_bound_in_the_way(graph, demand)}; {fits}", most)
+        return Refusal(f"{_bound_in_the_way(graph, demand)}; {fits}", most, "bounds")
     if not in_the_way:
         return Refusal(
             f"the routing algorithm accepts none of the paths from {src} to {dst} "
-            f"that have room for {format_rate(rate_bps)}"
+            f"that have room for {format_rate(rate_bps)}",
+            cause="routing",
         )
     named = [
         f"{link.src} -> {link.dst} has {format_rate(max(0, link.available_bps))} free"

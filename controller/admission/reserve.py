@@ -8,7 +8,8 @@ from controller.routing.tables import Tables
 
 CUT_SHORT = Refusal(
     f"the search was cut short after {MAX_LABELS} partial paths, so a path may exist: "
-    "loosen or drop one bound"
+    "loosen or drop one bound",
+    cause="cut-short",
 )
 
 
@@ -51,7 +52,8 @@ def check_access(graph: Graph, demand: Demand) -> Refusal | None:
             # With its label gone, such a packet looks like any unreserved one.
             return Refusal(
                 f"class be cannot be guaranteed on the host link {link.src} -> {link.dst}: "
-                "ask for ef or an af class"
+                "ask for ef or an af class",
+                cause="class",
             )
     if any(link.available_bps < demand.rate_bps for link in demand.access):
         return explain(graph, demand)

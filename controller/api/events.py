@@ -1,14 +1,16 @@
-"""The server-sent event stream: this broker's decisions and its links' changes."""
+"""The server-sent event stream: what happens to reservations and links, in every area."""
 
 import threading
+import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
 
 from controller.api.schema import Answer
+from controller.brokers.messages import News
 from controller.brokers.node import Announce
-from controller.brokers.records import Status
+from controller.brokers.records import LinkReport
 
 MAX_LISTENERS = 16
 _BACKLOG = 1000
@@ -26,20 +28,27 @@ class EventFeed:
     def full(self) -> bool:
         return len(self._listeners) >= MAX_LISTENERS
 
-    def announce(self, news: Announce) -> None:
-        if self._listeners:
+    def tell(self, news: Announce | News | LinkReport) -> None:
+        if not self._listeners:
+            return
+        if isinstance(news, LinkReport):
+            self._publish("link", {"ends": news.arc, "status": news.status.value})
+        else:
             self._publish(news.event or news.decision.outcome.value, Answer.of(news.decision))
 
-    def link_changed(self, a: str, b: str, status: Status) -> None:
-        self._publish("link", {"ends": [a, b], "status": status.value})
-
-    def listen(self) -> Iterator[bytes]:
+    def listen(self, watch: Callable[[], object]) -> Iterator[bytes]:
+        """`watch` asks the other brokers for their news. It is called again every so often."""
         me, waiting = object(), deque[bytes](maxlen=_BACKLOG)
         with self._changed:
             self._listeners[me] = waiting
         try:
+            watch()
+            watched_s = time.monotonic()
             yield b": listening\n\n"
             while True:
+                if time.monotonic() > watched_s + _KEEP_ALIVE_S:
+                    watch()
+                    watched_s = time.monotonic()
                 with self._changed:
                     self._changed.wait_for(lambda: waiting, _KEEP_ALIVE_S)
                     chunk = b"".join(waiting) or b": quiet\n\n"

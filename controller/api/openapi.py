@@ -5,7 +5,15 @@ from typing import Any
 
 import msgspec
 
-from controller.api.schema import Answer, Change, Health, LinkView, Problem, ReservationRequest
+from controller.api.schema import (
+    Answer,
+    Change,
+    Health,
+    LinkChange,
+    LinkView,
+    Problem,
+    ReservationRequest,
+)
 from topologies.model import Topology
 
 # Route: what it does, its request body, and its responses' bodies (a string is a media type).
@@ -33,9 +41,15 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
         {200: list[Answer], 422: Problem},
     ),
     "get /v1/links": ("Each direction of each link, from its owner.", None, {200: list[LinkView]}),
+    "patch /v1/links": (
+        "Cut a link, or mend it.",
+        LinkChange,
+        {202: LinkChange, 422: Problem, 503: Problem},
+    ),
+    "get /": ("The live page.", None, {200: "text/html"}),
     "get /v1/topology": ("The network as it was read.", None, {200: Topology}),
     "get /v1/events": (
-        "This broker's decisions and link changes.",
+        "What happens to reservations and links, in every area.",
         None,
         {200: "text/event-stream", 503: Problem},
     ),
@@ -46,6 +60,7 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
 _MEANINGS = {
     200: "Done",
     201: "Admitted, and confirmed by the switches",
+    202: "Sent to the switches",
     404: "No such reservation",
     409: "Rejected",
     422: "Bad input",

@@ -17,17 +17,20 @@ from controller.api.schema import (
     Answer,
     Change,
     Health,
+    LinkChange,
     LinkView,
     Problem,
+    QueueView,
     ReservationRequest,
 )
 from controller.brokers.desk import Desk
-from controller.brokers.messages import Decisions, Resize
+from controller.brokers.messages import Decisions, Resize, SetLink
 from controller.brokers.node import broker_name
-from controller.brokers.records import Decision, Outcome, Request, home_in_id
+from controller.brokers.records import Decision, LinkReport, Outcome, Request, home_in_id
 from controller.brokers.tasks import Future
-from controller.metrics import Metrics
+from controller.metrics.collector import Metrics
 from controller.routing.graph import LinkState
+from controller.routing.load import QueueLoad
 from topologies.errors import InputError
 from topologies.model import Arc, Topology
 
@@ -35,6 +38,7 @@ MAX_BODY_BYTES = 2**20
 MAX_BATCH = 1000
 
 _STATUS = {Outcome.REJECTED: 409, Outcome.INVALID: 422, Outcome.UNAVAILABLE: 503}
+_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 
 T = TypeVar("T")
@@ -45,6 +49,7 @@ class Backend(Protocol):
     metrics: Metrics
     events: EventFeed
     links: dict[Arc, LinkState]
+    queue_names: dict[int, str]
 
     def call(self, *actions: Callable[[Desk], Future[T]]) -> list[T]: ...
     def health(self) -> Health: ...
@@ -112,24 +117,36 @@ class _Routes:
 
     def links(self) -> Response:
         replies, headers = self._ask_all(Desk.show_links)
-        views = []
-        for area, reply in replies.items():
-            for report in reply.links:
-                link = self._backend.links[report.arc]
-                rates = (
-                    link.capacity_bps,
-                    link.reservable_bps,
-                    report.booked_bps,
-                    report.available_bps,
-                )
-                status = report.status.value
-                views.append(LinkView(*report.arc, area, status, *rates, link.delay_ms, link.loss))
+        views = [self._view(area, *item) for area, reply in replies.items() for item in reply.items]
         return _json(views, 200, headers)
+
+    def set_link(self) -> Response:
+        change = _body(LinkChange)
+        owner, order = self._topology.link(*change.ends).area, SetLink(change.ends, change.up)
+        if self._backend.call(lambda desk: desk.set_link(owner, order)) == [None]:
+            abort(503, f"{broker_name(owner)}, which owns that link, is not answering")
+        return _json(change, 202)
+
+    def _view(self, area: int, report: LinkReport, loads: dict[int, QueueLoad] | None) -> LinkView:
+        link, names = self._backend.links[report.arc], self._backend.queue_names
+        queues = [
+            QueueView(names[number], round(q.carried_bps), round(q.backlog_bytes), q.drop_rate)
+            for number, q in (loads or {}).items()
+            if number in names
+        ]
+        return LinkView(
+            *(*report.arc, area, report.status.value),
+            *(link.capacity_bps, link.reservable_bps, report.booked_bps, report.available_bps),
+            *(link.delay_ms, link.loss),
+            None if loads is None else sum(queue.carried_bps for queue in queues),
+            queues,
+        )
 
     def events(self) -> Response:
         if self._backend.events.full:
             abort(503, f"a broker serves at most {MAX_LISTENERS} event streams: close one")
-        return Response(self._backend.events.listen(), mimetype="text/event-stream")
+        stream = self._backend.events.listen(lambda: self._ask_all(Desk.watch))
+        return Response(stream, mimetype="text/event-stream")
 
     def metrics(self) -> Response:
         text = generate_latest(self._backend.metrics.registry)
@@ -164,7 +181,7 @@ class _Routes:
 
 
 def create_app(backend: Backend) -> Flask:
-    app, routes = Flask(__name__, static_folder=None), _Routes(backend)
+    app, routes = Flask(__name__, "/page", "page"), _Routes(backend)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     app.before_request(_refuse_web_pages)
     app.post("/v1/reservations")(routes.reserve)
@@ -174,11 +191,19 @@ def create_app(backend: Backend) -> Flask:
     app.patch("/v1/reservations/<id>")(routes.resize)
     app.post("/v1/batch")(routes.batch)
     app.get("/v1/links")(routes.links)
+    app.patch("/v1/links")(routes.set_link)
+    app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))
     app.get("/v1/events")(routes.events)
     app.get("/metrics")(routes.metrics)
     app.add_url_rule("/v1/topology", "topology", lambda: _json(backend.topology))
     app.add_url_rule("/healthz", "health", lambda: _json(backend.health()))
     app.add_url_rule("/openapi.json", "openapi", lambda: _json(openapi_document()))
+
+    @app.after_request
+    def keep_to_itself(response: Response) -> Response:
+        """The page loads nothing from elsewhere, and no other page may frame its buttons."""
+        response.headers["Content-Security-Policy"] = _POLICY
+        return response
 
     @app.errorhandler(InputError)
     def bad_input(error: InputError) -> Response:

@@ -109,6 +109,7 @@ class Answer(Struct):
     labels: Annotated[tuple[int, ...], Meta(description="The MPLS label on each link.")]
     max_rate_bps: Annotated[int | None, Meta(description="On refusal, the most that fits now.")]
     dry_run: bool
+    cause: Annotated[str | None, Meta(description="Of a rejection, in one word.")]
     state: State | None
     priority: int
     max_delay_ms: float | None
@@ -137,6 +138,7 @@ class Answer(Struct):
             labels=decision.labels,
             max_rate_bps=decision.max_rate_bps,
             dry_run=request.dry_run,
+            cause=decision.cause,
             state=decision.state,
             priority=request.priority,
             max_delay_ms=request.max_delay_ms,
@@ -155,6 +157,20 @@ class Problem(Struct):
     reason: str
 
 
+class LinkChange(Struct, forbid_unknown_fields=True):
+    """Turns off, or on again, the ports at both ends of a link."""
+
+    ends: tuple[HostAlias, HostAlias]
+    up: bool
+
+
+class QueueView(Struct):
+    name: str
+    carried_bps: int
+    backlog_bytes: int
+    drop_rate: float
+
+
 class LinkView(Struct):
     """One direction of a link, as its owner has it."""
 
@@ -168,6 +184,8 @@ class LinkView(Struct):
     available_bps: Annotated[int, Meta(description="For good, so less what is booked ahead.")]
     delay_ms: Annotated[float, Meta(description="The topology's, unless measured to be worse.")]
     loss: float
+    carried_bps: Annotated[int | None, Meta(description="Null without fresh readings.")]
+    queues: Annotated[list[QueueView], Meta(description="Those in use.")]
 
 
 class Health(Struct):

@@ -20,6 +20,7 @@ _MESSAGES = [
     ofp_event.EventOFPFlowStatsReply,
     ofp_event.EventOFPGroupDescStatsReply,
     ofp_event.EventOFPMeterConfigStatsReply,
+    ofp_event.EventOFPMeterStatsReply,
     ofp_event.EventOFPPacketIn,
     ofp_event.EventOFPPortStatsReply,
     ofp_event.EventOFPPortStatus,

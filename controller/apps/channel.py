@@ -12,6 +12,8 @@ from controller.pipeline.entries import Entry, Key
 from controller.pipeline.lsp import METERS
 from controller.pipeline.sync import Batch, SwitchSync
 
+_METERS_PER_READING = 50
+
 log = logging.getLogger(__name__)
 
 
@@ -31,6 +33,9 @@ class Channel:
         self._cookie = cookie
         self._owns_meters = owns_meters
         self._output = bytearray()
+        self._readings = 0
+        self._policed: dict[int, int] = {}
+        self._reading_now: dict[int, int] = {}
         self._probes: dict[int, bytes] = {}
         self._found: list[Entry] = []
         self._reading: int | None = None
@@ -69,6 +74,30 @@ class Channel:
 
     def read_counters(self) -> None:
         self._queue(parser.OFPPortStatsRequest(self.datapath, 0, ofp.OFPP_ANY))
+        self._readings += 1
+        # A switch with many meters is asked more rarely, so that reading them costs little.
+        if self._owns_meters and self._readings > len(self._policed) // _METERS_PER_READING:
+            self._readings = 0
+            self._queue(parser.OFPMeterStatsRequest(self.datapath, 0, ofp.OFPM_ALL))
+
+    def newly_policed(self, message: Any) -> int:
+        """How many more packets the meters in this part of a reply have dropped."""
+        more = 0
+        for meter in message.body:
+            if meter.meter_id in METERS and meter.band_stats:
+                count = self._reading_now[meter.meter_id] = meter.band_stats[0].packet_band_count
+                before = self._policed.get(meter.meter_id, 0)
+                more += count - before if count >= before else count
+        if not message.flags & ofp.OFPMPF_REPLY_MORE:
+            self._policed, self._reading_now = self._reading_now, {}
+        return more
+
+    def set_port(self, number: int, up: bool) -> None:
+        if port := self.datapath.ports.get(number):
+            down = ofp.OFPPC_PORT_DOWN
+            self._queue(
+                parser.OFPPortMod(self.datapath, number, port.hw_addr, 0 if up else down, down)
+            )
 
     def received(self, message: Any) -> None:
         if isinstance(message, parser.OFPBarrierReply):

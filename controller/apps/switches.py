@@ -14,7 +14,7 @@ from controller.brokers.monitor import Monitor
 from controller.brokers.records import Status
 from controller.pipeline.fabric import Fabric
 from controller.pipeline.lsp import group_range
-from topologies.model import Topology
+from topologies.model import Arc, Topology
 
 _COUNT_INTERVAL_S = 1.0
 _LONGEST_PROBE_MS = 60_000
@@ -88,6 +88,8 @@ class Switches:
                     self._monitor.probed((sender, name), delay_ms)
         elif isinstance(message, parser.OFPPortStatsReply):
             self._counters.setdefault(name, {}).update({p.port_no: p for p in message.body})
+        elif isinstance(message, parser.OFPMeterStatsReply):
+            self._monitor.policed[name] += channel.newly_policed(message)
         elif isinstance(message, parser.OFPPortStatus):
             up = message.reason != ofp.OFPPR_DELETE and codec.port_is_up(message.desc)
             self._discovery.port_changed(name, message.desc.port_no, up)
@@ -120,6 +122,11 @@ class Switches:
             near, far = counters.get(a, {}).get(ports[a][b]), counters.get(b, {}).get(ports[b][a])
             if near and far:
                 self._monitor.counted((a, b), near.tx_packets + near.tx_dropped, far.rx_packets)
+
+    def set_ports(self, ends: Arc, up: bool) -> None:
+        for switch, towards in (ends, ends[::-1]):
+            if channel := self.channels.get(switch):
+                channel.set_port(self._topology.ports[switch][towards], up)
 
     def flush(self) -> None:
         for channel in self.channels.values():

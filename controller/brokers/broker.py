@@ -14,7 +14,7 @@ from controller.brokers.desk import Desk
 from controller.brokers.home import Home
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.monitor import Monitor
-from controller.brokers.node import OWNER_TIMEOUT_S, Effect, Node
+from controller.brokers.node import OWNER_TIMEOUT_S, Effect, Node, Relay, SetPorts
 from controller.brokers.overlay import Overlay
 from controller.brokers.owner import Owner
 from controller.brokers.pins import Pins
@@ -30,6 +30,7 @@ from topologies.model import BACKBONE, Topology
 
 AUDIT_INTERVAL_S = 30.0
 DRAIN_S = 0.2
+WATCH_S = 10.0
 
 
 class Broker:
@@ -86,6 +87,9 @@ class Broker:
         if self.lsdb.changed:
             changed, self.lsdb.changed = self.lsdb.changed, []
             self._upkeep.links_changed(changed)
+        if self.lsdb.turned:
+            self.node.effects += map(Relay, self.lsdb.turned)
+            self.lsdb.turned.clear()
         effects, self.node.effects = self.node.effects, []
         return effects
 
@@ -130,6 +134,8 @@ class Broker:
             return
         if isinstance(body, m.Ack | m.LinkStateUpdate):
             self.lsdb.learn(body.links)
+        elif isinstance(body, m.News):
+            self.node.effects.append(Relay(body))
         elif isinstance(body, m.Qualities):
             self.lsdb.learn_quality(body.items)
         elif isinstance(body, m.Loads):
@@ -159,7 +165,13 @@ class Broker:
             case m.Show(wanted):
                 return m.Decisions(self.home.show(wanted))
             case m.ShowLinks():
-                return m.LinkStateUpdate(self.owner.report())
+                return m.Links(tuple((r, self.monitor.queues(r.arc)) for r in self.owner.report()))
+            case m.SetLink(ends, up):
+                self.node.effects.append(SetPorts(ends, up))
+                return m.Ack()
+            case m.Watch():
+                self.node.watchers[sender] = self.node.now + WATCH_S
+                return m.Ack()
             case m.Survey():
                 return self.owner.survey(question)
             case m.PickVictims():
@@ -167,7 +179,9 @@ class Broker:
             case m.Displace():
                 return await self._upkeep.displace(question)
             case m.Discover(switch, query):
-                return m.Discovered(await self.overlay.answer(switch, query) if self.overlay else Found())
+                return m.Discovered(
+                    await self.overlay.answer(switch, query) if self.overlay else Found()
+                )
             case m.Audit(claims, bookings):
                 return m.Orphans(
                     tuple(claim for claim in claims if claim not in self.booker.claims),

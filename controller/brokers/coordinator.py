@@ -113,7 +113,7 @@ class Coordinator:
             # The agents' tables take longer to learn of the refusal than we do.
             surveyed = surveyed or self.policy.distributed
         reason = f"other requests took the room {MAX_ATTEMPTS} times over; ask again"
-        return self._fail(request, Outcome.REJECTED, reason)
+        return Decision(request, Outcome.REJECTED, node.area, reason=reason, cause="contention")
 
     def _demand(self, request: Request, access: tuple[Arc, ...]) -> Demand:
         host = self._node.topology.host
@@ -163,7 +163,9 @@ class Coordinator:
                     reason = f"switch {arc[0]} or {arc[1]} is not connected to its broker"
                     return self._fail(request, Outcome.UNAVAILABLE, reason)
         area, most = self._node.area, refusal.max_rate_bps
-        return Decision(request, Outcome.REJECTED, area, reason=refusal.reason, max_rate_bps=most)
+        return Decision(
+            request, Outcome.REJECTED, area, None, refusal.reason, most, cause=refusal.cause
+        )
 
     def _admit(self, request: Request, booking: Booking) -> Decision:
         area = self._node.area

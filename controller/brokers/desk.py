@@ -28,8 +28,14 @@ class Desk:
     def show(self, home: int, reservation_id: str | None = None) -> Future[m.Decisions | None]:
         return self._node.ask(home, m.Show(reservation_id), m.Decisions, OWNER_TIMEOUT_S)
 
-    def show_links(self, owner: int) -> Future[m.LinkStateUpdate | None]:
-        return self._node.ask(owner, m.ShowLinks(), m.LinkStateUpdate, OWNER_TIMEOUT_S)
+    def show_links(self, owner: int) -> Future[m.Links | None]:
+        return self._node.ask(owner, m.ShowLinks(), m.Links, OWNER_TIMEOUT_S)
+
+    def set_link(self, owner: int, order: m.SetLink) -> Future[m.Ack | None]:
+        return self._node.ask(owner, order, m.Ack, OWNER_TIMEOUT_S)
+
+    def watch(self, area: int) -> Future[m.Ack | None]:
+        return self._node.ask(area, m.Watch(), m.Ack, OWNER_TIMEOUT_S)
 
     async def _submit(self, request: Request) -> Decision:
         topology = self._node.topology

@@ -62,13 +62,14 @@ class Home:
         entry = self._open(request, key, start_s, end_s)
         async with entry:
             decision = await self._placer.find(ask)
+            decided_s = node.now - asked_at
             if decision.outcome is Outcome.ADMITTED:
                 decision = await self._admit(entry, decision, start_s, end_s)
             else:
                 self._close(entry)
             if decision.outcome is not Outcome.ADMITTED:
                 entry.refusal = decision
-            node.effects.append(Announce(decision, node.now - asked_at))
+            node.announce(Announce(decision, node.now - asked_at, decided_s=decided_s))
         return decision
 
     async def release(self, reservation_id: str) -> Decision | None:
@@ -120,7 +121,7 @@ class Home:
             elif before is not State.SCHEDULED:
                 events.append("recovered")
         for name in events:
-            self._node.effects.append(Announce(entry.as_decision(self._node.area), event=name))
+            self._node.announce(Announce(entry.as_decision(self._node.area), event=name))
 
     async def end(self, entry: Entry, event: str, reason: str | None = None) -> Decision:
         """For whoever holds the entry. It stays booked until its switch has confirmed."""
@@ -128,7 +129,7 @@ class Home:
         if entry.is_live:
             entry.state, entry.reason = State.ENDING, "being released"
             self.troubled.discard(entry)
-            self._node.effects.append(Announce(replace(last, reason=reason), event=event))
+            self._node.announce(Announce(replace(last, reason=reason), event=event))
         if error := await self._placer.move(entry, None, ending=True):
             reason = f"{error}; the release will finish by itself when the switch is back"
             return replace(last, outcome=Outcome.UNAVAILABLE, reason=reason)

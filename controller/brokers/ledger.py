@@ -17,6 +17,7 @@ class Ledger:
         self.reservable_bps = dict(reservable_bps)
         self.booked_bps = dict.fromkeys(reservable_bps, 0)
         """Of the claims that have started."""
+        self.class_bps: dict[tuple[Arc, str], int] = {}
         self.flows: dict[int, list[Claim]] = {}
         self._changes: dict[Arc, dict[float, int]] = {}  # in the booked rate, summed by time
 
@@ -87,12 +88,13 @@ class Ledger:
             for arc in claim.arcs:
                 share = shares.get(arc)
                 shares[arc] = (max(share[0], own[0]), min(share[1], own[1])) if share else own
-        end_s = claims[0].terms.end_s
+        end_s, name = claims[0].terms.end_s, claims[0].terms.traffic_class
         for arc, (rate_bps, start_s) in shares.items():
             if start_s:
                 self._change(arc, start_s, sign * rate_bps)
             else:
                 self.booked_bps[arc] += sign * rate_bps
+                self.class_bps[arc, name] = self.class_bps.get((arc, name), 0) + sign * rate_bps
             if end_s < FOREVER:
                 self._change(arc, end_s, -sign * rate_bps)
 

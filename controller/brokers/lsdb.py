@@ -19,6 +19,8 @@ class Lsdb:
         self.scope = topology.areas if everywhere else (area,)
         self.changed: list[Arc] = []
         """Links that went down, came back, or got better or worse. Whoever reads it empties it."""
+        self.turned: list[LinkReport] = []
+        """The same for changes of status alone, and one direction of each link."""
         self.indexes: dict[Arc, Indexes] = {}
         self._topology = topology
         self._area = area
@@ -51,6 +53,8 @@ class Lsdb:
                     self._forget_graphs(Status.DOWN in (report.status, self.status[arc]))
                     self.status[arc] = report.status
                     self.changed.append(arc)
+                    if arc < arc[::-1]:
+                        self.turned.append(report)
 
     def learn_quality(self, reports: Iterable[Quality]) -> None:
         for report in reports:

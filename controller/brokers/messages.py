@@ -164,6 +164,26 @@ class ShowLinks(Message, frozen=True):
     pass
 
 
+class Links(Message, frozen=True):
+    """Each with its queues, where the readings are fresh."""
+
+    items: tuple[tuple[LinkReport, dict[int, QueueLoad] | None], ...]
+
+
+class SetLink(Message, frozen=True):
+    ends: Arc
+    up: bool
+
+
+class Watch(Message, frozen=True):
+    """Asks for `News` for a while."""
+
+
+class News(Message, frozen=True):
+    decision: Decision
+    event: str | None
+
+
 class Audit(Message, frozen=True):
     """Lists what the sender keeps on the receiver's behalf."""
 
@@ -193,6 +213,8 @@ Question = (
     | PickVictims
     | Displace
     | Discover
+    | SetLink
+    | Watch
     | Audit
 )
 Reply = (
@@ -203,6 +225,8 @@ Reply = (
     | Room
     | Victims
     | Discovered
+    | Links
+    | News
     | Orphans
     | Qualities
     | Loads

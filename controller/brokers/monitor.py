@@ -1,5 +1,6 @@
 """A broker as the watcher of its area's links: it measures them, and tells who needs to know."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 from controller.brokers.lsdb import Lsdb
@@ -10,7 +11,7 @@ from controller.brokers.telemetry import Readings, Smoother
 from controller.brokers.wire import Wire
 from controller.pipeline.queues import BEST_EFFORT
 from controller.routing.congestion import Advertiser, ClassRouting, indexes_of
-from controller.routing.load import STALE_S
+from controller.routing.load import STALE_S, QueueLoad
 from topologies.model import BACKBONE, Arc
 
 _FIRST_READING_S = 5.0
@@ -25,6 +26,7 @@ class Monitor:
         self._tell_parent = tell_parent and node.area != BACKBONE
         self._started_s = node.now
         self.smoothers = {arc: Smoother() for arc, area in lsdb.owner.items() if area == node.area}
+        self.policed: Counter[str] = Counter()
         self._wires = {
             arc: Wire(link)
             for link in node.topology.links
@@ -56,6 +58,10 @@ class Monitor:
     def counted(self, arc: Arc, sent: int, received: int) -> None:
         if self._wires[arc].counted(self._node.now, sent, received):
             self._publish([arc])
+
+    def queues(self, arc: Arc) -> dict[int, QueueLoad] | None:
+        load = self._lsdb.links[arc].load
+        return load.queues if load.is_fresh(self._node.now) else None
 
     def tick(self) -> None:
         now, links = self._node.now, self._lsdb.links

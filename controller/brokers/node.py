@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from controller.brokers.messages import Envelope, Question, Reply
-from controller.brokers.records import Decision, Record
+from controller.brokers.messages import Envelope, News, Question, Reply
+from controller.brokers.records import Decision, LinkReport, Record
 from controller.brokers.tasks import Future, spawn
 from controller.pipeline.lsp import Rule
-from topologies.model import BACKBONE, MAX_AREAS, Topology
+from topologies.model import BACKBONE, MAX_AREAS, Arc, Topology
 
 # Each wait outlasts those that it contains. A dead peer or switch is noticed much sooner.
 SWITCH_TIMEOUT_S = 5.0
@@ -48,9 +48,21 @@ class Announce(Struct, frozen=True):
     took_s: float = 0.0
     event: str | None = None
     """What has happened to a reservation since. None for the answer to a new request."""
+    decided_s: float = 0.0
 
 
-Effect = Send | Write | Program | Announce
+class Relay(Struct, frozen=True):
+    """News for those who listen here: another broker's, or of a link in any area."""
+
+    news: News | LinkReport
+
+
+class SetPorts(Struct, frozen=True):
+    ends: Arc
+    up: bool
+
+
+Effect = Send | Write | Program | Announce | Relay | SetPorts
 
 
 def broker_name(area: int) -> str:
@@ -72,6 +84,8 @@ class Node:
         self.now = 0.0
         self.effects: list[Effect] = []
         self.peers: set[int] = set()
+        self.watchers: dict[int, float] = {}
+        """Brokers with someone listening to their events, and until when we take that as so."""
         self.counts: Counter[str] = Counter()
         self._serve = serve
         self._serial = (epoch << 36) * MAX_AREAS + topology.areas.index(area)
@@ -88,6 +102,12 @@ class Node:
         if to in self.peers:
             self.counts["messages"] += 1
             self.effects.append(Send(to, Envelope(call, body)))
+
+    def announce(self, news: Announce) -> None:
+        self.effects.append(news)
+        for peer, until_s in self.watchers.items():
+            if self.now < until_s:
+                self.send(peer, 0, News(news.decision, news.event))
 
     def broadcast(self, news: Reply) -> None:
         for peer in sorted(self.peers):

@@ -14,7 +14,9 @@ from controller.routing.path_vector import Agent, Best, Found, Query, route_of
 from controller.routing.search import ANY_RATE
 
 _WAITS, _WAIT_S = 10, 0.05
-_BEHIND_THE_TIMES = Refusal("the agents' tables have yet to learn of a change: ask again")
+_BEHIND_THE_TIMES = Refusal(
+    "the agents' tables have yet to learn of a change: ask again", cause="contention"
+)
 
 
 class Overlay:
@@ -42,7 +44,7 @@ class Overlay:
             self.hear(news.items())
             for name, said in news.items():
                 told[name].update(said)
-                self._node.counts["advertisements"] += 1
+                self._node.counts["agent_advertisements"] += 1
         for peer in sorted(self._node.peers) if told else ():
             self._tell(peer, told)
         return bool(told)
@@ -79,7 +81,8 @@ class Overlay:
         if found.cut_short:
             return Refusal(
                 f"discovery was cut short at {self._hop_limit} hops, after {found.queries} "
-                "queries: a higher --hop-limit would find a path"
+                "queries: a higher --hop-limit would find a path",
+                cause="cut-short",
             )
         return _BEHIND_THE_TIMES
 
@@ -90,7 +93,6 @@ class Overlay:
 
     async def _ask(self, switch: str, query: Query) -> Found:
         if switch in self.agents:
-            self._node.counts["discovery_steps"] += 1
             return await self.agents[switch].discover(query, self._ask)
         question = Discover(switch, query)
         reply = await self._node.ask(self._home_of[switch], question, Discovered, OWNER_TIMEOUT_S)

@@ -147,6 +147,7 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     state: State | None = None
     start_s: float = 0.0
     end_s: float = FOREVER
+    cause: str | None = None
 
     @property
     def path(self) -> Path:

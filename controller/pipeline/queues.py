@@ -6,6 +6,7 @@ all that is reserved in it, as long as best effort's floor lies outside the rese
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from controller.pipeline.classes import CLASSES, TRUSTED_TC
@@ -65,6 +66,10 @@ class QueuePlan:
         if traffic_class == "be" and self.guaranteed:
             return _RESERVED_BEST_EFFORT
         return next(s.queue for s in PROFILES[self.profile] if traffic_class in s.classes)
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        return {queue.number: queue.name for queue in self.port(10**6, 0).queues}
 
     def port(
         self, capacity_bps: int, reservable_bps: int, buffer_ms: float | None = None

@@ -36,6 +36,7 @@ def find_lab(name: str) -> "Lab":
     help="Tunes class routing: window, t1, t2, transition, disjoint, or a class's weights.",
 )
 @options.datapath_option
+@click.option("--monitor", is_flag=True, help="Also run Prometheus, and Grafana if it is there.")
 @click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
 @options.name_option
 @options.json_option
@@ -44,6 +45,7 @@ def lab(
     class_routing: bool,
     class_options: tuple[str, ...],
     datapath: "Datapath",
+    monitor: bool,
     detach: bool,
     name: str,
     as_json: bool,
@@ -64,7 +66,7 @@ def lab(
     network = load_topology(topology)
     if class_routing or class_options:
         settings["class_routing"] = parse_class_options(class_options)
-    spec = lab_spec(name, network, Settings(**settings), datapath)
+    spec = lab_spec(name, network, Settings(**settings), datapath, monitor)
     with start_lab(spec, say, prompt=not detach) as started:
         for note in (*network.notes, *started.status.notes):
             say(f"note: {note}")
@@ -95,9 +97,16 @@ def _wait_for_prompt(started: "StartedLab") -> None:
 @click.command()
 @options.name_option
 @options.json_option
-def status(name: str, as_json: bool) -> None:
+@click.option("--targets", is_flag=True, help="Print the brokers as a file_sd list for Prometheus.")
+def status(name: str, as_json: bool, targets: bool) -> None:
     """Show the running lab."""
-    _print_status(find_lab(name).status, as_json)
+    from topologies.lab.monitoring import targets_json
+
+    found = find_lab(name).status
+    if targets:
+        click.echo(targets_json({b.area: int(b.api.rpartition(":")[2]) for b in found.brokers}))
+    else:
+        _print_status(found, as_json)
 
 
 def _print_status(lab: "LabStatus", as_json: bool) -> None:
@@ -121,6 +130,8 @@ def _print_status(lab: "LabStatus", as_json: bool) -> None:
             for b in lab.brokers
         ],
     )
+    pages = {"Live page": lab.api, "Prometheus": lab.prometheus, "Grafana": lab.grafana}
+    click.echo("".join(f"\n{title}: {url}" for title, url in pages.items() if url))
 
 
 @click.command()

@@ -1,8 +1,7 @@
-import os
-
 import pytest
 
 from tests.support.lab import running
+from tests.support.tools import cannot_run
 from topologies.lab.system import LabError, check_prerequisites
 
 
@@ -11,7 +10,7 @@ def _a_lab_can_run():
     try:
         check_prerequisites()
     except LabError as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+        cannot_run(str(error))
 
 
 @pytest.fixture(scope="module")

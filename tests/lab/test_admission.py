@@ -156,6 +156,6 @@ def test_a_switch_that_refuses_leaves_nothing_half_installed(hbb, switch, table)
 def test_metrics_follow_the_ledger(hbb):
     before = hbb.metric(1, "qoslab_decisions_total")
     hbb.reserve("A", "L", "2M")
-    booked = [hbb.metric(area, "qoslab_link_booked_bits_per_second") for area in hbb.clients]
+    booked = [8 * hbb.metric(area, "qoslab_link_booked_bytes_per_second") for area in hbb.clients]
     assert booked == [2 * 2e6, 2 * 2e6, 3 * 2e6]
     assert hbb.metric(1, "qoslab_decisions_total") == before + 1

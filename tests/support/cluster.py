@@ -13,7 +13,7 @@ import msgspec
 
 from controller.brokers.broker import AUDIT_INTERVAL_S, Broker
 from controller.brokers.messages import Envelope
-from controller.brokers.node import Program, Send, Write
+from controller.brokers.node import Announce, Program, Relay, Send, Write
 from controller.brokers.records import Outcome, Record, Request, Status, home_in_id
 from controller.brokers.settings import Settings
 from controller.pipeline.lsp import Hop, Ingress, Steer
@@ -133,6 +133,7 @@ class Cluster:
         self.disks = {area: {} for area in topology.areas}
         self.pending = []
         self.announced = []  # (area, Announce)
+        self.relayed = []
         self.acknowledged = {}  # id: the admission that its user heard, and has not released
         self._released = set()
         self._epochs = Counter()
@@ -209,7 +210,9 @@ class Cluster:
             elif isinstance(effect, Program):
                 self.switches.send(area, effect)
                 self.pending.append(Confirmation(area, effect))
-            else:
+            elif isinstance(effect, Relay):
+                self.relayed.append((area, effect.news))
+            elif isinstance(effect, Announce):
                 self.announced.append((area, effect))
         return result
 

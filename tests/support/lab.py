@@ -48,8 +48,8 @@ class Iperf(NamedTuple):
 
 
 @contextmanager
-def running(topology, **settings):
-    spec = lab_spec(lab_name(), load_topology(str(topology)), Settings(**settings))
+def running(topology, monitor=False, **settings):
+    spec = lab_spec(lab_name(), load_topology(str(topology)), Settings(**settings), monitor=monitor)
     with start_lab(spec) as lab:
         yield Bench(lab)
 

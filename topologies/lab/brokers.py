@@ -55,9 +55,8 @@ class Brokers:
 
     def check_alive(self, area: int) -> None:
         if not self.pid(area):
-            log = (STATE_DIR / f"broker-{area}.log").read_text(errors="replace")
-            last = "\n".join(log.splitlines()[-15:])
-            raise LabError(f"the broker of area {area} has stopped. Its log ends:\n{last}")
+            tail = system.log_tail(f"broker-{area}")
+            raise LabError(f"the broker of area {area} has stopped. {tail}")
 
     def health(self, area: int) -> dict[str, Any] | None:
         connection = HTTPConnection("127.0.0.1", self.ports[area], timeout=1)

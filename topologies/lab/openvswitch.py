@@ -7,7 +7,7 @@ from ctypes.util import find_library
 from pathlib import Path
 
 from topologies.lab import system
-from topologies.lab.spec import STATE_DIR, Datapath
+from topologies.lab.spec import Datapath
 from topologies.lab.system import LabError
 
 _RUN_DIR = Path("/run/openvswitch")
@@ -38,7 +38,14 @@ class OpenVSwitch:
         database, address = str(_RUN_DIR / "conf.db"), _RUN_DIR / "db.sock"
         system.run("ovsdb-tool", "create", database)
         self._database = _daemon("ovsdb-server", database, f"--remote=punix:{address}")
-        system.wait_until(lambda: None if address.exists() else _last_words("ovsdb-server"), 20)
+        system.wait_until(
+            lambda: (
+                None
+                if address.exists()
+                else f"ovsdb-server is not up. {system.log_tail('ovsdb-server')}"
+            ),
+            20,
+        )
         system.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
         self._switch = _daemon("ovs-vswitchd", f"unix:{address}")
         # Each change to a table has every cached flow checked again, so idle ones should go soon.
@@ -69,11 +76,6 @@ class OpenVSwitch:
                 if sock.family == socket.AF_PACKET:
                     sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
                     sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
-
-
-def _last_words(program: str) -> str:
-    log = (STATE_DIR / f"{program}.log").read_text(errors="replace")
-    return f"{program} is not up. Its log ends: {log.strip()[-300:]}"
 
 
 def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":

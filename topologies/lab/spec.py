@@ -62,6 +62,8 @@ class LabSpec(Struct, frozen=True):
     datapath: Datapath
     ports: tuple[Port, ...]
     controllers: Controllers
+    monitoring: str | None = None
+    """To run Prometheus and Grafana: the folder of their files."""
 
 
 class HostStatus(Struct, frozen=True):
@@ -106,3 +108,5 @@ class LabStatus(Struct, frozen=True):
     queues: dict[str, int]
     notes: tuple[str, ...]
     agent_pid: int | None
+    prometheus: str | None
+    grafana: str | None

@@ -7,12 +7,13 @@ import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 
 from topologies.errors import InputError, QoslabError
-from topologies.lab import control, system
+from topologies.lab import control, monitoring, system
 from topologies.lab.brokers import Brokers
 from topologies.lab.control import (
     Describe,
@@ -57,12 +58,17 @@ class Supervisor:
         self._outside = outside
         self._brokers = Brokers(spec.controllers, outside.network)
         self._notes: list[str] = []
+        self._prometheus: str | None = None
+        self._grafana: str | None = None
         self._switches_down: set[str] = set()
         self._one_fault_at_a_time = threading.Lock()
 
     def run(self, starter: Line, prompt: bool) -> None:
         listener = self._claim_name()
         self._build(lambda step: starter.send(Progress(step)))
+        if self._spec.monitoring:
+            starter.send(Progress("starting Prometheus"))
+            self._monitor(Path(self._spec.monitoring))
         threading.Thread(target=self._serve, args=(listener,), daemon=True).start()
         starter.send(self._describe())
         starter.receive()  # it hangs up once it has told the user
@@ -126,6 +132,13 @@ class Supervisor:
                     f"cannot enlarge the userspace datapath's buffers ({error.strerror}), so a "
                     "flood can cost reserved flows packets: use Linux 5.6 or later, with ptrace"
                 )
+
+    def _monitor(self, files: Path) -> None:
+        with system.in_network(self._outside.network):
+            self._prometheus = monitoring.start_prometheus(files, self._brokers.ports)
+            self._grafana = monitoring.start_grafana(files, self._prometheus)
+        if not self._grafana:
+            self._notes.append(monitoring.NO_GRAFANA)
 
     def _see_traffic_flow(self) -> None:
         topology = self._topology
@@ -249,6 +262,8 @@ class Supervisor:
             brokers=tuple(brokers),
             queues={q.name: q.number for port in self._spec.ports[:1] for q in port.shape.queues},
             notes=tuple(self._notes),
+            prometheus=self._prometheus,
+            grafana=self._grafana,
             agent_pid=self._brokers.agent_pid and outer(self._brokers.agent_pid),
         )
         return Description(status, topology)

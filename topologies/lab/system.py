@@ -130,6 +130,11 @@ def start_daemon(
         )
 
 
+def log_tail(name: str) -> str:
+    lines = (STATE_DIR / f"{name}.log").read_text(errors="replace").splitlines()
+    return "\n".join(["Its log ends:", *lines[-15:]])
+
+
 def favour(pid: int, nice: int) -> None:
     """Packets must not wait while brokers think. Where this is not allowed, they do."""
     with suppress(OSError):

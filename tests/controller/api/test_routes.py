@@ -9,7 +9,7 @@ from controller.api.events import MAX_LISTENERS, EventFeed
 from controller.api.routes import MAX_BATCH, MAX_BODY_BYTES, create_app
 from controller.api.schema import AWAY_HEADER, Health
 from controller.brokers.records import Status
-from controller.metrics import Metrics
+from controller.metrics.collector import Metrics
 from tests.support.cluster import Cluster, M
 from topologies.reader import load_topology
 
@@ -22,16 +22,20 @@ class Backend:
         self.cluster = Cluster(self.topology)
         self.metrics = Metrics(self.cluster.brokers[0], list)
         self.events = EventFeed()
+        self.queue_names = {}
         self.links = self.cluster.brokers[0].lsdb.links
 
     def call(self, *actions):
-        seen = len(self.cluster.announced)
+        seen, relayed = len(self.cluster.announced), len(self.cluster.relayed)
         pending = self.cluster.call(0, lambda broker: [action(broker.desk) for action in actions])
         result = [self.cluster.result(future) for future in pending]
         for area, event in self.cluster.announced[seen:]:
             if area == 0:
                 self.metrics.observe(event)
-                self.events.announce(event)
+                self.events.tell(event)
+        for area, news in self.cluster.relayed[relayed:]:
+            if area == 0:
+                self.events.tell(news)
         return result
 
     def health(self):
@@ -165,12 +169,13 @@ def test_events_stream_decisions_and_link_changes(api, backend):
     with api.get("/v1/events") as stream:
         chunks = stream.iter_encoded()
         assert (stream.mimetype, next(chunks)) == ("text/event-stream", b": listening\n\n")
-        made = api.post(URL, json=asking(src="E"))
-        backend.events.link_changed("D", "E", Status.DOWN)
+        made = api.post(URL, json=asking())  # at home in area 1
+        backend.cluster.set_link("K", "H", Status.DOWN)
+        api.get("/v1/links")
         events = re.findall(r"event: (.*)\ndata: (.*)\n\n", next(chunks).decode())
     assert [(kind, json.loads(data)) for kind, data in events] == [
         ("admitted", made.json),
-        ("link", {"ends": ["D", "E"], "status": "down"}),
+        ("link", {"ends": ["H", "K"], "status": "down"}),
     ]
 
 
@@ -194,6 +199,7 @@ def test_openapi_describes_exactly_the_routes_and_its_references_resolve(api):
     assert described == {
         (method.lower(), rule.rule.replace("<", "{").replace(">", "}"))
         for rule in api.application.url_map.iter_rules()
+        if rule.endpoint != "static"
         for method in rule.methods - {"HEAD", "OPTIONS"}
     }
     referred = set(re.findall(r"#/components/schemas/(\w+)", reply.text))

@@ -1,0 +1,1 @@
+"""Dashboards, their provisioning, and Prometheus's configuration and alert rules."""

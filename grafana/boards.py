@@ -1,0 +1,276 @@
+"""The dashboards, written with Grafana's Foundation SDK."""
+
+from typing import Any
+
+from grafana_foundation_sdk.builders import common as options
+from grafana_foundation_sdk.builders import dashboard, nodegraph, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common
+from grafana_foundation_sdk.models import dashboard as models
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+# Grafana does not fill in ${DS_PROMETHEUS} when it provisions a dashboard.
+DATASOURCE = common.DataSourceRef(type_val="prometheus", uid="qoslab-prometheus")
+
+LINK = 'area=~"$area", link=~"$link"'
+QUEUE = LINK + ', class=~"$class"'
+BROKER = 'broker=~"$area"'
+REQUESTS = BROKER + ', class=~"$class"'
+
+
+def _rate(name: str, where: str) -> str:
+    return f"rate(qoslab_{name}{{{where}}}[$__rate_interval])"
+
+
+def _carried(by: str, where: str) -> str:
+    return f"sum by ({by}) ({_rate('link_sent_bytes_total', where)})"
+
+
+def _share_of_capacity(by_link: str) -> str:
+    return f"{by_link} / sum by (link) (qoslab_link_capacity_bytes_per_second)"
+
+
+def _booked(by: str, where: str) -> str:
+    return f"sum by ({by}) (qoslab_link_booked_bytes_per_second{{{where}}})"
+
+
+def _quantile(share: float, name: str) -> str:
+    return f"histogram_quantile({share}, sum by (le) ({_rate(name + '_bucket', BROKER)}))"
+
+
+def _fill(panel: Any, title: str, about: str, unit: str, queries: dict[str, str]) -> Any:
+    panel.title(title).description(about).datasource(DATASOURCE).unit(unit)
+    for letter, (legend, expression) in zip("ABCDEF", queries.items(), strict=False):
+        query = prometheus.Dataquery().expr(expression).legend_format(legend).ref_id(letter)
+        panel.with_target(query)
+    return panel
+
+
+def _chart(title: str, about: str, unit: str, queries: dict[str, str]) -> Any:
+    legend = options.VizLegendOptions().show_legend(True).placement(common.LegendPlacement.BOTTOM)
+    return _fill(
+        timeseries.Panel().span(12).height(8).min(0).legend(legend), title, about, unit, queries
+    )
+
+
+def _number(title: str, about: str, expression: str, bad_above: float | None = None) -> Any:
+    steps = [models.Threshold(value=None, color="text")]
+    if bad_above is not None:
+        steps.append(models.Threshold(value=bad_above + 0.5, color="red"))
+    thresholds = dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(steps)
+    latest = options.ReduceDataOptions().calcs(["lastNotNull"])
+    panel = stat.Panel().span(6).height(4).decimals(0).thresholds(thresholds).reduce_options(latest)
+    return _fill(panel, title, about, "none", {title: expression})
+
+
+def _map() -> Any:
+    """The node graph takes its edges from fields named id, source and target."""
+    load = f"{_carried('link, src, dst', LINK)} * 8"
+    for new, old in (("id", "link"), ("source", "src"), ("target", "dst")):
+        load = f'label_replace({load}, "{new}", "$1", "{old}", "(.*)")'
+    query = prometheus.Dataquery().expr(f"sum by (id, source, target) ({load})").ref_id("edges")
+    rename = {"excludeByName": {"Time": True}, "renameByName": {"Value": "mainstat"}}
+    return (
+        nodegraph.Panel()
+        .title("Topology")
+        .description("The switches, and what each direction of each link carries.")
+        .datasource(DATASOURCE)
+        .span(24)
+        .height(14)
+        .unit("bps")
+        .edges(nodegraph.EdgeOptions().main_stat_unit("bps"))
+        .with_target(query.instant().format(PromQueryFormat.TABLE))
+        .with_transformation(models.DataTransformerConfig(id_val="organize", options=rename))
+    )
+
+
+def _overview() -> list[Any]:
+    refused = _rate("decisions_total", REQUESTS + ', outcome!="admitted"')
+    return [
+        _number("Reservations", "Live and booked ahead.", f"sum(qoslab_reservations{{{BROKER}}})"),
+        _number(
+            "In trouble",
+            "Reservations that are degraded or down.",
+            f"sum(qoslab_troubled_reservations{{{BROKER}}})",
+            bad_above=0,
+        ),
+        _number("Links down", "Each direction counts.", f"sum(1 - qoslab_link_up{{{LINK}}})", 0),
+        _number("Brokers away", "Not answering Prometheus.", f"sum(1 - up{{{BROKER}}})", 0),
+        _map(),
+        _chart(
+            "The busiest links",
+            "Carried, as a share of capacity.",
+            "percentunit",
+            {"{{link}}": f"topk(5, {_share_of_capacity(_carried('link', QUEUE))})"},
+        ),
+        _chart(
+            "Why requests are refused",
+            "The reason in full is in each answer, and on the live page.",
+            "reqps",
+            {"{{reason}}": f"sum by (reason) ({refused})"},
+        ),
+    ]
+
+
+def _links() -> list[Any]:
+    def worst(name: str) -> dict[str, str]:
+        return {"{{link}} {{class}}": f"topk(10, qoslab_link_{name}{{{QUEUE}}})"}
+
+    drops = _rate("link_dropped_packets_total", QUEUE)
+    return [
+        _chart(
+            "Carried and booked",
+            "Summed over the chosen links. Pick one link to see a reservation being used.",
+            "bps",
+            {
+                "{{class}} carried": _carried("class", QUEUE) + " * 8",
+                "{{class}} booked": _booked("class", QUEUE) + " * 8",
+                "capacity": f"sum(qoslab_link_capacity_bytes_per_second{{{LINK}}}) * 8",
+            },
+        ),
+        _chart(
+            "The fullest ledgers",
+            "Booked, as a share of capacity. It never passes the reservable share.",
+            "percentunit",
+            {"{{link}}": f"topk(10, {_share_of_capacity(_booked('link', QUEUE))})"},
+        ),
+        _chart("Backlog", "What waits in the longest queues.", "bytes", worst("backlog_bytes")),
+        _chart(
+            "Drops",
+            "Packets that a full queue dropped. A booked class should have none.",
+            "pps",
+            {"{{link}} {{class}}": f"topk(10, {drops})"},
+        ),
+        _chart(
+            "Delay index", "100% is 200 ms of queueing.", "percentunit", worst("delay_index_ratio")
+        ),
+        _chart(
+            "Loss index", "100% is one packet in ten.", "percentunit", worst("loss_index_ratio")
+        ),
+        _chart(
+            "Link delay",
+            "The topology's, unless probes show it to be worse.",
+            "s",
+            {"{{link}}": f"topk(10, qoslab_link_delay_seconds{{{LINK}}})"},
+        ),
+        _chart(
+            "Policed",
+            "Packets that a meter dropped, because a sender exceeded its reservation.",
+            "pps",
+            {"{{switch}}": f"topk(10, {_rate('policed_packets_total', BROKER)})"},
+        ),
+    ]
+
+
+def _admission() -> list[Any]:
+    decisions = _rate("decisions_total", REQUESTS)
+    hits, searches = (
+        f"sum({_rate(n, BROKER)})" for n in ("cache_hits_total", "path_searches_total")
+    )
+    return [
+        _chart(
+            "Decisions",
+            "By outcome and reason.",
+            "reqps",
+            {"{{outcome}}: {{reason}}": f"sum by (outcome, reason) ({decisions})"},
+        ),
+        _chart(
+            "Decisions by class and broker",
+            "Area 0 is the parent.",
+            "reqps",
+            {"{{class}} by area {{decided_by}}": f"sum by (class, decided_by) ({decisions})"},
+        ),
+        *(
+            _chart(
+                title, about, "s", {"median": _quantile(0.5, name), "99%": _quantile(0.99, name)}
+            )
+            for title, about, name in (
+                ("Decision time", "Until a path is booked, or refused.", "decision_seconds"),
+                ("Set-up time", "Until every switch has confirmed.", "setup_seconds"),
+            )
+        ),
+        _chart(
+            "Path cache",
+            "The share of paths that needed no search.",
+            "percentunit",
+            {"hits": f"{hits} / ({hits} + {searches})"},
+        ),
+        _chart(
+            "Moves and violations",
+            "A violation is a reservation becoming degraded or down.",
+            "ops",
+            {
+                n: f"sum({_rate(n + '_total', BROKER)})"
+                for n in ("reroutes", "preemptions", "violations")
+            },
+        ),
+    ]
+
+
+def _brokers() -> list[Any]:
+    def each(expression: str) -> dict[str, str]:
+        return {"area {{broker}}": expression}
+
+    cpu = f"rate(process_cpu_seconds_total{{{BROKER}}}[$__rate_interval])"
+    return [
+        _chart(
+            "Switches away",
+            "Not connected, or not yet in step.",
+            "none",
+            each(f"sum by (broker) (1 - qoslab_switch_connected{{{BROKER}}})"),
+        ),
+        _chart(
+            "Peers away",
+            "Other brokers that it cannot reach.",
+            "none",
+            each(f"sum by (broker) (1 - qoslab_peer_connected{{{BROKER}}})"),
+        ),
+        _chart("Messages", "Sent to other brokers.", "ops", each(_rate("messages_total", BROKER))),
+        _chart(
+            "Retries", "Holds that an owner refused.", "ops", each(_rate("retries_total", BROKER))
+        ),
+        _chart("LSPs", "Flows on one path share one.", "none", each(f"qoslab_lsps{{{BROKER}}}")),
+        _chart("Processor", "As a share of one core.", "percentunit", each(cpu)),
+    ]
+
+
+def _variable(name: str, series: str) -> dashboard.QueryVariable:
+    return (
+        dashboard.QueryVariable(name)
+        .label(name.capitalize())
+        .datasource(DATASOURCE)
+        .query(f"label_values({series}, {'broker' if name == 'area' else name})")
+        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(models.VariableSort.ALPHABETICAL_ASC)
+        .multi(True)
+        .include_all(True)
+        .all_value(".+")
+        .current(models.VariableOption(selected=True, text="All", value="$__all"))
+    )
+
+
+def dashboards_json() -> dict[str, str]:
+    found = {}
+    for title, panels in {
+        "Overview": _overview(),
+        "Links and queues": _links(),
+        "Admission": _admission(),
+        "Brokers": _brokers(),
+    }.items():
+        uid = "qoslab-" + title.split()[0].lower()
+        others = dashboard.DashboardLink("qoslab").type(models.DashboardLinkType.DASHBOARDS)
+        board = (
+            dashboard.Dashboard(f"qoslab: {title}")
+            .uid(uid)
+            .tags(["qoslab"])
+            .refresh("5s")
+            .time("now-5m", "now")
+            .link(others.tags(["qoslab"]).include_vars(True).keep_time(True))
+            .with_variable(_variable("area", "qoslab_reservations"))
+            .with_variable(_variable("link", 'qoslab_link_up{area=~"$area"}'))
+            .with_variable(_variable("class", "qoslab_link_sent_bytes_total"))
+        )
+        for number, panel in enumerate(panels, 1):
+            board.with_panel(panel.id(number))
+        found[uid] = JSONEncoder(sort_keys=True, indent=1).encode(board.build()) + "\n"
+    return found

@@ -1,0 +1,13 @@
+global:
+  scrape_interval: 1s
+  evaluation_interval: 1s
+
+rule_files:
+  - alerts.yml
+
+scrape_configs:
+  - job_name: qoslab
+    # `qoslab status --targets` prints this file. It gives each broker its area as `broker`.
+    file_sd_configs:
+      - files: [targets.json]
+        refresh_interval: 5s

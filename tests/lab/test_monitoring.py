@@ -1,0 +1,107 @@
+"""Real Prometheus on a lab under traffic, and `trace`."""
+
+import json
+import math
+import re
+import subprocess
+from urllib.parse import urlencode
+
+import pytest
+
+from controller.api.client import Client
+from controller.metrics.catalogue import METRICS, PREFIX
+from tests.support.cli import json_lines
+from tests.support.lab import eventually, running
+from tests.support.manual import ROOT
+from tests.support.tools import need
+from traffic.packets.player import Player
+from traffic.packets.stream import Source, Stream
+
+
+@pytest.fixture(scope="module")
+def lab():
+    need("prometheus")
+    with running("hbb-example", monitor=True) as bench:
+        eventually(lambda: total(bench, "up") == 3, "Prometheus to find the brokers")
+        yield bench
+
+
+def query(lab, expression):
+    path = "/api/v1/query?" + urlencode({"query": expression})
+    reply = json.loads(Client(lab.lab.status.prometheus).send("GET", path).body)
+    assert reply["status"] == "success", (expression, reply)
+    return [found for found in reply["data"]["result"] if not math.isnan(float(found["value"][1]))]
+
+
+def total(lab, expression):
+    return sum(float(found["value"][1]) for found in query(lab, expression))
+
+
+def panel_queries(**variables):
+    for path in (ROOT / "grafana/dashboards").glob("*.json"):
+        board = json.loads(path.read_text())
+        texts = [target["expr"] for panel in board["panels"] for target in panel["targets"]]
+        for variable in board["templating"]["list"]:
+            series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
+            texts.append(f'count by ({label}) ({series}) and on ({label}) {{{label}=~".+"}}')
+        for text in texts:
+            yield re.sub(r"\$([a-z_]+)", lambda name: variables[name[1]], text)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [{"area": ".+", "link": ".+", "class": ".+"}, {"area": "1", "link": "A -> C", "class": "ef"}],
+    ids=["all", "one link"],
+)
+def test_every_query_of_every_panel_gets_data(lab, variables):
+    waiting = set(panel_queries(**variables, __rate_interval="5s"))
+    assert len(waiting) > 30
+
+    def all_have_answered():
+        lab.client.release(lab.reserve("A", "L", "1M", match="udp:1").id)
+        lab.ask("A", "L", "7M")
+        waiting.difference_update([text for text in waiting if query(lab, text)])
+        print(waiting)
+        return not waiting
+
+    with lab.flooding(("A", "C")):
+        eventually(all_have_answered, "data")
+
+
+def test_carried_agrees_with_iperf_and_booked_with_the_ledger(lab):
+    held = [lab.reserve("A", "L", "3M"), lab.reserve("C", "H", "500k", traffic_class="af2")]
+    carried = '8 * rate(qoslab_link_sent_bytes_total{link="E -> H", class="ef"}[6s] offset 1s)'
+    witness = lab.iperf("A", "L", "2M", seconds=10)
+    assert total(lab, carried) == pytest.approx(witness.rate_bps, rel=0.05)
+    booked = query(lab, "8 * sum by (src, dst) (qoslab_link_booked_bytes_per_second)")
+    shown = {(s["metric"]["src"], s["metric"]["dst"]): float(s["value"][1]) for s in booked}
+    assert shown == {(link.src, link.dst): link.booked_bps for link in lab.client.links()}
+    assert total(lab, "count(qoslab_link_up)") == 2 * len(lab.topology.links)
+    for answer in held:
+        lab.client.release(answer.id)
+
+
+def test_trace_and_metrics_show_a_policed_flow_hop_by_hop(lab):
+    flow = lab.reserve("A", "L", "2M", match="udp:5001")
+    with Player(lab.lab) as player:
+        measured = player.play(Stream("A", "L", 5001, Source(4_000_000), 1)).result()
+    policed = measured.sent - measured.received
+    eventually(lambda: total(lab, "qoslab_policed_packets_total") == policed > 0, "the metric")
+    steps = json_lines(lab.cli("trace", flow.id, "--json"))
+    assert [(step["switch"], step["label"]) for step in steps] == [
+        *zip(flow.path, [*flow.labels, None], strict=True)
+    ]
+    assert (steps[0]["packets"], steps[0]["policed"]) == (measured.sent, policed)
+    assert {(step["queue"], step["packets"]) for step in steps[1:-1]} == {("ef", measured.received)}
+    assert steps[-1]["to"] == "h12"
+    plain = lab.cli("trace", "A", "L", "--match", "udp:5002").stdout
+    print(lab.cli("trace", flow.id).stdout, plain)
+    assert (plain.count("be: "), "policed" in plain) == (6, False)
+    lab.client.release(flow.id)
+
+
+def test_promtool_passes_what_a_broker_serves_which_is_the_whole_catalogue(lab):
+    lab.ask("A", "L", "7M")
+    text = lab.clients[1].send("GET", "/metrics").body.decode()
+    subprocess.run([need("promtool"), "check", "metrics"], input=text, text=True, check=True)
+    assert set(re.findall(rf"# TYPE {PREFIX}(\w+)", text)) == set(METRICS)
