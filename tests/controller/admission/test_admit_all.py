@@ -23,7 +23,7 @@ def test_a_request_within_one_switch_is_admitted():
 
 def test_only_the_lack_of_a_path_is_refused():
     refusal = POLICY.decide(GRAPH, Demand("A", "D", M, "ef"), None)
-    assert refusal == Refusal("no working links lead from A to D", 0)
+    assert refusal == Refusal("no working links lead from A to D", 0, "no-path")
 
 
 def test_a_misspelt_policy_gets_a_suggestion():
