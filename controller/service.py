@@ -1,16 +1,17 @@
 """Runs one broker: feeds it inputs one at a time, and carries out its effects."""
 
 import logging
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent import futures
 from functools import partial
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from controller.api.events import EventFeed
-from controller.api.schema import Health
+from controller.api.schema import BusyError, Health
 from controller.apps.broker_app import start_openflow
 from controller.apps.switches import Switches
 from controller.brokers.broker import Broker
@@ -23,12 +24,14 @@ from controller.brokers.tasks import Future
 from controller.metrics.collector import Metrics
 from controller.pipeline.fabric import Fabric
 from controller.routing.graph import Graph
-from controller.store import Store
+from controller.store import Store, StoreError
 from controller.transport import Address, Transport, receive_readings
 from controller.turns import Input, Turns
 from topologies.model import Topology
 
 TICK_S = 0.05
+MAX_PENDING = 10_000
+_LAST_WORDS_S = 0.5  # for the API to send its refusals
 SURVEY_S = 3.0
 """How long a starting broker waits to learn which links are down before it writes routes."""
 
@@ -53,6 +56,9 @@ class Service:
         network = f"{topology.fingerprint}/{settings.policy}"
         self._turns = Turns(self._work, TICK_S)
         self._tick_due = self._survey_ends = 0.0
+        self._waiting: set[futures.Future[Any]] = set()
+        self._waiting_lock = threading.Lock()
+        self._failure: str | None = None
         self._answers: list[Callable[[], None]] = []
         self._store = Store(store, f"{network}/{area}")
         self._broker = broker = Broker(
@@ -69,7 +75,7 @@ class Service:
             topology, area, self._fabric, self._link_changed, broker.monitor, self._clock
         )
         self._transport = Transport(area, network, peers, broker, self._turns.post)
-        self.metrics = Metrics(broker, lambda: self._switches.away)
+        self.metrics = Metrics(broker, lambda: self._switches.away, self._switches.drift)
         self.events = EventFeed()
         self.links = broker.lsdb.links
         self.queue_names = settings.queue_plan(topology).names
@@ -87,13 +93,26 @@ class Service:
                 lambda value: self._answers.append(partial(result.set_result, value))
             )
 
-        self._turns.post(*(partial(start, *pair) for pair in zip(actions, results, strict=True)))
-        return [result.result() for result in results]
+        with self._waiting_lock:
+            if self._failure or len(self._waiting) + len(results) > MAX_PENDING:
+                raise BusyError(
+                    self._failure or f"{MAX_PENDING} requests are pending here: ask again"
+                )
+            self._waiting.update(results)
+        try:
+            self._turns.post(*(partial(start, *p) for p in zip(actions, results, strict=True)))
+            return [result.result() for result in results]
+        finally:
+            with self._waiting_lock:
+                self._waiting.difference_update(results)
 
     def health(self) -> Health:
-        result: futures.Future[Health] = futures.Future()
-        self._turns.post(lambda: self._answers.append(lambda: result.set_result(self._health())))
-        return result.result()
+        def look(_: Desk) -> Future[Health]:
+            seen: Future[Health] = Future()
+            seen.resolve(self._health())
+            return seen
+
+        return self.call(look)[0]
 
     def run(self, openflow: Address) -> NoReturn:
         """An exception ends the broker: it must not go on with memory ahead of its store."""
@@ -101,7 +120,16 @@ class Service:
         receive_readings(self._address, self._broker.monitor.read, self._turns.post)
         start_openflow(openflow, self._switches, self._turns.post)
         self._survey_ends = self._clock() + SURVEY_S
-        self._turns.run()
+        try:
+            self._turns.run()
+        except StoreError as error:
+            with self._waiting_lock:
+                self._failure = f"the broker has stopped: {error}"
+                for result in self._waiting:
+                    if not result.done():
+                        result.set_exception(BusyError(self._failure))
+            time.sleep(_LAST_WORDS_S)
+            raise
 
     def _work(self, inputs: list[Input]) -> None:
         self._broker.advance(now := self._clock())

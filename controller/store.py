@@ -1,7 +1,8 @@
 """One broker's records in SQLite."""
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import msgspec
@@ -10,41 +11,54 @@ from controller.brokers.node import Write
 from controller.brokers.records import Record
 from topologies.errors import QoslabError
 
-STORE_VERSION = 1
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL);
-CREATE TABLE records (
-    kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, PRIMARY KEY (id, kind)
-) WITHOUT ROWID;
-PRAGMA user_version = {STORE_VERSION};
-COMMIT;
-"""
+# Script N takes a store from version N to N + 1. Add one to change the format; never edit one.
+MIGRATIONS = (
+    """
+    CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL);
+    CREATE TABLE records (
+        kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, PRIMARY KEY (id, kind)
+    ) WITHOUT ROWID;
+    """,
+)
 
 
 class StoreError(QoslabError):
     pass
 
 
+def _migrate(db: sqlite3.Connection, migrations: Sequence[str], version: int) -> None:
+    for number, script in enumerate(migrations[version:], version + 1):
+        db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
+
+
 class Store:
     """`identity` names the network, area and policy. Records make sense under no other."""
 
-    def __init__(self, path: Path, identity: str) -> None:
+    def __init__(self, path: Path, identity: str, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = path
         try:
+            if not path.exists():  # made whole or not at all, so that an empty file means damage
+                draft = path.with_name(path.name + ".new")
+                draft.unlink(missing_ok=True)
+                with closing(sqlite3.connect(draft)) as db:
+                    _migrate(db, migrations, 0)
+                draft.rename(path)
             self._db = sqlite3.connect(path, check_same_thread=False)
-            self.epoch = self._open(identity)
-        except sqlite3.Error as error:
+            with ExitStack() as on_failure:
+                on_failure.callback(self._db.close)
+                self.epoch = self._open(identity, migrations)
+                on_failure.pop_all()
+        except (sqlite3.Error, OSError) as error:
             raise self._unusable(str(error)) from None
 
-    def _open(self, identity: str) -> int:
+    def _open(self, identity: str, migrations: Sequence[str]) -> int:
         db = self._db
         (version,) = db.execute("PRAGMA user_version").fetchone()
-        if version == 0 and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
-            db.executescript(_SCHEMA)
-        elif version != STORE_VERSION:
-            raise self._unusable(f"its format is version {version}, not {STORE_VERSION}")
+        if not 1 <= version <= len(migrations):
+            raise self._unusable(f"its format is version {version}, not {len(migrations)}")
+        if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise self._unusable(f"it is damaged ({verdict})")
+        _migrate(db, migrations, version)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         with db:
@@ -80,7 +94,9 @@ class Store:
                     else:
                         db.execute("DELETE FROM records WHERE kind = ? AND id = ?", key)
         except sqlite3.Error as error:
-            raise StoreError(f"{self._path}: cannot be written: {error}") from None
+            raise StoreError(
+                f"{self._path}: cannot be written: {error}; make room on its disk"
+            ) from None
 
     def close(self) -> None:
         self._db.close()

@@ -21,7 +21,7 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     "post /v1/reservations": (
         "Ask for bandwidth. A dry run that would be admitted gets 200.",
         ReservationRequest,
-        {201: Answer, 200: Answer, 409: Answer, 422: (Answer, Problem), 503: Answer},
+        {201: Answer, 200: Answer, 409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)},
     ),
     "get /v1/reservations": ("List every area's reservations.", None, {200: list[Answer]}),
     "get /v1/reservations/{id}": ("Show one.", None, {200: Answer, 404: Problem, 503: Problem}),

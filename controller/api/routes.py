@@ -15,6 +15,7 @@ from controller.api.openapi import openapi_document
 from controller.api.schema import (
     AWAY_HEADER,
     Answer,
+    BusyError,
     Change,
     Health,
     LinkChange,
@@ -122,7 +123,8 @@ class _Routes:
 
     def set_link(self) -> Response:
         change = _body(LinkChange)
-        owner, order = self._topology.link(*change.ends).area, SetLink(change.ends, change.up)
+        link = self._topology.link(*change.ends)
+        owner, order = link.area, SetLink(link.ends, change.up)
         if self._backend.call(lambda desk: desk.set_link(owner, order)) == [None]:
             abort(503, f"{broker_name(owner)}, which owns that link, is not answering")
         return _json(change, 202)
@@ -208,6 +210,10 @@ def create_app(backend: Backend) -> Flask:
     @app.errorhandler(InputError)
     def bad_input(error: InputError) -> Response:
         return _json(Problem(str(error)), 422)
+
+    @app.errorhandler(BusyError)
+    def busy(error: BusyError) -> Response:
+        return _json(Problem(str(error)), 503)
 
     @app.errorhandler(HTTPException)
     def http_error(error: HTTPException) -> Response:

@@ -10,7 +10,7 @@ from msgspec import Meta, Struct, field
 from controller.admission.policy import Candidate
 from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
 from controller.pipeline.classes import parse_class, parse_match
-from topologies.errors import InputError
+from topologies.errors import InputError, QoslabError
 from topologies.model import Topology
 from topologies.units import MAX_RATE_BPS
 
@@ -151,6 +151,10 @@ class Answer(Struct):
         )
 
 
+class BusyError(QoslabError):
+    """The broker cannot take a request now."""
+
+
 class Problem(Struct):
     """Why a request could not be taken up."""
 
@@ -160,7 +164,7 @@ class Problem(Struct):
 class LinkChange(Struct, forbid_unknown_fields=True):
     """Turns off, or on again, the ports at both ends of a link."""
 
-    ends: tuple[HostAlias, HostAlias]
+    ends: Annotated[list[str], Meta(min_length=2, max_length=2, description="Two switches.")]
     up: bool
 
 

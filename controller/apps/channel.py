@@ -1,6 +1,7 @@
 """One switch's OpenFlow connection: reads what it holds, sends batches, collects the verdicts."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
@@ -12,6 +13,8 @@ from controller.pipeline.entries import Entry, Key
 from controller.pipeline.lsp import METERS
 from controller.pipeline.sync import Batch, SwitchSync
 
+CHECK_INTERVAL_S = 10.0
+_CHECK_ENTRY_S = 0.05
 _METERS_PER_READING = 50
 
 log = logging.getLogger(__name__)
@@ -19,9 +22,18 @@ log = logging.getLogger(__name__)
 
 class Channel:
     def __init__(
-        self, datapath: Any, sync: SwitchSync, cookie: int, owns_meters: bool, groups: range
+        self,
+        datapath: Any,
+        sync: SwitchSync,
+        cookie: int,
+        owns_meters: bool,
+        groups: range,
+        drifted: Callable[[int, bool], None],
     ) -> None:
+        """`drifted` is told how many entries a reading found wrong, and if it was the first."""
         self._groups = groups
+        self._drifted = drifted
+        self._read_due = 0.0
         self.datapath = datapath
         # os-ken's own sender blocks once 16 writes are waiting, and takes a thread switch for each.
         self._outlet = Outlet(datapath.socket)
@@ -52,9 +64,13 @@ class Channel:
         self._outlet.hang_up()
         self._send_by_os_ken(b"", close_socket=True)
 
-    def read_switch(self) -> None:
-        if self._reading is not None:
+    def read_switch(self, now: float) -> None:
+        """On connecting, and then every so often, since anyone can edit a switch by hand."""
+        if self._reading is not None or now < self._read_due:
             return
+        spread = 1 + self.datapath.id % 8 / 16  # so that not all are read at once
+        self._read_due = now + spread * (CHECK_INTERVAL_S + len(self.sync.wanted) * _CHECK_ENTRY_S)
+        self.sync.begin_check()
         datapath = self.datapath
         self._queue(
             parser.OFPFlowStatsRequest(datapath, cookie=self._cookie, cookie_mask=codec.COOKIE_MASK)
@@ -133,10 +149,10 @@ class Channel:
             self._output.clear()
 
     def _barrier(self, xid: int) -> None:
-        if xid == self._reading and not self._read:
-            self._read = True
-            self.sync.connected(self._found)
-            self._found = []
+        if xid == self._reading:
+            compare = self.sync.checked if self._read else self.sync.connected
+            self._drifted(compare(self._found), not self._read)
+            self._read, self._reading, self._found = True, None, []
         elif sent := self._barriers.pop(xid, None):
             batch, xids = sent
             for change in xids:

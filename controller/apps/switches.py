@@ -1,7 +1,9 @@
 """An area's switches as its broker deals with them."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
@@ -43,6 +45,8 @@ class Switches:
         self._discovery = Discovery(topology, area, link_changed)
         self._names = {topology.dpids[name]: name for name in fabric.switches}
         self._probe_due = 0.0
+        self._met: set[str] = set()
+        self.drift: Counter[str] = Counter()
         self.channels: dict[str, Channel] = {}
 
     @property
@@ -60,12 +64,21 @@ class Switches:
         cookie = codec.cookie_of(self._area)
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
         try:
-            self.channels[name] = Channel(datapath, sync, cookie, owns_meters, groups)
+            self.channels[name] = Channel(
+                datapath, sync, cookie, owns_meters, groups, partial(self._drifted, name)
+            )
         except OSError:  # it has gone again
             return
         ports = datapath.ports.copy()
         self._discovery.connected(name, {n: codec.port_is_up(port) for n, port in ports.items()})
         log.info("switch %s connected", name)
+
+    def _drifted(self, name: str, entries: int, on_connecting: bool) -> None:
+        """What a switch lacks when this broker first meets it is no drift."""
+        if entries and (name in self._met or not on_connecting):
+            log.warning("switch %s: putting right %d entries", name, entries)
+            self.drift[name] += entries
+        self._met.add(name)
 
     def disconnected(self, datapath: Any) -> None:
         if channel := self._channel(datapath):
@@ -102,7 +115,7 @@ class Switches:
             if channel.is_closed:
                 self.disconnected(channel.datapath)
             else:
-                channel.read_switch()
+                channel.read_switch(now)
         regular = now >= self._probe_due
         if regular:
             self._probe_due = now + PROBE_INTERVAL_S

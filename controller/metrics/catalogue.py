@@ -56,6 +56,7 @@ COUNTS = {
 }
 HEALTH = {
     "switch_connected": Spec("gauge", "1 if the switch is connected and in step.", ("switch",)),
+    "switch_drift_entries_total": Spec("counter", "Found wrong, and put right.", ("switch",)),
     "peer_connected": Spec("gauge", "1 if that area's broker is connected.", ("peer",)),
 }
 SECTIONS = {

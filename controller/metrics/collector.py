@@ -1,7 +1,7 @@
 """Reads a broker's numbers in place. A scrape takes no lock, so a decision never waits for it."""
 
 from collections import Counter as Tally
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from prometheus_client import (
     CollectorRegistry,
@@ -30,7 +30,10 @@ Sample = tuple[str, Sequence[str], float]
 
 
 class Metrics(Collector):
-    def __init__(self, broker: Broker, switches_away: Callable[[], list[str]]) -> None:
+    def __init__(
+        self, broker: Broker, switches_away: Callable[[], list[str]], drift: Mapping[str, int] = {}
+    ) -> None:
+        self._drift = drift
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._broker = broker
         self._switches_away = switches_away
@@ -89,6 +92,7 @@ class Metrics(Collector):
         away = self._switches_away()
         for switch in node.topology.switches_in(node.area):
             yield "switch_connected", [switch], switch not in away
+            yield "switch_drift_entries_total", [switch], self._drift.get(switch, 0)
             if node.topology.home_of[switch] == node.area:
                 yield "policed_packets_total", [switch], broker.monitor.policed[switch]
         for area in node.topology.areas:

@@ -50,6 +50,7 @@ class SwitchSync:
         self._dirty: dict[Key, list[Job]] = {}
         self._unconfirmed: dict[Key, Batch] = {}
         self._in_flight: list[Batch] = []
+        self._changed_since: set[Key] | None = None
 
     @property
     def settled(self) -> bool:
@@ -69,19 +70,42 @@ class SwitchSync:
         elif job:
             job.error = job.error or f"switch {self.name} is not connected"
 
-    def connected(self, found: Iterable[Entry]) -> None:
-        """Takes what the switch holds within our range."""
+    def connected(self, found: Iterable[Entry]) -> int:
+        """Takes what the switch holds within our range, and says how many entries differ."""
         self.disconnected()
         self._sent = {entry.key: entry for entry in found}
         self._present = set(self._sent)
         self._dirty = {key: [] for key in (*self.wanted, *self._sent)}
+        return sum(self.wanted.get(key) != self._sent.get(key) for key in self._dirty)
+
+    def begin_check(self) -> None:
+        """The switch is being asked what it holds. Changes sent after this will not show."""
+        self._changed_since = set()
+
+    def checked(self, found: Iterable[Entry]) -> int:
+        """Takes its answer, puts right what differs, and says how many entries did."""
+        held, sent, changed = {entry.key: entry for entry in found}, self._sent, self._changed_since
+        self._changed_since = None
+        if sent is None or changed is None:
+            return 0
+        drifted = [k for k in {**sent, **held} if k not in changed and held.get(k) != sent.get(k)]
+        for key in drifted:
+            self._refused.discard(key)
+            self._dirty.setdefault(key, [])
+            if key in held:
+                sent[key] = held[key]
+                self._present.add(key)
+            else:
+                del sent[key]
+                self._present.discard(key)
+        return len(drifted)
 
     def disconnected(self) -> None:
         jobs = [job for jobs in self._dirty.values() for job in jobs]
         jobs += [job for batch in self._in_flight for job, _ in batch.waiting]
         for job in jobs:
             self._settle(job, f"switch {self.name} disconnected")
-        self._sent = None
+        self._sent = self._changed_since = None
         self._refused, self._dirty, self._unconfirmed, self._in_flight = set(), {}, {}, []
 
     def next_batch(self) -> Batch | None:
@@ -93,6 +117,8 @@ class SwitchSync:
             if change := self._change(key, self._sent):
                 stages[_stage(change)].append(change)
                 self._unconfirmed[key] = batch
+                if self._changed_since is not None:
+                    self._changed_since.add(key)
             # An entry that someone else has just sent is not there until the switch says so.
             if carrier := self._unconfirmed.get(key):
                 carrier.waiting += [(job, key) for job in jobs]

@@ -7,7 +7,7 @@ from controller.admission.protection import Route
 from controller.brokers.node import Write
 from controller.brokers.records import Booking, Claim, Placement, Request, Reservation, Terms
 from controller.pipeline.lsp import Backup, Hop
-from controller.store import Store, StoreError
+from controller.store import MIGRATIONS, Store, StoreError
 
 ROUTE = Route(("A", "B"), (("A", "C", "B"),))
 LABELS = (16,), (17, 18)
@@ -20,7 +20,7 @@ RESERVATION = Reservation(
 )
 RECORDS = [CLAIM, BOOKING, RESERVATION]
 
-# Users have files like this. A change here needs a new STORE_VERSION and a way to read the old.
+# Users have files like this. A change here needs a migration.
 STORED_ROUTE = '"route":{"path":["A","B"],"detours":[["A","C","B"]]},"labels":[[16],[17,18]]'
 VERSION_1_ROWS = [
     (
@@ -140,3 +140,18 @@ def test_a_damaged_file_is_refused_and_left_as_it_is(filled, damage):
     with pytest.raises(StoreError, match="move it away"), opened(filled) as store:
         store.load()
     assert filled.read_bytes() == data
+
+
+def test_a_file_that_was_emptied_is_no_fresh_start(filled):
+    filled.write_bytes(b"")
+    with pytest.raises(StoreError, match="Restore it"):
+        Store(filled, "net")
+
+
+def test_a_later_format_is_reached_whole_or_not_at_all(filled):
+    add = "ALTER TABLE records ADD COLUMN note TEXT"
+    with pytest.raises(StoreError):
+        Store(filled, "net", [*MIGRATIONS, f"{add}; DELETE FROM records; SELECT * FROM nothing"])
+    with closing(Store(filled, "net", [*MIGRATIONS, add])) as store:
+        assert store.load() == RECORDS
+    assert sql(filled, "PRAGMA user_version") == [(2,)]

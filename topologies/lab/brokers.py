@@ -53,6 +53,11 @@ class Brokers:
             process.kill()
             process.wait()
 
+    @property
+    def died(self) -> list[int]:
+        """Those that have ended without being told to."""
+        return [area for area in self._processes if not self.pid(area)]
+
     def check_alive(self, area: int) -> None:
         if not self.pid(area):
             tail = system.log_tail(f"broker-{area}")

@@ -5,6 +5,7 @@ import re
 import resource
 import socket
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -33,6 +34,7 @@ from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, Sw
 from topologies.lab.system import LabError
 
 _SETTLE_S = 20
+_FIRST_PAUSE_S, _LASTED_S = 0.1, 2.0
 
 
 class Outside(NamedTuple):
@@ -70,6 +72,7 @@ class Supervisor:
             starter.send(Progress("starting Prometheus"))
             self._monitor(Path(self._spec.monitoring))
         threading.Thread(target=self._serve, args=(listener,), daemon=True).start()
+        threading.Thread(target=self._look_after, daemon=True).start()
         starter.send(self._describe())
         starter.receive()  # it hangs up once it has told the user
         if prompt:
@@ -167,6 +170,20 @@ class Supervisor:
             if waiting or health["brokers_away"] != stopped or not expected(health):
                 return f"the broker of area {area} still reports {health}"
         return None
+
+    def _look_after(self) -> None:
+        """Restarts a broker that died. One that keeps dying is tried less and less often."""
+        due_s = dict.fromkeys(self._topology.areas, 0.0)
+        pause_s = dict.fromkeys(self._topology.areas, _FIRST_PAUSE_S)
+        while True:
+            time.sleep(_FIRST_PAUSE_S)
+            with self._one_fault_at_a_time, suppress(LabError):
+                for area in self._brokers.died:
+                    if (now := time.monotonic()) >= due_s[area]:
+                        lasted = now > due_s[area] + _LASTED_S
+                        pause_s[area] = _FIRST_PAUSE_S if lasted else min(30, 2 * pause_s[area])
+                        due_s[area] = now + pause_s[area]
+                        self._brokers.start(area)
 
     def _serve(self, listener: socket.socket) -> None:
         while True:

@@ -135,3 +135,21 @@ def test_the_switch_ends_up_as_wanted_after_any_mix_of_changes_and_reconnects():
             sync.confirmed(batch)
         assert (switch.entries, sync.settled) == (sync.wanted, True), seed
         assert sorted(finished, key=id) == sorted(jobs, key=id), seed
+
+
+def test_a_check_puts_right_what_drifted_but_not_what_changed_while_it_was_read():
+    kept, edited, deleted, stray, late = (Flow(0, n, ()) for n in range(5))
+    sync = SwitchSync("s", [])
+    for flow in (kept, edited, deleted):
+        sync.want(flow.key, flow)
+    sync.connected([kept, edited, deleted])
+    assert sync.next_batch() is None
+    sync.begin_check()
+    sync.want(late.key, late)
+    sync.confirmed(sync.next_batch())
+    assert sync.checked([kept, edited._replace(goto=1), stray]) == 3
+    assert set(*sync.next_batch().stages) == {
+        ("modify", edited),
+        ("add", deleted),
+        ("delete", stray),
+    }

@@ -1,0 +1,78 @@
+"""Every operation of the OpenAPI document, with input that fits its schema, and other input."""
+
+from urllib.parse import quote
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from hypothesis_jsonschema import from_schema
+
+from controller.api.openapi import openapi_document
+from controller.api.routes import create_app
+from tests.controller.api.test_routes import Backend
+
+DOCUMENT = openapi_document()
+OPERATIONS = [
+    (method, path, operation)
+    for path, methods in DOCUMENT["paths"].items()
+    for method, operation in methods.items()
+    if "requestBody" in operation or "{id}" in path
+]
+# Random text is hardly ever a host or a class, and would stop at the first check.
+SENSIBLE = {
+    "src": st.sampled_from("ACDH"),
+    "dst": st.sampled_from("DHL"),
+    "class": st.sampled_from(["ef", "af2", "be"]),
+    "match": st.integers(1, 9).map("udp:{}".format),
+    "ends": st.just(["A", "C"]),
+}
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from([*SENSIBLE]), inner)
+    ),
+    max_leaves=5,
+)
+
+
+def sensible(data, body):
+    if isinstance(body, list):
+        return [sensible(data, item) for item in body[:3]]
+    if "rate_bps" in body and data.draw(st.booleans()):
+        body["rate_bps"] = body["rate_bps"] % 5_000_000 + 1
+    return {key: data.draw(SENSIBLE[key]) if key in SENSIBLE else v for key, v in body.items()}
+
+
+class PatientBackend(Backend):
+    def call(self, *actions):
+        pending = self.cluster.call(0, lambda broker: [action(broker.desk) for action in actions])
+        self.cluster.pass_time(0.5)
+        return [self.cluster.result(future) for future in pending]
+
+
+@pytest.mark.parametrize(("method", "path", "operation"), OPERATIONS, ids=lambda v: str(v)[:22])
+def test_every_answer_is_one_that_the_document_lists(method, path, operation):
+    backend = PatientBackend()
+    api, statuses = create_app(backend).test_client(), set()
+    content = operation.get("requestBody", {}).get("content", {}).get("application/json")
+    fitting = content and from_schema(content["schema"] | {"components": DOCUMENT["components"]})
+
+    @settings(max_examples=60, suppress_health_check=list(HealthCheck))
+    @given(st.data())
+    def ask(data):
+        api.post("/v1/reservations", json={"src": "K", "dst": "I", "rate_bps": 1})
+        real = api.get("/v1/reservations").json[-1]["id"]
+        name = data.draw(st.none() | st.text(min_size=1).filter(lambda t: "/" not in t)) or real
+        request = {}
+        if content:
+            kind = data.draw(st.sampled_from(["sensible", "sensible", "fitting", "json", "bytes"]))
+            body = data.draw({"json": ANY_JSON, "bytes": st.binary()}.get(kind, fitting))
+            body = sensible(data, body) if kind == "sensible" else body
+            request = {"data" if kind == "bytes" else "json": body}
+        reply = api.open(path.replace("{id}", quote(name, safe="")), method=method, **request)
+        assert str(reply.status_code) in operation["responses"], reply.text
+        statuses.add(reply.status_code)
+        backend.cluster.check()
+
+    ask()
+    assert min(statuses) < 300 < max(statuses)
