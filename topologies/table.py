@@ -1,6 +1,7 @@
 """Reads CSV files as people and spreadsheets save them, a row at a time."""
 
 import csv
+import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -74,14 +75,17 @@ def read_rows(
 ) -> Iterator[Row]:
     table = _Table(path)
     try:
-        with path.open("rb") as start:
-            encoding = encoding_of(start.read(4))
-        with path.open(encoding=encoding, newline="") as file:
+        with (
+            path.open("rb") as raw,  # only once, as it may be a pipe
+            io.TextIOWrapper(raw, encoding_of(raw.peek(4)), newline="") as file,
+        ):
             lines = _lines(file, path)
             above, columns = _header(table, lines, required, optional, aliases or {})
             reader = csv.reader(lines, delimiter=table.delimiter, skipinitialspace=True)
+            last = above
             for cells in reader:
-                if row := _row(table, above + reader.line_num, columns, cells):
+                first, last = last + 1, above + reader.line_num
+                if row := _row(table, first, columns, cells):
                     for column in required:
                         if column not in row.cells:
                             raise row.error(f"{column} is empty: fill it in, or remove the row")
@@ -89,7 +93,9 @@ def read_rows(
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except UnicodeError:
-        raise undecodable(path) from None
+        if path.is_file():
+            raise undecodable(path) from None
+        raise InputError(f"{path}: not UTF-8 text: convert it to UTF-8") from None
     except csv.Error as error:
         raise InputError(f"{path}: not valid CSV ({error}): look for an unclosed quote") from None
 
@@ -103,7 +109,10 @@ def _lines(file: TextIO, path: Path) -> Iterator[str]:
 
 def _row(table: _Table, line: int, columns: list[str], cells: list[str]) -> Row | None:
     filled = {index: text for index, cell in enumerate(cells) if (text := cell.strip())}
-    if not filled or (len(filled) == 1 and filled.get(0, "").startswith("#")):
+    if any("\n" in text or "\r" in text for text in filled.values()):
+        raise InputError(f"{table.path}, line {line}: a quote is not closed: close or remove it")
+    # A name may start with # too, so among several cells only "# " marks a comment.
+    if not filled or filled.get(0, "").startswith("#" if len(filled) == 1 else "# "):
         return None
     if any(index >= len(columns) or not columns[index] for index in filled):
         raise InputError(
@@ -120,14 +129,15 @@ def _header(
     optional: Sequence[str],
     aliases: Mapping[str, str],
 ) -> tuple[int, list[str]]:
-    """The first line that names two columns. A title or blank lines may stand above it."""
+    """The first line that names two columns. Titles and comments may stand above it."""
     known = [*required, *optional]
     for number, line in zip(range(1, _LINES_ABOVE_HEADER + 2), lines, strict=False):
+        bare = line.removeprefix("#")  # NumPy writes its header as a comment
         for table.delimiter in ",;\t":
-            cells = next(csv.reader([line], delimiter=table.delimiter, skipinitialspace=True), [])
+            cells = next(csv.reader([bare], delimiter=table.delimiter, skipinitialspace=True), [])
             names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
             columns = [aliases.get(name, name) for name in names]
-            if len(set(columns) & set(known)) < 2:
+            if len(set(columns) & set(known)) < 2 or (bare != line and columns[0] not in known):
                 continue
             where = f"{table.path}, line {number}"
             for column in filter(None, columns):

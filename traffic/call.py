@@ -6,6 +6,11 @@ from controller.brokers.records import LOWEST_PRIORITY
 from traffic.packets.stream import Source
 
 
+def rounded(time_s: float) -> float:
+    """So that 0.1 + 0.2 ends before 0.3 begins, also in Unix time, where floats are coarser."""
+    return round(time_s, 9 if time_s < 1e6 else 6)
+
+
 class Call(Struct, frozen=True):
     time_s: float
     src: str
@@ -31,4 +36,4 @@ class Call(Struct, frozen=True):
 
     @property
     def end_s(self) -> float:
-        return round(self.time_s + self.duration_s, 9)  # so that 0.1 + 0.2 ends before 0.3 begins
+        return rounded(self.time_s + self.duration_s)

@@ -11,7 +11,7 @@ from controller.brokers.settings import Settings
 from topologies.model import Topology
 from traffic.simulator import Simulator
 from traffic.trace import read_trace
-from traffic.workload_file import is_trace, load_workload
+from traffic.workload_file import find_workload, is_trace, load_workload
 
 
 def replay_file(
@@ -24,11 +24,13 @@ def replay_file(
         calls = (workload if seed is None else replace(workload, seed=seed)).calls(topology)
         simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s)
         return simulator, simulator.replay(calls)
-    simulator, path = Simulator(topology, settings), Path(name)
-    # A first reading finds bad rows before any is decided, and whether the trace can be streamed.
-    times = (call.time_s for call in read_trace(path, topology))
-    if not sum(earlier > later for earlier, later in pairwise(times)):
-        return simulator, simulator.replay(read_trace(path, topology))
+    simulator = Simulator(topology, settings)
+    path = Path("/dev/stdin") if name == "-" else find_workload(name)
+    if path.is_file() and not path.is_relative_to("/dev"):  # a pipe can be read only once
+        # A first reading finds bad rows before any is decided, and whether it can be streamed.
+        times = (call.time_s for call in read_trace(path, topology))
+        if not sum(earlier > later for earlier, later in pairwise(times)):
+            return simulator, simulator.replay(read_trace(path, topology))
     rows = sorted(enumerate(read_trace(path, topology)), key=lambda row: row[1].time_s)
     decisions = {number: simulator.offer(call) for number, call in rows}
     return simulator, [decisions[number] for number in range(len(rows))]

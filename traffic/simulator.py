@@ -39,6 +39,8 @@ class Summary(Struct, frozen=True):
     parent_share: float
     """Of all decisions."""
     messages_per_call: float
+    preempted: int
+    """Admitted calls that a higher priority then ended. They still count as accepted."""
 
 
 class Simulator:
@@ -55,6 +57,8 @@ class Simulator:
         self._endings: list[tuple[float, int, int, str]] = []
         self._totals: Counter[str] = Counter()
         self._before: Counter[str] | None = None
+        self._measured: dict[str, str] = {}  # a measured call's reservations, each with its name
+        self._preempted: set[str] = set()
         self._policy = settings.new_policy(topology)
         self._live: dict[str, tuple[int, tuple[str, ...], float]] = {}  # rate, path, and since when
         self._carried_bps: Counter[Arc] = Counter()
@@ -103,6 +107,8 @@ class Simulator:
             raise InputError(decision.reason)
         if decision.outcome is Outcome.ADMITTED:
             heappush(self._endings, (call.end_s, number, area, name))
+            if call.time_s >= self._start_s:
+                self._measured |= {half: name for half in (name, request.pair) if half}
         self._count(call, decision)
         return decision
 
@@ -125,7 +131,7 @@ class Simulator:
         self._settle(*self.brokers.values())
         return any(news)
 
-    def _follow(self, decision: Decision) -> None:
+    def _follow(self, decision: Decision, event: str | None) -> None:
         """A reservation has begun, moved or ended."""
         request = decision.request
         if old := self._live.pop(request.id, None):
@@ -139,6 +145,8 @@ class Simulator:
             self._live[request.id] = request.rate_bps, decision.path, self._now
             for arc in pairwise(decision.path):
                 self._carried_bps[arc] += request.rate_bps
+        elif (name := self._measured.pop(request.id, None)) and event == "preempted":
+            self._preempted.add(name)
 
     def summary(self) -> Summary:
         """Lets the calls that are still going end, so nothing more can be offered."""
@@ -161,6 +169,7 @@ class Simulator:
             cache_hits=_share(work["cache_hits"], work["cache_hits"] + work["path_searches"]),
             parent_share=_share(totals["by_parent"], totals["calls"]),
             messages_per_call=_share(work["messages"], totals["calls"]),
+            preempted=len(self._preempted),
         )
 
     def _count(self, call: Call, decision: Decision) -> None:
@@ -196,7 +205,7 @@ class Simulator:
                     elif type(effect) is Program:
                         broker.programmed(effect.ticket, None)
                     elif type(effect) is Announce:
-                        self._follow(effect.decision)
+                        self._follow(effect.decision, effect.event)
 
 
 def _share(part: float, whole: float) -> float:

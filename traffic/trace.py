@@ -11,7 +11,7 @@ from topologies.errors import InputError
 from topologies.model import Topology
 from topologies.table import read_rows
 from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
-from traffic.call import Call
+from traffic.call import Call, rounded
 
 _REQUIRED = "time", "src", "dst", "rate", "duration"
 _OPTIONAL = "class", "max_delay", "max_loss", "priority"
@@ -22,7 +22,7 @@ _rate = lru_cache(1024)(parse_rate)
 
 
 def _seconds(text: str) -> float:
-    return round(float(text), 9) if _NUMBER.fullmatch(text) else parse_seconds(text)
+    return rounded(float(text) if _NUMBER.fullmatch(text) else parse_seconds(text))
 
 
 def _length(text: str) -> float:

@@ -2,8 +2,11 @@
 
 import os
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 from typing import TypeVar
+
+from msgspec.structs import replace
 
 from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
@@ -29,6 +32,7 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin
 T = TypeVar("T")
 
 _LEAST_FRAME_BYTES = 82
+_LEAST_CYCLE_S = 0.001
 _KEYS = (
     *("class", "reserve", "protocol", "frame", "on", "off"),
     *("max_delay", "max_loss", "priority", "reverse", "max_losses"),
@@ -40,12 +44,19 @@ def is_trace(name: str) -> bool:
     return name not in BUILT_IN and not name.lower().endswith((".yaml", ".yml", ".json"))
 
 
-def load_workload(name: str, topology: Topology, relative_to: Path = Path()) -> Workload:
+def find_workload(name: str, relative_to: Path = Path()) -> Path:
     path = BUILT_IN.get(name, relative_to / name)
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(f"{name!r} is no file and no built-in workload: {suggest(name, BUILT_IN)}")
+    return path
+
+
+def load_workload(name: str, topology: Topology, relative_to: Path = Path()) -> Workload:
+    path = find_workload(name, relative_to)
     if is_trace(name):
-        trace = _trace(path, topology)
+        # The wait for its first call would count as idle links, and in Unix time lasts decades.
+        calls = _trace(path, topology)
+        trace = tuple(replace(call, time_s=_since(calls[0], call)) for call in calls)
         return Workload((), max(call.end_s for call in trace), trace=trace)
     return read_workload(read_document(path, FORMAT_VERSION), topology)
 
@@ -59,7 +70,12 @@ def read_workload(value: Value, topology: Topology) -> Workload:
     items = fields["traffic"].items() if "traffic" in fields else []
     trace: tuple[Call, ...] = ()
     if "trace" in fields:
-        trace = _trace(Path(value.file).parent / fields["trace"].text(), topology)
+        trace = fields["trace"].parse(lambda name: _trace(Path(value.file).parent / name, topology))
+        if not items and not any(warm_up_s <= call.time_s < duration_s for call in trace):
+            raise fields["trace"].error(
+                f"no call begins between {warm_up_s:g} s and {duration_s:g} s, so none would be "
+                "measured: change `warm_up` or `duration`"
+            )
     elif not items:
         raise value.error("no calls are described: add `traffic` or `trace`")
     seed = fields["seed"].integer(0, 2**32) if "seed" in fields else 1
@@ -71,6 +87,11 @@ def _trace(path: Path, topology: Topology) -> tuple[Call, ...]:
     if not (calls := sorted(read_trace(path, topology), key=lambda call: call.time_s)):
         raise InputError(f"{path}: no call is listed: add a row")
     return tuple(calls)
+
+
+def _since(first: Call, call: Call) -> float:
+    """In decimals, as they were written, so that a call still begins just as another ends."""
+    return float(Decimal(str(call.time_s)) - Decimal(str(first.time_s)))
 
 
 def _time(value: Value) -> float:
@@ -91,7 +112,7 @@ def _traffic(item: Value, topology: Topology) -> Traffic:
     if "hotspots" in fields and "demands" in fields:
         raise item.error("give `hotspots` or `demands`, not both")
 
-    return Traffic(
+    traffic = Traffic(
         _call(fields),
         fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
         fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
@@ -101,6 +122,9 @@ def _traffic(item: Value, topology: Topology) -> Traffic:
         _hotspots(fields["hotspots"], topology) if "hotspots" in fields else (),
         _demands(fields["demands"], topology) if "demands" in fields else (),
     )
+    if traffic.sources and traffic.mean_length_s + traffic.gap_s < _LEAST_CYCLE_S:
+        raise item.error("each source would call over 1000 times a second: add a `gap`")
+    return traffic
 
 
 def _call(fields: dict[str, Value]) -> Call:
@@ -108,10 +132,12 @@ def _call(fields: dict[str, Value]) -> Call:
         return fields[key].parse(parse) if key in fields else default
 
     source = _source(fields)
-    reserved = "reserve" not in fields or fields["reserve"].text().lower() not in ("no", "false")
+    reserve = given("reserve", str.lower, "yes")
+    reserved = reserve not in ("no", "false")
+    as_sent = not reserved or reserve in ("yes", "true")
     return Call(
         *(0.0, "", ""),
-        given("reserve", parse_rate, source.rate_bps) if reserved else source.rate_bps,
+        source.rate_bps if as_sent else fields["reserve"].parse(parse_rate),
         0.0,
         given("class", parse_class, "ef" if reserved else "be"),
         source,

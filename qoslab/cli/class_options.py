@@ -32,7 +32,12 @@ def parse_class_options(options: Iterable[str]) -> ClassRouting:
         if key in CLASSES:
             weights[key] = Indexes(*map(float, value.split(",")))
         elif key in ("t1", "t2"):
-            fields[key] = parse_share(value)
+            try:
+                fields[key] = parse_share(value)
+            except InputError as error:
+                raise InputError(f"--class-option: {key}: {error}") from None
+        elif key == "disjoint":
+            fields[key] = value == "yes"
         else:
-            fields[key] = value == "yes" if key == "disjoint" else round(float(value))
+            fields[key] = int(value) if key == "window" else float(value)
     return ClassRouting(**fields, weights=tuple(weights.items()))

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     "requests",
     required=True,
     metavar="FILE",
-    help="A CSV trace (time,src,dst,rate,duration), a workload file, or cbr or cbr-vbr.",
+    help="A CSV trace (time,src,dst,rate,duration), - for one on standard input, "
+    "a workload file, or cbr, cbr-vbr or ran-calls.",
 )
 @click.option("--seed", type=click.IntRange(0), help="In place of the workload's own.")
 @options.settings_options
@@ -55,10 +56,13 @@ def simulate(
 
 
 def _print_summary(summary: "Summary") -> None:
+    if not summary.calls:
+        say("warning: no call asked for bandwidth in the time that is measured")
     print_table(
         ["Simulated", ""],
         [
             ["Calls admitted", f"{summary.admitted} of {summary.calls}"],
+            *([["Pre-empted later", summary.preempted]] if summary.preempted else []),
             ["Call acceptance", f"{summary.call_acceptance:.2%}"],
             ["Bandwidth acceptance", f"{summary.bandwidth_acceptance:.2%}"],
             ["Mean link utilisation, booked", f"{summary.mean_utilisation:.1%}"],
@@ -76,7 +80,9 @@ def _print_summary(summary: "Summary") -> None:
 @click.option("--quick", is_flag=True, help="Fewer and shorter runs, for a first look.")
 @click.option("--seeds", type=click.IntRange(1, 1000), help="How often each point is run.")
 @click.option("--no-lab", is_flag=True, help="Run the simulated part alone, which needs no root.")
-@click.option("--out", type=click.Path(path_type=Path), help="Default: results/NAME.")
+@click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), help="Default: results/NAME."
+)
 @click.option("--fresh", is_flag=True, help="Run again what an earlier sweep has done.")
 @options.json_option
 def experiment(

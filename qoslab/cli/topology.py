@@ -24,10 +24,14 @@ def show(names: tuple[str, ...], as_json: bool) -> None:
         if as_json:
             print_json(network)
             continue
-        click.echo(
-            f"{network.name}: {len(network.switches)} switches, {len(network.links)} links, "
-            f"{len(network.hosts)} hosts, {len(network.areas)} areas\n"
+        counts = (
+            (len(network.switches), "switch", "switches"),
+            (len(network.links), "link", "links"),
+            (len(network.hosts), "host", "hosts"),
+            (len(network.areas), "area", "areas"),
         )
+        sizes = ", ".join(f"{n} {one if n == 1 else many}" for n, one, many in counts)
+        click.echo(f"{network.name}: {sizes}\n")
         print_table(
             ["From", "To", "Capacity", "Delay", "Loss", "Area"],
             [

@@ -87,3 +87,36 @@ def test_an_on_off_source_averages_its_duty_cycle():
 def test_a_mistake_is_named_with_its_line(load, traffic, complaint):
     with pytest.raises(InputError, match=f"calls.yaml, line 3: .*{complaint}"):
         load(traffic)
+
+
+def test_a_slowed_workload_holds_the_same_calls_at_each_moment(load):
+    workload = replace(load("arrivals: 10/s, holding: 3s, rate: 1M"), warm_up_s=20)
+    slow = workload.slowed(RING, factor=4, ramp_s=5, for_s=40)
+    assert (slow.warm_up_s, slow.duration_s) == (5, 45)
+    before, after = list(islice(workload.calls(RING), 500)), list(slow.calls(RING))
+
+    def going(calls, at_s):
+        return [(call.src, call.dst) for call in calls if call.time_s <= at_s < call.end_s]
+
+    for since_s in range(10):
+        assert going(after, 5 + 4 * since_s) == going(before, 20 + since_s) != []
+    starts = [call.time_s for call in after]
+    assert starts == sorted(set(starts))
+    assert starts[0] == 0
+
+
+def test_a_workload_with_no_warm_up_is_slowed_too(load):
+    workload = load("arrivals: 10/s, holding: 3s, rate: 1M")
+    first, slow = next(workload.calls(RING)), next(workload.slowed(RING, 2, 5, 10).calls(RING))
+    expected = 5 + 2 * first.time_s, 2 * first.duration_s
+    assert (slow.time_s, slow.duration_s) == pytest.approx(expected)
+
+
+def test_reserve_yes_asks_for_the_rate_that_is_sent(load):
+    usual = "arrivals: 1/s, holding: 3s, rate: 1M"
+    assert load(f"{usual}, reserve: yes") == load(usual)
+
+
+def test_sources_under_which_time_would_stand_still_are_refused(load):
+    with pytest.raises(InputError, match=r"line 3: .* add a `gap`"):
+        load("sources: 1, size: 1 bit, rate: 100G")

@@ -46,7 +46,13 @@ def read_study(path: Path, effort: Effort) -> Study:
     loads = (
         [item.number(0.001, 1000) for item in fields["loads"].items()] if "loads" in fields else []
     )
-    loads = list(dict.fromkeys(loads or [1.0]))
+    loads = sorted(set(loads or [1.0]))
+    if workload.trace and loads != [1]:
+        raise fields["loads"].error("a trace cannot be scaled: drop this, or describe the traffic")
+    if not (in_lab or workload.trace or any(kind.call.reserved for kind in workload.traffic)):
+        raise fields["workload"].error(
+            "no call reserves, and the simulator sends no packets: add `run: lab`"
+        )
     seeds = fields["seeds"].integer(1, 1000) if "seeds" in fields else 1 if in_lab else 5
     if effort.quick:
         loads = list(dict.fromkeys([loads[0], loads[-1]]))
