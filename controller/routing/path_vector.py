@@ -37,6 +37,10 @@ def route_of(link: LinkState) -> Route:
 Best = tuple[Route, ...]
 """The best route by delay, by bandwidth and by loss. None at all withdraws a destination."""
 
+_NO_ROUTE = Route((), 1e18, 0, 1.0)  # JSON has no infinity
+"""Withdraws one metric alone. If that took the others with it, two agents that each need the
+other for one metric would withdraw and advertise in turn for ever."""
+
 _RANKS: tuple[Callable[[Route], tuple[object, ...]], ...] = (
     lambda route: (route.delay_ms, len(route.path), route.path),
     lambda route: (-route.width_bps, route.delay_ms, len(route.path), route.path),
@@ -108,19 +112,17 @@ class Agent:
             routes = [
                 link.then(heard[metric])
                 for link, heard in offers
-                if self.name not in heard[metric].path
+                if heard[metric].path and self.name not in heard[metric].path
             ]
-            if not routes:
-                return ()
-            best.append(min(routes, key=rank))
-        return tuple(best)
+            best.append(min(routes, key=rank, default=_NO_ROUTE))
+        return tuple(best) if any(route.path for route in best) else ()
 
     def _offers(self, dst: str) -> list[tuple[Route, Best]]:
         heard = self._heard.get(dst, {})
         return [(link, best) for other, link in self.links.items() if (best := heard.get(other))]
 
     def known_routes(self, dst: str) -> list[Route]:
-        routes = (link.then(route) for link, best in self._offers(dst) for route in best)
+        routes = (link.then(r) for link, best in self._offers(dst) for r in best if r.path)
         return [route for route in routes if self.name not in route.path[1:]]
 
     def classify(self, query: Query) -> tuple[Region, list[Route]]:
