@@ -85,10 +85,19 @@ class Home:
         async with entry:
             if not entry.is_live or not (held := entry.reservation):
                 return None
+            if held.start_s <= self._node.now and self.predecessor(entry):
+                reason = "the booking before it has yet to let go of this flow: ask again"
+                return self._fail(held.request, Outcome.UNAVAILABLE, reason)
             # Where nothing is booked, only the policy can say whether a higher rate fits.
-            stay = self._policy.books or rate_bps <= held.rate_bps
-            ask = self.asking(held, stay=stay, rate_bps=rate_bps, dry_run=dry_run)
+            shrinks = rate_bps <= held.rate_bps
+            stay = shrinks or self._policy.booked_bps(held.request.traffic_class, rate_bps) > 0
+            changes = {"rate_bps": rate_bps, "dry_run": dry_run}
+            ask = self.asking(held, stay, **changes)
             found = await self._placer.find(ask)
+            exposed = held.request.protect and entry.state is State.DEGRADED
+            if found.outcome is not Outcome.ADMITTED and shrinks and exposed:
+                # Asking for less must not wait on a backup that it has lost already.
+                found = await self._placer.find(self.asking(held, stay, protect=False, **changes))
             if found.outcome is not Outcome.ADMITTED or dry_run:
                 return found
             if error := await self._placer.move(entry, found.placement):
@@ -191,6 +200,8 @@ class Home:
         return self._fail(request, Outcome.INVALID, reason)
 
     def _same_flow(self, request: Request, start_s: float, end_s: float) -> Entry | None:
+        if start_s <= self._node.now:  # one that is past its end may still have the rule
+            start_s = 0
         for other in self._flows.get((request.src, request.dst, request.match), ()):
             its_start_s, its_end_s = self._times.get(other, (0, FOREVER))
             if its_start_s < end_s and start_s < its_end_s:

@@ -20,6 +20,8 @@ from topologies.model import Arc
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
 FIRST_HOLD_S, LAST_HOLD_S = 1.0, 32.0
+HANDOVER_S = 1.0
+"""How long a booking that is due waits for those before it to let go of its links."""
 
 
 @dataclass(slots=True)
@@ -74,12 +76,13 @@ class Upkeep:
         async with entry:
             if not entry.is_live or not entry.reservation or not entry.reservation.placement:
                 return Ack()
-            ask = self._home.asking(entry.reservation)
+            held = entry.reservation
             self._node.counts["preemptions"] += 1
-            if ask.terms.start_s or entry.reservation.placement.labels:
-                ask = replace(ask, spare=order.arcs, spare_bps=order.rate_bps, preempt=False)
-                if await self._move(entry, ask) is Outcome.ADMITTED:
-                    return Ack()
+            if held.start_s > self._node.now or entry.reservation.placement.labels:
+                for ask in filter(None, (self._home.asking(held), self._rate_alone(held))):
+                    aside = replace(ask, spare=order.arcs, spare_bps=order.rate_bps, preempt=False)
+                    if await self._move(entry, aside) is Outcome.ADMITTED:
+                        return Ack()
             if order.drop:
                 ended = await self._home.end(entry, "preempted", f"pre-empted by {order.by}")
                 return Ack(ended.reason if ended.outcome is Outcome.UNAVAILABLE else None)
@@ -125,21 +128,33 @@ class Upkeep:
         lost = starting or entry.state is State.DOWN
         outcome = Outcome.UNAVAILABLE
         if not (starting and home.predecessor(entry)) and self._node.now < held.end_s:
-            ask = replace(home.asking(held, stay=starting), repair=True)
+            patient = starting and self._is_handing_over(held)
+            ask = replace(home.asking(held, stay=starting), repair=True, preempt=not patient)
             if carrying and request.bounds != UNBOUNDED:
                 ask = replace(ask, noticed_at=self._first_to_notice(ask.current))
             outcome = await self._move(entry, ask)
-            demanding = request.protect or request.bounds != UNBOUNDED
-            if (
-                outcome is Outcome.REJECTED and lost and demanding
-            ):  # its rate is better than nothing
-                ask = home.asking(held, protect=False, max_delay_ms=None, max_loss=None)
-                outcome = await self._move(entry, replace(ask, repair=True))
+            desperate = outcome is not Outcome.ADMITTED and lost and not patient
+            if desperate and (lesser := self._rate_alone(held)):
+                outcome = await self._move(entry, replace(lesser, repair=True))
         home.review(entry)
         if outcome is Outcome.REJECTED and carrying and entry.state is State.DOWN:
             await self._placer.move(entry, None)  # its packets now go as best effort
             home.review(entry)
         self._wait(entry, moved=outcome is Outcome.ADMITTED)
+
+    def _rate_alone(self, held: Reservation) -> Allocate | None:
+        """If it asks for more than a rate, the question without that. It is better than nothing."""
+        if not held.request.protect and held.request.bounds == UNBOUNDED:
+            return None
+        return self._home.asking(held, protect=False, max_delay_ms=None, max_loss=None)
+
+    def _is_handing_over(self, held: Reservation) -> bool:
+        """Its room is booked and its links work, so whatever is in its way is about to leave."""
+        return (
+            held.placement is not None
+            and self._node.now < held.start_s + HANDOVER_S
+            and all(self._lsdb.status[arc] is not Status.DOWN for arc in held.placement.route.arcs)
+        )
 
     async def _move(self, entry: Entry, ask: Allocate) -> Outcome:
         found = await self._placer.find(ask)

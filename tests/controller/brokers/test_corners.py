@@ -1,0 +1,83 @@
+"""Where two features meet."""
+
+from controller.brokers.messages import Resize
+from controller.brokers.records import Outcome, State, Status, home_in_id
+from controller.pipeline.lsp import Ingress
+from tests.controller.brokers.test_measured_policies import RAN, Network
+from tests.controller.brokers.test_upkeep import events, network, now_of
+from tests.support.cluster import Cluster, M
+
+
+def resize(cluster, decision, rate_bps):
+    change, home = Resize(decision.request.id, rate_bps), home_in_id(decision.request.id)
+    answer = cluster.call(home, lambda broker: broker.desk.resize(home, change))
+    cluster.pass_time(0.5)
+    return answer.value.items[0]
+
+
+def policed_rates(cluster):
+    return [rule.rate_bps for rule in cluster.switches.rules if isinstance(rule, Ingress)]
+
+
+def test_a_call_that_books_nothing_cannot_grow_past_the_policy():
+    cluster = Network(RAN, policy="path-queue:booked")
+    call = cluster.reserve("ER0", "ER2", M // 10, traffic_class="be")
+    assert resize(cluster, call, 100_000 * M).outcome is Outcome.REJECTED
+
+
+def test_a_lost_flow_takes_a_lesser_path_while_a_switch_is_away():
+    cluster = Cluster(network("AB 9 1, AC 9 1, CB 9 1, AD 5 9, DB 5 9"))
+    flow = cluster.reserve("A", "B", M, max_delay_ms=5)
+    for end in "AB":
+        cluster.set_link("C", end, Status.UNKNOWN)
+    cluster.set_link("A", "B", Status.DOWN)
+    assert now_of(cluster, flow) == ("ADB", State.DEGRADED)
+
+
+def test_a_flow_that_has_lost_its_protection_can_still_shrink():
+    cluster = Cluster(network("AB 9 1, AC 9 1, CB 9 1"))
+    flow = cluster.reserve("A", "B", 4 * M, protect=True)
+    cluster.set_link("A", "C", Status.DOWN)
+    assert resize(cluster, flow, M).outcome is Outcome.ADMITTED
+    assert now_of(cluster, flow) == ("AB", State.DEGRADED)
+    cluster.set_link("A", "C", Status.UP)
+    cluster.pass_time(3)
+    assert (now_of(cluster, flow), policed_rates(cluster)) == (("AB", State.ACTIVE), [M])
+
+
+def test_a_displaced_flow_gives_up_its_protection_before_its_rate():
+    cluster = Cluster(network("AB 9 1, AC 5 1, CB 5 1"))
+    flow = cluster.reserve("A", "B", 4 * M, protect=True)
+    cluster.submit(cluster.request("A", "B", 9 * M, priority=0))
+    assert now_of(cluster, flow) == ("ACB", State.DEGRADED)
+    assert sorted(policed_rates(cluster)) == [4 * M, 9 * M]
+
+
+def test_a_booking_waits_for_the_one_before_it_and_displaces_nobody():
+    cluster = Cluster(network("AB 10 1"))
+    cluster.reserve("A", "B", 5 * M)
+    cluster.reserve("A", "B", 5 * M, priority=1, duration_s=2)
+    second = cluster.reserve("A", "B", 5 * M, priority=1, start_at_s=2)
+    cluster.pass_time(3)
+    assert now_of(cluster, second) == ("AB", State.ACTIVE)
+    assert cluster.brokers[0].node.counts["preemptions"] == 0
+    assert events(cluster).count("started") == 1
+
+
+def test_a_booking_that_is_due_does_not_share_a_rule_with_the_one_before_it():
+    cluster = Cluster(network("AB 10 1"))
+    cluster.reserve("A", "B", M, match="ip", duration_s=2)
+    cluster.now = 2.01  # and no tick has ended it yet
+    second = cluster.reserve("A", "B", 2 * M, match="ip", start_at_s=2)
+    cluster.pass_time(1)
+    assert policed_rates(cluster) == ([2 * M] if second.outcome is Outcome.ADMITTED else [])
+
+
+def test_a_resize_does_not_start_a_booking_beside_the_one_before_it():
+    cluster = Cluster(network("AB 10 1"))
+    cluster.reserve("A", "B", M, match="ip", duration_s=2)
+    second = cluster.reserve("A", "B", 2 * M, match="ip", start_at_s=2)
+    cluster.now = 2.01
+    resize(cluster, second, 2 * M)
+    cluster.pass_time(1)
+    assert policed_rates(cluster) == [2 * M]
