@@ -21,7 +21,10 @@ def load_topology(name: str, relative_to: Path = Path()) -> Topology:
     if name.partition(":")[0] in GENERATORS and not os.path.isfile(path):  # noqa: PTH113
         return generate(name)
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
-        raise InputError(f"{name!r} is no file and no built-in topology: {suggest(name, BUILT_IN)}")
+        examples = (example.partition(",")[0] for *_, example in GENERATORS.values())
+        raise InputError(
+            f"{name!r} is no file and no built-in topology: {suggest(name, [*BUILT_IN, *examples])}"
+        )
     document = read_document(path, FORMAT_VERSION)
     keys = "version", "name", "reservable", "queues", "switches", "links", "hosts"
     fields = document.fields([], keys)

@@ -101,6 +101,19 @@ def study(effort: Effort) -> Study:
             for seed in effort.seed_range(1):
                 arguments = topology, Settings(policy), replace(workload, seed=seed)
                 sweep.append(Trial(name, tag, seed, run_scenario, arguments))
+    topology, mixed = scenario("hm", effort.pick(20, 8))
+    voice = replace(mixed, traffic=(mixed.traffic[0].scaled("calls", 4),))
+    voice_alone = [
+        Trial(
+            name, "hm", seed, run_scenario, (topology, Settings(policy), replace(voice, seed=seed))
+        )
+        for name, policy in _POLICIES.items()
+        for seed in effort.seed_range(1)
+        if name != NO_CAC
+    ]
+    why = {
+        "Calls": "scenario hm with EF alone, at about the same load: no other class can give way"
+    }
     settings = {
         "Scenario": "h for a hotspot or e for an even load, then l, m or h for the arrival rate",
         "Scaled": "links of 1.25 Mbit/s for 10, calls of 10 to 15 s for 40 to 60, and 5, 10 or 30 "
@@ -123,7 +136,10 @@ def study(effort: Effort) -> Study:
         "Admission control from path queue states",
         'A rerun of Krasser, Owen, Grimminger, Huth and Sokol, "Online traffic engineering and '
         'connection admission control based on path queue states", with real packets and queues.',
-        [Sweep("ran", "scenario", measures, sweep, True, settings, _findings)],
+        [
+            Sweep("ran", "scenario", measures, sweep, True, settings, _findings),
+            Sweep("Why voice calls fail", "scenario", measures, voice_alone, True, why),
+        ],
     )
 
 

@@ -47,7 +47,8 @@ def simulated(topology: Topology, settings: Settings, workload: Workload) -> Res
     simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s)
     for _ in simulator.replay(workload.calls(topology)):
         pass
-    return Result(asdict(simulator.summary()))
+    summary = simulator.summary()
+    return Result(asdict(summary) if summary.calls else {})
 
 
 def play_in_new_lab(topology: Topology, settings: Settings, workload: Workload) -> Run:
