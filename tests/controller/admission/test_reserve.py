@@ -50,7 +50,9 @@ def test_a_long_list_of_full_links_is_cut_short():
 
 
 def test_a_network_in_parts_is_not_blamed_on_bandwidth():
-    assert decide(Graph("AB", []), "A", "B", M) == Refusal("no working links lead from A to B", 0, "no-path")
+    assert decide(Graph("AB", []), "A", "B", M) == Refusal(
+        "no working links lead from A to B", 0, "no-path"
+    )
 
 
 def test_hosts_on_one_switch_are_limited_by_their_own_links_only():
