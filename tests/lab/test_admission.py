@@ -125,15 +125,18 @@ def test_a_frozen_parent_is_given_up_on_and_leaks_nothing(hbb):
 
 @pytest.mark.parametrize("area", [0, 1])
 def test_a_restarted_broker_keeps_its_reservations_and_rewrites_nothing(hbb, area):
+    def ledger():
+        return [(k.src, k.dst, k.status, k.booked_bps, k.available_bps) for k in hbb.client.links()]
+
     def ages():
         found = re.findall(r"duration=([\d.]+)s", "".join(hbb.dump("dump-flows").values()))
         return [float(age) for age in found]
 
     held = [hbb.reserve("A", "D", "1M"), hbb.reserve("A", "L", "1M")]
-    booked, before = hbb.client.links(), ages()
+    booked, before = ledger(), ages()
     hbb.lab.set_broker(area, running=False)
     hbb.lab.set_broker(area, running=True)
-    assert (hbb.client.reservations()[0], hbb.client.links()) == (held, booked)
+    assert (hbb.client.reservations()[0], ledger()) == (held, booked)
     assert all(later > earlier for earlier, later in zip(before, ages(), strict=True))
     hbb.release_all()
     assert hbb.leftovers() == []

@@ -58,7 +58,8 @@ def test_every_query_of_every_panel_gets_data(lab, variables):
     assert len(waiting) > 30
 
     def all_have_answered():
-        lab.client.release(lab.reserve("A", "L", "1M", match="udp:1").id)
+        for dst in "DL":  # the child finds one path, and the parent the other
+            lab.client.release(lab.reserve("A", dst, "1M", match="udp:1").id)
         lab.ask("A", "L", "7M")
         waiting.difference_update([text for text in waiting if query(lab, text)])
         print(waiting)

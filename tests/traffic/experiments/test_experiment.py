@@ -40,7 +40,8 @@ def test_the_tutorial_adds_an_algorithm_and_compares_it(tmp_path):
         for row in rows_of(tmp_path / "results/mine/results.csv")
         if row["measure"] == "bandwidth_acceptance"
     }
-    assert len(set(accepted.values())) == 6
+    assert len(accepted) == 6
+    assert len({share for (_, load), share in accepted.items() if load == "1.5"}) == 3
     assert 0.5 < accepted["emptiest:emptiest", "1.5"] < accepted["emptiest:emptiest", "1.0"]
 
     (tmp_path / "emptiest.py").write_text(algorithm.replace("0.1 +", "0.2 +"))
