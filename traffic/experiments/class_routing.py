@@ -58,7 +58,7 @@ def part_ways(by_class: bool, seconds: float) -> Result:
     loads = {
         "T": Source(_RATE_BPS * 3 // 2, on_s=0.05, off_s=0.001),
         "slow": Source(2 * _RATE_BPS, protocol="tcp", window_bytes=36_000),
-        "lossy": Source(_RATE_BPS * 108 // 100, on_s=0.05, off_s=0.001),
+        "lossy": Source(_RATE_BPS * 120 // 100, on_s=0.05, off_s=0.001),
     }
     spec = lab_spec(f"experiment-{os.getpid()}", three_ways(), settings)
     with start_lab(spec) as lab, Player(lab) as player:
