@@ -1,17 +1,23 @@
 """A client of one broker's API."""
 
+import os
+import re
 import select
 import threading
 from collections.abc import Mapping
-from http.client import HTTPConnection, HTTPException
+from contextlib import suppress
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any, NamedTuple, TypeVar
-from urllib.parse import quote, urlsplit
+from urllib.parse import SplitResult, quote, urlsplit
 
 import msgspec
 
+from controller.api.access import TOKEN
 from controller.api.schema import AWAY_HEADER, Answer, Change, Health, LinkView, ReservationRequest
 from topologies.errors import InputError, QoslabError
 from topologies.lab.spec import LabStatus
+
+TOKEN_VARIABLE = "QOSLAB_TOKEN"
 
 T = TypeVar("T")
 
@@ -25,20 +31,28 @@ class Reply(NamedTuple):
 class Client:
     """Safe to share between threads: each has a connection of its own."""
 
-    def __init__(self, url: str, timeout_s: float = 30) -> None:
+    def __init__(self, url: str, timeout_s: float = 30, token: str | None = None) -> None:
         self.url = url
+        self._parts = _split(url)
+        self._headers = {"Content-Type": "application/json"}
+        if token := (token or "").strip():
+            if not re.fullmatch(TOKEN, token):
+                raise InputError("a token is printable ASCII without spaces: copy it again")
+            self._headers["Authorization"] = f"Bearer {token}"
         self._timeout_s = timeout_s
         self._local = threading.local()
 
     @classmethod
     def of(cls, lab: LabStatus, prefer_area: int | None = None) -> "Client":
         """Any broker will do, so this takes the first that answers."""
+        token = os.environ.get(TOKEN_VARIABLE)
         for broker in sorted(lab.brokers, key=lambda broker: broker.area != prefer_area):
+            probe = cls(broker.api, timeout_s=2, token=token)
             try:
-                cls(broker.api, timeout_s=2).health()
+                probe.health()
             except QoslabError:
                 continue
-            return cls(broker.api)
+            return cls(broker.api, token=token)
         raise QoslabError("no broker is answering: start one with `broker AREA start`")
 
     def reserve(self, request: ReservationRequest, idempotency_key: str | None = None) -> Answer:
@@ -71,17 +85,14 @@ class Client:
         self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None
     ) -> Reply:
         if not hasattr(self._local, "connection"):
-            self._local.connection = HTTPConnection(
-                urlsplit(self.url).netloc, None, self._timeout_s
-            )
+            kind = HTTPSConnection if self._parts.scheme == "https" else HTTPConnection
+            self._local.connection = kind(self._parts.netloc, timeout=self._timeout_s)
         connection: HTTPConnection = self._local.connection
         if connection.sock and select.select([connection.sock], [], [], 0)[0]:
             connection.close()  # the broker hung up while we were idle
         data = None if body is None else msgspec.json.encode(body)
         try:
-            connection.request(
-                method, path, data, {"Content-Type": "application/json", **(headers or {})}
-            )
+            connection.request(method, path, data, {**self._headers, **(headers or {})})
             response = connection.getresponse()
             return Reply(response.status, response.read(), dict(response.headers))
         except (OSError, HTTPException) as error:
@@ -89,15 +100,29 @@ class Client:
             raise QoslabError(f"the broker at {self.url} is not answering: {error}") from None
 
 
+def _split(url: str) -> SplitResult:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        plain = re.fullmatch(TOKEN, parts.netloc) and parts.username is None
+        if parts.scheme in ("http", "https") and plain and parts.hostname and parts.port != 0:
+            return parts
+    raise InputError(f"{url!r} is not a broker's address: write it like http://127.0.0.1:8080")
+
+
 def _path_of(reservation_id: str) -> str:
     return f"/v1/reservations/{quote(reservation_id, safe='', errors='replace')}"
 
 
 def _decode(reply: Reply, kind: type[T]) -> T:
-    if reply.status >= 400:
-        problem: dict[str, Any] = msgspec.json.decode(reply.body)
-        if reply.status in (404, 422):
-            raise InputError(problem["reason"])
-        if "outcome" not in problem:
-            raise QoslabError(problem["reason"])
-    return msgspec.json.decode(reply.body, type=kind)
+    try:
+        if reply.status >= 400:
+            problem = msgspec.json.decode(reply.body, type=dict[str, Any])
+            if reply.status in (404, 422):
+                raise InputError(problem["reason"])
+            if "outcome" not in problem:
+                raise QoslabError(problem["reason"])
+        return msgspec.json.decode(reply.body, type=kind)
+    except (msgspec.DecodeError, KeyError):
+        raise QoslabError(
+            f"the answer (HTTP {reply.status}) is not a broker's: check the address, and any proxy"
+        ) from None

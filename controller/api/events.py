@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
+from controller.api.access import Tenant
 from controller.api.schema import Answer
 from controller.brokers.messages import News
 from controller.brokers.node import Announce
 from controller.brokers.records import LinkReport
 
 MAX_LISTENERS = 16
+MAX_TENANT_LISTENERS = 4
 _BACKLOG = 1000
 _KEEP_ALIVE_S = 2.0
 
@@ -22,25 +24,31 @@ class EventFeed:
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._listeners: dict[object, deque[bytes]] = {}
+        self._listeners: dict[object, tuple[Tenant | None, deque[bytes]]] = {}
 
-    @property
-    def full(self) -> bool:
-        return len(self._listeners) >= MAX_LISTENERS
+    def is_full(self, reader: Tenant | None) -> bool:
+        with self._changed:
+            readers = [each for each, _ in self._listeners.values()]
+        own = readers.count(reader) if reader else 0
+        return len(readers) >= MAX_LISTENERS or own >= MAX_TENANT_LISTENERS
 
     def tell(self, news: Announce | News | LinkReport) -> None:
         if not self._listeners:
             return
-        if isinstance(news, LinkReport):
-            self._publish("link", {"ends": news.arc, "status": news.status.value})
-        else:
-            self._publish(news.event or news.decision.outcome.value, Answer.of(news.decision))
+        events: dict[Tenant | None, bytes | None] = {}
+        with self._changed:
+            for reader, waiting in self._listeners.values():
+                if reader not in events:
+                    events[reader] = _event(news, reader)
+                if event := events[reader]:
+                    waiting.append(event)
+            self._changed.notify_all()
 
-    def listen(self, watch: Callable[[], object]) -> Iterator[bytes]:
+    def listen(self, watch: Callable[[], object], reader: Tenant | None = None) -> Iterator[bytes]:
         """`watch` asks the other brokers for their news. It is called again every so often."""
         me, waiting = object(), deque[bytes](maxlen=_BACKLOG)
         with self._changed:
-            self._listeners[me] = waiting
+            self._listeners[me] = reader, waiting
         try:
             watch()
             watched_s = time.monotonic()
@@ -58,9 +66,13 @@ class EventFeed:
             with self._changed:
                 del self._listeners[me]
 
-    def _publish(self, kind: str, data: object) -> None:
-        event = b"event: %s\ndata: %s\n\n" % (kind.encode(), msgspec.json.encode(data))
-        with self._changed:
-            for waiting in self._listeners.values():
-                waiting.append(event)
-            self._changed.notify_all()
+
+def _event(news: Announce | News | LinkReport, reader: Tenant | None) -> bytes | None:
+    data: object
+    if isinstance(news, LinkReport):
+        kind, data = "link", {"ends": news.arc, "status": news.status.value}
+    elif reader and news.decision.request.tenant != reader.name:
+        return None
+    else:
+        kind, data = news.event or news.decision.outcome.value, Answer.of(news.decision, reader)
+    return b"event: %s\ndata: %s\n\n" % (kind.encode(), msgspec.json.encode(data))

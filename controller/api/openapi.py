@@ -57,10 +57,13 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     "get /healthz": ("What this broker is missing, if anything.", None, {200: Health}),
     "get /openapi.json": ("This document.", None, {200: "application/json"}),
 }
+_PUBLIC = ("get /", "get /openapi.json")
 _MEANINGS = {
     200: "Done",
     201: "Admitted, and confirmed by the switches",
     202: "Sent to the switches",
+    401: "The broker has an access file, and the token is missing or unknown",
+    403: "Not allowed to this tenant, or from this Host or Origin",
     404: "No such reservation",
     409: "Rejected",
     422: "Bad input",
@@ -93,14 +96,23 @@ def openapi_document() -> dict[str, Any]:
             operation["parameters"] = [
                 {"name": "id", "in": "path", "required": True, "schema": text}
             ]
+        refusals = {403: Problem}
+        if route in _PUBLIC:
+            operation["security"] = []
+        else:
+            refusals[401] = Problem
         operation["responses"] = {
             str(status): {"description": _MEANINGS[status], "content": content(answer)}
-            for status, answer in responses.items()
+            for status, answer in sorted((responses | refusals).items())
         }
         paths.setdefault(path, {})[method] = operation
     return {
         "openapi": "3.1.0",
         "info": {"title": "qoslab broker", "version": version("qoslab")},
         "paths": paths,
-        "components": {"schemas": components},
+        "security": [{"token": []}, {}],  # none is needed without an access file
+        "components": {
+            "schemas": components,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
     }

@@ -1,6 +1,5 @@
 """The routes. Each checks its input on the caller's thread, and hands the rest to the broker."""
 
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol, TypeVar
@@ -10,13 +9,17 @@ from flask import Flask, Response, abort, request
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException
 
-from controller.api.events import MAX_LISTENERS, EventFeed
+from controller.api.access import OPEN, Access
+from controller.api.events import MAX_LISTENERS, MAX_TENANT_LISTENERS, EventFeed
+from controller.api.gate import Gate
+from controller.api.ids import belongs_to
 from controller.api.openapi import openapi_document
 from controller.api.schema import (
     AWAY_HEADER,
     Answer,
     BusyError,
     Change,
+    ForbiddenError,
     Health,
     LinkChange,
     LinkView,
@@ -40,7 +43,6 @@ MAX_BATCH = 1000
 
 _STATUS = {Outcome.REJECTED: 409, Outcome.INVALID: 422, Outcome.UNAVAILABLE: 503}
 _POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
-_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 
 T = TypeVar("T")
 
@@ -67,43 +69,40 @@ def _body(kind: type[T]) -> T:
         raise InputError(f"{error}; see /openapi.json") from None
 
 
-def _refuse_web_pages() -> None:
-    """A page in the user's browser can reach loopback, and must not run their lab."""
-    if re.sub(r":\d+$", "", request.host.lower()) not in _LOOPBACK:
-        abort(403, "this API answers only under the names localhost and 127.0.0.1")
-    if request.origin and request.origin != f"http://{request.host}":
-        abort(403, "this API answers no page from another origin")
-
-
 class _Routes:
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, gate: Gate) -> None:
         self._backend = backend
+        self._gate = gate
         self._topology = backend.topology
 
     def reserve(self) -> Response:
-        key = request.headers.get("Idempotency-Key")
-        checked = _body(ReservationRequest).checked(self._topology, key)
+        key, tenant = request.headers.get("Idempotency-Key"), self._gate.tenant
+        checked = _body(ReservationRequest).checked(self._topology, key, tenant)
         (decision,) = self._submit(checked)
+        answer = Answer.of(decision, tenant)
         if decision.outcome is not Outcome.ADMITTED or checked.dry_run:
-            return _json(Answer.of(decision), _STATUS.get(decision.outcome, 200))
-        return _json(Answer.of(decision), 201, {"Location": f"/v1/reservations/{checked.id}"})
+            return _json(answer, _STATUS.get(decision.outcome, 200))
+        return _json(answer, 201, {"Location": f"/v1/reservations/{checked.id}"})
 
     def batch(self) -> Response:
         """Nothing is booked unless every item is well formed. Then each is decided on its own."""
         items, key = _body(list[ReservationRequest]), request.headers.get("Idempotency-Key")
         if len(items) > MAX_BATCH:
             raise InputError(f"a batch holds at most {MAX_BATCH} requests: split it")
-        checked = []
+        checked, tenant = [], self._gate.tenant
         for index, item in enumerate(items):
             try:
-                checked.append(item.checked(self._topology, key and f"{key}\n{index}"))
-            except InputError as error:
-                raise InputError(f"item {index}: {error}") from None
-        return _json([Answer.of(decision) for decision in self._submit(*checked)])
+                checked.append(item.checked(self._topology, key and f"{key}\n{index}", tenant))
+            except (InputError, ForbiddenError) as error:
+                raise type(error)(f"item {index}: {error}") from None
+        return _json([Answer.of(decision, tenant) for decision in self._submit(*checked)])
 
     def reservations(self) -> Response:
         replies, headers = self._ask_all(Desk.show)
-        return _json([Answer.of(d) for r in replies.values() for d in r.items], 200, headers)
+        found, tenant = [d for reply in replies.values() for d in reply.items], self._gate.tenant
+        if tenant:
+            found = [decision for decision in found if decision.request.tenant == tenant.name]
+        return _json([Answer.of(decision, tenant) for decision in found], 200, headers)
 
     def reservation(self, id: str) -> Response:
         return self._ask_home(Desk.show, id)
@@ -145,9 +144,10 @@ class _Routes:
         )
 
     def events(self) -> Response:
-        if self._backend.events.full:
-            abort(503, f"a broker serves at most {MAX_LISTENERS} event streams: close one")
-        stream = self._backend.events.listen(lambda: self._ask_all(Desk.watch))
+        if self._backend.events.is_full(tenant := self._gate.tenant):
+            share = f", {MAX_TENANT_LISTENERS} to one tenant" if tenant else ""
+            abort(503, f"a broker serves at most {MAX_LISTENERS} event streams{share}: close one")
+        stream = self._backend.events.listen(lambda: self._ask_all(Desk.watch), tenant)
         return Response(stream, mimetype="text/event-stream")
 
     def metrics(self) -> Response:
@@ -172,20 +172,22 @@ class _Routes:
     def _ask_home(
         self, ask: Callable[[Desk, int, str], Future[Decisions | None]], id: str
     ) -> Response:
-        home = home_in_id(id)
-        if home is not None and home in self._topology.areas:
+        home, tenant = home_in_id(id), self._gate.tenant
+        visible = not tenant or belongs_to(tenant.name, id)
+        if visible and home is not None and home in self._topology.areas:
             (reply,) = self._backend.call(lambda desk: ask(desk, home, id))
             if reply is None:
                 abort(503, f"{broker_name(home)}, which keeps {id}, is not answering")
             for decision in reply.items:
-                return _json(Answer.of(decision), _STATUS.get(decision.outcome, 200))
+                return _json(Answer.of(decision, tenant), _STATUS.get(decision.outcome, 200))
         return _json(Problem(f"there is no reservation {id!r}: list them to see their ids"), 404)
 
 
-def create_app(backend: Backend) -> Flask:
-    app, routes = Flask(__name__, "/page", "page"), _Routes(backend)
+def create_app(backend: Backend, access: Access = OPEN) -> Flask:
+    app, gate = Flask(__name__, "/page", "page"), Gate(access)
+    routes = _Routes(backend, gate)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
-    app.before_request(_refuse_web_pages)
+    app.before_request(gate.check)
     app.post("/v1/reservations")(routes.reserve)
     app.get("/v1/reservations")(routes.reservations)
     app.get("/v1/reservations/<id>")(routes.reservation)
@@ -211,12 +213,17 @@ def create_app(backend: Backend) -> Flask:
     def bad_input(error: InputError) -> Response:
         return _json(Problem(str(error)), 422)
 
+    @app.errorhandler(ForbiddenError)
+    def forbidden(error: ForbiddenError) -> Response:
+        return _json(Problem(str(error)), 403)
+
     @app.errorhandler(BusyError)
     def busy(error: BusyError) -> Response:
         return _json(Problem(str(error)), 503)
 
     @app.errorhandler(HTTPException)
     def http_error(error: HTTPException) -> Response:
-        return _json(Problem(error.description or error.name), error.code or 500)
+        headers = {name: value for name, value in error.get_headers() if name != "Content-Type"}
+        return _json(Problem(error.description or error.name), error.code or 500, headers)
 
     return app

@@ -1,13 +1,13 @@
 """The JSON that goes in and out of the API. The OpenAPI document is made from these types."""
 
-import hashlib
-import secrets
 from collections.abc import Callable
 from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct, field
 
 from controller.admission.policy import Candidate
+from controller.api.access import Tenant
+from controller.api.ids import new_stem, without_others
 from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
 from controller.pipeline.classes import parse_class, parse_match
 from topologies.errors import InputError, QoslabError
@@ -48,18 +48,23 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
     duration_s: Annotated[float, Meta(ge=0.001, le=1e10)] | None = None
     reverse_rate_bps: Annotated[Rate | None, Meta(description="Makes it a two-way call.")] = None
 
-    def checked(self, topology: Topology, idempotency_key: str | None = None) -> Request:
+    def checked(
+        self, topology: Topology, idempotency_key: str | None = None, tenant: Tenant | None = None
+    ) -> Request:
         src, dst = _field("src", topology.host, self.src), _field("dst", topology.host, self.dst)
         if src is dst:
             raise InputError(f"src and dst are the same host, {src.name}: name two different ones")
         if self.start_in_s is not None and self.start_at_s is not None:
             raise InputError("start_in_s and start_at_s are both given: keep one")
-        if idempotency_key and not self.dry_run:
-            token = hashlib.sha256(idempotency_key.encode()).hexdigest()[:12]
-        else:
-            token = secrets.token_hex(6)
+        if tenant and self.priority < tenant.best_priority:
+            raise ForbiddenError(
+                f"priority: the best that {tenant.name} may ask for is {tenant.best_priority}: "
+                "ask for that, or have the operator change `best_priority`"
+            )
+        name = tenant.name if tenant else None
+        stem = new_stem(name, None if self.dry_run else idempotency_key)
         return Request(
-            f"{topology.home_of[src.switch]}-{token}",
+            f"{topology.home_of[src.switch]}-{stem}",
             src.name,
             dst.name,
             self.rate_bps,
@@ -73,8 +78,9 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
             self.start_in_s or 0.0,
             self.start_at_s,
             self.duration_s,
-            f"{topology.home_of[dst.switch]}-{token}r" if self.reverse_rate_bps else None,
+            f"{topology.home_of[dst.switch]}-{stem}r" if self.reverse_rate_bps else None,
             self.reverse_rate_bps,
+            name,
         )
 
 
@@ -119,10 +125,11 @@ class Answer(Struct):
     end_at_s: float | None
     pair: Annotated[str | None, Meta(description="The id of a two-way call's other half.")]
     candidates: Annotated[tuple[Candidate, ...], Meta(description="In a dry run of path-queue.")]
+    tenant: Annotated[str | None, Meta(description="Null for the operator's own.")] = None
 
     @classmethod
-    def of(cls, decision: Decision) -> "Answer":
-        request = decision.request
+    def of(cls, decision: Decision, reader: Tenant | None = None) -> "Answer":
+        request, reason = decision.request, decision.reason
         return cls(
             id=request.id,
             admitted=decision.outcome in (Outcome.ADMITTED, Outcome.RELEASED),
@@ -130,7 +137,7 @@ class Answer(Struct):
             rate_bps=request.rate_bps,
             traffic_class=request.traffic_class,
             decided_by=decision.decided_by,
-            reason=decision.reason,
+            reason=without_others(reader.name, reason) if reader and reason else reason,
             outcome=decision.outcome,
             src=request.src,
             dst=request.dst,
@@ -148,11 +155,16 @@ class Answer(Struct):
             end_at_s=decision.end_s if decision.end_s < FOREVER else None,
             pair=request.pair,
             candidates=decision.candidates,
+            tenant=request.tenant,
         )
 
 
 class BusyError(QoslabError):
     """The broker cannot take a request now."""
+
+
+class ForbiddenError(QoslabError):
+    """A tenant asks for more than the access file allows."""
 
 
 class Problem(Struct):

@@ -6,6 +6,7 @@ import threading
 
 from waitress.server import create_server
 
+from controller.api.access import OPEN, Access
 from controller.api.events import MAX_LISTENERS
 from controller.api.routes import MAX_BODY_BYTES, Backend, create_app
 
@@ -13,10 +14,10 @@ _WORKERS = 32
 _MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
 
 
-def serve_api(backend: Backend, listener: socket.socket) -> None:
+def serve_api(backend: Backend, listener: socket.socket, access: Access = OPEN) -> None:
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # it warns of every burst
     server = create_server(
-        create_app(backend),
+        create_app(backend, access),
         sockets=[listener],
         threads=_WORKERS + MAX_LISTENERS,
         connection_limit=_MAX_CONNECTIONS,

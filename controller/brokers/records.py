@@ -38,6 +38,7 @@ class Request(Struct, frozen=True, omit_defaults=True):
     pair: str | None = None
     """For a two-way call, the id of its other direction."""
     reverse_rate_bps: int | None = None
+    tenant: str | None = None
 
     @property
     def bounds(self) -> Bounds:

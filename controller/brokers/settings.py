@@ -25,6 +25,8 @@ class Settings(Struct, frozen=True):
     hop_limit: int = 3
     """Of MCQoS's discovery."""
     class_routing: ClassRouting | None = None
+    quotas: tuple[tuple[str, int], ...] = ()
+    """By tenant, the most that its reservations may add up to at any instant."""
 
     @property
     def caching(self) -> bool:

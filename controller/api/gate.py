@@ -1,0 +1,80 @@
+"""Lets a request in or turns it away, and knows whose it is."""
+
+import hashlib
+import hmac
+import re
+from ipaddress import ip_address
+
+from flask import abort, g, request
+from werkzeug.datastructures import WWWAuthenticate
+from werkzeug.exceptions import Unauthorized
+
+from controller.api.access import Access, Tenant
+
+_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+_PUBLIC = ("page", "static", "openapi")
+_OPERATORS = ("set_link", "metrics")
+
+
+class Gate:
+    def __init__(self, access: Access) -> None:
+        self._holders: list[tuple[bytes, Tenant | None]] = [
+            (_digest(tenant.token), tenant) for tenant in access.tenants
+        ]
+        if access.token:
+            self._holders.append((_digest(access.token), None))
+
+    def check(self) -> None:
+        self._refuse_web_pages()
+        if not self._holders or request.endpoint in _PUBLIC:
+            return
+        if request.endpoint == "health" and _is_loopback(request.remote_addr):
+            return
+        g.tenant = self._holder()
+        if g.tenant and request.endpoint in _OPERATORS:
+            abort(403, f"{request.method} {request.path} takes the operator's token")
+
+    @property
+    def tenant(self) -> Tenant | None:
+        """Of the request in hand. None is the operator."""
+        tenant: Tenant | None = g.tenant if self._holders else None
+        return tenant
+
+    def _refuse_web_pages(self) -> None:
+        """A page in the user's browser can reach loopback, and must not run their lab."""
+        host, origin = request.host, request.origin
+        if not self._holders and re.sub(r":\d+$", "", host.lower()) not in _LOOPBACK:
+            abort(403, "this API answers only under the names localhost and 127.0.0.1")
+        schemes = ("http", "https") if self._holders else ("http",)
+        if origin and origin not in (f"{scheme}://{host}" for scheme in schemes):
+            abort(403, "this API answers no page from another origin")
+
+    def _holder(self) -> Tenant | None:
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            raise _unauthorized("this API needs a token")
+        shown = _digest(token.strip())
+        found = [holder for digest, holder in self._holders if hmac.compare_digest(digest, shown)]
+        if not found:
+            raise _unauthorized("this token is not known here", error="invalid_token")
+        return found[0]
+
+
+def _digest(token: str) -> bytes:
+    """Of one length, so that a comparison's time does not tell the token's."""
+    return hashlib.sha256(token.encode(errors="replace")).digest()
+
+
+def _is_loopback(peer: str | None) -> bool:
+    try:
+        return ip_address((peer or "").removeprefix("::ffff:")).is_loopback
+    except ValueError:
+        return False
+
+
+def _unauthorized(why: str, **details: str) -> Unauthorized:
+    return Unauthorized(
+        f"{why}: send one from the access file as `Authorization: Bearer TOKEN`, "
+        "or set QOSLAB_TOKEN for the command line",
+        www_authenticate=WWWAuthenticate("bearer", {"realm": "qoslab", **details}),
+    )
