@@ -49,6 +49,8 @@ class Channel:
         self._policed: dict[int, int] = {}
         self._reading_now: dict[int, int] = {}
         self._probes: dict[int, bytes] = {}
+        self._timing: tuple[int, float] | None = None
+        self.round_trip_ms = 0.0
         self._found: list[Entry] = []
         self._reading: int | None = None
         self._read = False
@@ -88,6 +90,10 @@ class Channel:
             self._probes[port] = bytes(message.buf)
         self._output += codec.stamped(self._probes[port], now)
 
+    def time_round_trip(self, now: float) -> None:
+        if self._timing is None:
+            self._timing = self._queue(parser.OFPBarrierRequest(self.datapath)), now
+
     def read_counters(self) -> None:
         self._queue(parser.OFPPortStatsRequest(self.datapath, 0, ofp.OFPP_ANY))
         self._readings += 1
@@ -115,9 +121,9 @@ class Channel:
                 parser.OFPPortMod(self.datapath, number, port.hw_addr, 0 if up else down, down)
             )
 
-    def received(self, message: Any) -> None:
+    def received(self, message: Any, now: float) -> None:
         if isinstance(message, parser.OFPBarrierReply):
-            self._barrier(message.xid)
+            self._barrier(message.xid, now)
         elif isinstance(message, parser.OFPFlowStatsReply):
             self._found += map(codec.decode_flow, message.body)
         elif isinstance(message, parser.OFPMeterConfigStatsReply):
@@ -148,8 +154,10 @@ class Channel:
             self._outlet.send(self._output)
             self._output.clear()
 
-    def _barrier(self, xid: int) -> None:
-        if xid == self._reading:
+    def _barrier(self, xid: int, now: float) -> None:
+        if self._timing and xid == self._timing[0]:
+            self.round_trip_ms, self._timing = 1000 * (now - self._timing[1]), None
+        elif xid == self._reading:
             compare = self.sync.checked if self._read else self.sync.connected
             self._drifted(compare(self._found), not self._read)
             self._read, self._reading, self._found = True, None, []

@@ -97,8 +97,9 @@ class Switches:
             sender = self._names.get(dpid, "")
             if self._discovery.heard(sender, port, name, message.match["in_port"]):
                 delay_ms = 1000 * (self._clock() - codec.sent_at(message.data))
-                if 0 <= delay_ms < _LONGEST_PROBE_MS:
-                    self._monitor.probed((sender, name), delay_ms)
+                if 0 <= delay_ms < _LONGEST_PROBE_MS and sender in self.channels:
+                    control_ms = max(self.channels[end].round_trip_ms for end in (sender, name))
+                    self._monitor.probed((sender, name), delay_ms, control_ms)
         elif isinstance(message, parser.OFPPortStatsReply):
             self._counters.setdefault(name, {}).update({p.port_no: p for p in message.body})
         elif isinstance(message, parser.OFPMeterStatsReply):
@@ -107,7 +108,7 @@ class Switches:
             up = message.reason != ofp.OFPPR_DELETE and codec.port_is_up(message.desc)
             self._discovery.port_changed(name, message.desc.port_no, up)
         else:
-            channel.received(message)
+            channel.received(message, self._clock())
 
     def tick(self, now: float) -> None:
         """Reads the switches that are new, and probes the links."""
@@ -122,6 +123,8 @@ class Switches:
         ready = {name for name, channel in self.channels.items() if channel.reconciled}
         for a, b in self._discovery.probes(ready, unconfirmed_only=not regular):
             self.channels[a].probe(self._topology.ports[a][b], self._clock())
+        for name in ready if regular else ():
+            self.channels[name].time_round_trip(self._clock())
         if now >= self._count_due:
             self._count_due = now + _COUNT_INTERVAL_S
             self._compare_counters()

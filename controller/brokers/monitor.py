@@ -51,8 +51,8 @@ class Monitor:
             self._node.send(BACKBONE, 0, Loads(tuple(measured)))
         self._advertise(news)
 
-    def probed(self, arc: Arc, delay_ms: float) -> None:
-        if arc in self._wires and self._wires[arc].probed(delay_ms):
+    def probed(self, arc: Arc, delay_ms: float, control_ms: float = 0.0) -> None:
+        if arc in self._wires and self._wires[arc].probed(delay_ms, control_ms):
             self._publish([arc])
 
     def counted(self, arc: Arc, sent: int, received: int) -> None:

@@ -5,7 +5,8 @@ from math import sqrt
 
 from topologies.model import Link
 
-_NOISE_MS = 5.0  # a probe also crosses two control connections
+_NOISE_MS = 5.0
+_CONTROL_TRIPS = 3  # a probe waits for a busy switch as it leaves, arrives and is reported
 _SKEW_S = 0.03  # between reading one end's counter and the other's
 _MEMORY_S = 30.0
 _ENOUGH_PACKETS = 100
@@ -18,14 +19,22 @@ class Wire:
         self._link = link
         self.delay_ms, self.loss = link.delay_ms, link.loss
         self._delays_ms: deque[float] = deque(maxlen=4)
+        self._control_ms: deque[float] = deque(maxlen=4)
         self._counts: deque[tuple[float, int, int]] = deque(maxlen=3)
         self._lossy_at_s = 0.0
 
-    def probed(self, delay_ms: float) -> bool:
-        """Says whether the estimate changed. The least of a few probes leaves out stalls."""
+    def probed(self, delay_ms: float, control_ms: float = 0.0) -> bool:
+        """Says whether the estimate changed. The least of a few probes leaves out stalls.
+
+        `control_ms` is the round trip to the switches, which is in a probe's time but no flow's.
+        """
         self._delays_ms.append(delay_ms)
+        self._control_ms.append(control_ms)
         least_ms, usual_ms = min(self._delays_ms), self._link.delay_ms
-        if len(self._delays_ms) < 4 or least_ms <= usual_ms + _NOISE_MS:
+        # One slow round trip must not clear a link that is known to be slow.
+        pick = max if self.delay_ms == usual_ms else min
+        noise_ms = _NOISE_MS + _CONTROL_TRIPS * pick(self._control_ms)
+        if len(self._delays_ms) < 4 or least_ms <= usual_ms + noise_ms:
             least_ms = usual_ms
         elif abs(least_ms - self.delay_ms) <= max(_NOISE_MS, self.delay_ms / 10):
             return False

@@ -49,6 +49,13 @@ def test_delay_counts_only_once_several_probes_show_it():
     assert (wire.probed(11), wire.delay_ms) == (True, 10)
 
 
+def test_a_slow_switch_is_not_taken_for_a_slow_link():
+    wire = Wire(Link(("A", "B"), 1, delay_ms=1))
+    assert not any(map(wire.probed, [6.1, 7.6, 11.1, 8.5, 9], [1, 3, 2, 1, 1]))
+    assert [wire.probed(50, 2) for _ in range(4)][-1]
+    assert not wire.probed(50, 300)
+
+
 def test_loss_is_told_from_a_skewed_reading_and_remembered_while_the_link_is_idle():
     wire = Wire(Link(("A", "B"), 1))
     assert not any(wire.counted(t, 1000 * t, 1000 * t - 200 * (t == 2)) for t in range(5))
