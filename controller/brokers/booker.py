@@ -1,5 +1,7 @@
 """Books a route: labels it, has every owner along it hold the rate, and then has them commit."""
 
+from collections.abc import Container
+
 from msgspec import Struct
 
 from controller.admission.protection import Route
@@ -10,7 +12,7 @@ from controller.brokers.records import Booking, Claim, Terms
 from controller.brokers.tasks import Future, spawn
 from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, backups_of, hop_arcs, hops_of
 from controller.routing.graph import Path
-from topologies.model import Arc
+from topologies.model import BACKBONE, Arc
 
 
 class Failure(Struct, frozen=True):
@@ -20,9 +22,11 @@ class Failure(Struct, frozen=True):
 
 
 class Booker:
-    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, with_quota: Container[str]) -> None:
         self._node = node
         self._lsdb = lsdb
+        self.with_quota = with_quota
+        """The tenants whose every booking the parent must agree to."""
         self.lsps = LspTable(node.topology, node.area)
         self.bookings: dict[int, Booking] = {}
         self.claims: set[int] = set()
@@ -84,6 +88,8 @@ class Booker:
         hops: dict[int, list[Hop]] = {}
         for arc in route.arcs + access:
             arcs.setdefault(owner_of[arc], []).append(arc)
+        if terms.tenant in self.with_quota:
+            arcs.setdefault(BACKBONE, [])
         for (path, detours), own in zip(_lsps_of(route), labels, strict=False):
             backups = backups_of(path, detours, labels[1:])
             for hop, arc in zip(hops_of(path, own, backups), hop_arcs(path), strict=True):

@@ -20,6 +20,7 @@ from controller.brokers.owner import Owner
 from controller.brokers.pins import Pins
 from controller.brokers.placer import Placer
 from controller.brokers.planner import Planner
+from controller.brokers.quotas import Quotas
 from controller.brokers.records import PINNED, Booking, Claim, Decision, Record, Status
 from controller.brokers.settings import Settings
 from controller.brokers.steering import Steering
@@ -52,9 +53,10 @@ class Broker:
         node.now = self._audit_due = now
         self.lsdb = lsdb = Lsdb(topology, area, area == BACKBONE or policy.distributed)
         self.desk = Desk(node, lsdb)
-        self.owner = Owner(node, lsdb, policy)
+        quota_bps = dict(settings.quotas)
+        self.owner = Owner(node, lsdb, policy, Quotas(quota_bps if area == BACKBONE else {}))
         self.monitor = Monitor(node, lsdb, policy.measures, settings.class_routing)
-        self.booker = Booker(node, lsdb)
+        self.booker = Booker(node, lsdb, quota_bps)
         self.overlay = Overlay(node, lsdb, settings.hop_limit) if policy.distributed else None
         planner = Planner(node, policy, PathCache() if settings.caching else None, self.overlay)
         self.coordinator = Coordinator(node, lsdb, self.booker, planner)
@@ -174,6 +176,8 @@ class Broker:
                 return m.Ack()
             case m.Survey():
                 return self.owner.survey(question)
+            case m.ShowQuota(terms):
+                return self.owner.quotas.left(terms, self.node.now)
             case m.PickVictims():
                 return self.owner.pick_victims(question)
             case m.Displace():

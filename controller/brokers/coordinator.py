@@ -8,8 +8,8 @@ from controller.admission.policy import Demand, Refusal
 from controller.admission.protection import Route
 from controller.brokers.booker import Booker, Failure, away
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Allocate
-from controller.brokers.node import Node
+from controller.brokers.messages import Ack, Allocate, QuotaLeft, ShowQuota
+from controller.brokers.node import OWNER_TIMEOUT_S, Node, broker_name
 from controller.brokers.planner import Planner
 from controller.brokers.records import (
     FOREVER,
@@ -28,7 +28,8 @@ from controller.routing.custom import RoutingError
 from controller.routing.graph import LinkState
 from controller.routing.search import cheapest
 from controller.routing.widest_shortest import widest_shortest
-from topologies.model import Arc
+from topologies.model import BACKBONE, Arc
+from topologies.units import format_rate
 
 MAX_ATTEMPTS = 8
 
@@ -79,6 +80,8 @@ class Coordinator:
         rate_bps = self.policy.booked_bps(request.traffic_class, request.rate_bps)
         surveyed = bool(ask.current or ask.spare or terms.start_s or terms.end_s < FOREVER)
         for _ in range(MAX_ATTEMPTS):
+            if terms.tenant in self._booker.with_quota and (over := await self._over_quota(ask)):
+                return over
             graph, demand = self._lsdb.bookable, self._demand(request, access)
             if surveyed:
                 graph, demand = self._surveyor.picture(await self._surveyor.room(ask), demand)
@@ -114,6 +117,26 @@ class Coordinator:
             surveyed = surveyed or self.policy.distributed
         reason = f"other requests took the room {MAX_ATTEMPTS} times over; ask again"
         return Decision(request, Outcome.REJECTED, node.area, reason=reason, cause="contention")
+
+    async def _over_quota(self, ask: Allocate) -> Decision | None:
+        """Asked first, so that nobody is displaced in vain. The hold has the last word."""
+        request = ask.request
+        quota = await self._node.ask(BACKBONE, ShowQuota(ask.terms), QuotaLeft, OWNER_TIMEOUT_S)
+        if quota is None:
+            reason = f"only {broker_name(BACKBONE)} can check the quota of {request.tenant}"
+            return self._fail(request, Outcome.UNAVAILABLE, f"{reason}, and it is not answering")
+        if not quota.quota_bps or request.rate_bps <= quota.left_bps:
+            return None
+        left = f"at most {format_rate(quota.left_bps)}" if quota.left_bps else "nothing"
+        reason = (
+            f"{format_rate(request.rate_bps)} would take {request.tenant} over its quota of "
+            f"{format_rate(quota.quota_bps)}, in which {left} would fit: "
+            "ask for less, or release a reservation"
+        )
+        area = self._node.area
+        return Decision(
+            request, Outcome.REJECTED, area, None, reason, quota.left_bps, cause="quota"
+        )
 
     def _demand(self, request: Request, access: tuple[Arc, ...]) -> Demand:
         host = self._node.topology.host

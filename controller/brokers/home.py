@@ -219,7 +219,7 @@ class Home:
     def _terms(self, key: int, request: Request, start_s: float, end_s: float) -> Terms:
         start_s = start_s if start_s > self._node.now else 0.0
         facts = request.id, request.traffic_class, request.rate_bps, request.priority
-        return Terms(key, *facts, start_s, end_s)
+        return Terms(key, *facts, start_s, end_s, request.tenant or "")
 
     def _open(self, request: Request, key: int, start_s: float, end_s: float) -> Entry:
         entry = self.entries[request.id] = Entry(request, key)

@@ -115,6 +115,20 @@ class Ack(Message, frozen=True):
     links: tuple[LinkReport, ...] = ()
 
 
+# From the broker that chooses a tenant's path to the parent.
+
+
+class ShowQuota(Message, frozen=True):
+    terms: Terms
+
+
+class QuotaLeft(Message, frozen=True):
+    """For a flow on those terms. Empty if the tenant has no quota."""
+
+    left_bps: int = 0
+    quota_bps: int = 0
+
+
 # From the broker that chose a path to the home of a flow in its way.
 
 
@@ -210,6 +224,7 @@ Question = (
     | Show
     | ShowLinks
     | Survey
+    | ShowQuota
     | PickVictims
     | Displace
     | Discover
@@ -223,6 +238,7 @@ Reply = (
     | Ack
     | LinkStateUpdate
     | Room
+    | QuotaLeft
     | Victims
     | Discovered
     | Links

@@ -10,13 +10,15 @@ from controller.brokers.ledger import Ledger
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, LinkStateUpdate, PickVictims, Room, Survey, Victims
 from controller.brokers.node import HOLD_LIFETIME_S, Node, Write
+from controller.brokers.quotas import Quotas
 from controller.brokers.records import Claim, LinkReport, Status, Terms
 from controller.pipeline.lsp import Hop
 from topologies.model import BACKBONE, Arc
 
 
 class Owner:
-    def __init__(self, node: Node, lsdb: Lsdb, policy: Policy) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, policy: Policy, quotas: Quotas) -> None:
+        self.quotas = quotas
         self._policy = policy
         self._node = node
         self._lsdb = lsdb
@@ -35,6 +37,7 @@ class Owner:
     def restore(self, claim: Claim) -> None:
         if full := self.ledger.restore(claim):
             raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
+        self.quotas.restore(claim)
         self._publish(claim)
         self._install(claim)
         self._node.program(add=claim.hops)
@@ -48,6 +51,9 @@ class Owner:
                 return Ack(f"{arc[0]} -> {arc[1]} is not up", self.report(claim.arcs))
         if full := self.ledger.book(claim, self._node.now):
             return Ack(f"{full[0]} -> {full[1]} is full", self.report(claim.arcs))
+        if not self.quotas.book(claim, self._node.now):
+            self.ledger.free(claim)
+            return Ack(f"the quota of {claim.terms.tenant} is used up", self.report(claim.arcs))
         self.held[claim.id] = claim, self._node.now + HOLD_LIFETIME_S
         terms = claim.terms
         if self._policy.measures and claim.coordinator != self._node.area and not terms.start_s:
@@ -84,6 +90,7 @@ class Owner:
         else:
             return Ack()
         self.ledger.free(claim)
+        self.quotas.free(claim)
         links = self._publish(claim, replying)
         return Ack(await self._node.program(remove=tuple(unused)), links)
 
@@ -131,6 +138,7 @@ class Owner:
             if due <= self._node.now:
                 del self.held[claim.id]
                 self.ledger.free(claim)
+                self.quotas.free(claim)
                 self._publish(claim)
 
     def set_status(self, a: str, b: str, status: Status) -> None:

@@ -53,7 +53,7 @@ class Placer:
         if local:  # a way round is better than displacing someone
             last_resort = ask.preempt and not self._lsdb.is_present(BACKBONE)
             own = await coordinator.allocate(node.area, replace(ask, preempt=last_resort))
-            if own.outcome is Outcome.ADMITTED:
+            if own.outcome is Outcome.ADMITTED or own.cause == "quota":
                 return own
         if decision := await node.ask(BACKBONE, ask, Decision, ALLOCATE_TIMEOUT_S):
             return decision

@@ -59,6 +59,7 @@ class Terms(Struct, frozen=True, omit_defaults=True):
     start_s: float = 0.0
     """Zero for a claim that may carry packets now. A later one holds room, but no labels."""
     end_s: float = FOREVER
+    tenant: str = ""
 
 
 class Claim(Struct, frozen=True, tag=True):

@@ -115,7 +115,9 @@ def make_generous(broker):
 
 def replace_owner(kind):
     return lambda broker: setattr(
-        broker, "owner", kind(broker.node, broker.lsdb, broker.coordinator.policy)
+        broker,
+        "owner",
+        kind(broker.node, broker.lsdb, broker.coordinator.policy, broker.owner.quotas),
     )
 
 
