@@ -3,7 +3,10 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.controller.api.test_access import ACCESS, TOKENS
+from tests.controller.api.test_routes import Backend
 from tests.support.lab import running
+from tests.support.served import served
 from tests.support.tools import need
 
 SLY = "<img src=x onerror=alert(1)>"
@@ -60,6 +63,25 @@ def test_reserve_see_the_path_cut_a_link_and_see_it_move_all_by_keyboard(page, t
         expect(page.locator("#map .wire.down")).to_have_count(0)
         page.get_by_role("button", name="Release").press("Enter")
         expect(page.locator("#more")).to_have_text("None yet.")
+
+
+def test_the_page_asks_for_a_token_once(page):
+    with served(Backend(), ACCESS) as port:
+        page.goto(f"http://127.0.0.1:{port}")
+        token = page.get_by_label("Token")
+        token.fill("mistyped")
+        token.press("Enter")
+        expect(page.locator("#refused")).to_be_visible()
+        token.fill(TOKENS["acme"])
+        token.press("Enter")
+        expect(page.locator("#more")).to_have_text("None yet.")
+        with page.expect_response("**/v1/events"):
+            page.reload()
+        page.get_by_role("button", name="Reserve").click()
+        expect(page.locator("#reservations")).to_contain_text("(acme)")
+        expect(page.locator("#events")).to_contain_text("admitted")
+        expect(token).to_be_hidden()
+        page.close()
 
 
 def wait_for_row(lab, rows, text):

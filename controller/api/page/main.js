@@ -1,18 +1,13 @@
+import { ask, follow } from "./api.js";
 import { SAMPLES, drawChart } from "./chart.js";
 import { arcKey, html, rate } from "./dom.js";
 import { NetworkMap, dropping } from "./map.js";
 
 const MOST_ROWS = 200;
 const ANSWERS = ["admitted", "rejected", "unavailable"];
-const LATER = ["released", "started", "expired", "resized", "rerouted", "preempted", "degraded", "down", "recovered"];
 const byId = (id) => document.getElementById(id);
 const [reserveForm, linkForm] = [byId("reserve"), byId("link")];
 const state = { links: [], reservations: [], chosen: null, history: [], decisions: {}, rows: "" };
-
-async function ask(method, path, body) {
-  const reply = await fetch(path, { method, body: body && JSON.stringify(body) });
-  return Object.assign(await reply.json(), { away: reply.headers.get("Qoslab-Areas-Away") });
-}
 
 function say(id, words, trouble = false) {
   if (byId(id).textContent !== words) byId(id).textContent = words;
@@ -33,7 +28,7 @@ function reservationRow(r) {
   const release = () => act("DELETE", `/v1/reservations/${encodeURIComponent(r.id)}`);
   const faring = html("span", { class: r.reason ? "trouble" : "" }, r.state + (r.reason ? `: ${r.reason}` : ""));
   const buttons = html("span", {}, button("Show", show, { "aria-pressed": r.id === state.chosen }), " ", button("Release", release));
-  return html("tr", {}, ...cells(r.src, r.dst, r.match, rate(r.rate_bps), r.class, faring, pathOf(r), buttons));
+  return html("tr", {}, ...cells(r.tenant ? `${r.src} (${r.tenant})` : r.src, r.dst, r.match, rate(r.rate_bps), r.class, faring, pathOf(r), buttons));
 }
 
 function drawReservations() {
@@ -102,19 +97,10 @@ function log(kind, words) {
   byId("events").children[MOST_ROWS]?.remove();
 }
 
-function listen() {
-  const events = new EventSource("/v1/events");
-  for (const kind of [...ANSWERS, ...LATER]) {
-    events.addEventListener(kind, ({ data }) => {
-      const r = JSON.parse(data);
-      if (ANSWERS.includes(kind)) state.decisions[kind] = (state.decisions[kind] ?? 0) + 1;
-      log(kind, `${r.src} to ${r.dst}, ${rate(r.rate_bps)}: ${r.reason ?? r.path.join(", ")}`);
-    });
-  }
-  events.addEventListener("link", ({ data }) => {
-    const { ends, status } = JSON.parse(data);
-    log(status, `link ${ends.join(" – ")}`);
-  });
+function hear(kind, news) {
+  if (kind === "link") return log(news.status, `link ${news.ends.join(" – ")}`);
+  if (ANSWERS.includes(kind)) state.decisions[kind] = (state.decisions[kind] ?? 0) + 1;
+  log(kind, `${news.src} to ${news.dst}, ${rate(news.rate_bps)}: ${news.reason ?? news.path.join(", ")}`);
 }
 
 reserveForm.addEventListener("submit", (event) => {
@@ -149,5 +135,5 @@ reserveForm.dst.selectedIndex = topology.hosts.length - 1;
 for (const { ends: [a, b] } of topology.links) {
   linkForm.arc.append(...[[a, b], [b, a]].map((arc) => html("option", { value: arcKey(...arc) }, arc.join(" → "))));
 }
-listen();
+follow("/v1/events", hear);
 keepUp();

@@ -17,9 +17,9 @@ URL = "/v1/reservations"
 
 
 class Backend:
-    def __init__(self):
+    def __init__(self, **settings):
         self.topology = load_topology("hbb-example")
-        self.cluster = Cluster(self.topology)
+        self.cluster = Cluster(self.topology, **settings)
         self.metrics = Metrics(self.cluster.brokers[0], list)
         self.events = EventFeed()
         self.queue_names = {}
