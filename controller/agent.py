@@ -8,7 +8,7 @@ import socket
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
@@ -16,7 +16,9 @@ from typing import NoReturn
 import msgspec
 
 from controller.brokers.telemetry import INTERVAL_S, TELEMETRY_VERSION, Readings
+from controller.datagrams import encode_readings
 from controller.deployment import Deployment
+from controller.sockets import Address
 from topologies.lab import system
 from topologies.lab.qdiscs import Qdiscs
 from topologies.lab.spec import QueueStats
@@ -56,9 +58,11 @@ def local_ports(topology: Topology) -> dict[int, Arc]:
     return found
 
 
-def run_agent(topology: Topology, brokers: Mapping[int, tuple[str, int]]) -> NoReturn:
+def run_agent(
+    topology: Topology, brokers: Mapping[int, Sequence[Address]], token: str | None = None
+) -> NoReturn:
     owner = {arc: link.area for link in topology.limited_links for arc in link.arcs}
-    qdiscs, encoder = Qdiscs(), msgspec.msgpack.Encoder()
+    qdiscs = Qdiscs()
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     arcs: dict[int, Arc] = {}
     known: set[int] = set()
@@ -74,11 +78,12 @@ def run_agent(topology: Topology, brokers: Mapping[int, tuple[str, int]]) -> NoR
         for area, owned in by_area.items():
             for start in range(0, len(owned), _PORTS_PER_DATAGRAM):
                 part = Readings(TELEMETRY_VERSION, now, owned[start : start + _PORTS_PER_DATAGRAM])
-                with suppress(OSError):  # a broker that hears nothing knows its readings are stale
-                    sock.sendto(encoder.encode(part), brokers[area])
+                for address in brokers[area]:
+                    with suppress(OSError):  # a broker that hears nothing knows it is out of date
+                        sock.sendto(encode_readings(part, token), address)
         time.sleep(max(INTERVAL_S / 2, now + INTERVAL_S - time.monotonic()))
 
 
 if __name__ == "__main__":
     plan = msgspec.json.decode(Path(sys.argv[1]).read_bytes(), type=Deployment)
-    run_agent(plan.topology, plan.peers)
+    run_agent(plan.topology, plan.peers, plan.access.token)

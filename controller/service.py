@@ -1,33 +1,35 @@
 """Runs one broker: feeds it inputs one at a time, and carries out its effects."""
 
 import logging
+import socket
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent import futures
 from functools import partial
-from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from controller.api.events import EventFeed
 from controller.api.schema import BusyError, Health
-from controller.apps.broker_app import start_openflow
+from controller.apps.broker_app import BrokerApp
+from controller.apps.fence import Fence
 from controller.apps.switches import Switches
 from controller.brokers.broker import Broker
 from controller.brokers.desk import Desk
 from controller.brokers.messages import Envelope
 from controller.brokers.node import Announce, Program, Relay, Send, SetPorts, Write
 from controller.brokers.records import Status
-from controller.brokers.settings import Settings
 from controller.brokers.tasks import Future
+from controller.datagrams import receive_readings
+from controller.deployment import Deployment
 from controller.metrics.collector import Metrics
 from controller.pipeline.fabric import Fabric
+from controller.pipeline.lsp import group_range
 from controller.routing.graph import Graph
-from controller.store import Store, StoreError
-from controller.transport import Address, Transport, receive_readings
+from controller.stores import Store, StoreError
+from controller.transport import Transport
 from controller.turns import Input, Turns
-from topologies.model import Topology
 
 TICK_S = 0.05
 MAX_PENDING = 10_000
@@ -41,26 +43,19 @@ log = logging.getLogger(__name__)
 
 
 class Service:
-    def __init__(
-        self,
-        topology: Topology,
-        area: int,
-        settings: Settings,
-        store: Path,
-        peers: dict[int, Address],
-    ) -> None:
-        self.topology = topology
+    def __init__(self, plan: Deployment, area: int, store: Store) -> None:
+        self.topology = topology = plan.topology
+        settings = plan.settings
         self.area = area
-        self._address = peers[area]
+        self._token = plan.access.token
         self._epoch_s = time.time() - time.monotonic()
-        network = f"{topology.fingerprint}/{settings.policy}"
         self._turns = Turns(self._work, TICK_S)
         self._tick_due = self._survey_ends = 0.0
         self._waiting: set[futures.Future[Any]] = set()
         self._waiting_lock = threading.Lock()
         self._failure: str | None = None
         self._answers: list[Callable[[], None]] = []
-        self._store = Store(store, f"{network}/{area}")
+        self._store = store
         self._broker = broker = Broker(
             topology,
             area,
@@ -71,10 +66,19 @@ class Service:
         )
         self._fabric = Fabric(topology, area, settings.queue_plan(topology))
         self._routed: Graph | None = None
+        fence = Fence(store.epoch, store.term, group_range(topology, area)) if store.term else None
         self._switches = Switches(
-            topology, area, self._fabric, self._link_changed, broker.monitor, self._clock
+            topology, area, self._fabric, self._link_changed, broker.monitor, self._clock, fence
         )
-        self._transport = Transport(area, network, peers, broker, self._turns.post)
+        self._transport = Transport(
+            area,
+            plan.network,
+            {area: (), **plan.peers},
+            broker,
+            self._turns.post,
+            store.term,
+            plan.credentials,
+        )
         self.metrics = Metrics(broker, lambda: self._switches.away, self._switches.drift)
         self.events = EventFeed()
         self.links = broker.lsdb.links
@@ -114,11 +118,11 @@ class Service:
 
         return self.call(look)[0]
 
-    def run(self, openflow: Address) -> NoReturn:
+    def run(self, app: BrokerApp, peers: socket.socket, readings: socket.socket) -> NoReturn:
         """An exception ends the broker: it must not go on with memory ahead of its store."""
-        self._transport.start()
-        receive_readings(self._address, self._broker.monitor.read, self._turns.post)
-        start_openflow(openflow, self._switches, self._turns.post)
+        self._transport.start(peers)
+        receive_readings(readings, self._token, self._broker.monitor.read, self._turns.post)
+        app.attach(self._switches, self._turns.post)
         self._survey_ends = self._clock() + SURVEY_S
         try:
             self._turns.run()
@@ -132,6 +136,7 @@ class Service:
             raise
 
     def _work(self, inputs: list[Input]) -> None:
+        self._store.confirm()
         self._broker.advance(now := self._clock())
         for handle in inputs:
             handle()
@@ -148,6 +153,7 @@ class Service:
             effects = self._broker.take_effects()
             if writes := [effect for effect in effects if isinstance(effect, Write)]:
                 self._store.write(writes)
+            self._store.confirm()
             outgoing: dict[int, list[Envelope]] = defaultdict(list)
             for effect in effects:
                 if isinstance(effect, Send):

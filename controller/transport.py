@@ -1,24 +1,21 @@
 """The TCP connections between brokers: a full mesh, in which the higher area dials the lower.
 
+Of an area's brokers only the leader listens, so all are dialled.
 Each message is one line of JSON, and an empty line is a heartbeat. The first line is a `Hello`.
 """
 
 import logging
 import socket
-import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import msgspec
 
 from controller.brokers.messages import PROTOCOL_VERSION, Envelope
-from controller.brokers.telemetry import TELEMETRY_VERSION, Readings
 from controller.outlet import Outlet
-
-Address = tuple[str, int]
+from controller.sockets import Address, background, format_address, serve
+from controller.tls import Credentials, secured
 
 HEARTBEAT_S = 0.5
 SILENCE_S = 3.0
@@ -28,37 +25,18 @@ MAX_MESSAGE_BYTES = 64 * 2**20
 log = logging.getLogger(__name__)
 
 
-class Hello(msgspec.Struct, frozen=True):
+class Hello(msgspec.Struct, frozen=True, omit_defaults=True):
     version: int
     area: int
     network: str
+    term: int = 0
+    """Of two leaders of one area, the one with the lower term has been deposed."""
 
 
 class Listener(Protocol):
     def peer_up(self, area: int) -> None: ...
     def peer_down(self, area: int) -> None: ...
     def receive(self, sender: int, envelope: Envelope) -> None: ...
-
-
-def _background(target: Callable[..., None], *args: object) -> None:
-    threading.Thread(target=target, args=args, daemon=True).start()
-
-
-def receive_readings(
-    address: Address, take: Callable[[Readings], None], post: Callable[[Callable[[], None]], None]
-) -> None:
-    """Telemetry agents send datagrams, to the port number that the other brokers connect to."""
-    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    sock.bind(address)
-    decoder = msgspec.msgpack.Decoder(Readings)
-
-    def listen() -> None:
-        while True:
-            with suppress(msgspec.DecodeError, UnicodeDecodeError):
-                if (readings := decoder.decode(sock.recv(2**16))).version == TELEMETRY_VERSION:
-                    post(partial(take, readings))
-
-    _background(listen)
 
 
 class Transport:
@@ -68,23 +46,28 @@ class Transport:
         self,
         area: int,
         network: str,
-        addresses: Mapping[int, Address],
+        addresses: Mapping[int, Sequence[Address]],
         listener: Listener,
         post: Callable[[Callable[[], None]], None],
+        term: int = 0,
+        credentials: Credentials | None = None,
     ) -> None:
-        self._hello = Hello(PROTOCOL_VERSION, area, network)
+        self._hello = Hello(PROTOCOL_VERSION, area, network, term)
+        self._credentials = credentials
+        self._terms: dict[int, int] = {}
         self._addresses = addresses
         self._listener = listener
         self._post = post
         self._encoder = msgspec.json.Encoder()
         self._connections: dict[int, Outlet] = {}  # changed only through `post`
 
-    def start(self) -> None:
-        _background(self._beat)
-        _background(self._accept, socket.create_server(self._addresses[self._hello.area]))
-        for area, address in self._addresses.items():
-            if area < self._hello.area:
-                _background(self._dial, address)
+    def start(self, server: socket.socket) -> None:
+        background(self._beat)
+        context = self._credentials.context(server_side=True) if self._credentials else None
+        serve(server, self._converse, context)
+        for area, addresses in self._addresses.items():
+            for address in addresses if area < self._hello.area else ():
+                background(self._dial, address)
 
     def send(self, to: int, envelopes: list[Envelope]) -> None:
         if connection := self._connections.get(to):
@@ -96,20 +79,22 @@ class Transport:
             for connection in list(self._connections.values()):
                 connection.send(b"\n")
 
-    def _accept(self, server: socket.socket) -> None:
+    def _dial(self, address: Address) -> None:
+        context = self._credentials.context(server_side=False) if self._credentials else None
         while True:
             try:
-                _background(self._converse, server.accept()[0])
-            except OSError:  # out of descriptors, for now
+                sock = socket.create_connection(address, SILENCE_S)
+            except (OSError, UnicodeError):  # it is down, or a standby
                 time.sleep(REDIAL_S)
-
-    def _dial(self, address: Address) -> None:
-        while True:
-            with suppress(OSError):
-                self._converse(socket.create_connection(address, SILENCE_S))
+                continue
+            try:
+                self._converse(secured(sock, context) if context else sock, address)
+            except OSError as error:
+                log.warning("no TLS with the broker at %s: %s", format_address(address), error)
+                time.sleep(SILENCE_S)
             time.sleep(REDIAL_S)
 
-    def _converse(self, sock: socket.socket) -> None:
+    def _converse(self, sock: socket.socket, address: Address) -> None:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.settimeout(SILENCE_S)
         connection = Outlet(sock)
@@ -117,8 +102,9 @@ class Transport:
         decoder = msgspec.json.Decoder(Envelope)
         with sock, sock.makefile("rb") as lines:
             try:
-                area = self._greet(lines.readline(1024))
-                self._post(lambda: self._opened(area, connection))
+                theirs = self._greet(lines.readline(1024))
+                area = theirs.area
+                self._post(lambda: self._opened(theirs, connection))
                 try:
                     while data := lines.read1(2**16):
                         data += b"" if data.endswith(b"\n") else lines.readline(MAX_MESSAGE_BYTES)
@@ -129,10 +115,12 @@ class Transport:
             except OSError as error:
                 log.info("lost a broker's connection: %s", error)
             except ValueError as error:
-                log.warning("hung up on a broker: %s", error)
+                log.warning("hung up on %s: %s", address[0], error)
             connection.hang_up()
 
-    def _greet(self, line: bytes) -> int:
+    def _greet(self, line: bytes) -> Hello:
+        if not line:
+            raise ConnectionError("it hung up at once: do both use TLS, from one authority?")
         theirs, ours = msgspec.json.decode(line, type=Hello), self._hello
         if theirs.version != ours.version:
             raise ValueError(f"it speaks protocol {theirs.version}, and we {ours.version}")
@@ -140,13 +128,17 @@ class Transport:
             raise ValueError("it has another topology or policy: give all brokers the same")
         if theirs.area == ours.area or theirs.area not in self._addresses:
             raise ValueError(f"it claims area {theirs.area}")
-        return theirs.area
+        return theirs
 
-    def _opened(self, area: int, connection: Outlet) -> None:
+    def _opened(self, theirs: Hello, connection: Outlet) -> None:
+        area = theirs.area
         if old := self._connections.get(area):
+            if theirs.term < self._terms[area]:
+                connection.hang_up()
+                return
             old.hang_up()
             self._closed(area, old)
-        self._connections[area] = connection
+        self._connections[area], self._terms[area] = connection, theirs.term
         self._listener.peer_up(area)
 
     def _closed(self, area: int, connection: Outlet) -> None:

@@ -1,15 +1,21 @@
 """The os-ken app of a parent or child broker. It hands every event to the broker."""
 
+import socket
+import ssl
+import threading
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 from os_ken import cfg
 from os_ken.base.app_manager import AppManager, OSKenApp, lookup_service_brick
 from os_ken.controller import ofp_event
+from os_ken.controller.controller import datapath_connection_factory
 from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_cls, set_ev_handler
+from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_v1_3
 
-from controller.apps.switches import Switches
+from controller.sockets import serve
 
 Post = Callable[[Callable[[], None]], None]
 
@@ -27,20 +33,39 @@ _MESSAGES = [
 ]
 
 
+class Listener(Protocol):
+    def connected(self, datapath: Any) -> None: ...
+    def disconnected(self, datapath: Any) -> None: ...
+    def received(self, message: Any) -> None: ...
+
+
 class BrokerApp(OSKenApp):  # type: ignore[misc]
+    """A standby keeps its switches connected and sends them nothing, so it takes over sooner."""
+
     OFP_VERSIONS = (ofproto_v1_3.OFP_VERSION,)
 
-    def __init__(self, *args: Any, switches: Switches, post: Post, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._switches = switches
-        self._post = post
+        self._lock = threading.Lock()
+        self._datapaths: list[Any] = []
+        self._to: tuple[Listener, Post] | None = None
+
+    def attach(self, listener: Listener, post: Post) -> None:
+        """Calls `listener` only through `post`, first for the switches that are here already."""
+        with self._lock:
+            self._to = listener, post
+            for datapath in self._datapaths:
+                post(partial(listener.connected, datapath))
 
     @set_ev_cls(ofp_event.EventOFPStateChange, _STATES)  # type: ignore[untyped-decorator]
     def state_changed(self, event: Any) -> None:
-        if event.state == MAIN_DISPATCHER:
-            self._post(lambda: self._switches.connected(event.datapath))
-        else:
-            self._post(lambda: self._switches.disconnected(event.datapath))
+        datapath, up = event.datapath, event.state == MAIN_DISPATCHER
+        with self._lock:
+            others = [known for known in self._datapaths if known is not datapath]
+            self._datapaths = [known for known in others if known.is_active] + [datapath] * up
+            if self._to:
+                listener, post = self._to
+                post(partial(listener.connected if up else listener.disconnected, datapath))
 
     def start(self) -> Any:
         """Messages are handled on the thread that read them, and skip this app's own queue."""
@@ -50,14 +75,17 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
 
     @set_ev_handler(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def received(self, event: Any) -> None:
-        self._post(lambda: self._switches.received(event.msg))
+        if to := self._to:
+            to[1](partial(to[0].received, event.msg))
 
 
-def start_openflow(address: tuple[str, int], switches: Switches, post: Post) -> None:
-    """os-ken has no launcher, and would listen on every address if left to itself."""
+def start_openflow(server: socket.socket, context: ssl.SSLContext | None) -> BrokerApp:
+    """os-ken has no launcher, and its own listener fails without a word to its caller."""
     manager = AppManager.get_instance()
     manager.load_apps([__name__])
     cfg.CONF(args=[], default_config_files=[], default_config_dirs=[])
-    cfg.CONF.set_override("ofp_listen_host", address[0])
-    cfg.CONF.set_override("ofp_tcp_listen_port", address[1])
-    manager.instantiate_apps(switches=switches, post=post)
+    apps = [manager.instantiate(kind) for kind in manager.applications_cls.values()]
+    for app in apps:
+        OSKenApp.start(app) if isinstance(app, OFPHandler) else app.start()
+    serve(server, datapath_connection_factory, context)
+    return next(app for app in apps if isinstance(app, BrokerApp))

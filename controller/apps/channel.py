@@ -1,17 +1,18 @@
 """One switch's OpenFlow connection: reads what it holds, sends batches, collects the verdicts."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import codec
+from controller.apps.fence import Fence
 from controller.outlet import Outlet
 from controller.pipeline.entries import Entry, Key
-from controller.pipeline.lsp import METERS
-from controller.pipeline.sync import Batch, SwitchSync
+from controller.pipeline.lsp import METERS, fence_range
+from controller.pipeline.sync import Batch, Change, SwitchSync
 
 CHECK_INTERVAL_S = 10.0
 _CHECK_ENTRY_S = 0.05
@@ -29,6 +30,7 @@ class Channel:
         owns_meters: bool,
         groups: range,
         drifted: Callable[[int, bool], None],
+        fence: Fence | None,
     ) -> None:
         """`drifted` is told how many entries a reading found wrong, and if it was the first."""
         self._groups = groups
@@ -55,7 +57,10 @@ class Channel:
         self._reading: int | None = None
         self._read = False
         self._barriers: dict[int, tuple[Batch, list[int]]] = {}
-        self._changes: dict[int, tuple[Batch, Key]] = {}
+        self._changes: dict[int, tuple[Batch, list[Key]]] = {}
+        self._fence = fence
+        for message in fence.raising(datapath, owns_meters) if fence else ():
+            self._queue(message)
 
     @property
     def is_closed(self) -> bool:
@@ -130,21 +135,26 @@ class Channel:
             self._found += [codec.decode_meter(m) for m in message.body if m.meter_id in METERS]
         elif isinstance(message, parser.OFPGroupDescStatsReply):
             self._found += [
-                codec.decode_group(g) for g in message.body if g.group_id in self._groups
+                codec.decode_group(g)
+                for g in message.body
+                if g.group_id in self._groups and g.group_id not in fence_range(self._groups)
             ]
-        elif isinstance(message, parser.OFPErrorMsg) and message.xid in self._changes:
-            batch, key = self._changes[message.xid]
-            batch.errors[key] = codec.describe_error(message)
-            log.warning("switch %s refused %s", self.sync.name, batch.errors[key])
+        elif isinstance(message, parser.OFPErrorMsg):
+            error = codec.describe_error(message)
+            log.warning("switch %s refused %s", self.sync.name, error)
+            if message.xid in self._changes:
+                batch, keys = self._changes[message.xid]
+                batch.errors = dict.fromkeys(keys, error) | batch.errors
+            if self._fence and codec.is_fenced_out(message):
+                self.close()  # if we do still lead, connecting again puts the fence right
 
     def flush(self) -> None:
         if batch := self.sync.next_batch():
             xids = []
             for stage in batch.stages:
-                for change in stage:
-                    xid = self._queue(codec.encode_change(self.datapath, change, self._cookie))
-                    self._changes[xid] = batch, change.entry.key
-                    xids.append(xid)
+                for message, keys in self._encode(stage):
+                    xids.append(xid := self._queue(message))
+                    self._changes[xid] = batch, keys
                 barrier = self._queue(parser.OFPBarrierRequest(self.datapath))
             self._barriers[barrier] = batch, xids
             log.debug("switch %s: sending %d changes", self.sync.name, len(xids))
@@ -153,6 +163,14 @@ class Channel:
         if self._output:
             self._outlet.send(self._output)
             self._output.clear()
+
+    def _encode(self, stage: list[Change]) -> Iterable[tuple[Any, list[Key]]]:
+        """Each message, with the entries that are in doubt if the switch refuses it."""
+        messages = [codec.encode_change(self.datapath, change, self._cookie) for change in stage]
+        keys = [change.entry.key for change in stage]
+        if self._fence and not self._owns_meters:
+            return ((message, keys) for message in self._fence.around(self.datapath, messages))
+        return ((message, [key]) for message, key in zip(messages, keys, strict=True))
 
     def _barrier(self, xid: int, now: float) -> None:
         if self._timing and xid == self._timing[0]:

@@ -29,6 +29,12 @@ _VERBS: dict[str, tuple[Any, str | None]] = {
 _VERB_OF = {kind: (verb, attribute) for verb, (kind, attribute) in _VERBS.items()}
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
 _GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
+_REFUSED = {
+    ofp.OFPT_FLOW_MOD: "a flow",
+    ofp.OFPT_METER_MOD: "a meter",
+    ofp.OFPT_GROUP_MOD: "a group",
+    ofp.OFPT_ROLE_REQUEST: "the master role",
+}
 
 
 def cookie_of(area: int) -> int:
@@ -122,11 +128,17 @@ def decode_group(stats: Any) -> Failover:
 
 
 def describe_error(error: Any) -> str:
-    kinds = {ofp.OFPT_METER_MOD: "a meter", ofp.OFPT_GROUP_MOD: "a group"}
-    what = kinds.get(int.from_bytes(error.data[1:2], "big"), "a flow")
+    what = _REFUSED.get(int.from_bytes(error.data[1:2], "big"), "a message")
     if error.type == ofp.OFPET_EXPERIMENTER:
         return f"{what} (vendor error {error.exp_type})"
     return f"{what}: {ofp.ofp_error_code_to_str(error.type, error.code)}"
+
+
+def is_fenced_out(error: Any) -> bool:
+    return (error.type, error.code) in (
+        (ofp.OFPET_BAD_REQUEST, ofp.OFPBRC_IS_SLAVE),
+        (ofp.OFPET_GROUP_MOD_FAILED, ofp.OFPGMFC_UNKNOWN_GROUP),
+    )
 
 
 def port_is_up(port: Any) -> bool:

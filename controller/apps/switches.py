@@ -11,6 +11,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import codec
 from controller.apps.channel import Channel
+from controller.apps.fence import Fence
 from controller.brokers.discovery import PROBE_INTERVAL_S, Discovery
 from controller.brokers.monitor import Monitor
 from controller.brokers.records import Status
@@ -33,7 +34,9 @@ class Switches:
         link_changed: Callable[[str, str, Status], None],
         monitor: Monitor,
         clock: Callable[[], float],
+        fence: Fence | None,
     ) -> None:
+        self._fence = fence
         self._monitor = monitor
         self._clock = clock
         self._arcs = {arc for link in topology.links if link.area == area for arc in link.arcs}
@@ -65,7 +68,13 @@ class Switches:
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
         try:
             self.channels[name] = Channel(
-                datapath, sync, cookie, owns_meters, groups, partial(self._drifted, name)
+                datapath,
+                sync,
+                cookie,
+                owns_meters,
+                groups,
+                partial(self._drifted, name),
+                self._fence,
             )
         except OSError:  # it has gone again
             return

@@ -127,6 +127,11 @@ def group_range(topology: Topology, area: int) -> range:
     return range(start, start + 2 * _LABELS)
 
 
+def fence_range(groups: range) -> range:
+    """The part of a broker's groups that no label or meter names."""
+    return groups[_LABELS : _LABELS + _LABELS // 2]
+
+
 @dataclass(slots=True)
 class _Lsp:
     labels: tuple[int, ...]

@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from qoslab.cli import demo, labs, reservations, studies, topology, trace
+from qoslab.cli import controller, demo, labs, reservations, studies, topology, trace
 from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
 from topologies.errors import InputError, QoslabError
 
@@ -19,7 +19,7 @@ def qoslab() -> None:
     """
 
 
-for _module in (demo, labs, reservations, studies, topology, trace):
+for _module in (controller, demo, labs, reservations, studies, topology, trace):
     for _command in _module.COMMANDS:
         qoslab.add_command(_command)
 

@@ -1,7 +1,6 @@
 """Commands that start, show, disturb and end a lab."""
 
 import os
-import re
 import signal
 import sys
 from typing import TYPE_CHECKING, Any
@@ -26,7 +25,7 @@ def find_lab(name: str) -> "Lab":
 @click.command()
 @click.argument("topology")
 @options.settings_options
-@click.option("--queues", help="priority or wrr. Default: the topology's, else priority.")
+@options.queues_option
 @click.option("--class-routing", is_flag=True, help="Route unreserved traffic by its DSCP.")
 @click.option(
     "--class-option",
@@ -36,6 +35,7 @@ def find_lab(name: str) -> "Lab":
     help="Tunes class routing: window, t1, t2, transition, disjoint, or a class's weights.",
 )
 @options.datapath_option
+@options.access_option
 @click.option("--monitor", is_flag=True, help="Also run Prometheus, and Grafana if it is there.")
 @click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
 @options.name_option
@@ -45,6 +45,7 @@ def lab(
     class_routing: bool,
     class_options: tuple[str, ...],
     datapath: "Datapath",
+    access_file: str | None,
     monitor: bool,
     detach: bool,
     name: str,
@@ -66,7 +67,9 @@ def lab(
     network = load_topology(topology)
     if class_routing or class_options:
         settings["class_routing"] = parse_class_options(class_options)
-    spec = lab_spec(name, network, Settings(**settings), datapath, monitor)
+    spec = lab_spec(
+        name, network, Settings(**settings), datapath, monitor, options.access_from(access_file)
+    )
     with start_lab(spec, say, prompt=not detach) as started:
         for note in (*network.notes, *started.status.notes):
             say(f"note: {note}")
@@ -179,30 +182,6 @@ def switch(switch_name: str, state: str, name: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("topology")
-@click.option(
-    "--to",
-    "brokers",
-    metavar="AREA=HOST:PORT",
-    multiple=True,
-    required=True,
-    help="An area's broker, at the port that the other brokers connect to.",
-)
-def agent(topology: str, brokers: tuple[str, ...]) -> None:
-    """Send this machine's queue readings to brokers on another. A lab runs its own."""
-    from controller.agent import run_agent
-    from topologies.reader import load_topology
-
-    network, addresses = load_topology(topology), {}
-    for text in brokers:
-        found = re.fullmatch(r"([0-9]{1,10})=([\w.-]+):([0-9]{1,5})", text, re.ASCII)
-        if not found or int(found[1]) not in network.areas or not 0 < int(found[3]) < 2**16:
-            raise InputError(f"--to: {text!r} is no area and address: write it like 0=lab1:7653")
-        addresses[int(found[1])] = found[2], int(found[3])
-    run_agent(network, addresses)
-
-
-@click.command()
 @click.argument("area", type=click.IntRange(0, 2**32 - 1))
 @click.argument("action", type=click.Choice(["stop", "start"]))
 @options.name_option
@@ -221,4 +200,4 @@ def _report(value: object, text: str, as_json: bool) -> None:
         click.echo(text)
 
 
-COMMANDS = (lab, status, down, exec_, link, switch, broker, agent)
+COMMANDS = (lab, status, down, exec_, link, switch, broker)

@@ -1,12 +1,16 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from topologies.errors import InputError
 from topologies.units import parse_share
+
+if TYPE_CHECKING:
+    from controller.api.access import Access
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_REJECTED = 1, 2, 3
 
@@ -36,6 +40,12 @@ datapath_option = click.option(
     default="auto",
     show_default=True,
     help="Open vSwitch's datapath. auto takes the kernel's if there is one.",
+)
+queues_option = click.option(
+    "--queues", help="priority or wrr. Default: the topology's, else priority."
+)
+access_option = click.option(
+    "--access", "access_file", metavar="FILE", help="The API's token, and its tenants."
 )
 _SETTINGS = (
     click.option(
@@ -77,6 +87,12 @@ _SETTINGS = (
         help="Never route a request inside one area through another.",
     ),
 )
+
+
+def access_from(file: str | None) -> "Access":
+    from controller.api.access import Access, read_access
+
+    return read_access(Path(file)) if file else Access()
 
 
 def settings_options(command: F) -> F:

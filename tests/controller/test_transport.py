@@ -1,6 +1,7 @@
 """Real sockets on loopback. The test's thread stands in for the brokers' threads."""
 
 import socket
+import ssl
 from collections import deque
 from contextlib import suppress
 from queue import SimpleQueue
@@ -9,17 +10,21 @@ import msgspec
 import pytest
 
 from controller.brokers.messages import PROTOCOL_VERSION, Commit, Envelope
+from controller.sockets import bind
 from controller.transport import Hello, Transport
+from tests.support.certificates import Authority
 
 PATIENCE_S = 20
 
 
 class Peer:
-    def __init__(self, area, addresses, inbox):
+    def __init__(self, area, addresses, inbox, **options):
         self._inbox = inbox
         self._heard = deque()
-        self.transport = Transport(area, "net", addresses, self, inbox.put)
-        self.transport.start()
+        self.transport = Transport(
+            area, "net", {a: [at] for a, at in addresses.items()}, self, inbox.put, **options
+        )
+        self.transport.start(bind(addresses[area]))
 
     def peer_up(self, area):
         self._heard.append(("up", area))
@@ -121,3 +126,42 @@ def test_a_stranger_is_hung_up_on(parent, addresses, inbox, caplog, hello, compl
 def test_a_garbled_message_ends_the_connection(parent, addresses):
     with dial(addresses, HELLO + b'[1,{"type":"Nonsense"}]\n' + line(COMMIT)):
         assert parent.next(2) == [("up", 1), ("down", 1)]
+
+
+def test_a_deposed_leader_cannot_push_out_its_successor(parent, addresses, inbox):
+    with dial(addresses, line(Hello(PROTOCOL_VERSION, 1, "net", 8))) as leader:
+        assert parent.next() == [("up", 1)]
+        with dial(addresses, line(Hello(PROTOCOL_VERSION, 1, "net", 7)) + line(COMMIT)) as deposed:
+            inbox.get(timeout=PATIENCE_S)()
+            wait_for_hang_up(deposed)
+        leader.sendall(line(Envelope(5, Commit(6))))
+        assert parent.next() == [(1, Envelope(5, Commit(6)))]
+
+
+def test_tls_carries_more_than_any_buffer_holds_both_ways_at_once(addresses, inbox, tmp_path):
+    ours = Authority(tmp_path)
+    parent, child = (Peer(a, addresses, inbox, credentials=ours.issue()) for a in (0, 1))
+    assert (parent.next(), child.next()) == ([("up", 1)], [("up", 0)])
+    envelopes = [Envelope(call, Commit(call)) for call in range(100_000)]
+    child.transport.send(0, envelopes)
+    parent.transport.send(1, envelopes)
+    assert [envelope for _, envelope in parent.next(100_000)] == envelopes
+    assert [envelope for _, envelope in child.next(100_000)] == envelopes
+
+
+@pytest.mark.parametrize("stranger", ["plain", "no certificate", "another authority's"])
+def test_tls_lets_no_stranger_in(addresses, inbox, tmp_path, stranger):
+    ours = Authority(tmp_path).issue()
+    Peer(0, addresses, inbox, credentials=ours)
+    context = ssl.create_default_context(cafile=ours.ca)
+    if stranger == "another authority's":
+        theirs = Authority(tmp_path).issue()
+        context.load_cert_chain(theirs.cert, theirs.key)
+    sock, heard = socket.create_connection(addresses[0], PATIENCE_S), b""
+    if stranger != "plain":
+        sock = context.wrap_socket(sock, server_hostname="127.0.0.1")
+    with sock, suppress(ssl.SSLError, ConnectionError):
+        sock.sendall(HELLO + line(COMMIT))
+        heard = sock.recv(4096)
+    assert b"network" not in heard
+    assert inbox.empty()

@@ -9,7 +9,7 @@ import msgspec
 
 from controller.brokers.node import Write
 from controller.brokers.records import Record
-from topologies.errors import QoslabError
+from controller.stores import StoreError
 
 # Script N takes a store from version N to N + 1. Add one to change the format; never edit one.
 MIGRATIONS = (
@@ -22,17 +22,15 @@ MIGRATIONS = (
 )
 
 
-class StoreError(QoslabError):
-    pass
-
-
 def _migrate(db: sqlite3.Connection, migrations: Sequence[str], version: int) -> None:
     for number, script in enumerate(migrations[version:], version + 1):
         db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
 
 
-class Store:
+class SqliteStore:
     """`identity` names the network, area and policy. Records make sense under no other."""
+
+    term = 0
 
     def __init__(self, path: Path, identity: str, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = path
@@ -97,6 +95,9 @@ class Store:
             raise StoreError(
                 f"{self._path}: cannot be written: {error}; make room on its disk"
             ) from None
+
+    def confirm(self) -> None:
+        """There is no standby."""
 
     def close(self) -> None:
         self._db.close()

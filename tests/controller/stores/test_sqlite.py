@@ -7,7 +7,8 @@ from controller.admission.protection import Route
 from controller.brokers.node import Write
 from controller.brokers.records import Booking, Claim, Placement, Request, Reservation, Terms
 from controller.pipeline.lsp import Backup, Hop
-from controller.store import MIGRATIONS, Store, StoreError
+from controller.stores import StoreError
+from controller.stores.sqlite import MIGRATIONS, SqliteStore
 
 ROUTE = Route(("A", "B"), (("A", "C", "B"),))
 LABELS = (16,), (17, 18)
@@ -63,7 +64,7 @@ def path(tmp_path):
 
 
 def opened(path, identity="net"):
-    return closing(Store(path, identity))
+    return closing(SqliteStore(path, identity))
 
 
 def sql(path, statement, *values):
@@ -145,13 +146,15 @@ def test_a_damaged_file_is_refused_and_left_as_it_is(filled, damage):
 def test_a_file_that_was_emptied_is_no_fresh_start(filled):
     filled.write_bytes(b"")
     with pytest.raises(StoreError, match="Restore it"):
-        Store(filled, "net")
+        SqliteStore(filled, "net")
 
 
 def test_a_later_format_is_reached_whole_or_not_at_all(filled):
     add = "ALTER TABLE records ADD COLUMN note TEXT"
     with pytest.raises(StoreError):
-        Store(filled, "net", [*MIGRATIONS, f"{add}; DELETE FROM records; SELECT * FROM nothing"])
-    with closing(Store(filled, "net", [*MIGRATIONS, add])) as store:
+        SqliteStore(
+            filled, "net", [*MIGRATIONS, f"{add}; DELETE FROM records; SELECT * FROM nothing"]
+        )
+    with closing(SqliteStore(filled, "net", [*MIGRATIONS, add])) as store:
         assert store.load() == RECORDS
     assert sql(filled, "PRAGMA user_version") == [(2,)]

@@ -1,0 +1,71 @@
+"""A broker's process: it takes its ports, waits to be elected, and runs until it fails."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import NoReturn
+
+from os_ken.lib import hub
+
+from controller.api.server import serve_api
+from controller.apps.broker_app import start_openflow
+from controller.deployment import Deployment
+from controller.service import Service
+from controller.sockets import Address, bind, format_address
+from controller.stores import DeposedError, Store
+from controller.stores.sqlite import SqliteStore
+from topologies.errors import InputError, QoslabError
+
+log = logging.getLogger("controller")
+
+
+def run_broker(plan: Deployment, area: int, listen: Address, api: socket.socket) -> NoReturn:
+    """`listen` is where the other brokers and the agents reach this one."""
+    peers, readings = bind(listen), bind(listen, socket.SOCK_DGRAM)
+    tls = plan.switch_credentials
+    app = start_openflow(bind(plan.openflow[area]), tls.context(server_side=True) if tls else None)
+    with closing(_open_store(plan, area)) as store:
+        service = Service(plan, area, store)
+        serve_api(service, api, plan.access)
+        log.info(
+            "leading area %d in epoch %d on the %s hub: the API is at http://%s",
+            *(area, store.epoch, getattr(hub, "HUB_TYPE", "native")),
+            format_address(api.getsockname()),
+        )
+        service.run(app, peers, readings)
+
+
+def _open_store(plan: Deployment, area: int) -> Store:
+    identity = f"{plan.network}/{area}"
+    if "://" not in plan.store:
+        return SqliteStore(Path(plan.store, f"broker-{area}.sqlite"), identity)
+    from controller.stores.etcd import EtcdStore  # its client is slow to import
+
+    return EtcdStore(plan.store, area, identity, plan.credentials)
+
+
+def run_to_the_end(run: Callable[[], object]) -> NoReturn:
+    """A deposed broker starts again, as a standby with nothing in memory."""
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    log.setLevel(logging.INFO)
+    for ending in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(ending, signal.default_int_handler)
+    code = 1
+    try:
+        run()
+    except KeyboardInterrupt:
+        code = 0
+    except DeposedError as error:
+        log.warning("no longer leading: %s", error)
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+    except QoslabError as error:
+        log.critical("%s", error)
+        code = 2 if isinstance(error, InputError) else 1
+    except BaseException:
+        log.critical("the broker has stopped", exc_info=True)
+    os._exit(code)  # os-ken's threads cannot be stopped, and would keep the process alive

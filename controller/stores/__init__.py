@@ -1,0 +1,33 @@
+"""Where a broker keeps its records: SQLite, or etcd if it has standbys."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from controller.brokers.node import Write
+from controller.brokers.records import Record
+from topologies.errors import QoslabError
+
+
+class StoreError(QoslabError):
+    pass
+
+
+class DeposedError(StoreError):
+    """Another broker may lead this area now."""
+
+
+class Store(Protocol):
+    epoch: int
+    """Counts the starts of this area's brokers."""
+    term: int
+    """Higher than that of every earlier leader. Zero where there can be no other."""
+
+    def load(self) -> list[Record]: ...
+
+    def write(self, writes: Sequence[Write]) -> None:
+        """Durable when it returns. If it fails, some first part of them may be."""
+
+    def confirm(self) -> None:
+        """Returns once it is sure that this broker still leads."""
+
+    def close(self) -> None: ...

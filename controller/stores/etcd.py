@@ -1,0 +1,204 @@
+"""An area's records in etcd, and the election of the one broker that may change them.
+
+    PREFIX/AREA/leader           there while the leader's lease lives
+    PREFIX/AREA/broker           format version, identity, epoch and term
+    PREFIX/AREA/head             numbers the writes, so that one sent twice is done once
+    PREFIX/AREA/records/ID-KIND
+
+Every write is conditional on `leader` being the very key that this broker made.
+"""
+
+import logging
+import threading
+import time
+from base64 import b64decode, b64encode
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from controller.brokers.node import Write
+from controller.brokers.records import Record
+from controller.sockets import background
+from controller.stores import DeposedError, StoreError
+from controller.stores.members import Members, UnreachableError
+from controller.tls import Credentials
+
+FORMAT_VERSION = 1
+LEASE_S = 2
+"""The least that etcd grants with its usual timing."""
+PATIENCE_S = 10.0
+_RENEW_S = 0.25
+_POLL_S = 0.1
+_MARGIN = 0.9  # for clocks that run at different rates
+_OPERATIONS = 120  # etcd takes 128 in one transaction
+_PAGE = 2000
+
+log = logging.getLogger(__name__)
+
+
+class _Header(msgspec.Struct):
+    version: int
+    identity: str
+    epoch: int
+    term: int
+
+
+def _coded(data: str | bytes) -> str:
+    return b64encode(data.encode() if isinstance(data, str) else data).decode()
+
+
+class EtcdStore:
+    """Making one waits, as a standby, until this broker is elected."""
+
+    def __init__(
+        self, url: str, area: int, identity: str, credentials: Credentials | None = None
+    ) -> None:
+        self._etcd = Members(url, credentials, timeout_s=1.5)
+        self._root = f"{self._etcd.prefix}/{area}/"
+        self._identity = identity
+        self._renewed = threading.Condition()
+        self._sure_until_s = 0.0
+        self._lost = False
+        self._writes = 0
+        self._header()  # so that a standby that could never lead says so now
+        self._lease, self._elected = self._campaign()
+        background(self._renew, Members(url, credentials, timeout_s=0.5))
+        last = self._header()
+        # Switches remember the term, also of a store that was since replaced by a new one.
+        self.epoch, self.term = last.epoch + 1, max(last.term + 1, time.time_ns() // 10**6)
+        header = msgspec.json.encode(_Header(FORMAT_VERSION, identity, self.epoch, self.term))
+        self._commit([self._put("broker", header)])
+
+    def load(self) -> list[Record]:
+        decoder, records, start = msgspec.json.Decoder(Record), [], self._key("records/")
+        while True:
+            page = self._range(start, self._key("records0"), _PAGE)
+            for item in page:
+                try:
+                    records.append(decoder.decode(b64decode(item.get("value", ""))))
+                except msgspec.DecodeError as error:
+                    name = b64decode(item["key"]).decode(errors="replace")
+                    raise self._unusable(f"{name} is damaged ({error})") from None
+            if len(page) < _PAGE:
+                return records
+            start = _coded(b64decode(page[-1]["key"]) + b"\0")
+
+    def write(self, writes: Sequence[Write]) -> None:
+        for start in range(0, len(writes), _OPERATIONS):
+            operations = {}  # a transaction may name a key only once
+            for write in writes[start : start + _OPERATIONS]:
+                name = f"records/{write.record.id:020}-{type(write.record).__name__}"
+                operations[name] = (
+                    self._put(name, msgspec.json.encode(write.record))
+                    if write.keep
+                    else {"request_delete_range": {"key": self._key(name)}}
+                )
+            self._commit(list(operations.values()))
+
+    def confirm(self) -> None:
+        """While etcd elects a leader of its own, no lease is renewed and none runs out."""
+
+        def known() -> bool:
+            return self._lost or time.monotonic() < self._sure_until_s
+
+        with self._renewed:
+            if not self._renewed.wait_for(known, PATIENCE_S):
+                raise DeposedError(f"{self._etcd.url}: no answer for {PATIENCE_S:g} s")
+        if self._lost:
+            raise DeposedError("its lease in etcd has run out")
+
+    def close(self) -> None:
+        """Lets a standby take over at once."""
+        self._lost = True
+        with suppress(StoreError):
+            self._etcd.ask("lease/revoke", {"ID": self._lease}, 0)
+
+    def _campaign(self) -> tuple[str, str]:
+        """The lease, and the revision at which `leader` was made with it."""
+        key, said = self._key("leader"), False
+        while True:
+            try:
+                if self._range(key):
+                    if not said:
+                        log.info("standing by: another broker leads this area")
+                    said = True
+                    time.sleep(_POLL_S)
+                    continue
+                lease = self._etcd.ask("lease/grant", {"TTL": LEASE_S}, PATIENCE_S)["ID"]
+                claim = {
+                    "compare": [{"key": key, "target": "CREATE", "create_revision": 0}],
+                    "success": [{"request_put": {"key": key, "lease": lease}}],
+                }
+                self._etcd.ask("kv/txn", claim, 0)  # its lease would not outlast many tries
+                for leader in self._range(key):
+                    if leader.get("lease") == lease:
+                        return lease, leader["create_revision"]
+            except UnreachableError as error:
+                log.warning("%s", error)
+
+    def _renew(self, etcd: Members) -> None:
+        while not self._lost:
+            asked_s = time.monotonic()
+            with suppress(StoreError):
+                reply = etcd.ask("lease/keepalive", {"ID": self._lease}, 0)
+                with self._renewed:
+                    left_s = int(reply["result"].get("TTL", 0))
+                    self._sure_until_s = asked_s + _MARGIN * left_s
+                    self._lost |= left_s <= 0
+                    self._renewed.notify_all()
+                time.sleep(_RENEW_S)
+            time.sleep(_RENEW_S / 10)
+
+    def _commit(self, operations: list[dict[str, Any]]) -> None:
+        leader, head = self._key("leader"), self._key("head")
+        conditions = [{"key": leader, "target": "CREATE", "create_revision": self._elected}]
+        before, after = (f"{self._elected}.{self._writes + n}" for n in (0, 1))
+        if self._writes:
+            conditions.append({"key": head, "target": "VALUE", "value": _coded(before)})
+        else:
+            conditions.append(
+                {"key": head, "target": "MOD", "result": "LESS", "mod_revision": self._elected}
+            )
+        request = {"compare": conditions, "success": [*operations, self._put("head", after)]}
+        try:
+            done = self._etcd.ask("kv/txn", request, PATIENCE_S).get("succeeded")
+            done = done or [item["value"] for item in self._range(head)] == [_coded(after)]
+        except UnreachableError as error:
+            raise DeposedError(str(error)) from None
+        if not done:
+            raise DeposedError("etcd refused its write, as it no longer leads")
+        self._writes += 1
+
+    def _header(self) -> _Header:
+        # In this order, since a first leader may be writing both just now.
+        has_records = self._range(self._key("records/"), self._key("records0"))
+        if not (found := self._range(self._key("broker"))) and not has_records:
+            return _Header(FORMAT_VERSION, self._identity, 0, 0)
+        try:
+            text = b64decode(found[0].get("value", ""))
+            if (version := msgspec.json.decode(text)["version"]) != FORMAT_VERSION:
+                raise self._unusable(f"its format is version {version}, not {FORMAT_VERSION}")
+            header = msgspec.json.decode(text, type=_Header)
+        except (msgspec.DecodeError, LookupError, TypeError):
+            raise self._unusable(f"{self._root}broker is missing or damaged") from None
+        if header.identity != self._identity:
+            raise self._unusable("it was written for another topology, area or policy")
+        return header
+
+    def _range(self, key: str, end: str = "", limit: int = 1) -> list[dict[str, str]]:
+        request = {"key": key, "range_end": end, "limit": limit}
+        return list(self._etcd.ask("kv/range", request, PATIENCE_S).get("kvs", ()))
+
+    def _key(self, name: str) -> str:
+        return _coded(self._root + name)
+
+    def _put(self, name: str, value: str | bytes) -> dict[str, Any]:
+        return {"request_put": {"key": self._key(name), "value": _coded(value)}}
+
+    def _unusable(self, why: str) -> StoreError:
+        return StoreError(
+            f"{self._etcd.url}: cannot be used: {why}. "
+            "Restore it, or put another prefix in the URL to start empty"
+        )

@@ -1,0 +1,155 @@
+"""Commands that run a broker or an agent for switches that someone else started."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qoslab.cli import options
+from topologies.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.sockets import Address
+    from controller.tls import Credentials
+    from topologies.model import Topology
+
+
+def _address(option: str, text: str) -> "Address":
+    from controller.sockets import parse_address
+
+    try:
+        return parse_address(text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def _brokers(
+    option: str, texts: tuple[str, ...], topology: "Topology"
+) -> dict[int, tuple["Address", ...]]:
+    found: dict[int, tuple[Address, ...]] = {}
+    for text in texts:
+        area, _, addresses = text.partition("=")
+        if not re.fullmatch("[0-9]{1,10}", area) or int(area) not in topology.areas:
+            areas = ", ".join(map(str, topology.areas))
+            raise InputError(
+                f"{option}: {text!r} names none of the areas {areas}: write it like 0=lab1:7653"
+            )
+        more = (_address(option, address) for address in addresses.split(","))
+        found[int(area)] = (*found.get(int(area), ()), *more)
+    return found
+
+
+def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credentials | None":
+    from controller.tls import Credentials
+
+    if not ca:
+        return None
+    if not cert or not key:
+        raise InputError("TLS needs this broker's own certificate: add --cert and --key")
+    credentials = Credentials(cert, key, ca)
+    credentials.context(server_side=True)
+    return credentials
+
+
+@click.command()
+@click.argument("topology")
+@click.option("--area", type=int, default=0, show_default=True, help="Whose broker this is.")
+@click.option(
+    "--store",
+    default="qoslab-state",
+    show_default=True,
+    metavar="DIR|URL",
+    help="A folder for SQLite, or etcd://HOST:PORT,... to have standbys.",
+)
+@click.option("--openflow", default="127.0.0.1:6653", show_default=True, help="For the switches.")
+@click.option("--api", default="127.0.0.1:8653", show_default=True, help="For users.")
+@click.option(
+    "--listen", default="127.0.0.1:7653", show_default=True, help="For brokers and agents."
+)
+@click.option(
+    "--peer",
+    "peers",
+    metavar="AREA=HOST:PORT,...",
+    multiple=True,
+    help="Where another area's broker and its standbys listen. Once for each area.",
+)
+@options.access_option
+@click.option("--cert", metavar="PEM", help="This broker's certificate.")
+@click.option("--key", metavar="PEM", help="Its private key.")
+@click.option("--ca", metavar="PEM", help="Mutual TLS with the brokers that this has signed.")
+@click.option(
+    "--switch-ca", metavar="PEM", help="Mutual TLS with the switches that this has signed."
+)
+@options.settings_options
+@options.queues_option
+def controller(
+    topology: str,
+    area: int,
+    store: str,
+    openflow: str,
+    api: str,
+    listen: str,
+    peers: tuple[str, ...],
+    access_file: str | None,
+    cert: str | None,
+    key: str | None,
+    ca: str | None,
+    switch_ca: str | None,
+    **settings: Any,
+) -> None:
+    """Run one area's broker for switches that someone else started."""
+    from controller.hub import adopt_hub
+
+    adopt_hub()
+    from controller.brokers.settings import Settings
+    from controller.daemon import run_broker, run_to_the_end
+    from controller.deployment import Deployment
+    from controller.sockets import bind
+    from topologies.reader import load_topology
+
+    if (cert or key) and not (ca or switch_ca):
+        raise InputError("--cert and --key secure nothing alone: add --ca or --switch-ca")
+    network, access = load_topology(topology), options.access_from(access_file)
+    plan = Deployment(
+        network,
+        Settings(**settings, quotas=access.quotas),
+        store,
+        {area: _address("--openflow", openflow)},
+        _brokers("--peer", peers, network),
+        access=access,
+        credentials=_credentials(cert, key, ca),
+        switch_credentials=_credentials(cert, key, switch_ca),
+    )
+    for_peers, for_users = _address("--listen", listen), _address("--api", api)
+    plan.check(area, for_peers, for_users)
+    if "://" not in store:
+        try:
+            Path(store).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"--store: cannot make {store}: {error.strerror}") from None
+    api_socket = bind(for_users)
+    run_to_the_end(lambda: run_broker(plan, area, for_peers, api_socket))
+
+
+@click.command()
+@click.argument("topology")
+@click.option(
+    "--to",
+    "brokers",
+    metavar="AREA=HOST:PORT,...",
+    multiple=True,
+    required=True,
+    help="Where an area's broker and its standbys listen.",
+)
+@options.access_option
+def agent(topology: str, brokers: tuple[str, ...], access_file: str | None) -> None:
+    """Send this machine's queue readings to brokers on another. A lab runs its own."""
+    from controller.agent import run_agent
+    from topologies.reader import load_topology
+
+    network = load_topology(topology)
+    run_agent(network, _brokers("--to", brokers, network), options.access_from(access_file).token)
+
+
+COMMANDS = (controller, agent)
