@@ -27,6 +27,8 @@ class Monitor:
         self._started_s = node.now
         self.smoothers = {arc: Smoother() for arc, area in lsdb.owner.items() if area == node.area}
         self.policed: Counter[str] = Counter()
+        self.queue_drift: Counter[str] = Counter()
+        self._drift_told = dict.fromkeys(self.smoothers, 0)
         self._wires = {
             arc: Wire(link)
             for link in node.topology.links
@@ -50,6 +52,11 @@ class Monitor:
         if measured:
             self._node.send(BACKBONE, 0, Loads(tuple(measured)))
         self._advertise(news)
+        for arc, total in readings.drift:
+            if (told := self._drift_told.get(arc)) is not None and total > 0:
+                # A total that falls is that of a new agent.
+                self.queue_drift[arc[0]] += total - told if total >= told else total
+                self._drift_told[arc] = total
 
     def probed(self, arc: Arc, delay_ms: float, control_ms: float = 0.0) -> None:
         if arc in self._wires and self._wires[arc].probed(delay_ms, control_ms):

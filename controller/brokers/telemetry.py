@@ -21,6 +21,8 @@ class Readings(Struct, frozen=True, array_like=True):
     at_s: float
     """By the agent's own clock."""
     ports: list[tuple[Arc, dict[int, QueueStats]]]
+    drift: tuple[tuple[Arc, int], ...] = ()
+    """Entries of these ports' queues put right since the agent began, so a loss hides none."""
 
 
 class Smoother:

@@ -92,7 +92,8 @@ class Metrics(Collector):
         away = self._switches_away()
         for switch in node.topology.switches_in(node.area):
             yield "switch_connected", [switch], switch not in away
-            yield "switch_drift_entries_total", [switch], self._drift.get(switch, 0)
+            drift = self._drift.get(switch, 0) + broker.monitor.queue_drift[switch]
+            yield "switch_drift_entries_total", [switch], drift
             if node.topology.home_of[switch] == node.area:
                 yield "policed_packets_total", [switch], broker.monitor.policed[switch]
         for area in node.topology.areas:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from mininet.link import Link as VethLink
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-from topologies.lab import shaping, system
+from topologies.lab import system
+from topologies.lab.keeper import LAB_KEEPER, QueueKeeper
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import LabSpec
 from topologies.model import Link
@@ -97,7 +99,9 @@ class Network:
         net.build()
         self._start_switches(spec)
         interfaces = {self.interface(port.switch, port.towards): port.shape for port in spec.ports}
-        shaping.shape(interfaces, {self.interface(h.switch, h.name) for h in topology.hosts})
+        keeper = QueueKeeper(interfaces, {self.interface(h.switch, h.name) for h in topology.hosts})
+        keeper.build()
+        LAB_KEEPER.write_bytes(msgspec.json.encode(keeper))
 
     def interface(self, switch: str, towards: str) -> str:
         return f"{self.nodes[switch]}-eth{self._topology.ports[switch][towards]}"

@@ -1,63 +1,59 @@
 """Capacity and queues: one HTB tree a port, made by Open vSwitch and completed with tc."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-from topologies.lab import system
 from topologies.lab.spec import PortQueues, Queue
+from topologies.lab.trees import HTB, LEAF, ROOT, Tree, u32_key
+
+_TOP_CLASS = HTB | 0xFFFE
+_FIRST_LEAF = 0x10
+_IP, _MPLS, _LLDP = 0x0800, 0x8847, 0x88CC
+_WRAP_BPS = 8 * 2**32  # Open vSwitch 3.1 wraps rates from here on, and no repair would help
 
 
-def shape(interfaces: Mapping[str, PortQueues], to_hosts: set[str]) -> None:
-    by_shape: dict[PortQueues, list[str]] = defaultdict(list)
-    for interface, port in interfaces.items():
-        by_shape[port].append(interface)
-    if by_shape:
-        commands = [c for n, item in enumerate(by_shape.items()) for c in _rows(f"@s{n}", *item)]
-        system.run("ovs-vsctl", "--timeout=120", *(w for c in commands for w in f"-- {c}".split()))
-    script = [
-        command
-        for interface, port in interfaces.items()
-        for queue in port.queues
-        for command in _complete(interface, queue, interface in to_hosts)
-    ]
-    try:
-        system.run("tc", "-batch", "-", stdin="\n".join(script) + "\n")
-    except system.LabError as error:
-        raise system.LabError(
-            f"cannot build the queues, which need the kernel's sch_htb and cls_u32: "
-            f"install your kernel's extra modules ({error})"
-        ) from None
-
-
-def _rows(qos: str, port: PortQueues, interfaces: list[str]) -> Iterator[str]:
+def completion(interface: str, port: PortQueues, to_host: bool) -> Iterator[str]:
+    """The tc commands for a tree that Open vSwitch has just made."""
     for queue in port.queues:
+        htb_class = f"1:{queue.number + 1:x}"
+        # In the userspace datapath a drop at the tail fails the send, and the rest of that batch
+        # is lost whatever its class. A drop at the head fails nothing.
         yield (
-            f"--id={qos}q{queue.number} create Queue external_ids:name={queue.name} "
-            f"other_config:min-rate={queue.min_bps} other_config:max-rate={queue.max_bps} "
-            f"other_config:priority={queue.priority}"
+            f"qdisc replace dev {interface} parent {htb_class} "
+            f"handle {_FIRST_LEAF + queue.number:x}: {LEAF} limit {queue.limit_packets}"
         )
-    queues = " ".join(f"queues:{queue.number}={qos}q{queue.number}" for queue in port.queues)
-    yield f"--id={qos} create QoS type=linux-htb other_config:max-rate={port.rate_bps} {queues}"
-    for interface in interfaces:
-        yield f"set Port {interface} qos={qos}"
+        for priority, protocol, value, mask in _filters(queue, to_host):
+            yield (
+                f"filter add dev {interface} parent 1: prio {priority} protocol {protocol:#06x} "
+                f"u32 match u32 {value:#010x} {mask:#010x} at 0 flowid {htb_class}"
+            )
 
 
-def _complete(interface: str, queue: Queue, to_host: bool) -> Iterator[str]:
-    htb_class = f"1:{queue.number + 1:x}"
-    # In the userspace datapath a drop at the tail fails the send, and the rest of that batch is
-    # lost whatever its class. A drop at the head fails nothing.
-    yield (
-        f"qdisc replace dev {interface} parent {htb_class} handle {0x10 + queue.number:x}: "
-        f"pfifo_head_drop limit {queue.limit_packets}"
-    )
-    # The userspace datapath also ignores set_queue, so the packet itself must name its queue.
+def faults(found: Tree, port: PortQueues, to_host: bool, mtu: int) -> int:
+    """How many qdiscs, classes and filters are missing, changed or extra."""
+    wrong = {entry for entry, _ in found ^ _wanted(port, to_host, mtu)}
+    return sum(entry[0] != "class" or port.rate_bps < _WRAP_BPS for entry in wrong)
+
+
+def _wanted(port: PortQueues, to_host: bool, mtu: int) -> Tree:
+    def rates(*bps: int) -> tuple[int, ...]:
+        return tuple(max(min(rate, port.rate_bps) // 8, mtu) for rate in bps)
+
+    tree: Tree = {
+        (("qdisc", ROOT), (HTB, "htb", 0)),
+        (("class", _TOP_CLASS), (ROOT, rates(port.rate_bps, port.rate_bps), 0)),
+    }
+    for queue in port.queues:
+        htb_class, leaf = HTB | (queue.number + 1), (_FIRST_LEAF + queue.number) << 16
+        share = rates(queue.min_bps, max(queue.min_bps, queue.max_bps))
+        tree.add((("class", htb_class), (_TOP_CLASS, share, queue.priority)))
+        tree.add((("qdisc", htb_class), (leaf, LEAF, queue.limit_packets)))
+        for priority, protocol, value, mask in _filters(queue, to_host):
+            tree.add((("filter", priority, protocol, u32_key(value, mask)), htb_class))
+    return tree
+
+
+def _filters(queue: Queue, to_host: bool) -> list[tuple[int, int, int, int]]:
+    """The userspace datapath ignores set_queue, so the packet itself must name its queue."""
     if to_host:
-        rules = [("prio 1 protocol ip", dscp << 18, 0xFC << 16) for dscp in queue.dscps]
-    else:
-        rules = [("prio 1 protocol 0x8847", tc << 9, 0x7 << 9) for tc in queue.tcs]
-        rules += [("prio 2 protocol 0x88cc", 0, 0)] if queue.lldp else []
-    for frames, value, mask in rules:
-        yield (
-            f"filter add dev {interface} parent 1: {frames} "
-            f"u32 match u32 {value:#010x} {mask:#010x} at 0 flowid {htb_class}"
-        )
+        return [(1, _IP, dscp << 18, 0xFC << 16) for dscp in queue.dscps]
+    return [(1, _MPLS, tc << 9, 0x7 << 9) for tc in queue.tcs] + [(2, _LLDP, 0, 0)] * queue.lldp
