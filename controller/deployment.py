@@ -1,6 +1,7 @@
 """What each broker of a network is told at its start, and the lab that goes with it."""
 
 import sys
+import zlib
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -40,6 +41,12 @@ class Deployment(msgspec.Struct, frozen=True):
         """Brokers can share state exactly when this is equal."""
         return f"{self.topology.fingerprint}/{self.settings.policy}"
 
+    @property
+    def agreement(self) -> str:
+        """What brokers must have alike to work together. Unlike a store, that takes in quotas."""
+        quotas = msgspec.json.encode(sorted(self.settings.quotas))
+        return f"{self.network}/{zlib.crc32(quotas):x}"
+
     def check(self, area: int, listen: Address, api: Address) -> None:
         """Raises InputError if the broker could not work, or would be open to anyone."""
         self.settings.check(self.topology)
@@ -74,6 +81,10 @@ def lab_spec(
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
     wants_eventlet()
+    if monitor and access.guarded and not access.token:
+        raise InputError(
+            "--monitor: Prometheus needs the operator's token: add `token` to the file"
+        )
     settings = replace(settings, quotas=access.quotas)
     settings.check(topology)
     areas = list(enumerate(topology.areas))
@@ -96,7 +107,7 @@ def lab_spec(
     )
     config = msgspec.json.encode(deployment).decode()
     broker, agent = ((sys.executable, "-m", name) for name in ("controller", "controller.agent"))
-    controllers = Controllers(broker, config, openflow, agent)
+    controllers = Controllers(broker, config, openflow, agent, access.token)
     return LabSpec(
         name, topology, datapath, ports, controllers, str(files("grafana")) if monitor else None
     )

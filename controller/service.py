@@ -72,7 +72,7 @@ class Service:
         )
         self._transport = Transport(
             area,
-            plan.network,
+            plan.agreement,
             {area: (), **plan.peers},
             broker,
             self._turns.post,

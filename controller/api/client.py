@@ -81,6 +81,13 @@ class Client:
     def health(self) -> Health:
         return _decode(self.send("GET", "/healthz"), Health)
 
+    def metric(self, name: str) -> float:
+        """This broker's value of it, summed over all labels."""
+        if (reply := self.send("GET", "/metrics")).status != 200:
+            _decode(reply, dict)
+        sample = rf"^{re.escape(name)}(?:{{.*}})? (\S+)$"
+        return sum(map(float, re.findall(sample, reply.body.decode(), re.MULTILINE)))
+
     def send(
         self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None
     ) -> Reply:

@@ -170,9 +170,10 @@ def test_a_switch_fails_and_comes_back_empty(mesh):
     finally:
         mesh.cli("switch", "B", "up")
     eventually(lambda: now(mesh, starting)[1] is State.ACTIVE, "recovery")
-    before = mesh.queues("C", "D")["ef"].packets
+    last = now(mesh, starting)[0][-2:]  # it takes whichever of B's links is back first
+    before = mesh.queues(*last)["ef"].packets
     assert mesh.pings("B", "D")
-    assert mesh.queues("C", "D")["ef"].packets > before
+    assert mesh.queues(*last)["ef"].packets > before
 
 
 def test_a_rate_changes_and_a_flow_gives_way_without_loss(mesh):

@@ -4,10 +4,9 @@ Nothing that a broker sends or programs happens by itself. It waits in `Cluster.
 test, or a seeded `Schedule`, delivers, repeats, refuses or drops it.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass
 from itertools import count, pairwise
-from random import Random
 
 import msgspec
 
@@ -16,7 +15,8 @@ from controller.brokers.messages import Envelope
 from controller.brokers.node import Announce, Program, Relay, Send, Write
 from controller.brokers.records import Outcome, Record, Request, Status, home_in_id
 from controller.brokers.settings import Settings
-from controller.pipeline.lsp import Hop, Ingress, Steer
+from controller.pipeline.lsp import Ingress
+from tests.support.switches import Switches
 
 M = 1_000_000
 
@@ -38,91 +38,6 @@ def over_the_wire(value, kind):
     return msgspec.json.decode(msgspec.json.encode(value), type=kind)
 
 
-def _key(rule):
-    if isinstance(rule, Hop):
-        return rule.switch, rule.label
-    if isinstance(rule, Steer):
-        return rule.switch, rule.dst_switch, rule.traffic_class
-    return rule.switch, rule.src, rule.dst, rule.match
-
-
-class Switches:
-    """As in OpenFlow: one connection's changes take effect in order, an add replaces whatever
-    has the same match, and a delete takes only an entry with the sender's cookie."""
-
-    def __init__(self):
-        self.installed = {}  # key: (area, rule)
-        self._wanted = defaultdict(dict)
-        self._queued = defaultdict(list)
-
-    @property
-    def rules(self):
-        return [rule for _, rule in self.installed.values()]
-
-    def send(self, area, program):
-        for rules, present in ((program.remove, False), (program.add, True)):
-            for rule in rules:
-                self._queued[area, rule.switch].append((program.ticket, rule, present))
-                if present:
-                    self._wanted[area][_key(rule)] = rule
-                else:
-                    self._wanted[area].pop(_key(rule), None)
-
-    def apply(self, area, program):
-        """Carries out a program, and all that was sent to the same switches before it."""
-        for switch in {rule.switch for rule in program.add + program.remove}:
-            queue = self._queued[area, switch]
-            while queue and queue[0][0] <= program.ticket:
-                _, rule, present = queue.pop(0)
-                if present:
-                    self.installed[_key(rule)] = area, rule
-                elif self.installed.get(_key(rule), (None,))[0] == area:
-                    del self.installed[_key(rule)]
-
-    def refuse(self, area, program):
-        for rule in program.add + program.remove:
-            queue = self._queued[area, rule.switch]
-            queue[:] = [change for change in queue if change[0] != program.ticket]
-
-    def forget(self, area):
-        """The broker is gone. What it installed stays."""
-        self._wanted.pop(area, None)
-        self._drop_queues(area)
-
-    def reconcile(self, area):
-        """What happens when an area's switches connect again."""
-        self._drop_queues(area)
-        self.installed = {key: held for key, held in self.installed.items() if held[0] != area}
-        self.installed |= {key: (area, rule) for key, rule in self._wanted[area].items()}
-
-    def _drop_queues(self, area):
-        for connection in [c for c in self._queued if c[0] == area]:
-            del self._queued[connection]
-
-    def follow(self, ingress):
-        """The switches that a packet visits, and whether its label is popped at the last."""
-        path, switch, label = [ingress.switch], ingress.next_switch, ingress.next_label
-        while switch is not None:
-            assert switch not in path, f"{ingress} loops"
-            path.append(switch)
-            if (switch, label) not in self.installed:
-                return tuple(path), False
-            _, hop = self.installed[switch, label]
-            switch, label = hop.next_switch, hop.next_label
-        return tuple(path), True
-
-    def ways(self, ingress):
-        """Its path, and the way that it takes with each one link of that cut."""
-        path, _ = self.follow(ingress)
-        found, rule = [path], ingress
-        for place in range(len(path) - 1):
-            if rule.backup:
-                turned = Hop(path[place], 0, rule.backup.next_switch, rule.backup.next_label)
-                found.append(path[:place] + self.follow(turned)[0])
-            rule = self.installed[rule.next_switch, rule.next_label][1]
-        return found
-
-
 class Cluster:
     def __init__(self, topology, **settings):
         self.topology = topology
@@ -139,6 +54,9 @@ class Cluster:
         self._epochs = Counter()
         self._serial = count(1)
         self._links_down = set()
+        self.partitions = []  # pairs of areas
+        self._unheard = []
+        self._last_writes = None
         self.limit_bps = {
             arc: topology.reservable_bps(link)
             for link in topology.limited_links
@@ -160,9 +78,12 @@ class Cluster:
     def submit(self, request, via=None):
         """Returns a future. `via` is the area whose broker is asked: by default the home."""
         self._released.discard(request.id)
-        answer = self.call(_or_home(via, request.id), lambda broker: broker.desk.reserve(request))
-        answer.then(self._heard)
-        return answer
+
+        def ask(broker):
+            (answer := broker.desk.reserve(request)).then(self._unheard.append)
+            return answer
+
+        return self.call(_or_home(via, request.id), ask)
 
     def end(self, reservation_id, via=None):
         self._released.add(reservation_id)
@@ -197,7 +118,11 @@ class Cluster:
         broker = self.brokers[area]
         broker.advance(self.now)
         result = action(broker)
-        for effect in broker.take_effects():
+        effects, answers = broker.take_effects(), self._unheard.copy()
+        self._unheard.clear()
+        if keep := self._last_writes:
+            effects, answers = keep([e for e in effects if isinstance(e, Write)]), []
+        for effect in effects:
             if isinstance(effect, Write):
                 key = type(effect.record).__name__, effect.record.id
                 if effect.keep:
@@ -214,6 +139,8 @@ class Cluster:
                 self.relayed.append((area, effect.news))
             elif isinstance(effect, Announce):
                 self.announced.append((area, effect))
+        for decision in answers:
+            self._heard(decision)
         return result
 
     def deliver(self, item):
@@ -225,8 +152,38 @@ class Cluster:
         if isinstance(item, Confirmation):
             self.switches.apply(item.area, item.program)
             self.call(item.area, lambda broker: broker.programmed(item.program.ticket, None))
-        elif item.to in self.brokers and item.sender in self.brokers[item.to].node.peers:
+        elif self._connected(item.to, item.sender) and not self._parted(item.to, item.sender):
             self.call(item.to, lambda broker: broker.receive(item.sender, item.envelope))
+
+    def _connected(self, area, peer):
+        return area in self.brokers and peer in self.brokers[area].node.peers
+
+    def _parted(self, a, b):
+        return (a, b) in self.partitions or (b, a) in self.partitions
+
+    def notice(self, area, peer):
+        """Each end of a broken connection finds out in its own time."""
+        if self._connected(area, peer):
+            self.call(area, lambda broker: broker.peer_down(peer))
+
+    def heal(self, pair):
+        self.partitions.remove(pair)
+        self._connect(*pair)
+
+    def _connect(self, a, b):
+        if a in self.brokers and b in self.brokers and not self._parted(a, b):
+            for area, peer in ((a, b), (b, a)):
+                self.notice(area, peer)
+                self.call(area, lambda broker, peer=peer: broker.peer_up(peer))
+
+    def crash_during(self, item, random):
+        """Its receiver dies with only some first part of the writes that it led to on disk."""
+        area = item.area if isinstance(item, Confirmation) else item.to
+        self._last_writes = lambda writes: writes[: random.randint(0, len(writes))]
+        self.deliver(item)
+        self._last_writes = None
+        if area in self.brokers:
+            self.crash(area)
 
     def drop(self, item):
         """A program whose confirmation is dropped may still take effect later."""
@@ -275,7 +232,7 @@ class Cluster:
         self.switches.forget(area)
         self.pending = [i for i in self.pending if isinstance(i, Message) or i.area != area]
         for peer in self.brokers:
-            self.call(peer, lambda broker: broker.peer_down(area))
+            self.notice(peer, area)
 
     def start(self, area):
         self._epochs[area] += 1
@@ -295,14 +252,15 @@ class Cluster:
             if link.area == area:
                 self.set_link(*link.ends, Status.DOWN if link in self._links_down else Status.UP)
         for peer in peers:
-            self.call(peer, lambda broker: broker.peer_up(area))
-            self.call(area, lambda broker, peer=peer: broker.peer_up(peer))
+            self._connect(peer, area)
 
     def quieten(self):
         """Ends all faults, and waits out the time-outs and audits."""
         for area in self.topology.areas:
             if area not in self.brokers:
                 self.start(area)
+        for pair in self.partitions.copy():
+            self.heal(pair)
         for _ in range(3):
             self.settle()
             self.elapse(AUDIT_INTERVAL_S)
@@ -374,36 +332,3 @@ class Cluster:
 
 def _or_home(via, reservation_id):
     return home_in_id(reservation_id) if via is None else via
-
-
-@dataclass
-class Schedule:
-    """Picks what happens next. Each field after `random` is that fault's chance at a step."""
-
-    cluster: Cluster
-    random: Random
-    delay: float = 0.0
-    drop: float = 0.0
-    repeat: float = 0.0
-    refuse: float = 0.0
-    crash: float = 0.0
-
-    def step(self):
-        cluster, random = self.cluster, self.random
-        away = [area for area in cluster.topology.areas if area not in cluster.brokers]
-        if away and (not cluster.brokers or random.random() < 0.05):
-            cluster.start(random.choice(away))
-        elif random.random() < self.crash:
-            cluster.crash(random.choice(list(cluster.brokers)))
-        elif random.random() < self.delay:
-            cluster.elapse(random.choice([0.1, 1, 3, 6, 11, 31]))
-        elif cluster.pending:
-            item = random.choice(cluster.pending)
-            if random.random() < self.drop:
-                cluster.drop(item)
-            elif random.random() < self.repeat:
-                cluster.repeat(item)
-            elif isinstance(item, Confirmation) and random.random() < self.refuse:
-                cluster.refuse(item)
-            else:
-                cluster.deliver(item)

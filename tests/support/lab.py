@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import re
 import subprocess
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -176,5 +175,4 @@ class Bench:
         return process
 
     def metric(self, area, name):
-        text = self.clients[area].send("GET", "/metrics").body.decode()
-        return sum(map(float, re.findall(rf"^{name}(?:{{.*}})? (\S+)$", text, re.MULTILINE)))
+        return self.clients[area].metric(name)

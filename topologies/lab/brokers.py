@@ -20,6 +20,7 @@ class Brokers:
         self._outside = outside_network
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self.ports = dict.fromkeys(spec.openflow, 0)
+        _CONFIG.touch(0o600)  # it holds any tokens
         _CONFIG.write_text(spec.config)
 
     def pid(self, area: int) -> int | None:

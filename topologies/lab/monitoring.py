@@ -28,12 +28,17 @@ def targets_json(ports: Mapping[int, int]) -> str:
     return json.dumps(groups)
 
 
-def start_prometheus(files: Path, ports: Mapping[int, int]) -> str:
+def start_prometheus(files: Path, ports: Mapping[int, int], token: str | None) -> str:
     """Call these in the outside network. Each returns its server's address, once that answers."""
     if not shutil.which("prometheus"):
         raise LabError("prometheus not found: sudo apt-get install prometheus")
     folder = shutil.copytree(files / "prometheus", STATE_DIR / "prometheus")
     (folder / "targets.json").write_text(targets_json(ports))
+    if token:  # the file ends inside its one job
+        (folder / "token").touch(0o600)
+        (folder / "token").write_text(token)
+        with (folder / "prometheus.yml").open("a") as config:
+            config.write("    authorization: {credentials_file: token}\n")
     address = f"127.0.0.1:{_free_port(9090)}"
     command = [
         "prometheus",

@@ -54,6 +54,8 @@ class Controllers(Struct, frozen=True):
     openflow: dict[int, tuple[str, int]]
     agent: tuple[str, ...]
     """Run once beside the switches, as `AGENT CONFIG_FILE`."""
+    token: str | None = None
+    """That their metrics are read with."""
 
 
 class LabSpec(Struct, frozen=True):

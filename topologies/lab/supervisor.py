@@ -138,7 +138,9 @@ class Supervisor:
 
     def _monitor(self, files: Path) -> None:
         with system.in_network(self._outside.network):
-            self._prometheus = monitoring.start_prometheus(files, self._brokers.ports)
+            self._prometheus = monitoring.start_prometheus(
+                files, self._brokers.ports, self._spec.controllers.token
+            )
             self._grafana = monitoring.start_grafana(files, self._prometheus)
         if not self._grafana:
             self._notes.append(monitoring.NO_GRAFANA)

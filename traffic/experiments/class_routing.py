@@ -1,7 +1,6 @@
 """Per-class routing, as in Oliveira, Melo, Quadros and Monteiro."""
 
 import os
-import re
 import time
 from random import Random
 
@@ -93,9 +92,8 @@ def part_ways(by_class: bool, seconds: float) -> Result:
 
 
 def route_changes(lab: Lab) -> int:
-    texts = (Client(broker.api).send("GET", "/metrics").body for broker in lab.status.brokers)
-    found = (re.findall(rb"\nqoslab_class_route_changes_total (\S+)", text)[0] for text in texts)
-    return round(sum(map(float, found)))
+    clients = (Client(broker.api) for broker in lab.status.brokers)
+    return round(sum(client.metric("qoslab_class_route_changes_total") for client in clients))
 
 
 def _settle(lab: Lab, quiet_s: float = 6, limit_s: float = 60) -> tuple[int, float]:

@@ -11,7 +11,8 @@ from controller.brokers.messages import Resize
 from controller.brokers.records import State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
 from tests.controller.brokers.test_races import FAULTS, NETWORKS
-from tests.support.cluster import Cluster, M, Schedule
+from tests.support.cluster import Cluster, M
+from tests.support.schedule import Schedule
 
 
 def check_switches(cluster):

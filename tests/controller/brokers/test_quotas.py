@@ -12,7 +12,8 @@ from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
 from tests.controller.brokers.test_measured_policies import RAN, Network
 from tests.controller.brokers.test_races import FAULTS, NETWORKS
-from tests.support.cluster import Cluster, M, Schedule
+from tests.support.cluster import Cluster, M
+from tests.support.schedule import Schedule
 from topologies.reader import load_topology
 
 QUOTA = 4 * M

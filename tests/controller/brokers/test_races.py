@@ -8,7 +8,8 @@ import pytest
 from controller.brokers.ledger import Ledger
 from controller.brokers.owner import Owner
 from controller.brokers.records import Outcome
-from tests.support.cluster import Cluster, M, Schedule
+from tests.support.cluster import Cluster, M
+from tests.support.schedule import Schedule
 from topologies.model import Host, Link, Topology
 from topologies.reader import load_topology
 
@@ -39,6 +40,13 @@ FAULTS = {
     "lossy": {"delay": 0.02, "drop": 0.04, "repeat": 0.15, "refuse": 0.06},
     "crashing": {"delay": 0.01, "crash": 0.015},
     "everything": {"delay": 0.02, "drop": 0.03, "repeat": 0.1, "refuse": 0.05, "crash": 0.01},
+    "parted": {"delay": 0.02, "partition": 0.015},
+}
+FAULTS["worst"] = FAULTS["everything"] | {
+    "crash": 0.003,
+    "tear": 0.005,
+    "bounce": 0.015,
+    "partition": 0.008,
 }
 
 

@@ -1,0 +1,32 @@
+"""Runs the benchmarks that are named, or all but the long one."""
+
+import importlib
+import os
+import platform
+
+import click
+
+from benchmarks.figures import Figure
+from qoslab.cli.output import print_table, say
+from topologies.errors import QoslabError
+
+USUAL: tuple[str, ...] = ()
+LONG = ("soak",)
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(USUAL + LONG))
+def bench(names: tuple[str, ...]) -> None:
+    """Print each figure beside its baseline. Those that start a lab need root."""
+    click.echo(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for name in names or USUAL:
+        module = importlib.import_module(f"benchmarks.{name}")
+        click.echo(f"\n{name}: {(module.__doc__ or '').splitlines()[0]}\n")
+        try:
+            print_table(Figure.HEADER, [figure.cells() for figure in module.measure()])
+        except QoslabError as error:
+            say(f"qoslab: {error}")
+            raise SystemExit(1) from None
+
+
+bench(prog_name="./run bench")

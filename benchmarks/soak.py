@@ -1,0 +1,57 @@
+"""100,000 reserve and release cycles in a lab on hbb-example, against the first 10,000."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from random import Random
+
+from benchmarks.figures import Figure
+from benchmarks.labs import clients, running, shell, total
+from controller.api.schema import ReservationRequest
+from controller.brokers.records import Outcome, home_in_id
+from topologies.lab.handle import Lab
+from topologies.reader import load_topology
+
+CYCLES, FIRST = 100_000, 10_000
+_CALLERS = 32
+_STANDING = 20
+
+
+def _sizes(lab: Lab) -> dict[tuple[str, str], float]:
+    files = shell(lab, "cat /run/qoslab/*.sqlite* | wc -c")
+    dumps = (f"ovs-ofctl -O OpenFlow13 dump-flows {s.bridge}" for s in lab.status.switches)
+    return {
+        ("brokers' memory", "MB"): total(lab, "process_resident_memory_bytes") / 1e6,
+        ("stores", "MB"): int(files) / 1e6,
+        ("LSPs", ""): total(lab, "qoslab_lsps"),
+        ("labels in the switches", ""): shell(lab, ";".join(dumps)).count("mpls_label="),
+    }
+
+
+def measure() -> Iterator[Figure]:
+    with running(load_topology("hbb-example")) as lab, ThreadPoolExecutor(_CALLERS) as pool:
+        brokers, topology = clients(lab), lab.topology
+
+        def reserve(number: int) -> str:
+            src, dst = Random(number).sample(topology.switches, 2)
+            request = ReservationRequest(src, dst, 1000, match=f"udp:{number % 60_000 + 100}")
+            answer = brokers[topology.home_of[src]].reserve(request)
+            assert answer.admitted, answer.reason
+            return answer.id
+
+        def cycle(number: int) -> None:
+            held = reserve(number)
+            answer = brokers[home_in_id(held) or 0].release(held)
+            assert answer.outcome is Outcome.RELEASED, answer.reason
+
+        for number in range(_STANDING):
+            src, dst = Random(number).sample(topology.switches, 2)
+            assert (
+                brokers[0]
+                .reserve(ReservationRequest(src, dst, 1000, match=f"tcp:{number + 1}"))
+                .admitted
+            )
+        list(pool.map(cycle, range(FIRST)))
+        before = _sizes(lab)
+        list(pool.map(cycle, range(FIRST, CYCLES)))
+        for (what, unit), size in _sizes(lab).items():
+            yield Figure(what, size, unit, before[what, unit], at_most=1.1)

@@ -1,0 +1,42 @@
+"""What `controller` refuses before it listens on anything."""
+
+import socket
+
+import pytest
+
+from tests.support.cli import qoslab
+
+PEERS = "--peer", "1=127.0.0.1:7654", "--peer", "2=127.0.0.1:7655"
+TOKEN = "--access", "access.yaml"
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        (["ran", "--api", "0.0.0.0:8653"], "--api: beyond loopback it needs a token"),
+        (["ran", "--listen", "0.0.0.0:7653"], "--listen: beyond loopback it needs"),
+        (["hbb-example", *PEERS, *TOKEN, "--listen", "0.0.0.0:7653"], "need mutual TLS"),
+        (["hbb-example"], "add --peer 1=HOST:PORT"),
+        (["hbb-example", "--peer", "7=a:1"], "names none of the areas 0, 1, 2"),
+        (["ran", "--area", "3"], "--area: there is no 3"),
+        (["ran", "--openflow", "6653"], "--openflow: '6653' is no host and port"),
+        (["ran", "--ca", "access.yaml"], "add --cert and --key"),
+        (["ran", "--cert", "a", "--key", "b"], "add --ca or --switch-ca"),
+        (["ran", "--cert", "a", "--key", "b", "--ca", "c"], "a: cannot be read"),
+        (
+            ["ran", *(["--cert", "access.yaml", "--key", "access.yaml", "--ca", "access.yaml"])],
+            "as PEM",
+        ),
+        (["ran", "--store", "access.yaml"], "--store: cannot make access.yaml"),
+    ],
+)
+def test_bad_input(tmp_path, words, complaint):
+    (tmp_path / "access.yaml").write_text("version: 1\ntoken: a-token-for-this-test\n")
+    assert complaint in qoslab("controller", *words, code=2, cwd=tmp_path).stderr
+
+
+def test_a_port_that_is_taken_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        said = qoslab("controller", "ran", "--api", address, code=1, cwd=tmp_path).stderr
+    assert f"cannot listen on {address}" in said
