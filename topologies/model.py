@@ -4,6 +4,7 @@ import hashlib
 from decimal import Decimal
 from functools import cached_property
 from ipaddress import IPv4Address
+from itertools import count
 
 import msgspec
 from msgspec import Struct
@@ -26,6 +27,8 @@ class Link(Struct, frozen=True):
     area: int = BACKBONE
     buffer_ms: float | None = None
     """Of the queue for unreserved traffic."""
+    ports: tuple[int, int] | None = None
+    """The OpenFlow port at each end, where the cabling is given."""
 
     @property
     def arcs(self) -> tuple[Arc, Arc]:
@@ -38,6 +41,8 @@ class Host(Struct, frozen=True):
     ip: str
     capacity_bps: int | None = None
     trust_dscp: bool = False
+    port: int | None = None
+    given_mac: str | None = None
 
     @classmethod
     def numbered(cls, number: int, name: str, switch: str, capacity_bps: int | None) -> "Host":
@@ -45,7 +50,7 @@ class Host(Struct, frozen=True):
 
     @property
     def mac(self) -> str:
-        return "02:00:" + IPv4Address(self.ip).packed.hex(":")
+        return self.given_mac or "02:00:" + IPv4Address(self.ip).packed.hex(":")
 
 
 class Topology(Struct, frozen=True, dict=True):
@@ -57,6 +62,8 @@ class Topology(Struct, frozen=True, dict=True):
     notes: tuple[str, ...] = ()
     """What the reader assumed, or thinks the user should know."""
     queues: str = "priority"
+    given_dpids: tuple[int, ...] = ()
+    """One for each switch. Without them the switches count from 1."""
 
     @cached_property
     def areas(self) -> tuple[int, ...]:
@@ -111,16 +118,19 @@ class Topology(Struct, frozen=True, dict=True):
 
     @cached_property
     def dpids(self) -> dict[str, int]:
-        return {switch: number for number, switch in enumerate(self.switches, 1)}
+        return dict(zip(self.switches, self.given_dpids or count(1), strict=False))
 
     @cached_property
     def ports(self) -> dict[str, dict[str, int]]:
-        """`ports[switch][neighbour]` is an OpenFlow port number. Hosts come first."""
+        """`ports[switch][neighbour]` is an OpenFlow port number. Unless given, hosts come first."""
         ports: dict[str, dict[str, int]] = {switch: {} for switch in self.switches}
-        arcs = [(host.switch, host.name) for host in self.hosts]
-        arcs += [arc for link in self.links for arc in link.arcs]
-        for switch, neighbour in arcs:
-            ports[switch][neighbour] = len(ports[switch]) + 1
+        ends = [((host.switch, host.name), host.port) for host in self.hosts]
+        ends += [e for k in self.links for e in zip(k.arcs, k.ports or (None, None), strict=True)]
+        given = {(switch, port) for (switch, _), port in ends if port}
+        numbers = {switch: count(1) for switch in self.switches}
+        for (switch, neighbour), port in ends:
+            free = (number for number in numbers[switch] if (switch, number) not in given)
+            ports[switch][neighbour] = port or next(free)
         return ports
 
     @cached_property

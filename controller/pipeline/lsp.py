@@ -147,9 +147,9 @@ class LspTable:
         # still holds after a crash is never given to another, which could not know of it.
         self._pools: dict[tuple[str, int], Pool] = {}
         numbers = label_range(topology, area)
-        for switch, owners in topology.areas_of.items():
+        for place, (switch, owners) in enumerate(topology.areas_of.items(), 1):
             # Starting each switch elsewhere makes a swap visible: 3000 becomes 4000.
-            start = (1000 * topology.dpids[switch] - numbers.start % 1000) // len(owners)
+            start = (1000 * place - numbers.start % 1000) // len(owners)
             for turn, owner in enumerate(owners):
                 self._pools[switch, owner] = Pool(numbers[turn :: len(owners)], start)
         self._lsps: dict[tuple[Path, tuple[Path, ...]], _Lsp] = {}
