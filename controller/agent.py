@@ -3,14 +3,13 @@
 `python -m controller.agent CONFIG` is how a lab starts it. There it also keeps the queues as built.
 """
 
-import json
+import signal
 import socket
 import sys
-import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -19,11 +18,13 @@ import msgspec
 from controller.brokers.telemetry import INTERVAL_S, TELEMETRY_VERSION, Readings
 from controller.datagrams import encode_readings
 from controller.deployment import Deployment
-from controller.sockets import Address
-from topologies.lab import system
+from controller.sockets import Address, background
+from topologies.lab.bridges import local_arcs, read_bridges
 from topologies.lab.keeper import LAB_KEEPER, QueueKeeper
+from topologies.lab.outfitter import Outfitter
 from topologies.lab.qdiscs import Qdiscs
-from topologies.lab.spec import QueueStats
+from topologies.lab.spec import Port, QueueStats
+from topologies.lab.system import LabError
 from topologies.model import Arc, Topology
 
 _PORTS_PER_DATAGRAM = 100
@@ -31,84 +32,86 @@ _RESCAN_S = 5.0
 _CHECK_S = 5.0
 
 
-def _rows(table: str, columns: str) -> list[list[object]]:
-    listing = system.run("ovs-vsctl", "--format=json", f"--columns={columns}", "list", table)
-    rows: list[list[object]] = json.loads(listing)["data"]
-    return rows
+class Agent:
+    def __init__(
+        self, topology: Topology, brokers: Mapping[int, Sequence[Address]], token: str | None
+    ) -> None:
+        self.topology = topology
+        self.drift: Counter[int] = Counter()
+        """Queue entries that were put right, by interface index."""
+        self._brokers = brokers
+        self._token = token
+        self._sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+
+    def keep(self, repair: Callable[[], Counter[int]]) -> NoReturn:
+        """A repair waits for Open vSwitch, so this needs a thread of its own."""
+        while True:
+            time.sleep(_CHECK_S)
+            try:
+                self.drift += repair()
+            except (LabError, OSError) as error:
+                print(f"cannot keep the queues: {error}", file=sys.stderr)
+
+    def run_with(self, outfitter: Outfitter, ports: Sequence[Port]) -> NoReturn:
+        """Also sets up the queues, and takes them away when it is ended."""
+
+        def refit() -> Counter[int]:
+            outfitter.look()
+            return outfitter.fit(self.topology, ports)
+
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+        with closing(outfitter):
+            refit()
+            background(self.run)
+            self.keep(refit)
+
+    def run(self) -> NoReturn:
+        qdiscs, arcs = Qdiscs(), dict[int, tuple[Arc, int]]()
+        scanned, known, scan_due = None, set[int](), 0.0
+        while True:
+            now, ports, topology = time.monotonic(), qdiscs.read(), self.topology
+            if topology is not scanned or (not ports.keys() <= known and now > scan_due):
+                scanned, scan_due = topology, now + _RESCAN_S
+                with suppress(LabError):  # Open vSwitch is away, and is asked again
+                    arcs, known = _scan(topology), set(ports)
+            by_area: dict[int, list[tuple[Arc, dict[int, QueueStats]]]] = defaultdict(list)
+            for index, (arc, area) in arcs.items():
+                if index in ports:
+                    by_area[area].append((arc, ports[index]))
+            repaired = {arcs[i][0]: total for i, total in self.drift.copy().items() if i in arcs}
+            for area, owned in by_area.items():
+                for start in range(0, len(owned), _PORTS_PER_DATAGRAM):
+                    some = owned[start : start + _PORTS_PER_DATAGRAM]
+                    totals = tuple((arc, repaired[arc]) for arc, _ in some if arc in repaired)
+                    self._send(area, Readings(TELEMETRY_VERSION, now, some, totals))
+            time.sleep(max(INTERVAL_S / 2, now + INTERVAL_S - time.monotonic()))
+
+    def _send(self, area: int, readings: Readings) -> None:
+        for address in self._brokers.get(area, ()):
+            with suppress(OSError):  # a broker that hears nothing knows that it is out of date
+                self._sock.sendto(encode_readings(readings, self._token), address)
 
 
-def _members(cell: object) -> list[str]:
-    """OVSDB writes a set of one as the member alone."""
-    assert isinstance(cell, list)
-    return [uuid for _, uuid in cell[1]] if cell[0] == "set" else [cell[1]]
-
-
-def local_ports(topology: Topology) -> dict[int, Arc]:
-    """The links that start on this machine, by interface index. A bridge is known by its dpid."""
-    interfaces = {_members(u)[0]: (i, n) for u, i, n in _rows("Interface", "_uuid,ifindex,ofport")}
-    members = {
-        _members(uuid)[0]: _members(held) for uuid, held in _rows("Port", "_uuid,interfaces")
-    }
-    switches = {f"{dpid:016x}": switch for switch, dpid in topology.dpids.items()}
-    found = {}
-    for dpid, ports in _rows("Bridge", "datapath_id,ports"):
-        if switch := switches.get(str(dpid)):
-            towards = {number: other for other, number in topology.ports[switch].items()}
-            for port in _members(ports):
-                for index, number in (interfaces[uuid] for uuid in members[port]):
-                    if isinstance(index, int) and isinstance(number, int) and number in towards:
-                        found[index] = switch, towards[number]
-    return found
-
-
-def _keep(keeper: QueueKeeper, drift: Counter[int]) -> NoReturn:
-    """Counts by interface index. A repair waits for Open vSwitch, so this has its own thread."""
-    while True:
-        time.sleep(_CHECK_S)
-        try:
-            for interface, entries in keeper.repair().items():
-                print(f"{interface}: {entries} queue entries put right", file=sys.stderr)
-                drift[socket.if_nametoindex(interface)] += entries
-        except (system.LabError, OSError) as error:
-            print(f"cannot keep the queues: {error}", file=sys.stderr)
-
-
-def run_agent(
-    topology: Topology,
-    brokers: Mapping[int, Sequence[Address]],
-    token: str | None = None,
-    keeper: QueueKeeper | None = None,
-) -> NoReturn:
-    drift: Counter[int] = Counter()
-    if keeper:
-        threading.Thread(target=_keep, args=(keeper, drift), daemon=True).start()
+def _scan(topology: Topology) -> dict[int, tuple[Arc, int]]:
+    """Each link that starts on this machine and its owner, by interface index."""
     owner = {arc: link.area for link in topology.limited_links for arc in link.arcs}
-    qdiscs = Qdiscs()
-    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    arcs: dict[int, Arc] = {}
-    known: set[int] = set()
-    scanned_s = -_RESCAN_S
-    while True:
-        now, ports = time.monotonic(), qdiscs.read()
-        if not ports.keys() <= known and now > scanned_s + _RESCAN_S:
-            arcs, known, scanned_s = local_ports(topology), set(ports), now
-        by_area: dict[int, list[tuple[Arc, dict[int, QueueStats]]]] = defaultdict(list)
-        for index, queues in ports.items():
-            if (arc := arcs.get(index)) and owner.get(arc) in brokers:
-                by_area[owner[arc]].append((arc, queues))
-        repaired = {arcs[index]: total for index, total in drift.copy().items() if index in arcs}
-        for area, owned in by_area.items():
-            for start in range(0, len(owned), _PORTS_PER_DATAGRAM):
-                some = owned[start : start + _PORTS_PER_DATAGRAM]
-                totals = tuple((arc, repaired[arc]) for arc, _ in some if arc in repaired)
-                part = Readings(TELEMETRY_VERSION, now, some, totals)
-                for address in brokers[area]:
-                    with suppress(OSError):  # a broker that hears nothing knows it is out of date
-                        sock.sendto(encode_readings(part, token), address)
-        time.sleep(max(INTERVAL_S / 2, now + INTERVAL_S - time.monotonic()))
+    local = local_arcs(topology, read_bridges())
+    return {port.ifindex: (arc, owner[arc]) for arc, port in local.items() if arc in owner}
+
+
+def main(config: str) -> None:
+    plan = msgspec.json.decode(Path(config).read_bytes(), type=Deployment)
+    keeper = msgspec.json.decode(LAB_KEEPER.read_bytes(), type=QueueKeeper)
+    agent = Agent(plan.topology, plan.peers, plan.access.token)
+
+    def repair() -> Counter[int]:
+        if drift := keeper.repair():
+            print(f"queue entries put right: {dict(drift)}", file=sys.stderr)
+        return Counter({socket.if_nametoindex(name): count for name, count in drift.items()})
+
+    background(agent.keep, repair)
+    agent.run()
 
 
 if __name__ == "__main__":
-    plan = msgspec.json.decode(Path(sys.argv[1]).read_bytes(), type=Deployment)
-    built = msgspec.json.decode(LAB_KEEPER.read_bytes(), type=QueueKeeper)
-    run_agent(plan.topology, plan.peers, plan.access.token, built)
+    main(*sys.argv[1:])

@@ -6,17 +6,20 @@ import signal
 import socket
 import sys
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 from os_ken.lib import hub
 
+from controller.agent import Agent
 from controller.api.server import serve_api
 from controller.apps.broker_app import start_openflow
 from controller.deployment import Deployment
+from controller.learner import Learner
 from controller.service import Service
-from controller.sockets import Address, bind, format_address
+from controller.sockets import Address, background, bind, format_address
 from controller.stores import DeposedError, Store
 from controller.stores.sqlite import SqliteStore
 from topologies.errors import InputError, QoslabError
@@ -24,12 +27,15 @@ from topologies.errors import InputError, QoslabError
 log = logging.getLogger("controller")
 
 
-def run_broker(plan: Deployment, area: int, listen: Address, api: socket.socket) -> NoReturn:
+def run_broker(
+    plan: Deployment, area: int, listen: Address, api: socket.socket, learner: Learner | None = None
+) -> NoReturn:
     """`listen` is where the other brokers and the agents reach this one."""
     peers, readings = bind(listen), bind(listen, socket.SOCK_DGRAM)
-    tls = plan.switch_credentials
-    app = start_openflow(bind(plan.openflow[area]), tls.context(server_side=True) if tls else None)
-    with closing(_open_store(plan, area)) as store:
+    tls = plan.switch_credentials.context(server_side=True) if plan.switch_credentials else None
+    app = start_openflow(bind(plan.openflow[area]), tls, plan.apps)
+    with ExitStack() as ending:
+        store = ending.enter_context(closing(_open_store(plan, area)))
         service = Service(plan, area, store)
         serve_api(service, api, plan.access)
         log.info(
@@ -37,6 +43,11 @@ def run_broker(plan: Deployment, area: int, listen: Address, api: socket.socket)
             *(area, store.epoch, getattr(hub, "HUB_TYPE", "native")),
             format_address(api.getsockname()),
         )
+        if learner:
+            ending.callback(learner.close)
+            app.attach(learner.scout, learner.post)
+            agent = Agent(plan.topology, {area: [listen]}, plan.access.token)
+            background(service.depend_on, partial(learner.run, agent, service.change))
         service.run(app, peers, readings)
 
 
@@ -53,8 +64,9 @@ def run_to_the_end(run: Callable[[], object]) -> NoReturn:
     """A deposed broker starts again, as a standby with nothing in memory."""
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.INFO)
-    for ending in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(ending, signal.default_int_handler)
+    for ending in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(ending) is not signal.SIG_IGN:
+            signal.signal(ending, signal.default_int_handler)
     code = 1
     try:
         run()

@@ -35,11 +35,15 @@ class Deployment(msgspec.Struct, frozen=True):
     access: Access = OPEN
     credentials: Credentials | None = None
     switch_credentials: Credentials | None = None
+    apps: tuple[str, ...] = ()
+    """The user's own os-ken apps."""
+    learnt: bool = False
+    """Whether the topology is only what is known so far."""
 
     @property
     def network(self) -> str:
         """Brokers can share state exactly when this is equal."""
-        return f"{self.topology.fingerprint}/{self.settings.policy}"
+        return f"{'learnt' if self.learnt else self.topology.fingerprint}/{self.settings.policy}"
 
     @property
     def agreement(self) -> str:
@@ -71,6 +75,16 @@ class Deployment(msgspec.Struct, frozen=True):
             raise InputError("brokers beyond loopback need mutual TLS: add --cert, --key and --ca")
 
 
+def queued_ports(topology: Topology, settings: Settings) -> tuple[Port, ...]:
+    plan = settings.queue_plan(topology)
+    return tuple(
+        Port(*arc, plan.port(link.capacity_bps, topology.reservable_bps(link), link.buffer_ms))
+        for link in topology.limited_links
+        for arc in link.arcs
+        if arc[0] in topology.dpids
+    )
+
+
 def lab_spec(
     name: str,
     topology: Topology,
@@ -78,6 +92,7 @@ def lab_spec(
     datapath: Datapath = "auto",
     monitor: bool = False,
     access: Access = OPEN,
+    apps: tuple[str, ...] = (),
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
     wants_eventlet()
@@ -92,19 +107,9 @@ def lab_spec(
     peers = {area: (("127.0.0.1", _FIRST_PEER_PORT + index),) for index, area in areas}
     import_path = tuple(str(Path(folder).resolve()) for folder in sys.path)
     deployment = Deployment(
-        topology, settings, str(STATE_DIR), openflow, peers, import_path, access
+        topology, settings, str(STATE_DIR), openflow, peers, import_path, access, apps=apps
     )
-    plan = settings.queue_plan(topology)
-    ports = tuple(
-        Port(
-            switch,
-            towards,
-            plan.port(link.capacity_bps, topology.reservable_bps(link), link.buffer_ms),
-        )
-        for link in topology.limited_links
-        for switch, towards in link.arcs
-        if switch in topology.dpids
-    )
+    ports = queued_ports(topology, settings)
     config = msgspec.json.encode(deployment).decode()
     broker, agent = ((sys.executable, "-m", name) for name in ("controller", "controller.agent"))
     controllers = Controllers(broker, config, openflow, agent, access.token)

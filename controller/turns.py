@@ -32,6 +32,9 @@ class Turns:
         if self._turn.acquire(blocking=False):
             self._take_turn()
 
+    def fail(self, failure: BaseException) -> None:
+        self._alarm.put(failure)
+
     def run(self) -> NoReturn:
         """Raises whatever the work raised, on any thread. No more is done after that."""
         while True:

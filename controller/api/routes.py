@@ -73,7 +73,10 @@ class _Routes:
     def __init__(self, backend: Backend, gate: Gate) -> None:
         self._backend = backend
         self._gate = gate
-        self._topology = backend.topology
+
+    @property
+    def _topology(self) -> Topology:
+        return self._backend.topology
 
     def reserve(self) -> Response:
         key, tenant = request.headers.get("Idempotency-Key"), self._gate.tenant

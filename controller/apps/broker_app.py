@@ -3,8 +3,11 @@
 import socket
 import ssl
 import threading
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 from os_ken import cfg
@@ -15,7 +18,9 @@ from os_ken.controller.handler import DEAD_DISPATCHER, MAIN_DISPATCHER, set_ev_c
 from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_v1_3
 
+from controller.apps.connection import Connection
 from controller.sockets import serve
+from topologies.errors import InputError
 
 Post = Callable[[Callable[[], None]], None]
 
@@ -48,23 +53,27 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
         super().__init__(*args, **kwargs)
         self._lock = threading.Lock()
         self._datapaths: list[Any] = []
-        self._to: tuple[Listener, Post] | None = None
+        self._listeners: list[tuple[Listener, Post]] = []
 
     def attach(self, listener: Listener, post: Post) -> None:
         """Calls `listener` only through `post`, first for the switches that are here already."""
         with self._lock:
-            self._to = listener, post
+            self._listeners.append((listener, post))
             for datapath in self._datapaths:
                 post(partial(listener.connected, datapath))
 
     @set_ev_cls(ofp_event.EventOFPStateChange, _STATES)  # type: ignore[untyped-decorator]
     def state_changed(self, event: Any) -> None:
         datapath, up = event.datapath, event.state == MAIN_DISPATCHER
+        if up:
+            try:
+                Connection(datapath)
+            except OSError:
+                return
         with self._lock:
             others = [known for known in self._datapaths if known is not datapath]
             self._datapaths = [known for known in others if known.is_active] + [datapath] * up
-            if self._to:
-                listener, post = self._to
+            for listener, post in self._listeners:
                 post(partial(listener.connected if up else listener.disconnected, datapath))
 
     def start(self) -> Any:
@@ -75,17 +84,39 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
 
     @set_ev_handler(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def received(self, event: Any) -> None:
-        if to := self._to:
-            to[1](partial(to[0].received, event.msg))
+        for listener, post in self._listeners:
+            post(partial(listener.received, event.msg))
 
 
-def start_openflow(server: socket.socket, context: ssl.SSLContext | None) -> BrokerApp:
+def start_openflow(
+    server: socket.socket, context: ssl.SSLContext | None, own_apps: Sequence[str] = ()
+) -> BrokerApp:
     """os-ken has no launcher, and its own listener fails without a word to its caller."""
     manager = AppManager.get_instance()
     manager.load_apps([__name__])
+    for name in own_apps:
+        with _blaming(name):
+            manager.load_apps([name])
+        if name not in manager.applications_cls:
+            raise InputError(f"--app: {name} has no class derived from OSKenApp: add one")
     cfg.CONF(args=[], default_config_files=[], default_config_dirs=[])
-    apps = [manager.instantiate(kind) for kind in manager.applications_cls.values()]
+    contexts = manager.create_contexts()
+    for name, kind in manager.applications_cls.items():
+        with _blaming(name):
+            manager.instantiate(kind, **contexts)
+    apps = list(manager.applications.values())
     for app in apps:
         OSKenApp.start(app) if isinstance(app, OFPHandler) else app.start()
     serve(server, datapath_connection_factory, context)
     return next(app for app in apps if isinstance(app, BrokerApp))
+
+
+@contextmanager
+def _blaming(app: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {f.lineno}" for f in frames if Path(f.filename) == Path(app).resolve()]
+        hint = "it must import os_ken where it had ryu, and speak OpenFlow 1.3"
+        raise InputError(f"--app: {app}{''.join(lines[-1:])}: {error!r}; {hint}") from None

@@ -9,7 +9,6 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import codec
 from controller.apps.fence import Fence
-from controller.outlet import Outlet
 from controller.pipeline.entries import Entry, Key
 from controller.pipeline.lsp import METERS, fence_range
 from controller.pipeline.sync import Batch, Change, SwitchSync
@@ -37,10 +36,6 @@ class Channel:
         self._drifted = drifted
         self._read_due = 0.0
         self.datapath = datapath
-        # os-ken's own sender blocks once 16 writes are waiting, and takes a thread switch for each.
-        self._outlet = Outlet(datapath.socket)
-        self._send_by_os_ken = datapath.send
-        datapath.send = lambda data, close_socket=False: self._outlet.send(data)
         self.sync = sync
         self.reconciled = False
         """Whether the switch has confirmed the differences that were found on connecting."""
@@ -54,6 +49,8 @@ class Channel:
         self._timing: tuple[int, float] | None = None
         self.round_trip_ms = 0.0
         self._found: list[Entry] = []
+        self._asked: set[int] = set()  # another app's replies come here too
+        self._meters_asked: int | None = None
         self._reading: int | None = None
         self._read = False
         self._barriers: dict[int, tuple[Batch, list[int]]] = {}
@@ -67,9 +64,7 @@ class Channel:
         return bool(self.datapath.socket.fileno() < 0)
 
     def close(self) -> None:
-        """os-ken lets go of a connection only once its own sender has failed on it."""
-        self._outlet.hang_up()
-        self._send_by_os_ken(b"", close_socket=True)
+        self.datapath.send(b"", close_socket=True)
 
     def read_switch(self, now: float) -> None:
         """On connecting, and then every so often, since anyone can edit a switch by hand."""
@@ -79,12 +74,15 @@ class Channel:
         self._read_due = now + spread * (CHECK_INTERVAL_S + len(self.sync.wanted) * _CHECK_ENTRY_S)
         self.sync.begin_check()
         datapath = self.datapath
-        self._queue(
-            parser.OFPFlowStatsRequest(datapath, cookie=self._cookie, cookie_mask=codec.COOKIE_MASK)
-        )
+        questions = [
+            parser.OFPFlowStatsRequest(
+                datapath, cookie=self._cookie, cookie_mask=codec.COOKIE_MASK
+            ),
+            parser.OFPGroupDescStatsRequest(datapath),
+        ]
         if self._owns_meters:
-            self._queue(parser.OFPMeterConfigStatsRequest(datapath, 0, ofp.OFPM_ALL))
-        self._queue(parser.OFPGroupDescStatsRequest(datapath))
+            questions.append(parser.OFPMeterConfigStatsRequest(datapath, 0, ofp.OFPM_ALL))
+        self._asked = {self._queue(question) for question in questions}
         self._reading = self._queue(parser.OFPBarrierRequest(datapath))
 
     def probe(self, port: int, now: float) -> None:
@@ -105,10 +103,14 @@ class Channel:
         # A switch with many meters is asked more rarely, so that reading them costs little.
         if self._owns_meters and self._readings > len(self._policed) // _METERS_PER_READING:
             self._readings = 0
-            self._queue(parser.OFPMeterStatsRequest(self.datapath, 0, ofp.OFPM_ALL))
+            self._meters_asked = self._queue(
+                parser.OFPMeterStatsRequest(self.datapath, 0, ofp.OFPM_ALL)
+            )
 
     def newly_policed(self, message: Any) -> int:
         """How many more packets the meters in this part of a reply have dropped."""
+        if message.xid != self._meters_asked:
+            return 0
         more = 0
         for meter in message.body:
             if meter.meter_id in METERS and meter.band_stats:
@@ -129,6 +131,8 @@ class Channel:
     def received(self, message: Any, now: float) -> None:
         if isinstance(message, parser.OFPBarrierReply):
             self._barrier(message.xid, now)
+        elif isinstance(message, parser.OFPMultipartReply) and message.xid not in self._asked:
+            return
         elif isinstance(message, parser.OFPFlowStatsReply):
             self._found += map(codec.decode_flow, message.body)
         elif isinstance(message, parser.OFPMeterConfigStatsReply):
@@ -145,7 +149,7 @@ class Channel:
             if message.xid in self._changes:
                 batch, keys = self._changes[message.xid]
                 batch.errors = dict.fromkeys(keys, error) | batch.errors
-            if self._fence and codec.is_fenced_out(message):
+            if self._fence and message.xid in self._changes and codec.is_fenced_out(message):
                 self.close()  # if we do still lead, connecting again puts the fence right
 
     def flush(self) -> None:
@@ -161,7 +165,7 @@ class Channel:
         if self._read and not self.reconciled and self.sync.settled:
             self.reconciled = True
         if self._output:
-            self._outlet.send(self._output)
+            self.datapath.send(self._output)
             self._output.clear()
 
     def _encode(self, stage: list[Change]) -> Iterable[tuple[Any, list[Key]]]:

@@ -171,6 +171,8 @@ def sent_at(frame: bytes) -> float:
 
 def decode_probe(frame: bytes) -> tuple[int, int] | None:
     """The datapath id and port that sent one of our probes."""
+    if frame[12:14] != LLDP.to_bytes(2, "big"):
+        return None
     try:
         chassis, port, *_ = lldp.lldp.parser(frame[14:])[0].tlvs
         return int(chassis.chassis_id.removeprefix(b"dpid:"), 16), int(port.port_id)

@@ -49,6 +49,7 @@ class Switches:
         self._names = {topology.dpids[name]: name for name in fabric.switches}
         self._probe_due = 0.0
         self._met: set[str] = set()
+        self._doubted: set[str] = set()
         self.drift: Counter[str] = Counter()
         self.channels: dict[str, Channel] = {}
 
@@ -59,25 +60,22 @@ class Switches:
 
     def connected(self, datapath: Any) -> None:
         if (name := self._names.get(datapath.id)) is None:
-            log.warning("datapath %x is not in area %d: ignored", datapath.id, self._area)
+            log.warning(
+                "datapath %x is no switch of area %d, and is ignored: give each switch its `dpid`, "
+                "or leave TOPOLOGY out to have the network learnt",
+                datapath.id,
+                self._area,
+            )
             return
         if old := self.channels.get(name):
             self.disconnected(old.datapath)
         owns_meters = self._topology.home_of[name] == self._area
         cookie = codec.cookie_of(self._area)
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
-        try:
-            self.channels[name] = Channel(
-                datapath,
-                sync,
-                cookie,
-                owns_meters,
-                groups,
-                partial(self._drifted, name),
-                self._fence,
-            )
-        except OSError:  # it has gone again
-            return
+        drifted = partial(self._drifted, name)
+        self.channels[name] = Channel(
+            datapath, sync, cookie, owns_meters, groups, drifted, self._fence
+        )
         ports = datapath.ports.copy()
         self._discovery.connected(name, {n: codec.port_is_up(port) for n, port in ports.items()})
         log.info("switch %s connected", name)
@@ -109,6 +107,8 @@ class Switches:
                 if 0 <= delay_ms < _LONGEST_PROBE_MS and sender in self.channels:
                     control_ms = max(self.channels[end].round_trip_ms for end in (sender, name))
                     self._monitor.probed((sender, name), delay_ms, control_ms)
+            elif sender and codec.sent_at(message.data):  # a scout's probes carry no time
+                self._miswired((sender, port), (name, message.match["in_port"]))
         elif isinstance(message, parser.OFPPortStatsReply):
             self._counters.setdefault(name, {}).update({p.port_no: p for p in message.body})
         elif isinstance(message, parser.OFPMeterStatsReply):
@@ -118,6 +118,16 @@ class Switches:
             self._discovery.port_changed(name, message.desc.port_no, up)
         else:
             channel.received(message, self._clock())
+
+    def _miswired(self, sender: tuple[str, int], receiver: tuple[str, int]) -> None:
+        (a, out_port), (b, in_port), ports = sender, receiver, self._topology.ports
+        if (ports[a].get(b), ports[b].get(a)) != (out_port, in_port) and a not in self._doubted:
+            self._doubted.add(a)
+            log.warning(
+                "port %d of %s leads to port %d of %s, which the topology does not say: give its "
+                "`ports`, or leave TOPOLOGY out to have the network learnt",
+                *(out_port, a, in_port, b),
+            )
 
     def tick(self, now: float) -> None:
         """Reads the switches that are new, and probes the links."""
@@ -150,7 +160,7 @@ class Switches:
 
     def set_ports(self, ends: Arc, up: bool) -> None:
         for switch, towards in (ends, ends[::-1]):
-            if channel := self.channels.get(switch):
+            if (channel := self.channels.get(switch)) and towards in self._topology.ports[switch]:
                 channel.set_port(self._topology.ports[switch][towards], up)
 
     def flush(self) -> None:

@@ -45,11 +45,12 @@ class Broker:
         *,
         now: float = 0.0,
         epoch: int = 1,
+        last_id: int = 0,
         stored: Iterable[Record] = (),
         drain_s: float = DRAIN_S,
     ) -> None:
         policy = settings.new_policy(topology)
-        self.node = node = Node(topology, area, epoch, self._serve)
+        self.node = node = Node(topology, area, epoch, self._serve, last_id)
         node.now = self._audit_due = now
         self.lsdb = lsdb = Lsdb(topology, area, area == BACKBONE or policy.distributed)
         self.desk = Desk(node, lsdb)

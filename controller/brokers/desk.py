@@ -7,6 +7,7 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.node import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Node, broker_name
 from controller.brokers.records import Decision, Outcome, Request, home_in_id
 from controller.brokers.tasks import Future, spawn
+from topologies.errors import InputError
 
 
 class Desk:
@@ -39,7 +40,11 @@ class Desk:
 
     async def _submit(self, request: Request) -> Decision:
         topology = self._node.topology
-        home = topology.home_of[topology.host(request.src).switch]
+        try:  # a network that is learnt may have changed since the request was checked
+            home = topology.home_of[topology.host(request.src).switch]
+            topology.host(request.dst)
+        except InputError as error:
+            return Decision(request, Outcome.INVALID, self._node.area, reason=str(error))
         reachable = self._lsdb.is_present(home)
         if decision := await self._node.ask(home, m.Submit(request), Decision, USER_TIMEOUT_S):
             return decision

@@ -78,6 +78,7 @@ class Node:
         area: int,
         epoch: int,
         serve: Callable[[int, Question], Coroutine[Any, None, Reply]],
+        last_id: int = 0,
     ) -> None:
         self.topology = topology
         self.area = area
@@ -88,7 +89,7 @@ class Node:
         """Brokers with someone listening to their events, and until when we take that as so."""
         self.counts: Counter[str] = Counter()
         self._serve = serve
-        self._serial = (epoch << 36) * MAX_AREAS + topology.areas.index(area)
+        self._serial = last_id or (epoch << 36) * MAX_AREAS + topology.areas.index(area)
         self._sleepers: list[tuple[float, int, Future[None]]] = []
         self._calls: dict[int, tuple[Future[Any], int, float]] = {}
         self._programs: dict[int, tuple[Future[str | None], float, tuple[Rule, ...]]] = {}

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qoslab.cli import options
-from topologies.errors import InputError
+from qoslab.cli.output import say
+from topologies.errors import InputError, QoslabError
+from topologies.units import parse_rate
 
 if TYPE_CHECKING:
     from controller.sockets import Address
     from controller.tls import Credentials
+    from topologies.lab.outfitter import Outfitter
     from topologies.model import Topology
 
 
@@ -52,8 +55,34 @@ def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credenti
     return credentials
 
 
+def _outfitter() -> "Outfitter":
+    from topologies.lab.outfitter import Outfitter
+
+    try:
+        return Outfitter(say)
+    except (QoslabError, OSError) as error:
+        raise QoslabError(
+            f"{error}. Queues are set up as root, on the machine where Open vSwitch runs; "
+            "--no-queues goes without"
+        ) from None
+
+
 @click.command()
-@click.argument("topology")
+@click.argument("topology", required=False)
+@click.option(
+    "--capacities", metavar="TOPOLOGY", help="For a learnt network: its links' capacities."
+)
+@click.option(
+    "--capacity",
+    "capacity_bps",
+    default="10M",
+    show_default=True,
+    metavar="R",
+    callback=options.parsed(parse_rate),
+    help="Of a learnt link that neither that file nor TCLink gives one.",
+)
+@click.option("--no-queues", is_flag=True, help="Leave a learnt network's queues to someone else.")
+@options.app_option
 @click.option("--area", type=int, default=0, show_default=True, help="Whose broker this is.")
 @click.option(
     "--store",
@@ -84,7 +113,11 @@ def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credenti
 @options.settings_options
 @options.queues_option
 def controller(
-    topology: str,
+    topology: str | None,
+    capacities: str | None,
+    capacity_bps: int,
+    no_queues: bool,
+    apps: tuple[str, ...],
     area: int,
     store: str,
     openflow: str,
@@ -98,19 +131,35 @@ def controller(
     switch_ca: str | None,
     **settings: Any,
 ) -> None:
-    """Run one area's broker for switches that someone else started."""
+    """Run a broker for switches that someone else started, such as `mn --controller remote`.
+
+    Without TOPOLOGY it learns the links and hosts, and sets up the queues of this machine's
+    switches. With one, the switches must be cabled as it says, and `agent` sets up their queues.
+    """
     from controller.hub import adopt_hub
 
     adopt_hub()
+    from controller.learner import Learner
+    from msgspec.structs import replace
+
     from controller.brokers.settings import Settings
     from controller.daemon import run_broker, run_to_the_end
     from controller.deployment import Deployment
     from controller.sockets import bind
+    from topologies.model import Topology
     from topologies.reader import load_topology
 
     if (cert or key) and not (ca or switch_ca):
         raise InputError("--cert and --key secure nothing alone: add --ca or --switch-ca")
-    network, access = load_topology(topology), options.access_from(access_file)
+    if topology and capacities:
+        raise InputError("--capacities is for a network that is learnt: drop it, or TOPOLOGY")
+    if not topology and "://" in store:
+        raise InputError(
+            "standbys must agree on the network: give TOPOLOGY, or a folder as --store"
+        )
+    network = load_topology(topology) if topology else Topology("learnt", (), (), ())
+    given = load_topology(capacities) if capacities else None
+    access = options.access_from(access_file)
     plan = Deployment(
         network,
         Settings(**settings, quotas=access.quotas),
@@ -120,6 +169,8 @@ def controller(
         access=access,
         credentials=_credentials(cert, key, ca),
         switch_credentials=_credentials(cert, key, switch_ca),
+        apps=apps,
+        learnt=not topology,
     )
     for_peers, for_users = _address("--listen", listen), _address("--api", api)
     plan.check(area, for_peers, for_users)
@@ -129,7 +180,15 @@ def controller(
         except OSError as error:
             raise InputError(f"--store: cannot make {store}: {error.strerror}") from None
     api_socket = bind(for_users)
-    run_to_the_end(lambda: run_broker(plan, area, for_peers, api_socket))
+    learner = None
+    if plan.learnt:
+        outfitter = None if no_queues else _outfitter()
+        learner = Learner(Path(store), plan.settings, given, capacity_bps, outfitter)
+        plan = replace(plan, topology=learner.topology)
+    if not plan.learnt or no_queues:
+        say("note: rates are guaranteed only on ports that have our queues: see `agent --help`")
+    say(f"switches connect to {openflow}. For reserve and list: export QOSLAB_API=http://{api}")
+    run_to_the_end(lambda: run_broker(plan, area, for_peers, api_socket, learner))
 
 
 @click.command()
@@ -143,13 +202,33 @@ def controller(
     help="Where an area's broker and its standbys listen.",
 )
 @options.access_option
-def agent(topology: str, brokers: tuple[str, ...], access_file: str | None) -> None:
-    """Send this machine's queue readings to brokers on another. A lab runs its own."""
-    from controller.agent import run_agent
+@click.option("--no-queues", is_flag=True, help="Only read the queues, which someone else sets up.")
+@click.option("--policy", default="reserve", metavar="P", help="The brokers', if not reserve.")
+@options.queues_option
+def agent(
+    topology: str,
+    brokers: tuple[str, ...],
+    access_file: str | None,
+    no_queues: bool,
+    **settings: Any,
+) -> None:
+    """Keep the queues of this machine's switches until ended, and send the brokers their readings.
+
+    A lab runs its own, and so does a controller that learns its network.
+    """
+    from controller.agent import Agent
+    from controller.brokers.settings import Settings
+    from controller.deployment import queued_ports
     from topologies.reader import load_topology
 
     network = load_topology(topology)
-    run_agent(network, _brokers("--to", brokers, network), options.access_from(access_file).token)
+    ports = queued_ports(network, Settings(**settings))
+    reader = Agent(
+        network, _brokers("--to", brokers, network), options.access_from(access_file).token
+    )
+    if no_queues:
+        reader.run()
+    reader.run_with(_outfitter(), ports)
 
 
 COMMANDS = (controller, agent)

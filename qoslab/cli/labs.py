@@ -36,6 +36,7 @@ def find_lab(name: str) -> "Lab":
 )
 @options.datapath_option
 @options.access_option
+@options.app_option
 @click.option("--monitor", is_flag=True, help="Also run Prometheus, and Grafana if it is there.")
 @click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
 @options.name_option
@@ -46,6 +47,7 @@ def lab(
     class_options: tuple[str, ...],
     datapath: "Datapath",
     access_file: str | None,
+    apps: tuple[str, ...],
     monitor: bool,
     detach: bool,
     name: str,
@@ -68,7 +70,13 @@ def lab(
     if class_routing or class_options:
         settings["class_routing"] = parse_class_options(class_options)
     spec = lab_spec(
-        name, network, Settings(**settings), datapath, monitor, options.access_from(access_file)
+        name,
+        network,
+        Settings(**settings),
+        datapath,
+        monitor,
+        options.access_from(access_file),
+        apps,
     )
     with start_lab(spec, say, prompt=not detach) as started:
         for note in (*network.notes, *started.status.notes):

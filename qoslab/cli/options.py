@@ -47,6 +47,22 @@ queues_option = click.option(
 access_option = click.option(
     "--access", "access_file", metavar="FILE", help="The API's token, and its tenants."
 )
+app_option = click.option(
+    "--app",
+    "apps",
+    metavar="FILE|MODULE",
+    multiple=True,
+    callback=lambda _, __, names: tuple(
+        str(Path(n).resolve()) if n.endswith(".py") else n for n in names
+    ),
+    help="An os-ken app of your own, to run beside each broker.",
+)
+api_option = click.option(
+    "--api",
+    envvar="QOSLAB_API",
+    metavar="URL",
+    help="A `controller` to ask, in place of a lab. Default: $QOSLAB_API.",
+)
 _SETTINGS = (
     click.option(
         "--policy",

@@ -1,5 +1,6 @@
-"""Commands that ask a running lab's brokers."""
+"""Commands that ask the brokers of a running lab, or a `controller`."""
 
+import os
 import re
 import sys
 from datetime import datetime
@@ -21,6 +22,7 @@ from topologies.units import (
 )
 
 if TYPE_CHECKING:
+    from controller.api.client import Client
     from controller.api.schema import Answer
 
 
@@ -33,6 +35,14 @@ rate_option = click.option(
     help="Such as 2M or 500k, counting whole Ethernet frames.",
 )
 dry_run_option = click.option("--dry-run", is_flag=True, help="Decide, but book nothing.")
+
+
+def _client(name: str, api: str | None, area: int | None = None) -> "Client":
+    from controller.api.client import TOKEN_VARIABLE, Client
+
+    if api:
+        return Client(api, token=os.environ.get(TOKEN_VARIABLE))
+    return Client.of(find_lab(name).status, area)
 
 
 def _parse_start(text: str) -> dict[str, float]:
@@ -90,23 +100,27 @@ def _parse_duration(text: str) -> float:
 @click.option("--two-way", is_flag=True, help="Also the same from DST to SRC: both or neither.")
 @dry_run_option
 @options.name_option
+@options.api_option
 @options.json_option
 def reserve(
-    start: dict[str, float] | None, two_way: bool, name: str, as_json: bool, **fields: Any
+    start: dict[str, float] | None,
+    two_way: bool,
+    name: str,
+    api: str | None,
+    as_json: bool,
+    **fields: Any,
 ) -> None:
     """Ask for bandwidth from SRC to DST.
 
     Each is a host's name or address, or a switch's name for its first host.
     """
-    from controller.api.client import Client
     from controller.api.schema import ReservationRequest
     from controller.brokers.records import home_in_id
 
-    lab = find_lab(name)
     fields |= (start or {}) | {"reverse_rate_bps": fields["rate_bps"] if two_way else None}
     request = ReservationRequest(**fields)
-    home = home_in_id(request.checked(lab.topology).id)
-    _conclude(Client.of(lab.status, home).reserve(request), as_json)
+    home = None if api else home_in_id(request.checked(find_lab(name).topology).id)
+    _conclude(_client(name, api, home).reserve(request), as_json)
 
 
 @click.command()
@@ -114,14 +128,16 @@ def reserve(
 @rate_option
 @dry_run_option
 @options.name_option
+@options.api_option
 @options.json_option
-def resize(reservation_id: str, rate_bps: int, dry_run: bool, name: str, as_json: bool) -> None:
+def resize(
+    reservation_id: str, rate_bps: int, dry_run: bool, name: str, api: str | None, as_json: bool
+) -> None:
     """Change a live reservation's rate. If the new one does not fit, the old one stays."""
-    from controller.api.client import Client
     from controller.api.schema import Change
     from controller.brokers.records import home_in_id
 
-    client = Client.of(find_lab(name).status, home_in_id(reservation_id))
+    client = _client(name, api, home_in_id(reservation_id))
     _conclude(client.resize(reservation_id, Change(rate_bps, dry_run)), as_json)
 
 
@@ -141,13 +157,13 @@ def _conclude(answer: "Answer", as_json: bool) -> None:
 @click.command()
 @click.argument("reservation_id", metavar="ID")
 @options.name_option
+@options.api_option
 @options.json_option
-def release(reservation_id: str, name: str, as_json: bool) -> None:
+def release(reservation_id: str, name: str, api: str | None, as_json: bool) -> None:
     """End a reservation."""
-    from controller.api.client import Client
     from controller.brokers.records import Outcome, home_in_id
 
-    answer = Client.of(find_lab(name).status, home_in_id(reservation_id)).release(reservation_id)
+    answer = _client(name, api, home_in_id(reservation_id)).release(reservation_id)
     if as_json:
         print_json(answer)
     if answer.outcome is not Outcome.RELEASED:
@@ -158,12 +174,12 @@ def release(reservation_id: str, name: str, as_json: bool) -> None:
 
 @click.command("list")
 @options.name_option
+@options.api_option
 @options.json_option
-def list_(name: str, as_json: bool) -> None:
+def list_(name: str, api: str | None, as_json: bool) -> None:
     """Show all reservations."""
-    from controller.api.client import Client
 
-    answers, away = Client.of(find_lab(name).status).reservations()
+    answers, away = _client(name, api).reservations()
     for area in away:
         say(f"note: the broker of area {area} is away, so its hosts' reservations are not shown")
     if as_json:

@@ -40,8 +40,8 @@ class Connection(ProtocolDesc):
         message.set_xid(self.xid)
         return self.xid
 
-    def send(self, *_, **__):
-        pass
+    def send(self, data, close_socket=False):
+        self.socket.sendall(data)
 
     def close(self):
         self._input.close()

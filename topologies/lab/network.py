@@ -13,10 +13,9 @@ from mininet.node import OVSSwitch, RemoteController
 from topologies.lab import system
 from topologies.lab.keeper import LAB_KEEPER, QueueKeeper
 from topologies.lab.prompt import Prompt
-from topologies.lab.spec import LabSpec
+from topologies.lab.spec import CORE_MTU, LabSpec
 from topologies.model import Link
 
-_CORE_MTU = 1600  # room for labels on top of a host's 1,500 bytes
 _NOT_FOR_NODES = {"lo", "net", "probe"} | {
     name.removeprefix("do_") for name in dir(Prompt) if name.startswith("do_")
 }
@@ -37,7 +36,7 @@ class _Cable(VethLink):  # type: ignore[misc]
     def makeIntfPair(self, a: str, b: str, *_: object, **__: object) -> None:
         netem = f"netem delay {self._link.delay_ms:f}ms loss {self._link.loss:%} limit 100000"
         pairs = [
-            f"link add name {inner} mtu {_CORE_MTU} up type veth peer name {end}\n"
+            f"link add name {inner} mtu {CORE_MTU} up type veth peer name {end}\n"
             for inner, end in zip(self._middle, (a, b), strict=True)
         ]
         system.run("ip", "-batch", "-", stdin="".join(pairs))
@@ -95,7 +94,7 @@ class Network:
             cable = {"cls": _Cable, "link": link, "number": number} if impaired else {}
             ports = {"port1": topology.ports[a][b], "port2": topology.ports[b][a]}
             net.addLink(self.nodes[a], self.nodes[b], **ports, **cable)
-        self._set_links(topology.links, f"mtu {_CORE_MTU}")
+        self._set_links(topology.links, f"mtu {CORE_MTU}")
         net.build()
         self._start_switches(spec)
         interfaces = {self.interface(port.switch, port.towards): port.shape for port in spec.ports}

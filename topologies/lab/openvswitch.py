@@ -58,24 +58,28 @@ class OpenVSwitch:
         system.favour(self._switch.pid, -15)
 
     def widen_buffers(self) -> None:
-        """Keeps one congested port of the userspace datapath from dropping packets on all.
+        widen_buffers(self._switch.pid)
 
-        Every port sends through one socket, and a packet counts against that socket's buffer
-        for as long as it waits in any queue. The socket exists once a packet has gone out.
-        """
-        for link in Path(f"/proc/{self._switch.pid}/fd").iterdir():
-            try:
-                if not str(link.readlink()).startswith("socket:"):
-                    continue
-                fd = system.borrow_fd(self._switch.pid, int(link.name))
-            except OSError:
-                if not link.exists():  # closed since we listed it
-                    continue
-                raise
-            with socket.socket(fileno=fd) as sock:
-                if sock.family == socket.AF_PACKET:
-                    sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
-                    sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
+
+def widen_buffers(pid: int) -> None:
+    """Keeps one congested port of the userspace datapath from dropping packets on all.
+
+    Every port sends through one socket, and a packet counts against that socket's buffer
+    for as long as it waits in any queue. The socket exists once a packet has gone out.
+    """
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        try:
+            if not str(link.readlink()).startswith("socket:"):
+                continue
+            fd = system.borrow_fd(pid, int(link.name))
+        except OSError:
+            if not link.exists():  # closed since we listed it
+                continue
+            raise
+        with socket.socket(fileno=fd) as sock:
+            if sock.family == socket.AF_PACKET:
+                sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
 
 
 def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":

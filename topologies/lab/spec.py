@@ -10,6 +10,9 @@ from topologies.model import Topology
 STATE_DIR = Path("/run/qoslab")
 """Logs and stores. /run is the lab's own, so this is seen only from inside."""
 
+CORE_MTU = 1600
+"""Between switches: room for labels on top of a host's 1,500 bytes."""
+
 Datapath = Literal["auto", "kernel", "user"]
 
 
@@ -38,6 +41,14 @@ class QueueStats(NamedTuple):
 class PortQueues(Struct, frozen=True):
     rate_bps: int
     queues: tuple[Queue, ...]
+
+
+class Shaping(Struct, frozen=True):
+    """As Mininet's TCLink has it."""
+
+    rate_bps: int | None = None
+    delay_ms: float = 0.0
+    loss: float = 0.0
 
 
 class Port(Struct, frozen=True):

@@ -1,0 +1,108 @@
+"""Learning a network, and what becomes of reservations when it changes."""
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from controller.brokers.cabling import Cabling, End, Station
+from controller.brokers.carry_over import carry_over
+from controller.brokers.records import State
+from tests.support.cluster import Cluster, M
+from topologies.lab.spec import Shaping
+from topologies.model import Link, Topology
+
+
+def plug(cabling, a, b):
+    cabling.heard(End(*a), End(*b))
+    cabling.heard(End(*b), End(*a))
+
+
+@pytest.fixture
+def triangle():
+    cabling = Cabling()
+    for n in (1, 2, 3):
+        cabling.add_switch(n, f"s{n}")
+        cabling.seen(End(n, 9), Station(f"10.0.0.{n}", f"02:00:00:00:00:0{n}", f"h{n}"))
+    for a, b in ((1, 2), (2, 3), (3, 1)):
+        plug(cabling, (a, b), (b, a))
+    return cabling
+
+
+def learnt(cabling, given=None):
+    return cabling.topology(given, 10 * M)
+
+
+def test_ports_are_as_found_and_a_file_outranks_tclink_and_that_the_default(triangle):
+    triangle.jack(End(2, 1)).shaping = triangle.jack(End(1, 3)).shaping = Shaping(5 * M)
+    given = Topology("file", (), (Link(("s3", "s1"), 2 * M, area=4), Link(("s3", "s7"), M)), ())
+    found = learnt(msgspec.json.decode(msgspec.json.encode(triangle), type=Cabling), given)
+    assert [link.capacity_bps for link in found.links] == [5 * M, 2 * M, 10 * M]
+    assert (found.ports["s2"], found.areas) == ({"h2": 9, "s1": 1, "s3": 3}, (0,))
+    assert "not found: s3 - s7" in found.notes[-1]
+
+
+def test_a_host_can_neither_make_a_link_nor_take_a_known_hosts_address(triangle):
+    before = learnt(triangle)
+    triangle.heard(End(2, 1), End(3, 9))
+    triangle.seen(End(3, 8), Station("10.0.0.1", "02:00:00:00:00:99"))
+    assert learnt(triangle) == before
+
+
+def test_a_second_cable_is_named_and_a_moved_one_takes_the_old_ones_place(triangle):
+    plug(triangle, (1, 7), (2, 7))
+    assert "port 7 of s1 is a second way to s2" in learnt(triangle).notes[0]
+    triangle.add_switch(4, "s1")
+    plug(triangle, (3, 1), (4, 1))
+    ends = [link.ends for link in learnt(triangle).links]
+    assert ends == [("s1", "s2"), ("s2", "s3"), ("s3", "dpid-4")]
+
+
+def changed(cluster, topology, writes_done=None):
+    """The cluster after a restart on another topology."""
+    after, disk = Cluster(topology), cluster.disks[0]
+    for stop in (writes_done, None):
+        for write in carry_over(list(disk.values()), topology)[:stop]:
+            key = type(write.record).__name__, write.record.id
+            disk.update({key: write.record}) if write.keep else disk.pop(key)
+    after.crash(0)
+    after.disks[0] = disk
+    after.start(0)
+    after.pass_time(3)
+    after.check()
+    return after
+
+
+@pytest.mark.parametrize("writes_done", range(4))
+@pytest.mark.parametrize("change", ["cut", "shrunk"])
+def test_a_flow_whose_link_has_changed_finds_another_path(triangle, change, writes_done):
+    cluster = Cluster(old := learnt(triangle))
+    cluster.reserve("h1", "h2", 4 * M)
+    untouched = cluster.reserve("h3", "h2", M)
+    first = (replace(old.links[0], capacity_bps=M),) if change == "shrunk" else ()
+    after = changed(cluster, replace(old, links=first + old.links[1:]), writes_done)
+    moved, kept = after.listed()
+    assert (moved.path, moved.state, kept) == (("s1", "s3", "s2"), State.ACTIVE, untouched)
+    for decision in (moved, kept):
+        after.release(decision)
+    after.quieten()
+    assert after.leftovers() == {}
+
+
+def test_a_flow_follows_its_host_and_ends_with_it(triangle):
+    cluster = Cluster(learnt(triangle))
+    for src, dst in (("h1", "h2"), ("h3", "h2"), ("h2", "h1")):
+        cluster.reserve(src, dst, M)
+    triangle.seen(End(3, 8), Station("10.0.0.1", "02:00:00:00:00:01", "h1"))
+    cluster = changed(cluster, learnt(triangle))
+    assert [d.path for d in cluster.listed()] == [("s3", "s2"), ("s3", "s2"), ("s2", "s3")]
+    assert (
+        len(
+            {
+                entry.reservation.meter
+                for entry in list(cluster.brokers[0].home.entries.values())[:2]
+            }
+        )
+        == 2
+    )
+    del triangle.switches[2]
+    assert changed(cluster, learnt(triangle)).leftovers() == {}
