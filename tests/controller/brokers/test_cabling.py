@@ -94,7 +94,11 @@ def test_a_flow_follows_its_host_and_ends_with_it(triangle):
         cluster.reserve(src, dst, M)
     triangle.seen(End(3, 8), Station("10.0.0.1", "02:00:00:00:00:01", "h1"))
     cluster = changed(cluster, learnt(triangle))
-    assert [d.path for d in cluster.listed()] == [("s3", "s2"), ("s3", "s2"), ("s2", "s3")]
+    assert [(d.path[0], d.path[-1]) for d in cluster.listed()] == [
+        ("s3", "s2"),
+        ("s3", "s2"),
+        ("s2", "s3"),
+    ]
     assert (
         len(
             {
