@@ -53,9 +53,16 @@ class OpenVSwitch:
             "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:max-idle=1000"
         )
 
-    def favour_forwarding(self) -> None:
-        """The userspace datapath forwards on the main thread. Call it once the others exist."""
-        system.favour(self._switch.pid, -15)
+    def favour_forwarding(self, datapath: str) -> None:
+        """Call it once all threads exist.
+
+        The userspace datapath forwards on the main one. The kernel's needs them all to fail over,
+        just when the brokers are busiest.
+        """
+        pid = self._switch.pid
+        threads = [int(task.name) for task in Path(f"/proc/{pid}/task").iterdir()]
+        for thread in threads if datapath == "kernel" else [pid]:
+            system.favour(thread, -15)
 
     def widen_buffers(self) -> None:
         widen_buffers(self._switch.pid)

@@ -126,8 +126,8 @@ class Supervisor:
 
         system.wait_until(obstacle, 60 + len(topology.switches))
         self._see_traffic_flow()
+        switch_daemons.favour_forwarding(self._datapath)
         if self._datapath == "user":
-            switch_daemons.favour_forwarding()
             try:
                 switch_daemons.widen_buffers()
             except OSError as error:
