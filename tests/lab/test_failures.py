@@ -97,7 +97,7 @@ def listening(lab, area):
     yield names
 
 
-@pytest.mark.parametrize("link", ["AB", "BC", "CD"])
+@pytest.mark.parametrize("link", ["AB", pytest.param("BC", marks=pytest.mark.vm), "CD"])
 def test_a_protected_flow_loses_under_50_ms(mesh, link):
     flow = mesh.reserve("A", "D", "500k", protect=True)
     assert flow.path == tuple("ABCD")

@@ -25,6 +25,13 @@ hosts:
   - {name: slow, switch: right, capacity: 2M}
 """
 
+TRIANGLE = """
+links:
+  - {ends: [A, C], capacity: 2M, delay: 60ms}
+  - {ends: [A, B], capacity: 2M, delay: 10ms}
+  - {ends: [B, C], capacity: 2M, delay: 10ms}
+"""
+
 
 @pytest.fixture
 def dumbbell(tmp_path):
@@ -35,7 +42,7 @@ def dumbbell(tmp_path):
 
 @pytest.mark.parametrize(
     ("flooded", "dscp"),
-    [([BOTTLENECK], 0), (MANY_LINKS, 0), (MANY_LINKS, 46)],
+    [pytest.param([BOTTLENECK], 0, marks=pytest.mark.vm), (MANY_LINKS, 0), (MANY_LINKS, 46)],
     ids=["one link", "ten links", "ten links, marked EF"],
 )
 def test_a_reserved_flow_is_untouched_by_a_flood(hbb, flooded, dscp):
@@ -87,12 +94,33 @@ def test_best_effort_takes_what_a_reservation_leaves_idle(hbb):
         assert hbb.iperf("D", "E", "8M").rate_bps == pytest.approx(3e6, rel=0.1)
 
 
+@pytest.mark.vm
 def test_a_sender_at_twice_its_reservation_is_held_to_it(hbb):
     hbb.reserve("A", "L", "2M", match="udp:5001")
     witness = hbb.iperf("A", "L", "4M")
     print(witness)
     assert witness.rate_bps == pytest.approx(2e6, rel=0.1)
     assert re.search(r"0: packet_count:[1-9]", hbb.ofctl("meter-stats", "A"))
+
+
+@pytest.mark.vm
+def test_packets_arrive_within_a_delay_bound_that_the_shortest_path_breaks(tmp_path):
+    path = tmp_path / "triangle.yaml"
+    path.write_text(TRIANGLE)
+    with running(path) as lab:
+        assert lab.reserve("A", "C", "400k", match="udp:5005").path == tuple("AC")
+        assert lab.reserve("A", "C", "400k", match="udp:5004", max_delay_ms=40).path == tuple("ABC")
+        assert not lab.ask("A", "C", "400k", match="udp:5006", max_delay_ms=19).admitted
+        if not lab.lab.status.netem:
+            pytest.skip("without netem links have no delay: ./run test-vm measures it")
+        with lab.flooding(("A", "B")), Player(lab.lab) as player:
+            streams = [player.play(Stream("A", "C", port, PROBE, 2)) for port in (5004, 5005)]
+            bounded, unbounded = (stream.result() for stream in streams)
+    print(bounded, unbounded, sep="\n")
+    assert bounded.loss == unbounded.loss == 0
+    assert 20 <= bounded.mean_delay_ms <= 40
+    assert sum(n for tenths, n in bounded.delays.items() if tenths <= 400) >= 0.99 * bounded.sent
+    assert unbounded.mean_delay_ms >= 60
 
 
 def test_tcp_sends_full_size_segments_over_an_lsp(hbb):

@@ -50,6 +50,8 @@ class Iperf(NamedTuple):
 def running(topology, monitor=False, **settings):
     spec = lab_spec(lab_name(), load_topology(str(topology)), Settings(**settings), monitor=monitor)
     with start_lab(spec) as lab:
+        if os.environ.get("QOSLAB_IN_VM"):
+            assert (lab.status.datapath, lab.status.netem) == ("kernel", True)
         yield Bench(lab)
 
 
