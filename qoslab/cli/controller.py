@@ -139,12 +139,12 @@ def controller(
     from controller.hub import adopt_hub
 
     adopt_hub()
-    from controller.learner import Learner
     from msgspec.structs import replace
 
     from controller.brokers.settings import Settings
     from controller.daemon import run_broker, run_to_the_end
     from controller.deployment import Deployment
+    from controller.learner import Learner
     from controller.sockets import bind
     from topologies.model import Topology
     from topologies.reader import load_topology
