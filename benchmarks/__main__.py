@@ -10,7 +10,7 @@ from benchmarks.figures import Figure
 from qoslab.cli.output import print_table, say
 from topologies.errors import QoslabError
 
-USUAL: tuple[str, ...] = ()
+USUAL = "setup_time", "throughput", "paths", "simulator", "scale", "big_lab", "hierarchy"
 LONG = ("soak",)
 
 
@@ -29,4 +29,5 @@ def bench(names: tuple[str, ...]) -> None:
             raise SystemExit(1) from None
 
 
-bench(prog_name="./run bench")
+if __name__ == "__main__":
+    bench(prog_name="./run bench")

@@ -2,8 +2,10 @@
 
 import os
 import subprocess
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from controller.api.client import Client
 from controller.brokers.settings import Settings
@@ -30,3 +32,29 @@ def total(lab: Lab, metric: str) -> float:
 def shell(lab: Lab, script: str) -> str:
     """Beside the switches."""
     return subprocess.check_output(lab.command(None, ["sh", "-ec", script]), text=True)
+
+
+@contextmanager
+def bare_app(lab: Lab) -> Iterator[Callable[[Iterable[str], int], float]]:
+    """Times that many flow-mods and a barrier to each of some switches, as a second controller."""
+    port, switches = 6699, lab.status.switches
+    root = Path(__file__).parents[1]
+    words = [sys.executable, "-m", "benchmarks.bare_app", str(port), str(len(switches))]
+    command = lab.command(None, ["env", f"--chdir={root}", *words])
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as app:
+
+        def install(names: Iterable[str], flows: int) -> float:
+            assert app.stdin and app.stdout
+            print([[lab.topology.dpids[name] for name in names], flows], file=app.stdin, flush=True)
+            return float(app.stdout.readline())
+
+        assert app.stdout and app.stdout.readline()
+        row = f"--id=@c create Controller 'target=\"tcp:127.0.0.1:{port}\"' max_backoff=1000"
+        shell(
+            lab,
+            ";".join(
+                f"ovs-vsctl -- {row} -- add Bridge {s.bridge} controller @c" for s in switches
+            ),
+        )
+        install(lab.topology.switches, 1)
+        yield install

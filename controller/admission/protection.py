@@ -12,7 +12,7 @@ from topologies.model import Arc
 from topologies.units import format_rate
 
 
-class Route(Struct, frozen=True):
+class Route(Struct, frozen=True, gc=False):
     path: Path
     detours: tuple[Path, ...] = ()
     """If it is protected: for each link, from that link's start to the egress without it."""

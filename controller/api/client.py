@@ -4,7 +4,7 @@ import os
 import re
 import select
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any, NamedTuple, TypeVar
@@ -59,6 +59,9 @@ class Client:
         """Raises InputError for bad input. A refusal is an answer like any other."""
         headers = {"Idempotency-Key": idempotency_key} if idempotency_key else {}
         return _decode(self.send("POST", "/v1/reservations", request, headers), Answer)
+
+    def batch(self, requests: Sequence[ReservationRequest]) -> list[Answer]:
+        return _decode(self.send("POST", "/v1/batch", requests), list[Answer])
 
     def release(self, reservation_id: str) -> Answer:
         return _decode(self.send("DELETE", _path_of(reservation_id)), Answer)

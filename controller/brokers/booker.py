@@ -1,6 +1,7 @@
 """Books a route: labels it, has every owner along it hold the rate, and then has them commit."""
 
 from collections.abc import Container
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -9,7 +10,8 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Commit, Hold, Question, Release
 from controller.brokers.node import OWNER_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.records import Booking, Claim, Terms
-from controller.brokers.tasks import Future, spawn
+from controller.brokers.sharing import RECENT
+from controller.brokers.tasks import Future
 from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, backups_of, hop_arcs, hops_of
 from controller.routing.graph import Path
 from topologies.model import BACKBONE, Arc
@@ -21,6 +23,15 @@ class Failure(Struct, frozen=True):
     """An owner refused the hold. Its answer has renewed our picture, so another try may work."""
 
 
+class _Parts(Struct, frozen=True):
+    """What all bookings of one LSP have in common. Each owner has a share of links and hops."""
+
+    route: Route
+    labels: tuple[tuple[int, ...], ...]
+    owners: tuple[int, ...]
+    shares: list[tuple[tuple[Arc, ...], tuple[Hop, ...]]]
+
+
 class Booker:
     def __init__(self, node: Node, lsdb: Lsdb, with_quota: Container[str]) -> None:
         self._node = node
@@ -30,6 +41,7 @@ class Booker:
         self.lsps = LspTable(node.topology, node.area)
         self.bookings: dict[int, Booking] = {}
         self.claims: set[int] = set()
+        self._parts = lru_cache(RECENT)(self._find_parts)
 
     def restore(self, booking: Booking) -> None:
         self.bookings[booking.id] = booking
@@ -53,11 +65,14 @@ class Booker:
         except ExhaustedError:
             self._leave(route, len(labels))
             return Failure("a switch has no free label")
-        claims = self._split(route, labels, access, rate_bps, terms)
-        claim_id = next(iter(claims.values())).id
-        booking = Booking(booking_id, home, route, tuple(labels), claim_id, tuple(claims))
+        parts = self._parts(route, tuple(labels), access, terms.tenant in self.with_quota)
+        claim_id, area = self._node.new_id(), self._node.area
+        booking = Booking(booking_id, home, parts.route, parts.labels, claim_id, parts.owners)
         self.claims.add(claim_id)
-        holds = {owner: spawn(self._hold(owner, claim)) for owner, claim in claims.items()}
+        holds = {
+            owner: self._hold(owner, Claim(claim_id, area, arcs, rate_bps, hops, terms))
+            for owner, (arcs, hops) in zip(parts.owners, parts.shares, strict=True)
+        }
         error, silent = await _gather(holds)
         stale = bool(error) and not silent
         if not error:
@@ -74,37 +89,33 @@ class Booker:
             self._node.effects.append(Write(booking, keep=False))
             await self._undo(booking)
 
-    def _split(
+    def _find_parts(
         self,
         route: Route,
-        labels: list[tuple[int, ...]],
+        labels: tuple[tuple[int, ...], ...],
         access: tuple[Arc, ...],
-        rate_bps: int,
-        terms: Terms,
-    ) -> dict[int, Claim]:
-        """Each owner's claim."""
+        quota: bool,
+    ) -> _Parts:
         owner_of = self._lsdb.owner
         arcs: dict[int, list[Arc]] = {}
         hops: dict[int, list[Hop]] = {}
         for arc in route.arcs + access:
             arcs.setdefault(owner_of[arc], []).append(arc)
-        if terms.tenant in self.with_quota:
+        if quota:
             arcs.setdefault(BACKBONE, [])
         for (path, detours), own in zip(_lsps_of(route), labels, strict=False):
             backups = backups_of(path, detours, labels[1:])
             for hop, arc in zip(hops_of(path, own, backups), hop_arcs(path), strict=True):
                 hops.setdefault(owner_of[arc], []).append(hop)
-        claim_id, area = self._node.new_id(), self._node.area
-        return {
-            owner: Claim(claim_id, area, tuple(owned), rate_bps, tuple(hops.get(owner, ())), terms)
-            for owner, owned in (arcs or {area: []}).items()
-        }
+        owners = tuple(arcs or [self._node.area])
+        shares = [(tuple(arcs.get(owner, ())), tuple(hops.get(owner, ()))) for owner in owners]
+        return _Parts(route, labels, owners, shares)
 
-    async def _hold(self, owner: int, claim: Claim) -> Ack | None:
-        # Until the owner answers, our other requests must not count on the same room.
-        self._lsdb.expect(claim.arcs, claim.rate_bps)
-        ack = await self._ask(owner, Hold(claim))
-        self._lsdb.expect(claim.arcs, -claim.rate_bps)
+    def _hold(self, owner: int, claim: Claim) -> Future[Ack | None]:
+        ack = self._ask(owner, Hold(claim))
+        if not ack.done:  # until the owner answers, our other requests must not count on the room
+            self._lsdb.expect(claim.arcs, claim.rate_bps)
+            ack.then(lambda _: self._lsdb.expect(claim.arcs, -claim.rate_bps))
         return ack
 
     def _ask(self, owner: int, question: Question) -> Future[Ack | None]:

@@ -78,7 +78,8 @@ class Coordinator:
         node, request, terms = self._node, ask.request, ask.terms
         access = self.access_arcs(request)
         rate_bps = self.policy.booked_bps(request.traffic_class, request.rate_bps)
-        surveyed = bool(ask.current or ask.spare or terms.start_s or terms.end_s < FOREVER)
+        may_end_in_time = terms.end_s < FOREVER and self._lsdb.booked_ahead
+        surveyed = bool(ask.current or ask.spare or terms.start_s or may_end_in_time)
         for _ in range(MAX_ATTEMPTS):
             if terms.tenant in self._booker.with_quota and (over := await self._over_quota(ask)):
                 return over

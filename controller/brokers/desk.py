@@ -58,10 +58,7 @@ class Desk:
         there = await self._submit(request)
         if there.outcome is not Outcome.ADMITTED:
             return there
-        assert request.pair and request.reverse_rate_bps
-        ends = {"id": request.pair, "pair": request.id, "src": request.dst, "dst": request.src}
-        rates = {"rate_bps": request.reverse_rate_bps, "reverse_rate_bps": request.rate_bps}
-        back = await self._submit(replace(request, **ends, **rates))
+        back = await self._submit(request.way_back)
         if back.outcome is Outcome.ADMITTED:
             return there
         if not request.dry_run:

@@ -36,7 +36,7 @@ class Home:
         self.troubled: set[Entry] = set()
         self.alarms: list[tuple[float, str]] = []
         """A heap of the times at which reservations start and end."""
-        self._flows: dict[tuple[str, str, str], list[Entry]] = {}
+        self._flows: dict[tuple[str, str, str], tuple[Entry, ...]] = {}
         self._times: dict[Entry, tuple[float, float]] = {}  # of those that have any
         self._meters = {switch: Pool(METERS) for switch in node.topology.switches_in(node.area)}
 
@@ -223,7 +223,8 @@ class Home:
 
     def _open(self, request: Request, key: int, start_s: float, end_s: float) -> Entry:
         entry = self.entries[request.id] = Entry(request, key)
-        self._flows.setdefault((request.src, request.dst, request.match), []).append(entry)
+        flow = request.src, request.dst, request.match
+        self._flows[flow] = (*self._flows.get(flow, ()), entry)
         if start_s or end_s < FOREVER:
             self._times[entry] = start_s, end_s
         return entry
@@ -232,9 +233,8 @@ class Home:
         request, entry.state = entry.request, None
         flow = request.src, request.dst, request.match
         del self.entries[request.id]
-        self._flows[flow].remove(entry)
-        if not self._flows[flow]:
-            del self._flows[flow]
+        if others := tuple(other for other in self._flows.pop(flow) if other is not entry):
+            self._flows[flow] = others
         if entry.reservation:
             self._meters_of(request).used.remove(entry.reservation.meter)
         if self._times.pop(entry, None) and len(self.alarms) > 4 * len(self._times):

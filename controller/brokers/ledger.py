@@ -5,6 +5,7 @@ from now on, and that of the claims which may carry packets. The second keeps a 
 starting while the one before it, though past its end, has not let go.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -18,15 +19,17 @@ class Ledger:
         self.booked_bps = dict.fromkeys(reservable_bps, 0)
         """Of the claims that have started."""
         self.class_bps: dict[tuple[Arc, str], int] = {}
-        self.flows: dict[int, list[Claim]] = {}
+        self.flows: dict[int, tuple[Claim, ...]] = {}
         self._changes: dict[Arc, dict[float, int]] = {}  # in the booked rate, summed by time
+        self._starts_ahead: Counter[Arc] = Counter()
 
     def available_bps(
         self, arc: Arc, now: float, start_s: float = 0.0, end_s: float = FOREVER
     ) -> int:
         """The most that a claim with these times could have."""
         level = self.booked_bps[arc]
-        if (changes := self._changes.get(arc)) is None:
+        changes = self._changes.get(arc)
+        if changes is None or not (start_s or arc in self._starts_ahead):  # it can only fall
             return self.reservable_bps[arc] - level
         peak, begins = 0 if start_s else level, max(now, start_s)
         for time_s in sorted(changes):
@@ -42,23 +45,27 @@ class Ledger:
         terms = claim.terms
         others = self._take(terms.key)
         for arc in claim.arcs:
-            # Next to a claim that has started, this one counts from now whatever its own start.
-            start_s = min([terms.start_s, *(c.terms.start_s for c in others if arc in c.arcs)])
-            rate_bps = max([claim.rate_bps, *(c.rate_bps for c in others if arc in c.arcs)])
+            start_s, rate_bps = terms.start_s, claim.rate_bps
+            for other in others:
+                if arc in other.arcs:  # if that has started, this one counts from now too
+                    start_s, rate_bps = (
+                        min(start_s, other.terms.start_s),
+                        max(rate_bps, other.rate_bps),
+                    )
             if self.available_bps(arc, now, start_s, terms.end_s) < rate_bps:
                 self._put(terms.key, others)
                 return arc
-        self._put(terms.key, [*others, claim])
+        self._put(terms.key, (*others, claim))
         return None
 
     def restore(self, claim: Claim) -> Arc | None:
         """Books it whatever has come and gone since, and returns a link that is now overbooked."""
-        self._put(claim.terms.key, [*self._take(claim.terms.key), claim])
+        self._put(claim.terms.key, (*self._take(claim.terms.key), claim))
         return next((a for a in claim.arcs if self.booked_bps[a] > self.reservable_bps[a]), None)
 
     def free(self, claim: Claim) -> None:
         key = claim.terms.key
-        self._put(key, [other for other in self._take(key) if other.id != claim.id])
+        self._put(key, tuple([other for other in self._take(key) if other.id != claim.id]))
 
     @contextmanager
     def without(self, keys: Iterable[int]) -> Iterator[None]:
@@ -70,17 +77,17 @@ class Ledger:
             for key, claims in taken:
                 self._put(key, claims)
 
-    def _take(self, key: int) -> list[Claim]:
-        if claims := self.flows.pop(key, []):
+    def _take(self, key: int) -> tuple[Claim, ...]:
+        if claims := self.flows.pop(key, ()):
             self._enter(claims, -1)
         return claims
 
-    def _put(self, key: int, claims: list[Claim]) -> None:
+    def _put(self, key: int, claims: tuple[Claim, ...]) -> None:
         if claims:
             self.flows[key] = claims
             self._enter(claims, 1)
 
-    def _enter(self, claims: list[Claim], sign: int) -> None:
+    def _enter(self, claims: tuple[Claim, ...], sign: int) -> None:
         """One flow takes, on each link, its highest rate from its earliest start."""
         shares: dict[Arc, tuple[int, float]] = {}
         for claim in claims:
@@ -92,6 +99,8 @@ class Ledger:
         for arc, (rate_bps, start_s) in shares.items():
             if start_s:
                 self._change(arc, start_s, sign * rate_bps)
+                if ahead := self._starts_ahead.pop(arc, 0) + sign:
+                    self._starts_ahead[arc] = ahead
             else:
                 self.booked_bps[arc] += sign * rate_bps
                 self.class_bps[arc, name] = self.class_bps.get((arc, name), 0) + sign * rate_bps

@@ -21,6 +21,8 @@ class Lsdb:
         """Links that went down, came back, or got better or worse. Whoever reads it empties it."""
         self.turned: list[LinkReport] = []
         """The same for changes of status alone, and one direction of each link."""
+        self.booked_ahead: set[Arc] = set()
+        """Links that have less to spare later than now."""
         self.indexes: dict[Arc, Indexes] = {}
         self._topology = topology
         self._area = area
@@ -48,7 +50,12 @@ class Lsdb:
             arc = report.arc
             if report.version > self._version[arc]:
                 self._version[arc] = report.version
-                self.links[arc].available_bps = report.available_bps - self._asked_bps[arc]
+                link = self.links[arc]
+                link.available_bps = report.available_bps - self._asked_bps[arc]
+                if report.available_bps + report.booked_bps < link.reservable_bps:
+                    self.booked_ahead.add(arc)
+                elif self.booked_ahead:
+                    self.booked_ahead.discard(arc)
                 if report.status is not self.status[arc]:
                     self._forget_graphs(Status.DOWN in (report.status, self.status[arc]))
                     self.status[arc] = report.status

@@ -1,9 +1,10 @@
 """A broker as the owner of its area's links: it holds, commits and releases claims on them."""
 
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import pairwise
+
+from msgspec.structs import replace
 
 from controller.admission.policy import Demand, Policy
 from controller.brokers.ledger import Ledger
@@ -12,7 +13,8 @@ from controller.brokers.messages import Ack, LinkStateUpdate, PickVictims, Room,
 from controller.brokers.node import HOLD_LIFETIME_S, Node, Write
 from controller.brokers.quotas import Quotas
 from controller.brokers.records import Claim, LinkReport, Status, Terms
-from controller.pipeline.lsp import Hop
+from controller.brokers.sharing import shared
+from controller.pipeline.lsp import Hop, HopTable
 from topologies.model import BACKBONE, Arc
 
 
@@ -31,10 +33,10 @@ class Owner:
         )
         self.held: dict[int, tuple[Claim, float]] = {}
         self.committed: dict[int, Claim] = {}
-        self._hop_users: Counter[Hop] = Counter()
-        self._labels: set[tuple[str, int]] = set()
+        self.hops = HopTable()
 
     def restore(self, claim: Claim) -> None:
+        claim = self._lean(claim)
         if full := self.ledger.restore(claim):
             raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
         self.quotas.restore(claim)
@@ -49,6 +51,7 @@ class Owner:
         for arc in claim.arcs:
             if self._lsdb.status[arc] is not Status.UP:
                 return Ack(f"{arc[0]} -> {arc[1]} is not up", self.report(claim.arcs))
+        claim = self._lean(claim)
         if full := self.ledger.book(claim, self._node.now):
             return Ack(f"{full[0]} -> {full[1]} is full", self.report(claim.arcs))
         if not self.quotas.book(claim, self._node.now):
@@ -67,9 +70,8 @@ class Owner:
             if claim_id not in self.held:
                 return Ack(f"the hold in area {self._node.area} expired")
             claim, _ = self.held[claim_id]
-            for hop in claim.hops:
-                if hop not in self._hop_users and (hop.switch, hop.label) in self._labels:
-                    return Ack(f"label {hop.label} is still in use on switch {hop.switch}")
+            if hop := self.hops.clash(claim.hops):
+                return Ack(f"label {hop.label} is still in use on switch {hop.switch}")
             del self.held[claim_id]
             self._install(claim)
             self._node.effects.append(Write(claim))
@@ -79,12 +81,7 @@ class Owner:
         unused: list[Hop] = []
         if claim := self.committed.pop(claim_id, None):
             self._node.effects.append(Write(claim, keep=False))
-            for hop in claim.hops:
-                self._hop_users[hop] -= 1
-                if not self._hop_users[hop]:
-                    del self._hop_users[hop]
-                    self._labels.remove((hop.switch, hop.label))
-                    unused.append(hop)
+            unused = self.hops.leave(claim.hops)
         elif claim_id in self.held:
             claim, _ = self.held.pop(claim_id)
         else:
@@ -164,9 +161,10 @@ class Owner:
 
     def _install(self, claim: Claim) -> None:
         self.committed[claim.id] = claim
-        for hop in claim.hops:
-            self._hop_users[hop] += 1
-            self._labels.add((hop.switch, hop.label))
+        self.hops.join(claim.hops)
+
+    def _lean(self, claim: Claim) -> Claim:
+        return replace(claim, arcs=shared(claim.arcs), hops=shared(claim.hops))
 
     def _publish(self, claim: Claim, replying: bool = False) -> tuple[LinkReport, ...]:
         """Tells the parent that a claim's links changed, unless a reply to it is about to."""

@@ -4,20 +4,21 @@ Every change goes the same way: book the new path, write both paths down, have t
 confirm the new rule, and only then give the old path back.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from itertools import pairwise
 
 from msgspec.structs import replace
 
 from controller.brokers.coordinator import Coordinator
+from controller.brokers.crossings import Crossings
 from controller.brokers.entry import Entry
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Allocate, TearDown
 from controller.brokers.node import ALLOCATE_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.records import Decision, Outcome, Placement, Request, Reservation
+from controller.brokers.sharing import shared
 from controller.pipeline.lsp import Ingress, backups_of
-from topologies.model import BACKBONE, Arc
+from topologies.model import BACKBONE
 
 
 class Placer:
@@ -34,7 +35,7 @@ class Placer:
         self.bookings: set[int] = set()
         self.unsettled: set[Entry] = set()
         """Those whose ingress switch has not confirmed what is written down."""
-        self.crossing: dict[Arc, set[Entry]] = defaultdict(set)
+        self.crossing = Crossings()
 
     async def find(self, ask: Allocate) -> Decision:
         """Has a path booked. It must then be given to `place` or to `give_back`."""
@@ -42,6 +43,9 @@ class Placer:
         decision = await self._allocate(ask)
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self.bookings.remove(ask.booking)
+        elif (found := decision.placement) and found.coordinator != self._node.area:
+            lean = replace(found, route=shared(found.route), labels=shared(found.labels))
+            return replace(decision, placement=lean)
         return decision
 
     async def _allocate(self, ask: Allocate) -> Decision:
@@ -131,12 +135,8 @@ class Placer:
         await self._node.ask(placement.coordinator, question, Ack, ALLOCATE_TIMEOUT_S)
 
     def _note(self, entry: Entry, held: Reservation) -> None:
-        if entry.reservation and entry.reservation.placement:
-            for arc in entry.reservation.placement.route.arcs:
-                self.crossing[arc].remove(entry)
-        entry.reservation = held
-        for arc in held.placement.route.arcs if held.placement else ():
-            self.crossing[arc].add(entry)
+        before, entry.reservation = entry.reservation, held
+        self.crossing.moved(entry, before.placement if before else None)
 
 
 def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, ...]:

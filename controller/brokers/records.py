@@ -4,11 +4,12 @@ from enum import Enum
 from math import inf
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from controller.admission.policy import Candidate
 from controller.admission.protection import Route
 from controller.pipeline.lsp import Hop
-from controller.routing.bounded import Bounds
+from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Path
 from topologies.model import Arc
@@ -18,7 +19,7 @@ LOWEST_PRIORITY = 7
 FOREVER = 1e18
 
 
-class Request(Struct, frozen=True, omit_defaults=True):
+class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     """A checked request. `src` and `dst` are host names."""
 
     id: str
@@ -43,10 +44,18 @@ class Request(Struct, frozen=True, omit_defaults=True):
     @property
     def bounds(self) -> Bounds:
         delay_ms, loss = self.max_delay_ms, self.max_loss
+        if delay_ms is None and loss is None:
+            return UNBOUNDED
         return Bounds(inf if delay_ms is None else delay_ms, 1.0 if loss is None else loss)
 
+    @property
+    def way_back(self) -> "Request":
+        assert self.pair and self.reverse_rate_bps
+        ends = {"id": self.pair, "pair": self.id, "src": self.dst, "dst": self.src}
+        return replace(self, **ends, rate_bps=self.reverse_rate_bps, reverse_rate_bps=self.rate_bps)
 
-class Terms(Struct, frozen=True, omit_defaults=True):
+
+class Terms(Struct, frozen=True, gc=False, omit_defaults=True):
     """Whose a claim is, and when."""
 
     key: int
@@ -62,7 +71,7 @@ class Terms(Struct, frozen=True, omit_defaults=True):
     tenant: str = ""
 
 
-class Claim(Struct, frozen=True, tag=True):
+class Claim(Struct, frozen=True, gc=False, tag=True):
     """An owner's part of a booking: a rate on its links, and label entries in its switches."""
 
     id: int
@@ -77,7 +86,7 @@ PINNED = -1
 """The home of a booking that is an LSP of the broker's own, and nobody's reservation."""
 
 
-class Booking(Struct, frozen=True, tag=True, omit_defaults=True):
+class Booking(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     """A route that every owner along it has committed to, kept by the broker that chose it."""
 
     id: int
@@ -89,7 +98,7 @@ class Booking(Struct, frozen=True, tag=True, omit_defaults=True):
     owners: tuple[int, ...]
 
 
-class Placement(Struct, frozen=True, omit_defaults=True):
+class Placement(Struct, frozen=True, gc=False, omit_defaults=True):
     """A booking, as the reservation's home needs to know it."""
 
     booking: int
@@ -99,7 +108,7 @@ class Placement(Struct, frozen=True, omit_defaults=True):
     labels: tuple[tuple[int, ...], ...]
 
 
-class Reservation(Struct, frozen=True, tag=True, omit_defaults=True):
+class Reservation(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     """A user's flow, kept by the broker of the source's area."""
 
     id: int
@@ -167,7 +176,7 @@ class Status(Enum):
     """Not probed yet, or one of its switches is not connected."""
 
 
-class LinkReport(Struct, frozen=True, array_like=True):
+class LinkReport(Struct, frozen=True, gc=False, array_like=True):
     """An owner's word on one direction of a link. Of two, the higher version is the newer."""
 
     arc: Arc

@@ -59,8 +59,7 @@ class Upkeep:
         self._repair_due()
 
     def links_changed(self, arcs: Iterable[Arc]) -> None:
-        crossing = {entry for arc in arcs for entry in self._placer.crossing.get(arc, ())}
-        for entry in _in_order(crossing):
+        for entry in _in_order(self._placer.crossing.over(arcs)):
             if entry.is_live:
                 self._home.review(entry)
         for entry in self._home.troubled:

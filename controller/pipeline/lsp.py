@@ -1,7 +1,9 @@
 """Label switched paths: their labels, and what a broker asks of a switch to carry one."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 from msgspec import Struct
@@ -16,7 +18,7 @@ _FIRST_LABEL = 16  # those below have fixed meanings (RFC 3032)
 _LABELS = 2**20
 
 
-class Backup(Struct, frozen=True):
+class Backup(Struct, frozen=True, gc=False):
     """Where a switch sends a packet by itself, the moment that the usual link is down."""
 
     next_switch: str
@@ -24,7 +26,7 @@ class Backup(Struct, frozen=True):
     turns_back: bool = False
 
 
-class Hop(Struct, frozen=True, omit_defaults=True):
+class Hop(Struct, frozen=True, gc=False, omit_defaults=True):
     """A label that a switch swaps towards `next_switch`, or pops if there is none."""
 
     switch: str
@@ -34,7 +36,7 @@ class Hop(Struct, frozen=True, omit_defaults=True):
     backup: Backup | None = None
 
 
-class Ingress(Struct, frozen=True):
+class Ingress(Struct, frozen=True, gc=False):
     """A flow that its first switch polices, marks and, unless it stays there, labels."""
 
     switch: str
@@ -103,12 +105,13 @@ class Pool:
         return len(self.used) >= len(self._numbers)
 
     def take(self) -> int:
-        if self.full:
+        used, size = self.used, len(self._numbers)
+        if len(used) >= size:
             raise ExhaustedError
-        while (number := self._numbers[self._next % len(self._numbers)]) in self.used:
+        while (number := self._numbers[self._next % size]) in used:
             self._next += 1
         self._next += 1
-        self.used.add(number)
+        used.add(number)
         return number
 
 
@@ -152,7 +155,9 @@ class LspTable:
             start = (1000 * place - numbers.start % 1000) // len(owners)
             for turn, owner in enumerate(owners):
                 self._pools[switch, owner] = Pool(numbers[turn :: len(owners)], start)
+        self._least_room = len(numbers) // len(topology.areas)
         self._lsps: dict[tuple[Path, tuple[Path, ...]], _Lsp] = {}
+        self._pools_along = lru_cache(4096)(self._find_pools)
 
     def __len__(self) -> int:
         return len(self._lsps)
@@ -170,20 +175,58 @@ class LspTable:
             if stored is not None:
                 for pool, label in zip(pools, stored, strict=True):
                     pool.used.add(label)
-            elif any(pool.full for pool in pools):
+            elif len(self._lsps) >= self._least_room and any(pool.full for pool in pools):
                 raise ExhaustedError
-            lsp = self._lsps[path, detours] = _Lsp(stored or tuple(pool.take() for pool in pools))
+            lsp = self._lsps[path, detours] = _Lsp(stored or tuple(map(Pool.take, pools)))
         lsp.users += 1
         return lsp.labels
 
-    def leave(self, path: Path, detours: tuple[Path, ...] = ()) -> None:
+    def leave(self, path: Path, detours: tuple[Path, ...] = ()) -> bool:
+        """Says whether that was its last user."""
         lsp = self._lsps[path, detours]
         lsp.users -= 1
-        if not lsp.users:
-            del self._lsps[path, detours]
-            for pool, label in zip(self._pools_along(path), lsp.labels, strict=True):
-                pool.used.remove(label)
+        if lsp.users:
+            return False
+        del self._lsps[path, detours]
+        for pool, label in zip(self._pools_along(path), lsp.labels, strict=True):
+            pool.used.remove(label)
+        return True
 
-    def _pools_along(self, path: Path) -> list[Pool]:
+    def _find_pools(self, path: Path) -> list[Pool]:
         owners = (self._owner[arc] for arc in hop_arcs(path))
         return [self._pools[key] for key in zip(path[1:], owners, strict=True)]
+
+
+class HopTable:
+    """The hops that an owner has put in its switches, and how many claims need each."""
+
+    def __init__(self) -> None:
+        self._at: dict[str, dict[int, Hop]] = defaultdict(dict)
+        self._more_users: dict[Hop, int] = {}  # beyond the first
+
+    def __len__(self) -> int:
+        return sum(map(len, self._at.values()))
+
+    def clash(self, hops: Iterable[Hop]) -> Hop | None:
+        """One whose label its switch has for something else."""
+        for hop in hops:
+            if self._at[hop.switch].get(hop.label, hop) != hop:
+                return hop
+        return None
+
+    def join(self, hops: Iterable[Hop]) -> None:
+        for hop in hops:
+            if hop.label in (labels := self._at[hop.switch]):
+                self._more_users[hop] = self._more_users.get(hop, 0) + 1
+            else:
+                labels[hop.label] = hop
+
+    def leave(self, hops: Iterable[Hop]) -> list[Hop]:
+        """Returns those that nobody needs now."""
+        unused = []
+        for hop in hops:
+            if (more := self._more_users.pop(hop, 0)) > 1:
+                self._more_users[hop] = more - 1
+            elif not more:
+                unused.append(self._at[hop.switch].pop(hop.label))
+        return unused

@@ -314,9 +314,8 @@ class Cluster:
                     *home.troubled,
                 ],
                 "lsps": len(broker.booker.lsps),
-                "labels": owner._labels.union(
-                    *(p.used for p in broker.booker.lsps._pools.values())
-                ),
+                "hops": len(owner.hops),
+                "labels": [n for pool in broker.booker.lsps._pools.values() for n in pool.used],
                 "meters": [meter for pool in home._meters.values() for meter in pool.used],
                 "booked": {arc: bps for arc, bps in owner.ledger.booked_bps.items() if bps},
                 "hints": [

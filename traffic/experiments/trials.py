@@ -44,7 +44,9 @@ IN_LAB = (
 
 
 def simulated(topology: Topology, settings: Settings, workload: Workload) -> Result:
-    simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s)
+    simulator = Simulator(
+        topology, settings, workload.warm_up_s, workload.duration_s, protocol=False
+    )
     for _ in simulator.replay(workload.calls(topology)):
         pass
     summary = simulator.summary()

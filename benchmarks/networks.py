@@ -1,0 +1,52 @@
+"""Large networks of areas, and calls for them."""
+
+from collections.abc import Iterator
+from itertools import count
+from random import Random
+
+from msgspec.structs import replace
+
+from controller.brokers.records import Request
+from topologies.generators import waxman
+from topologies.model import Link, Topology, default_hosts
+
+
+def of_areas(areas: int, size: int, capacity_bps: int = 10**10) -> Topology:
+    """Waxman networks, each with two border switches, on a backbone that is one too."""
+    links = []
+    for area in range(1, areas + 1):
+        for link in waxman("", size, area).links:
+            a, b = (f"a{area}{end}" for end in link.ends)
+            links.append(Link((a, b), capacity_bps, area=area))
+    borders = {f"s{2 * a + n - 2}": f"a{a}s{n}" for a in range(1, areas + 1) for n in (1, 2)}
+    pairs = {frozenset(link.ends) for link in links}
+    for link in waxman("", len(borders)).links:
+        if frozenset(ends := (borders[link.ends[0]], borders[link.ends[1]])) not in pairs:
+            links.append(Link(ends, capacity_bps))
+    switches = list(dict.fromkeys(end for link in links for end in link.ends))
+    return Topology(
+        f"{areas}x{size}", tuple(switches), tuple(links), tuple(default_hosts(switches))
+    )
+
+
+def centralised(topology: Topology) -> Topology:
+    return replace(topology, links=tuple(replace(link, area=0) for link in topology.links))
+
+
+def pairs(topology: Topology, seed: int, local: float | None = None) -> Iterator[tuple[str, str]]:
+    """Any two hosts. With `local`, that share is of one area and the rest of two."""
+    random, home = Random(seed), {h.name: topology.home_of[h.switch] for h in topology.hosts}
+    names, near = list(home), {a: [n for n in home if home[n] == a] for a in topology.areas}
+    while True:
+        src = dst = random.choice(names)
+        inside = local is not None and random.random() < local
+        while dst == src or (local is not None and not inside and home[dst] == home[src]):
+            dst = random.choice(near[home[src]] if inside else names)
+        yield src, dst
+
+
+def requests(topology: Topology, ends: Iterator[tuple[str, str]]) -> Iterator[tuple[int, Request]]:
+    """Each with its home, and an id and match as long as the API's."""
+    for number, (src, dst) in zip(count(), ends):
+        area = topology.home_of[topology.host(src).switch]
+        yield area, Request(f"{area}-{number:012}", src, dst, 10_000, match=f"udp:{number}")

@@ -1,0 +1,89 @@
+"""Path searches on loaded networks, against the plain networkx way."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from random import Random
+from statistics import median
+from typing import Any
+
+import networkx as nx
+
+from benchmarks.figures import Figure
+from controller.routing.bounded import Bounds, bounded_path, delay_and_loss, loss_weight
+from controller.routing.graph import Graph, LinkState
+from controller.routing.search import cheapest
+from controller.routing.widest_shortest import widest_shortest
+from topologies.reader import load_topology
+
+QUERIES, ROUNDS = 400, 5
+
+
+def loaded(name: str, random: Random) -> Graph:
+    """Each link has from none to all of its capacity free, and its own delay and loss."""
+    topology = load_topology(name)
+    links = [
+        LinkState(
+            *(*arc, link.capacity_bps, link.capacity_bps, random.randrange(link.capacity_bps)),
+            *(random.uniform(1, 10), random.uniform(0, 0.002)),
+        )
+        for link in topology.links
+        for arc in link.arcs
+    ]
+    return Graph(topology.switches, links)
+
+
+def plain_networkx(graph: Any, src: str, dst: str, rate_bps: int) -> Sequence[str] | None:
+    view = nx.subgraph_view(graph, filter_edge=lambda a, b: graph[a][b]["free"] >= rate_bps)
+    try:
+        paths = nx.all_shortest_paths(view, src, dst)
+        return max(paths, key=lambda path: min(graph[a][b]["free"] for a, b in pairwise(path)))
+    except nx.NetworkXNoPath:
+        return None
+
+
+def _each_ms(search: Callable[..., object], graph: object, queries: Sequence[Any]) -> float:
+    began = time.perf_counter()
+    for query in queries:
+        search(graph, *query)
+    return 1000 * (time.perf_counter() - began) / len(queries)
+
+
+def _widest_shortest(name: str) -> Figure:
+    graph = loaded(name, random := Random(1))
+    theirs = nx.DiGraph((k.src, k.dst, {"free": k.available_bps}) for k in graph.all_links)
+    pairs = (random.sample(list(graph.out), 2) for _ in range(QUERIES))
+    queries = [(src, dst, 500_000) for src, dst in pairs]
+
+    def merit(path: Sequence[str] | None) -> object:
+        return path and (len(path), min(link.available_bps for link in graph.links(path)))
+
+    for src, dst, rate_bps in queries:
+        found = widest_shortest(graph, src, dst, rate_bps)
+        assert merit(found) == merit(plain_networkx(theirs, src, dst, rate_bps))
+    rounds = [
+        (_each_ms(widest_shortest, graph, queries), _each_ms(plain_networkx, theirs, queries))
+        for _ in range(ROUNDS)
+    ]
+    ours, plain = (1000 / median(times) for times in zip(*rounds, strict=True))
+    return Figure(f"widest-shortest, {name}", ours, "/s", plain, at_least=15)
+
+
+def _bounded() -> Figure:
+    """The bounds lie between the quickest path and the safest, so that neither will do."""
+    graph, times = loaded("waxman:500", random := Random(2)), list[float]()
+    while len(times) < QUERIES:
+        src, dst = random.sample(list(graph.out), 2)
+        quickest = cheapest(graph, src, dst, 500_000, lambda link: link.delay_ms)
+        safest = cheapest(graph, src, dst, 500_000, loss_weight)
+        if quickest and safest and quickest != safest:
+            ends = (delay_and_loss(graph.links(path)) for path in (quickest, safest))
+            bounds = Bounds(*(sum(both) / 2 for both in zip(*ends, strict=True)))
+            times.append(_each_ms(bounded_path, graph, [(src, dst, 500_000, bounds)]))
+    return Figure("delay and loss bounded, waxman:500, median", median(times), "ms", at_most=10)
+
+
+def measure() -> Iterator[Figure]:
+    yield _widest_shortest("mci")
+    yield _widest_shortest("waxman:500")
+    yield _bounded()

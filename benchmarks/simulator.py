@@ -1,0 +1,64 @@
+"""Simulated calls a second on mci, against the same calls through the brokers' whole protocol."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from random import Random
+
+from benchmarks.figures import Figure
+from controller.brokers.settings import Settings
+from topologies.reader import load_topology
+from traffic.call import Call
+from traffic.simulator import Simulator
+
+CALLS, STREAMED = 50_000, 1_000_000
+MCI = load_topology("mci")
+
+
+def calls(erlangs: float) -> Iterator[Call]:
+    random, now = Random(1), 0.0
+    while True:
+        now += random.expovariate(erlangs / 60)
+        src, dst = random.sample(MCI.hosts, 2)
+        rate_bps, length_s = random.choice([64, 256, 512, 1000]) * 1000, random.expovariate(1 / 60)
+        yield Call(round(now, 4), src.name, dst.name, rate_bps, round(length_s + 0.001, 3))
+
+
+def _rate(some: list[Call], protocol: bool) -> tuple[float, float]:
+    simulator, began = Simulator(MCI, Settings(), protocol=protocol), time.process_time()
+    for call in some:
+        simulator.offer(call)
+    return len(some) / (time.process_time() - began), 1 - simulator.summary().call_acceptance
+
+
+def measure() -> Iterator[Figure]:
+    for erlangs in (100, 200):
+        some = list(islice(calls(erlangs), CALLS))
+        (quick, refused), (whole, _) = _rate(some, False), _rate(some, True)
+        yield Figure(f"{refused:.0%} refused", quick, "/s", at_least=20_000)
+        yield Figure("  beside the whole protocol", quick, "/s", whole)
+    with tempfile.TemporaryDirectory() as folder:
+        with (trace := Path(folder, "trace.csv")).open("w") as file:
+            print("time,src,dst,rate,duration", file=file)
+            for c in islice(calls(100), STREAMED):
+                print(
+                    c.time_s,
+                    c.src,
+                    c.dst,
+                    f"{c.rate_bps // 1000}k",
+                    c.duration_s,
+                    sep=",",
+                    file=file,
+                )
+        words = "-m", "qoslab", "simulate", "mci", "--requests", str(trace), "--json"
+        with subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL) as command:
+            _, status, usage = os.wait4(command.pid, 0)
+    assert status == 0
+    each_s = (usage.ru_utime + usage.ru_stime) / STREAMED
+    yield Figure("`simulate --json`, a million calls", 1 / each_s, "/s", at_least=20_000)
+    yield Figure("  its peak memory", usage.ru_maxrss / 1000, "MB", at_most=300)

@@ -1,0 +1,50 @@
+"""The shortcut must give the very answers, and the very summary, that the brokers give."""
+
+from itertools import product
+from random import Random
+
+import pytest
+
+from controller.api.schema import Answer
+from controller.brokers.settings import Settings
+from controller.routing import ALGORITHMS
+from tests.controller.brokers.test_races import NETWORKS
+from traffic.call import Call
+from traffic.simulator import Simulator
+
+SETTINGS = [
+    *(Settings(routing=name) for name in ALGORITHMS),
+    *(
+        Settings(cache=cache, strict_areas=strict)
+        for cache, strict in product([True, False], repeat=2)
+    ),
+    Settings(routing="shortest-widest", cache=True),
+    Settings(update_threshold=0.3),
+]
+
+
+def calls(topology, random):
+    for tick in range(150):
+        src, dst = random.sample(topology.hosts, 2)
+        yield Call(
+            *(tick // 2, src.name, dst.name, random.choice([1, 5, 20, 30]) * 10**5),
+            *(random.randint(1, 30), random.choice(["ef", "af2", "be"])),
+            max_delay_ms=random.choice([None, None, 0, 15]),
+            reverse_rate_bps=random.choice([None, None, None, 10**6]),
+        )
+
+
+@pytest.mark.parametrize("topology", NETWORKS, ids=lambda topology: topology.name)
+def test_it_agrees_with_the_brokers(topology):
+    verdicts = set()
+    for seed, settings in enumerate(SETTINGS):
+        whole, quick = (
+            Simulator(topology, settings, 10, 70, protocol) for protocol in (True, False)
+        )
+        assert type(whole._brokers) is not type(quick._brokers)
+        for call in calls(topology, Random(seed)):
+            answer = Answer.of(whole.offer(call))
+            assert Answer.of(quick.offer(call)) == answer, settings
+            verdicts.add(answer.admitted)
+        assert quick.summary() == whole.summary(), settings
+    assert verdicts == {True, False}
