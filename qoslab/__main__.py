@@ -1,3 +1,14 @@
-from qoslab.cli import main
+"""The `qoslab` command, and `python -m qoslab`."""
 
-main()
+from qoslab._siblings import claim_siblings
+
+
+def main() -> None:
+    claim_siblings()
+    from qoslab import cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

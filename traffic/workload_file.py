@@ -22,7 +22,7 @@ from topologies.units import (
     parse_share,
 )
 from traffic.call import Call
-from traffic.packets.stream import FULL_FRAME_BYTES, Source
+from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source
 from traffic.trace import read_trace
 from traffic.workload import Pair, Traffic, Workload
 
@@ -31,7 +31,6 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin
 
 T = TypeVar("T")
 
-_LEAST_FRAME_BYTES = 82
 _LEAST_CYCLE_S = 0.001
 _KEYS = (
     *("class", "reserve", "protocol", "frame", "on", "off"),
@@ -153,7 +152,7 @@ def _call(fields: dict[str, Value]) -> Call:
 def _source(fields: dict[str, Value]) -> Source:
     frame_bytes = FULL_FRAME_BYTES
     if "frame" in fields:
-        frame_bytes = fields["frame"].integer(_LEAST_FRAME_BYTES, FULL_FRAME_BYTES)
+        frame_bytes = fields["frame"].integer(LEAST_FRAME_BYTES, FULL_FRAME_BYTES)
     tcp = "protocol" in fields and fields["protocol"].choice(["udp", "tcp"]) == "tcp"
     on_s, off_s = (_time(fields[key]) if key in fields else 0.0 for key in ("on", "off"))
     rate_bps = fields["rate"].parse(parse_rate)

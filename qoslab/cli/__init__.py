@@ -1,6 +1,5 @@
 """The command line. Commands import what they need when they run, so `--help` is quick."""
 
-import os
 import sys
 
 import click
@@ -8,6 +7,7 @@ import click
 from qoslab.cli import controller, demo, labs, reservations, studies, topology, trace
 from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
 from topologies.errors import InputError, QoslabError
+from topologies.lab.path import extend_path
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -25,7 +25,7 @@ for _module in (controller, demo, labs, reservations, studies, topology, trace):
 
 
 def main() -> None:
-    os.environ["PATH"] = os.environ.get("PATH", os.defpath) + ":/usr/sbin:/sbin"
+    extend_path()
     sys.path.append("")  # last, so that a user's own algorithm is found but hides nothing
     try:
         qoslab(prog_name="qoslab")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qoslab._arguments import parse_duration
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
 from qoslab.cli.output import labelled_path, print_answer, print_json, print_table, say
@@ -54,12 +55,6 @@ def _parse_start(text: str) -> dict[str, float]:
         raise InputError(f"{text!r} is no date: write it like 2030-01-31T14:00, or 90s") from None
 
 
-def _parse_duration(text: str) -> float:
-    if (seconds := parse_seconds(text)) < 0.001:
-        raise InputError("a reservation lasts at least 1ms: write it like 30s or 2h")
-    return seconds
-
-
 @click.command()
 @click.argument("src")
 @click.argument("dst")
@@ -86,7 +81,7 @@ def _parse_duration(text: str) -> float:
     "--duration",
     "duration_s",
     metavar="T",
-    callback=options.parsed(_parse_duration),
+    callback=options.parsed(parse_duration),
     help="Such as 30s. Default: until released.",
 )
 @click.option(

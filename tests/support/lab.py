@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import subprocess
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -12,14 +11,13 @@ from controller.api.schema import ReservationRequest
 from controller.brokers.settings import Settings
 from controller.deployment import lab_spec
 from controller.pipeline.tables import Table
+from qoslab import Lab
 from tests.support.cli import qoslab
 from topologies.errors import InputError
 from topologies.lab.handle import start_lab
 from topologies.lab.system import wait_until
 from topologies.reader import load_topology
 from topologies.units import parse_rate
-from traffic.packets.player import Player
-from traffic.packets.stream import Source, Stream
 
 UDP_HEADERS = 42
 _numbers = itertools.count()
@@ -49,15 +47,17 @@ class Iperf(NamedTuple):
 @contextmanager
 def running(topology, monitor=False, **settings):
     spec = lab_spec(lab_name(), load_topology(str(topology)), Settings(**settings), monitor=monitor)
-    with start_lab(spec) as lab:
+    with start_lab(spec) as lab, Lab.attach(lab.name) as public:
         if os.environ.get("QOSLAB_IN_VM"):
             assert (lab.status.datapath, lab.status.netem) == ("kernel", True)
-        yield Bench(lab)
+        yield Bench(lab, public)
 
 
 class Bench:
-    def __init__(self, lab):
-        self.lab = lab
+    """The public Lab, with a view of each broker and switch from the inside."""
+
+    def __init__(self, lab, public):
+        self.lab, self.public = lab, public
         self.topology = lab.topology
         self.clients = {broker.area: Client(broker.api) for broker in lab.status.brokers}
         self.client = self.clients[0]
@@ -80,14 +80,10 @@ class Bench:
                 self.client.release(answer.id)
 
     def start(self, host, *words):
-        command = self.lab.command(host, [str(word) for word in words])
-        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        return self.public.popen(host, words)
 
     def run(self, host, *words):
-        with self.start(host, *words) as process:
-            out, errors = process.communicate()
-        assert process.returncode == 0, out + errors
-        return out
+        return self.public.run(host, words)
 
     def ofctl(self, command, switch, *words):
         bridge = self.switches[switch].bridge
@@ -129,7 +125,7 @@ class Bench:
         }
 
     def pings(self, src, dst):
-        with self.start(src, "ping", "-c", 1, "-w", 5, self.topology.host(dst).ip) as ping:
+        with self.start(src, "ping", "-c", 1, "-w", 5, self.public.address(dst)) as ping:
             ping.communicate()
         return ping.returncode == 0
 
@@ -137,17 +133,17 @@ class Bench:
     def flooding(self, *arcs, dscp=0):
         """Offers each link twice its capacity, and enters once all are dropping packets."""
         before = {arc: self.queues(*arc)["be"].drops for arc in arcs}
-        with Player(self.lab) as player:
+        with Lab.attach(self.lab.name) as lab:  # whose flows end with this block
             for port, arc in enumerate(arcs, 9000):
-                source = Source(2 * self.topology.link(*arc).capacity_bps)
-                player.play(Stream(*arc, port, source, duration_s=120, dscp=dscp))
+                rate = f"{2 * self.topology.link(*arc).capacity_bps}bps"
+                lab.send(*arc, rate, to=f"udp:{port}", duration="2min", dscp=dscp)
             for arc, drops in before.items():
                 eventually(lambda a=arc, d=drops: self.queues(*a)["be"].drops > d, f"{arc} to fill")
             yield
 
     def iperf(self, src, dst, rate=None, port=5001, frame_bytes=1442, seconds=4):
         """UDP at a rate of Ethernet frames, or with no rate TCP."""
-        words = ["-c", self.topology.host(dst).ip, "-p", port, "-t", seconds, "--json"]
+        words = ["-c", self.public.address(dst), "-p", port, "-t", seconds, "--json"]
         payload = frame_bytes - UDP_HEADERS
         if rate:
             words += ["-u", "-l", payload, "-b", parse_rate(rate) * payload // frame_bytes]

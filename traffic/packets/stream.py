@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 FULL_FRAME_BYTES = 1514
+LEAST_FRAME_BYTES = 82
 LOSS_WINDOW_S = 2.0
 
 

@@ -1,0 +1,27 @@
+"""Checks the arguments of the Python API, which are spelt as on the command line."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from topologies.errors import InputError
+from topologies.units import parse_seconds
+
+T = TypeVar("T")
+
+
+def parsed(name: str, parse: Callable[[str], T], value: object) -> T:
+    """A bare number goes to the parser too, whose complaint shows the unit that it lacks."""
+    try:
+        return parse(str(value))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def optional(name: str, parse: Callable[[str], T], value: object) -> T | None:
+    return None if value is None else parsed(name, parse, value)
+
+
+def parse_duration(text: str) -> float:
+    if (seconds := parse_seconds(text)) < 0.001:
+        raise InputError("the least is 1ms: write it like 30s or 2h")
+    return seconds

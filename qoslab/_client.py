@@ -1,0 +1,102 @@
+"""The public client: requests in the command line's words, over `controller.api.client`."""
+
+import os
+from datetime import datetime
+
+from controller.api import client
+from controller.api.schema import Answer, Change, ReservationRequest
+from controller.brokers.records import LOWEST_PRIORITY, Outcome
+from qoslab._arguments import optional, parse_duration, parsed
+from topologies.errors import InputError, QoslabError
+from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
+
+
+class Client:
+    """Asks a broker for bandwidth. Threads may share one.
+
+    A rejection is an `Answer` like any other. Bad input raises `InputError`, and a broker or
+    switch that is away `QoslabError`.
+    """
+
+    def __init__(self, url: str, *, token: str | None = None) -> None:
+        """`url` is any broker's. The token is by default that in $QOSLAB_TOKEN."""
+        self.url = url
+        self._broker = client.Client(url, token=token or os.environ.get(client.TOKEN_VARIABLE))
+
+    def __repr__(self) -> str:
+        return f"Client({self.url!r})"
+
+    def reserve(
+        self,
+        src: str,
+        dst: str,
+        rate: str,
+        *,
+        traffic_class: str = "ef",
+        match: str | None = None,
+        max_delay: str | None = None,
+        max_loss: str | None = None,
+        start: str | datetime | None = None,
+        duration: str | None = None,
+        priority: int = LOWEST_PRIORITY,
+        protect: bool = False,
+        two_way: bool = False,
+        dry_run: bool = False,
+        idempotency_key: str | None = None,
+    ) -> Answer:
+        """Returns when the switches have confirmed. Quantities carry units: "2M", "20ms", "1%"."""
+        rate_bps = parsed("rate", parse_rate, rate)
+        request = ReservationRequest(
+            src,
+            dst,
+            rate_bps,
+            traffic_class,
+            match,
+            dry_run,
+            max_delay_ms=optional("max_delay", parse_ms, max_delay),
+            max_loss=optional("max_loss", parse_share, max_loss),
+            priority=parsed("priority", parse_priority, priority),
+            protect=protect,
+            duration_s=optional("duration", parse_duration, duration),
+            reverse_rate_bps=rate_bps if two_way else None,
+        )
+        if idempotency_key and not (idempotency_key.isascii() and idempotency_key.isprintable()):
+            raise InputError("idempotency_key: it travels in a header, so use printable ASCII")
+        if isinstance(start, datetime):
+            request.start_at_s = start.timestamp()
+        else:
+            request.start_in_s = optional("start", parse_seconds, start)
+        return _decided(self._broker.reserve(request, idempotency_key))
+
+    def resize(self, reservation_id: str, rate: str) -> Answer:
+        """If the new rate does not fit, the answer says why and the old one stays."""
+        change = Change(parsed("rate", parse_rate, rate))
+        return _decided(self._broker.resize(_id(reservation_id), change))
+
+    def release(self, reservation_id: str) -> None:
+        answer = self._broker.release(_id(reservation_id))
+        if answer.outcome is not Outcome.RELEASED:
+            raise QoslabError(f"cannot release {reservation_id} now: {answer.reason}")
+
+    def reservations(self) -> list[Answer]:
+        """Of every area. With a broker away it raises, and does not return a part."""
+        answers, away = self._broker.reservations()
+        if away:
+            raise QoslabError(
+                f"the broker of area {away[0]} is away, so its hosts' reservations cannot be "
+                "listed: start it"
+            )
+        return answers
+
+
+def _id(reservation_id: object) -> str:
+    if not isinstance(reservation_id, str):
+        raise TypeError(f"expected a reservation's id, as in answer.id, not {type(reservation_id)}")
+    return reservation_id
+
+
+def _decided(answer: Answer) -> Answer:
+    """So that a test which expects a rejection cannot pass because a broker was down."""
+    if answer.outcome is Outcome.UNAVAILABLE:
+        raise QoslabError(f"cannot decide it now: {answer.reason}")
+    return answer

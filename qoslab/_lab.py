@@ -1,0 +1,192 @@
+"""The public lab: switches, brokers and hosts that live as long as a `with` block."""
+
+import itertools
+import os
+import shlex
+import subprocess
+import threading
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Literal, get_args
+
+from controller.api import client
+from controller.brokers.settings import Settings
+from controller.deployment import lab_spec
+from controller.pipeline.classes import parse_match
+from qoslab._arguments import parse_duration, parsed
+from qoslab._client import Client
+from qoslab._flow import Flow
+from topologies.errors import InputError, QoslabError, suggest
+from topologies.lab import handle, system
+from topologies.lab.path import extend_path
+from topologies.lab.spec import Datapath
+from topologies.reader import load_topology
+from topologies.units import parse_rate
+from traffic.packets.player import Player
+from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source, Stream
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+_numbers = itertools.count(1)
+
+
+class Lab:
+    """A running network. It needs Linux and root, and ends with this process at the latest."""
+
+    def __init__(
+        self,
+        topology: str | os.PathLike[str],
+        *,
+        policy: str = "reserve",
+        routing: str = "widest-shortest",
+        queues: str | None = None,
+        datapath: Literal["auto", "kernel", "user"] = "auto",
+        name: str | None = None,
+    ) -> None:
+        """Returns once traffic flows. The arguments are those of `qoslab lab`."""
+        if datapath not in get_args(Datapath):
+            hint = suggest(str(datapath), get_args(Datapath))
+            raise InputError(f"unknown datapath {datapath!r}: {hint}")
+        spec = lab_spec(
+            name or f"python-{os.getpid()}-{next(_numbers)}",
+            load_topology(os.fspath(topology)),
+            Settings(policy, routing, queues),
+            datapath,
+        )
+        extend_path()
+        stack = ExitStack()
+        self._adopt(stack.enter_context(handle.start_lab(spec)), stack)
+
+    @classmethod
+    def attach(cls, name: str = "default") -> "Self":
+        """A lab that is running already, as after `qoslab lab`. Closing this leaves it running."""
+        lab = cls.__new__(cls)
+        extend_path()
+        lab._adopt(handle.Lab(name), ExitStack())
+        return lab
+
+    def _adopt(self, running: handle.Lab, stack: ExitStack) -> None:
+        self.name = running.name
+        self._running: handle.Lab | None = running
+        self._stack = stack
+        self._lock = threading.Lock()
+        self._player: Player | None = None
+        self._client: Client | None = None
+
+    def __repr__(self) -> str:
+        return f"<Lab {self.name}>"
+
+    def __enter__(self) -> "Self":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stops every flow, and returns when a lab that was started here is gone."""
+        self._running = None
+        self._stack.close()
+
+    @property
+    def _lab(self) -> handle.Lab:
+        if self._running is None:
+            raise QoslabError(f"lab {self.name!r} is closed: use it inside its `with` block")
+        return self._running
+
+    @property
+    def client(self) -> Client:
+        """Of a broker that is running."""
+        lab = self._lab
+        self._client = self._client or Client(client.Client.of(lab.status).url)
+        return self._client
+
+    def address(self, host: str) -> str:
+        """Here and below, a host goes by its name, its address or its switch's name."""
+        return self._lab.topology.host(str(host)).ip
+
+    def send(
+        self,
+        src: str,
+        dst: str,
+        rate: str,
+        *,
+        to: str = "udp:5001",
+        duration: str = "3s",
+        frame_bytes: int = FULL_FRAME_BYTES,
+        dscp: int = 0,
+    ) -> Flow:
+        """Starts a flow at a constant rate and returns at once, so that several can compete.
+
+        `to` is a protocol and port, as in a reservation's match. `dscp` is what the host
+        writes, which switches do not believe unless the topology says so.
+        """
+        if self.address(src) == self.address(dst):
+            raise InputError(f"src and dst are the same host, {src}: name two different ones")
+        protocol, _, port = parsed("to", parse_match, to).partition(":")
+        if not port:
+            raise InputError(f"to: {to!r} has no port: write it like udp:5001 or tcp:80")
+        if frame_bytes not in range(LEAST_FRAME_BYTES, FULL_FRAME_BYTES + 1):
+            raise InputError(
+                f"frame_bytes: give {LEAST_FRAME_BYTES} to {FULL_FRAME_BYTES}, not {frame_bytes!r}"
+            )
+        if dscp not in range(64):
+            raise InputError(f"dscp: give 0 to 63, such as 46 for EF, not {dscp!r}")
+        rate_bps = parsed("rate", parse_rate, rate)
+        stream = Stream(
+            str(src),
+            str(dst),
+            int(port),
+            Source(rate_bps, int(frame_bytes), "tcp" if protocol == "tcp" else "udp"),
+            parsed("duration", parse_duration, duration),
+            int(dscp),
+        )
+        with self._lock:
+            if self._player is None:
+                system.require_root("sending traffic in a lab")
+                self._player = self._stack.enter_context(Player(self._lab))
+        return Flow(stream, self._player.play(stream))
+
+    def popen(self, host: str | None, command: str | Sequence[str]) -> "subprocess.Popen[str]":
+        """Starts a command on a host, or with None beside the switches. Its output is piped.
+
+        Text is split into words as a shell would split it, but no shell runs.
+        """
+        try:
+            words = shlex.split(command) if isinstance(command, str) else [*map(str, command)]
+        except ValueError:
+            raise InputError(f"{command!r} has a quote that is not closed: close it") from None
+        if not words:
+            raise InputError("the command is empty: write it like 'ping -c 1 10.0.0.2'")
+        return subprocess.Popen(
+            self._lab.command(None if host is None else str(host), words),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            errors="replace",
+        )
+
+    def run(self, host: str | None, command: str | Sequence[str]) -> str:
+        """As `popen`, but waits and returns the output. Raises if the command fails."""
+        with self.popen(host, command) as process:
+            try:
+                output, errors = process.communicate()
+            finally:
+                process.kill()  # if we were interrupted
+        if process.returncode:
+            raise QoslabError(
+                f"{command!r} failed with exit code {process.returncode}:\n{output}{errors}".strip()
+            )
+        return output
+
+    def set_link(self, a: str, b: str, *, up: bool) -> None:
+        """Cuts or mends the link between two switches."""
+        self._lab.set_link(str(a), str(b), bool(up))
+
+    def set_broker(self, area: int, *, up: bool) -> None:
+        """Stops an area's broker as a crash would, or starts it again. The parent's is area 0."""
+        if area not in (areas := self._lab.topology.areas):
+            raise InputError(f"there is no area {area!r}: choose from {', '.join(map(str, areas))}")
+        self._lab.set_broker(area, bool(up))
+        self._client = None
