@@ -15,7 +15,7 @@ from controller.hub import wants_eventlet
 from controller.sockets import Address, is_loopback
 from controller.tls import Credentials
 from topologies.errors import InputError
-from topologies.lab.spec import STATE_DIR, Controllers, Datapath, LabSpec, Port
+from topologies.lab.spec import STATE_DIR, Controllers, Datapath, LabSpec, Port, check_rates
 from topologies.model import Topology
 
 _FIRST_OPENFLOW_PORT = 6653
@@ -96,6 +96,7 @@ def lab_spec(
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
     wants_eventlet()
+    check_rates(topology)
     if monitor and access.guarded and not access.token:
         raise InputError(
             "--monitor: Prometheus needs the operator's token: add `token` to the file"

@@ -14,6 +14,7 @@ from topologies.errors import InputError, suggest
 
 BACKBONE = 0
 MAX_AREAS = 64
+MAX_NAME = 200
 
 Arc = tuple[str, str]
 """One direction of a link: (from, to). One end is a host on an access link."""
@@ -53,6 +54,22 @@ class Host(Struct, frozen=True):
         return self.given_mac or "02:00:" + IPv4Address(self.ip).packed.hex(":")
 
 
+class Place(Struct, frozen=True):
+    """Where a switch stands, in degrees."""
+
+    switch: str
+    longitude: float
+    latitude: float
+
+
+class Demand(Struct, frozen=True):
+    """One cell of a traffic matrix, between two hosts."""
+
+    src: str
+    dst: str
+    rate_bps: int
+
+
 class Topology(Struct, frozen=True, dict=True):
     name: str
     switches: tuple[str, ...]
@@ -64,6 +81,8 @@ class Topology(Struct, frozen=True, dict=True):
     queues: str = "priority"
     given_dpids: tuple[int, ...] = ()
     """One for each switch. Without them the switches count from 1."""
+    places: tuple[Place, ...] = ()
+    demands: tuple[Demand, ...] = ()
 
     @cached_property
     def areas(self) -> tuple[int, ...]:
@@ -105,13 +124,17 @@ class Topology(Struct, frozen=True, dict=True):
         )
 
     def scaled(self, by: float) -> "Topology":
-        """With every capacity times `by`."""
+        """With every capacity and demand times `by`."""
         links = (replace(k, capacity_bps=max(1, round(k.capacity_bps * by))) for k in self.links)
         hosts = (
             replace(h, capacity_bps=h.capacity_bps and max(1, round(h.capacity_bps * by)))
             for h in self.hosts
         )
-        return replace(self, links=tuple(links), hosts=tuple(hosts))
+        demands = (replace(d, rate_bps=max(1, round(d.rate_bps * by))) for d in self.demands)
+        return replace(self, links=tuple(links), hosts=tuple(hosts), demands=tuple(demands))
+
+    def noting(self, *notes: str) -> "Topology":
+        return replace(self, notes=(*self.notes, *notes))
 
     def reservable_bps(self, link: Link) -> int:
         return int(link.capacity_bps * Decimal(repr(self.reservable)))

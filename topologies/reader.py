@@ -1,126 +1,141 @@
-"""Loads a topology: a built-in by its name, or a file in our YAML or JSON format."""
+"""Loads a topology by its name, whatever its format, and fits it to what was asked for."""
 
 import os
+import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import networkx as nx
 from msgspec.structs import replace
 
-from topologies.document import Value, read_document
+from topologies.areas import split_into_areas
+from topologies.document import read_text
 from topologies.errors import InputError, suggest
+from topologies.formats import hub, sndlib, zoo
+from topologies.formats.link_list import read_link_list
+from topologies.formats.native import read_native
+from topologies.formats.sketch import Sketch
+from topologies.formats.tree import parse_gml, parse_xml
 from topologies.generators import GENERATORS, generate
-from topologies.model import MAX_AREAS, Host, Link, Topology, default_hosts
-from topologies.units import parse_ms, parse_rate, parse_share
+from topologies.model import Topology
+from topologies.units import MAX_RATE_BPS, format_rate, parse_rate
 
-FORMAT_VERSION = 1
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 
+T = TypeVar("T")
 
-def load_topology(name: str, relative_to: Path = Path()) -> Topology:
+_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
+_SNDLIB = re.compile(r"^(\?SNDlib|[ \t]*NODES[ \t]*\()", re.MULTILINE)
+_OURS = re.compile(r"^[ \t]*(\{|(links|switches|version)[ \t]*:)", re.MULTILINE | re.IGNORECASE)
+
+
+def load_topology(
+    name: str | None = None,
+    relative_to: Path = Path(),
+    *,
+    custom: str | None = None,
+    topo: str | None = None,
+    capacity: str | None = None,
+    scale: str | None = None,
+    areas: int | None = None,
+) -> Topology:
+    """`name` is a built-in, a generator, `topohub:NAME` or a file.
+
+    The keywords are the command line's options, written as they are there.
+    """
+    capacity_bps = None if capacity is None else _option("capacity", lambda: parse_rate(capacity))
+    if (name is None) == (custom is None and topo is None):
+        raise InputError("give either a TOPOLOGY, or Mininet's --custom FILE and --topo NAME")
+    if name is None:
+        from topologies.formats.mininet_topo import read_mininet  # Mininet needs Unix
+
+        file = None if custom is None else relative_to / custom
+        topology = read_mininet(file, topo, capacity_bps).finish(capacity_bps)
+    else:
+        topology = _by_name(name, relative_to, capacity_bps)
+    graph: nx.Graph[str] = nx.Graph([link.ends for link in topology.links])
+    graph.add_nodes_from(topology.switches)
+    if (parts := nx.number_connected_components(graph)) > 1:
+        topology = topology.noting(f"the network is in {parts} parts that cannot reach each other")
+    if scale is not None:
+        topology = _option("scale", lambda: _scaled(topology, scale))
+    if areas is not None:
+        topology = _option("areas", lambda: split_into_areas(topology, areas))
+    return topology
+
+
+def _option(name: str, apply: Callable[[], T]) -> T:
+    try:
+        return apply()
+    except InputError as error:
+        raise InputError(f"--{name}: {error}") from None
+
+
+def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> Topology:
     path = BUILT_IN.get(name, relative_to / name)
-    if name.partition(":")[0] in GENERATORS and not os.path.isfile(path):  # noqa: PTH113
-        return generate(name)
-    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+    # Path's own tests raise on a name that is too long.
+    is_file, exists = os.path.isfile(path), os.path.exists(path)  # noqa: PTH110, PTH113
+    if name.startswith(hub.PREFIX) and not is_file:
+        return hub.read_topohub(name).finish(capacity_bps)
+    if name.partition(":")[0] in GENERATORS and not is_file:
+        made = generate(name)
+        links = (replace(k, capacity_bps=capacity_bps or k.capacity_bps) for k in made.links)
+        return replace(made, links=tuple(links))
+    if not exists:
         examples = (example.partition(",")[0] for *_, example in GENERATORS.values())
         raise InputError(
             f"{name!r} is no file and no built-in topology: {suggest(name, [*BUILT_IN, *examples])}"
         )
-    document = read_document(path, FORMAT_VERSION)
-    keys = "version", "name", "reservable", "queues", "switches", "links", "hosts"
-    fields = document.fields([], keys)
-    if "links" not in fields and "switches" not in fields:
-        raise document.error("'links' is missing: add it")
-
-    declared = _switches(fields["switches"]) if "switches" in fields else None
-    links = _links(fields["links"], declared) if "links" in fields else []
-    switches = declared or list(dict.fromkeys(end for link in links for end in link.ends))
-    if not switches:
-        raise fields.get("links", document).error("the network is empty: add a link")
-
-    notes = []
-    if "hosts" in fields:
-        hosts = _hosts(fields["hosts"], switches)
-    else:
-        hosts = default_hosts(switches)
-        notes.append("no hosts are listed: each switch has one")
-    if "reservable" in fields:
-        reservable = fields["reservable"].parse(parse_share)
-    else:
-        reservable = 0.9
-        notes.append("`reservable` is not given: 90% of each link can be reserved")
-    graph: nx.Graph[str] = nx.Graph([link.ends for link in links])
-    graph.add_nodes_from(switches)
-    if (parts := nx.number_connected_components(graph)) > 1:
-        notes.append(f"the network is in {parts} parts that cannot reach each other")
-
-    title = _name(fields["name"]) if "name" in fields else path.stem
-    queues = fields["queues"].choice(["priority", "wrr"]) if "queues" in fields else "priority"
-    parts_of_it = tuple(switches), tuple(links), tuple(hosts)
-    return Topology(title, *parts_of_it, reservable, tuple(notes), queues)
+    if is_file and (sketch := _foreign(path)):  # a pipe can be read only once
+        return sketch.finish(capacity_bps)
+    unused = ["every link has its capacity, so --capacity changes nothing"] if capacity_bps else []
+    return read_native(path).noting(*unused)
 
 
-def _name(value: Value) -> str:
-    name = value.text()
-    if not name or len(name) > 200 or not name.isprintable():
-        raise value.error(f"a name is 1 to 200 printable characters, not {name[:200]!r}")
-    return name
-
-
-def _switches(value: Value) -> list[str]:
-    names: dict[str, None] = {}
-    for item in value.items():
-        if (name := _name(item)) in names:
-            raise item.error(f"switch {name!r} is listed twice: remove or rename one")
-        names[name] = None
-    return list(names)
-
-
-def _switch(value: Value, known: list[str] | None) -> str:
-    name = _name(value)
-    if known and name not in known:
-        raise value.error(f"unknown switch {name!r}: {suggest(name, known)}")
-    return name
-
-
-def _links(value: Value, declared: list[str] | None) -> list[Link]:
-    links: dict[frozenset[str], Link] = {}
-    areas = {0}
-    for item in value.items():
-        fields = item.fields(["ends", "capacity"], ["delay", "loss", "area", "buffer"])
-        ends = [_switch(end, declared) for end in fields["ends"].items()]
-        if len(ends) != 2 or ends[0] == ends[1]:
-            raise fields["ends"].error("a link joins two different switches: write [A, B]")
-        if frozenset(ends) in links:
-            raise item.error(
-                f"{ends[0]} and {ends[1]} are joined twice: a link runs both ways, "
-                "so keep one and give it the whole capacity"
+def _foreign(path: Path) -> Sketch | None:
+    """Goes by the file's ending where that tells, and else by what it holds."""
+    ending, file = path.suffix.lower(), str(path)
+    if ending in (".yaml", ".yml", ".json"):
+        return None
+    if ending in (".csv", ".tsv"):
+        return read_link_list(path)
+    if ending == ".py":
+        raise InputError(f"{path} is Python, which is run only when asked: write --custom {path}")
+    text = read_text(path)
+    if text.lstrip().startswith("<"):
+        root = parse_xml(text, file)
+        if root.tag not in ("graphml", "network"):
+            raise root.error(
+                f"expected GraphML's <graphml> or SNDlib's <network>, not <{root.tag}>"
             )
-        link = links[frozenset(ends)] = Link(
-            (ends[0], ends[1]),
-            fields["capacity"].parse(parse_rate),
-            fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
-            fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
-            fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
-            fields["buffer"].parse(parse_ms) if "buffer" in fields else None,
-        )
-        areas.add(link.area)
-        if len(areas) > MAX_AREAS:
-            raise item.error(f"a network has at most {MAX_AREAS} areas: merge some")
-    return list(links.values())
+        return zoo.read_graphml(root) if root.tag == "graphml" else sndlib.read_xml(root)
+    if ending == ".gml" or _GML.search(text):
+        return zoo.read_gml(parse_gml(text, file))
+    if _SNDLIB.search(text):
+        return sndlib.read_native(text, file)
+    return read_link_list(path) if ending == ".txt" and not _OURS.search(text) else None
 
 
-def _hosts(value: Value, switches: list[str]) -> list[Host]:
-    hosts: list[Host] = []
-    taken = set(switches)
-    for number, item in enumerate(value.items(), 1):
-        fields = item.fields(["name", "switch"], ["capacity", "trust_dscp"])
-        if (name := _name(fields["name"])) in taken:
-            raise fields["name"].error(f"{name!r} already names a host or switch: rename one")
-        taken.add(name)
-        capacity_bps = fields["capacity"].parse(parse_rate) if "capacity" in fields else None
-        host = Host.numbered(number, name, _switch(fields["switch"], switches), capacity_bps)
-        trusted = "trust_dscp" in fields and fields["trust_dscp"].boolean()
-        hosts.append(replace(host, trust_dscp=trusted))
-    if not hosts:
-        raise value.error("no host is listed: add some, or drop `hosts` for one on each switch")
-    return hosts
+def _scaled(topology: Topology, scale: str) -> Topology:
+    """By a factor, or so that the fastest link has a given rate."""
+    capacities = [link.capacity_bps for link in topology.limited_links]
+    if not capacities:
+        return topology
+    if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?[0-9])?", scale):
+        factor = float(scale)
+    else:
+        try:
+            factor = parse_rate(scale) / max(capacities)
+        except InputError:
+            raise InputError(
+                f"{scale!r} is neither a factor, like 0.01, nor the fastest link's rate, like 10M"
+            ) from None
+    least_bps, most_bps = (round(pick(capacities) * factor) for pick in (min, max))
+    if least_bps < 1 or most_bps > MAX_RATE_BPS:
+        raise InputError(f"{scale!r} takes a link out of range: a rate is from 1bps to 1000G")
+    what = "capacities and demands" if topology.demands else "capacities"
+    return topology.scaled(factor).noting(
+        f"{what} are scaled by {factor:.4g}: "
+        f"links have from {format_rate(least_bps)} to {format_rate(most_bps)}"
+    )

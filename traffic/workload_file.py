@@ -12,7 +12,7 @@ from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
 from topologies.document import Value, read_document
 from topologies.errors import InputError, suggest
-from topologies.model import Topology
+from topologies.model import Demand, Topology
 from topologies.units import (
     parse_bits,
     parse_ms,
@@ -28,10 +28,13 @@ from traffic.workload import Pair, Traffic, Workload
 
 FORMAT_VERSION = 1
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
+DEMANDS = "demands"
+"""The workload that is made of the topology's own traffic matrix."""
 
 T = TypeVar("T")
 
 _LEAST_CYCLE_S = 0.001
+_DEMANDS_LAST_S = 20.0
 _KEYS = (
     *("class", "reserve", "protocol", "frame", "on", "off"),
     *("max_delay", "max_loss", "priority", "reverse", "max_losses"),
@@ -40,17 +43,22 @@ _KEYS = (
 
 
 def is_trace(name: str) -> bool:
-    return name not in BUILT_IN and not name.lower().endswith((".yaml", ".yml", ".json"))
+    built_in = name in BUILT_IN or name == DEMANDS
+    return not built_in and not name.lower().endswith((".yaml", ".yml", ".json"))
 
 
 def find_workload(name: str, relative_to: Path = Path()) -> Path:
     path = BUILT_IN.get(name, relative_to / name)
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
-        raise InputError(f"{name!r} is no file and no built-in workload: {suggest(name, BUILT_IN)}")
+        hint = suggest(name, [*BUILT_IN, DEMANDS])
+        raise InputError(f"{name!r} is no file and no built-in workload: {hint}")
     return path
 
 
 def load_workload(name: str, topology: Topology, relative_to: Path = Path()) -> Workload:
+    if name == DEMANDS:
+        asked = (Call(0.0, d.src, d.dst, d.rate_bps, _DEMANDS_LAST_S) for d in _matrix(topology))
+        return Workload((), _DEMANDS_LAST_S, trace=tuple(asked))
     path = find_workload(name, relative_to)
     if is_trace(name):
         # The wait for its first call would count as idle links, and in Unix time lasts decades.
@@ -80,6 +88,14 @@ def read_workload(value: Value, topology: Topology) -> Workload:
     seed = fields["seed"].integer(0, 2**32) if "seed" in fields else 1
     traffic = tuple(_traffic(item, topology) for item in items)
     return Workload(traffic, duration_s, warm_up_s, seed, trace)
+
+
+def _matrix(topology: Topology) -> tuple[Demand, ...]:
+    if not topology.demands:
+        raise InputError(
+            f"{topology.name} has no demands: take a network from SNDlib, or add `demands` to it"
+        )
+    return topology.demands
 
 
 def _trace(path: Path, topology: Topology) -> tuple[Call, ...]:
@@ -177,7 +193,10 @@ def _hotspots(value: Value, topology: Topology) -> tuple[tuple[str, float], ...]
 
 
 def _demands(value: Value, topology: Topology) -> tuple[tuple[Pair, float], ...]:
-    """A matrix, written as a row for each source."""
+    """A matrix, written as a row for each source, or the word `topology` for that one's own."""
+    if not value.is_mapping and not value.is_list and value.choice(["topology"]):
+        own = value.parse(lambda _: _matrix(topology))
+        return tuple(((demand.src, demand.dst), demand.rate_bps) for demand in own)
     demands = []
     for src_key, row in value.pairs():
         for dst_key, cell in row.pairs():

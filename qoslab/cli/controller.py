@@ -55,6 +55,35 @@ def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credenti
     return credentials
 
 
+def _default_capacity_bps(text: str | None) -> int:
+    try:
+        return parse_rate("10M" if text is None else text)
+    except InputError as error:
+        raise InputError(f"--capacity: {error}") from None
+
+
+def _networks(
+    topology: str | None, capacities: str | None, reading: dict[str, Any]
+) -> tuple["Topology", "Topology | None"]:
+    """The network to start from, and for one that is learnt, where its capacities come from."""
+    from topologies.model import Topology
+    from topologies.reader import load_topology
+
+    if topology and capacities:
+        raise InputError("--capacities is for a network that is learnt: drop it, or TOPOLOGY")
+    if not topology and reading["areas"] is not None:
+        raise InputError("a network that is learnt is one area: give TOPOLOGY, or drop --areas")
+    learnt = Topology("learnt", (), (), ())
+    if not (topology or capacities or reading["custom"] or reading["topo"]):
+        if reading["scale"]:
+            raise InputError("--scale needs capacities to scale: give TOPOLOGY or --capacities")
+        return learnt, None
+    read = load_topology(topology or capacities, **reading)
+    for note in read.notes:
+        say(f"note: {note}")
+    return (read, None) if topology else (learnt, read)
+
+
 def _outfitter() -> "Outfitter":
     from topologies.lab.outfitter import Outfitter
 
@@ -72,15 +101,7 @@ def _outfitter() -> "Outfitter":
 @click.option(
     "--capacities", metavar="TOPOLOGY", help="For a learnt network: its links' capacities."
 )
-@click.option(
-    "--capacity",
-    "capacity_bps",
-    default="10M",
-    show_default=True,
-    metavar="R",
-    callback=options.parsed(parse_rate),
-    help="Of a learnt link that neither that file nor TCLink gives one.",
-)
+@options.topology_options
 @click.option("--no-queues", is_flag=True, help="Leave a learnt network's queues to someone else.")
 @options.app_option
 @click.option("--area", type=int, default=0, show_default=True, help="Whose broker this is.")
@@ -115,7 +136,7 @@ def _outfitter() -> "Outfitter":
 def controller(
     topology: str | None,
     capacities: str | None,
-    capacity_bps: int,
+    reading: dict[str, Any],
     no_queues: bool,
     apps: tuple[str, ...],
     area: int,
@@ -135,6 +156,7 @@ def controller(
 
     Without TOPOLOGY it learns the links and hosts, and sets up the queues of this machine's
     switches. With one, the switches must be cabled as it says, and `agent` sets up their queues.
+    --custom and --topo give a learnt network its capacities, as --capacities does.
     """
     from controller.hub import adopt_hub
 
@@ -146,19 +168,15 @@ def controller(
     from controller.deployment import Deployment
     from controller.learner import Learner
     from controller.sockets import bind
-    from topologies.model import Topology
-    from topologies.reader import load_topology
 
     if (cert or key) and not (ca or switch_ca):
         raise InputError("--cert and --key secure nothing alone: add --ca or --switch-ca")
-    if topology and capacities:
-        raise InputError("--capacities is for a network that is learnt: drop it, or TOPOLOGY")
     if not topology and "://" in store:
         raise InputError(
             "standbys must agree on the network: give TOPOLOGY, or a folder as --store"
         )
-    network = load_topology(topology) if topology else Topology("learnt", (), (), ())
-    given = load_topology(capacities) if capacities else None
+    capacity_bps = _default_capacity_bps(reading["capacity"])
+    network, given = _networks(topology, capacities, reading)
     access = options.access_from(access_file)
     plan = Deployment(
         network,
@@ -192,7 +210,8 @@ def controller(
 
 
 @click.command()
-@click.argument("topology")
+@click.argument("topology", required=False)
+@options.topology_options
 @click.option(
     "--to",
     "brokers",
@@ -206,7 +225,8 @@ def controller(
 @click.option("--policy", default="reserve", metavar="P", help="The brokers', if not reserve.")
 @options.queues_option
 def agent(
-    topology: str,
+    topology: str | None,
+    reading: dict[str, Any],
     brokers: tuple[str, ...],
     access_file: str | None,
     no_queues: bool,
@@ -221,7 +241,7 @@ def agent(
     from controller.deployment import queued_ports
     from topologies.reader import load_topology
 
-    network = load_topology(topology)
+    network = load_topology(topology, **reading)
     ports = queued_ports(network, Settings(**settings))
     reader = Agent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token

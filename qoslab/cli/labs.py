@@ -23,7 +23,8 @@ def find_lab(name: str) -> "Lab":
 
 
 @click.command()
-@click.argument("topology")
+@click.argument("topology", required=False)
+@options.topology_options
 @options.settings_options
 @options.queues_option
 @click.option("--class-routing", is_flag=True, help="Route unreserved traffic by its DSCP.")
@@ -42,7 +43,8 @@ def find_lab(name: str) -> "Lab":
 @options.name_option
 @options.json_option
 def lab(
-    topology: str,
+    topology: str | None,
+    reading: dict[str, Any],
     class_routing: bool,
     class_options: tuple[str, ...],
     datapath: "Datapath",
@@ -56,7 +58,7 @@ def lab(
 ) -> None:
     """Start switches and brokers, and open Mininet's prompt.
 
-    TOPOLOGY is a file, or a built-in: hbb-example, mci, ran.
+    TOPOLOGY is a file, a built-in (hbb-example, mci, ran), a generator (ring:8) or topohub:NAME.
     """
     from controller.brokers.settings import Settings
     from controller.deployment import lab_spec
@@ -66,7 +68,7 @@ def lab(
 
     if as_json and not detach:
         raise InputError("--json leaves no room for a prompt: add --detach")
-    network = load_topology(topology)
+    network = load_topology(topology, **reading)
     if class_routing or class_options:
         settings["class_routing"] = parse_class_options(class_options)
     spec = lab_spec(

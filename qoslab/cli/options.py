@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -103,6 +104,40 @@ _SETTINGS = (
         help="Never route a request inside one area through another.",
     ),
 )
+_READING = {
+    "custom": click.option(
+        "--custom", metavar="FILE", help="Mininet's Python file of topologies, which is run."
+    ),
+    "topo": click.option(
+        "--topo", metavar="NAME", help="One of those or of Mininet's own, in place of TOPOLOGY."
+    ),
+    "capacity": click.option(
+        "--capacity",
+        metavar="R",
+        help="Of each link that is given none. Default: by the other links, else 10M.",
+    ),
+    "scale": click.option(
+        "--scale",
+        metavar="F|R",
+        help="Scale all capacities: by a factor (0.01), or so that the fastest has a rate (10M).",
+    ),
+    "areas": click.option(
+        "--areas", type=int, metavar="N", help="Split it into N areas, the backbone included."
+    ),
+}
+
+
+def topology_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Options that reach the command as `reading`, the keywords of `load_topology`."""
+
+    @wraps(command)
+    def gathered(**given: Any) -> None:
+        reading = {name: given.pop(name) for name in _READING}
+        command(reading=reading, **given)
+
+    for option in reversed(_READING.values()):
+        gathered = option(gathered)
+    return gathered
 
 
 def access_from(file: str | None) -> "Access":

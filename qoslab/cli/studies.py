@@ -19,21 +19,26 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("topology")
+@click.argument("topology", required=False)
+@options.topology_options
 @click.option(
     "--requests",
     "--workload",
     "requests",
-    required=True,
     metavar="FILE",
     help="A CSV trace (time,src,dst,rate,duration), - for one on standard input, "
-    "a workload file, or cbr, cbr-vbr or ran-calls.",
+    "a workload file, or cbr, cbr-vbr or ran-calls. Default: demands, the topology's own.",
 )
 @click.option("--seed", type=click.IntRange(0), help="In place of the workload's own.")
 @options.settings_options
 @options.json_option
 def simulate(
-    topology: str, requests: str, seed: int | None, as_json: bool, **settings: Any
+    topology: str | None,
+    reading: dict[str, Any],
+    requests: str | None,
+    seed: int | None,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Replay calls against the real brokers, with no switches and no root."""
     import msgspec
@@ -42,10 +47,16 @@ def simulate(
     from controller.brokers.settings import Settings
     from topologies.reader import load_topology
     from traffic.replay import replay_file
+    from traffic.workload_file import DEMANDS
 
-    simulator, decisions = replay_file(
-        requests, load_topology(topology), Settings(**settings), seed
-    )
+    network = load_topology(topology, **reading)
+    if requests is None and not network.demands:
+        raise InputError(f"{network.name} has no demands of its own: add --requests FILE")
+    if requests is None or (requests == topology and network.demands):
+        requests = DEMANDS
+    simulator, decisions = replay_file(requests, network, Settings(**settings), seed)
+    for note in network.notes:
+        say(f"note: {note}")
     encode, write = msgspec.json.Encoder().encode, sys.stdout.buffer.write
     for decision in decisions:
         if as_json:

@@ -1,10 +1,18 @@
 """The `topology` command."""
 
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
 import click
 
 from qoslab.cli import options
-from qoslab.cli.output import print_json, print_table
+from qoslab.cli.output import print_json, print_table, say
+from topologies.errors import InputError
 from topologies.units import format_rate
+
+if TYPE_CHECKING:
+    from topologies.model import Topology
 
 
 @click.group()
@@ -13,40 +21,77 @@ def topology() -> None:
 
 
 @topology.command()
-@click.argument("names", metavar="TOPOLOGY...", nargs=-1, required=True)
+@click.argument("names", metavar="TOPOLOGY...", nargs=-1)
+@options.topology_options
+@click.option("--picture", metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
+@click.option(
+    "--export", metavar="FILE", help="Also write it in our YAML; with -, print only that."
+)
 @options.json_option
-def show(names: tuple[str, ...], as_json: bool) -> None:
+def show(
+    names: tuple[str, ...],
+    reading: dict[str, Any],
+    picture: str | None,
+    export: str | None,
+    as_json: bool,
+) -> None:
     """Show what was read, and what was assumed."""
+    from topologies.export import to_yaml
     from topologies.reader import load_topology
 
-    for name in names:
-        network = load_topology(name)
-        if as_json:
-            print_json(network)
-            continue
-        counts = (
-            (len(network.switches), "switch", "switches"),
-            (len(network.links), "link", "links"),
-            (len(network.hosts), "host", "hosts"),
-            (len(network.areas), "area", "areas"),
-        )
-        sizes = ", ".join(f"{n} {one if n == 1 else many}" for n, one, many in counts)
-        click.echo(f"{network.name}: {sizes}\n")
-        print_table(
-            ["From", "To", "Capacity", "Delay", "Loss", "Area"],
+    if len(names) > 1 and (picture or export):
+        raise InputError("--picture and --export write one network: give one TOPOLOGY")
+    if as_json and export == "-":
+        raise InputError("--json leaves no room for YAML: give --export a file")
+    for name in names or (None,):
+        network = load_topology(name, **reading)
+        sources = [source for source in (name, reading["custom"]) if source]
+        if picture:
+            from topologies.picture import draw
+
+            _write("--picture", picture, draw(network, Path(picture).suffix), sources)
+        if export == "-":
+            click.echo(to_yaml(network).encode(), nl=False)
+            return
+        if export:
+            _write("--export", export, to_yaml(network).encode(), sources)
+        (print_json if as_json else _print_network)(network)
+
+
+def _write(option: str, file: str, content: bytes, sources: list[str]) -> None:
+    if os.path.realpath(file) in map(os.path.realpath, sources):
+        raise InputError(f"{option}: {file} is the file that is read: give another")
+    try:
+        Path(file).write_bytes(content)
+    except OSError as error:
+        raise InputError(f"{option}: cannot write {file}: {error.strerror}") from None
+    say(f"wrote {file}")
+
+
+def _print_network(network: "Topology") -> None:
+    counts = (
+        (len(network.switches), "switch", "switches"),
+        (len(network.links), "link", "links"),
+        (len(network.hosts), "host", "hosts"),
+        (len(network.areas), "area", "areas"),
+    )
+    sizes = ", ".join(f"{n} {one if n == 1 else many}" for n, one, many in counts)
+    click.echo(f"{network.name}: {sizes}\n")
+    print_table(
+        ["From", "To", "Capacity", "Delay", "Loss", "Area"],
+        [
             [
-                [
-                    *k.ends,
-                    format_rate(k.capacity_bps),
-                    f"{k.delay_ms:g} ms",
-                    f"{k.loss * 100:g}%",
-                    k.area,
-                ]
-                for k in network.links
-            ],
-        )
-        for note in network.notes:
-            click.echo(f"note: {note}")
+                *k.ends,
+                format_rate(k.capacity_bps),
+                f"{k.delay_ms:g} ms",
+                f"{k.loss * 100:g}%",
+                k.area,
+            ]
+            for k in network.links
+        ],
+    )
+    for note in network.notes:
+        click.echo(f"note: {note}")
 
 
 COMMANDS = (topology,)

@@ -11,13 +11,13 @@ from tests.support.lab import eventually, running
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
-# The first two links share their rows. Open vSwitch rounds, raises or wraps the rates of the rest.
+# The first two links share their rows. Open vSwitch rounds or raises the rates of the rest.
 CHAIN = """
 links:
   - {ends: [A, B], capacity: 2M}
   - {ends: [B, C], capacity: 2M}
   - {ends: [C, D], capacity: 333.333k}
-  - {ends: [D, E], capacity: 40G}
+  - {ends: [D, E], capacity: 34G}
 hosts:
   - {name: a, switch: A}
   - {name: b, switch: B, capacity: 3M}

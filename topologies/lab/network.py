@@ -56,11 +56,13 @@ def has_netem() -> bool:
     return found
 
 
-def short_names(names: Sequence[str], prefix: str, taken: Sequence[str] = ()) -> dict[str, str]:
+def short_names(
+    names: Sequence[str], prefix: str, taken: Sequence[str] = (), longest: int = 7
+) -> dict[str, str]:
     """The user's own names if all suit a shell and an interface, else numbered ones."""
-    if all(re.fullmatch(r"[A-Za-z][A-Za-z0-9]{0,6}", name) for name in names) and (
-        _NOT_FOR_NODES.union(taken).isdisjoint(names)
-    ):
+    if all(
+        re.fullmatch(r"[A-Za-z][A-Za-z0-9]*", name) and len(name) <= longest for name in names
+    ) and (_NOT_FOR_NODES.union(taken).isdisjoint(names)):
         return {name: name for name in names}
     while any(re.fullmatch(rf"{prefix}[0-9]+", name) for name in taken):
         prefix += prefix[0]
@@ -71,7 +73,9 @@ class Network:
     def __init__(self, spec: LabSpec, datapath: str, netem: bool) -> None:
         self._topology = topology = spec.topology
         self._openflow = spec.controllers.openflow
-        self.nodes = short_names(topology.switches, "s")
+        # An interface is called NAME-ethPORT, in at most 15 characters.
+        last_port = max((n for ports in topology.ports.values() for n in ports.values()), default=0)
+        self.nodes = short_names(topology.switches, "s", longest=7 if last_port < 10_000 else 6)
         hosts = [host.name for host in topology.hosts]
         self.nodes |= short_names(hosts, "h", list(self.nodes.values()))
         _silence_ipv6()
@@ -79,8 +83,11 @@ class Network:
         self.mininet = net = Mininet(build=False, controller=None, switch=OVSSwitch)
         for switch, dpid in topology.dpids.items():
             net.addSwitch(self.nodes[switch], dpid=f"{dpid:016x}", datapath=datapath, batch=True)
+        several_networks = len({host.ip.partition(".")[0] for host in topology.hosts}) > 1
         for host in topology.hosts:
-            node = net.addHost(self.nodes[host.name], ip=f"{host.ip}/8", mac=host.mac)
+            name = self.nodes[host.name]
+            route = f"dev {name}-eth0" if several_networks else None
+            node = net.addHost(name, ip=f"{host.ip}/8", mac=host.mac, defaultRoute=route)
             with system.in_network_of(node.pid):
                 _silence_ipv6()
             port = topology.ports[host.switch][host.name]

@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
+from topologies.errors import InputError
 from topologies.model import Topology
+from topologies.units import format_rate
 
 STATE_DIR = Path("/run/qoslab")
 """Logs and stores. /run is the lab's own, so this is seen only from inside."""
@@ -13,7 +15,20 @@ STATE_DIR = Path("/run/qoslab")
 CORE_MTU = 1600
 """Between switches: room for labels on top of a host's 1,500 bytes."""
 
+MAX_PORT_BPS = 34 * 10**9
+"""Open vSwitch 3.1 keeps a rate as 32 bits of bytes a second, and wraps just above this."""
+
 Datapath = Literal["auto", "kernel", "user"]
+
+
+def check_rates(topology: Topology) -> None:
+    for link in topology.limited_links:
+        if link.capacity_bps > MAX_PORT_BPS:
+            raise InputError(
+                f"link {' - '.join(link.ends)} has {format_rate(link.capacity_bps)}, and Open "
+                f"vSwitch shapes to {format_rate(MAX_PORT_BPS)} at most: scale the network to what "
+                "an emulator can fill, as with --scale 10M"
+            )
 
 
 class Queue(Struct, frozen=True):

@@ -32,8 +32,10 @@ from topologies.lab.openvswitch import OpenVSwitch, choose_datapath
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, SwitchStatus
 from topologies.lab.system import LabError
+from topologies.units import format_rate
 
 _SETTLE_S = 20
+_FILLABLE_BPS = 10**8
 _FIRST_PAUSE_S, _LASTED_S = 0.1, 2.0
 
 
@@ -102,6 +104,11 @@ class Supervisor:
         if not self._netem and any(link.delay_ms or link.loss for link in topology.links):
             self._notes.append(
                 "this kernel has no netem: link delay and loss guide routing but are not emulated"
+            )
+        if any(link.capacity_bps > _FILLABLE_BPS for link in topology.links):
+            self._notes.append(
+                f"an emulator may not fill links above {format_rate(_FILLABLE_BPS)}: to see "
+                "congestion, add --scale 10M"
             )
         progress(f"starting Open vSwitch ({self._datapath} datapath) and the brokers")
         switch_daemons = OpenVSwitch()

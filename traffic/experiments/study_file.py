@@ -10,7 +10,8 @@ from controller.brokers.settings import Settings
 from controller.routing.congestion import ClassRouting
 from topologies.document import Value, read_document
 from topologies.errors import InputError
-from topologies.model import Topology
+from topologies.lab.spec import check_rates
+from topologies.model import MAX_AREAS, Topology
 from topologies.reader import load_topology
 from topologies.units import parse_share
 from traffic.experiments import trials
@@ -36,12 +37,17 @@ def read_study(path: Path, effort: Effort) -> Study:
     fields = read_document(path, FORMAT_VERSION).fields(
         ["topology", "workload", "compare"], ["version", "title", "run", "seeds", "loads", "scale"]
     )
-    topology = fields["topology"].parse(lambda name: load_topology(name, path.parent))
+    topology = _topology(fields["topology"], path.parent)
     if fields["workload"].is_mapping:
         workload = read_workload(fields["workload"], topology)
     else:
         workload = fields["workload"].parse(lambda name: load_workload(name, topology, path.parent))
     in_lab = "run" in fields and fields["run"].choice(["simulated", "lab"]) == "lab"
+    if in_lab:
+        try:
+            check_rates(topology)
+        except InputError as error:
+            raise fields["topology"].error(str(error)) from None
     scale = fields["scale"].choice(["calls", "rate", "size"]) if "scale" in fields else "calls"
     loads = (
         [item.number(0.001, 1000) for item in fields["loads"].items()] if "loads" in fields else []
@@ -69,13 +75,27 @@ def read_study(path: Path, effort: Effort) -> Study:
     ]
     title = fields["title"].text() if "title" in fields else path.stem
     described = {
-        "Network": topology.name,
+        "Network": "; ".join((topology.name, *topology.notes)),
         "Workload": f"{workload.duration_s:g} s, of which {workload.warm_up_s:g} s are warm-up",
         "File": " ".join(fields["workload"].source().split()),
     }
     measures = trials.IN_LAB if in_lab else trials.SIMULATED
     only = Sweep(topology.name, f"load (times the {scale})", measures, sweep, in_lab, described)
     return Study(path.stem, title, f"From {path.name}.", [only])
+
+
+def _topology(value: Value, folder: Path) -> Topology:
+    """A name, or a mapping with the command line's options for it."""
+    keys = "name", "custom", "topo", "capacity", "scale", "areas"
+    fields = value.fields([], keys) if value.is_mapping else {"name": value}
+    given: dict[str, Any] = {
+        key: field.integer(1, MAX_AREAS) if key == "areas" else field.text()
+        for key, field in fields.items()
+    }
+    try:
+        return load_topology(relative_to=folder, **given)
+    except InputError as error:
+        raise value.error(str(error)) from None
 
 
 def _compared(value: Value, topology: Topology) -> dict[str, Settings]:

@@ -1,0 +1,88 @@
+"""Writes a topology in our YAML, which reads back as the same topology."""
+
+import sys
+from decimal import Decimal
+
+import yaml
+
+from topologies.formats.native import FORMAT_VERSION
+from topologies.model import Host, Link, Topology
+from topologies.units import format_rate
+
+
+def to_yaml(topology: Topology) -> str:
+    """What was assumed comes first, as comments."""
+    head = {
+        "version": FORMAT_VERSION,
+        "name": topology.name,
+        "reservable": _percent(topology.reservable),
+        "queues": topology.queues,
+    }
+    lists: dict[str, list[dict[str, object]]] = {
+        "switches": _switches(topology),
+        "links": [_link(link) for link in topology.links],
+        "hosts": [_host(host) for host in topology.hosts],
+        "demands": [
+            {"src": d.src, "dst": d.dst, "rate": _rate(d.rate_bps)} for d in topology.demands
+        ],
+    }
+    lines = [*(f"# {note}\n" for note in topology.notes), _dump(head, one_line=False)]
+    for key, items in lists.items():
+        if items:
+            given = ({k: v for k, v in item.items() if v} for item in items)
+            lines += [f"{key}:\n", *(f"  - {_dump(item, one_line=True)}" for item in given)]
+    return "".join(lines)
+
+
+def _dump(value: object, one_line: bool) -> str:
+    return yaml.safe_dump(
+        value, default_flow_style=one_line, sort_keys=False, allow_unicode=True, width=sys.maxsize
+    )
+
+
+def _switches(topology: Topology) -> list[dict[str, object]]:
+    places = {place.switch: [place.longitude, place.latitude] for place in topology.places}
+    return [
+        {"name": name, "dpid": topology.given_dpids and _dpid(dpid), "place": places.get(name)}
+        for name, dpid in topology.dpids.items()
+    ]
+
+
+def _link(link: Link) -> dict[str, object]:
+    return {
+        "ends": list(link.ends),
+        "capacity": _rate(link.capacity_bps),
+        "delay": link.delay_ms and _ms(link.delay_ms),
+        "loss": link.loss and _percent(link.loss),
+        "area": link.area,
+        "buffer": link.buffer_ms is not None and _ms(link.buffer_ms),
+        "ports": list(link.ports or ()),
+    }
+
+
+def _host(host: Host) -> dict[str, object]:
+    return {
+        "name": host.name,
+        "switch": host.switch,
+        "ip": host.ip,
+        "mac": host.given_mac,
+        "port": host.port,
+        "capacity": host.capacity_bps and _rate(host.capacity_bps),
+        "trust_dscp": host.trust_dscp,
+    }
+
+
+def _dpid(dpid: int) -> int | str:
+    return dpid if dpid < 2**16 else f"{dpid:#018x}"
+
+
+def _rate(rate_bps: int) -> str:
+    return format_rate(rate_bps).replace(" bit/s", "bps").replace(" ", "").removesuffix("bit/s")
+
+
+def _ms(time_ms: float) -> str:
+    return f"{Decimal(repr(time_ms)).normalize():f}ms"
+
+
+def _percent(share: float) -> str:
+    return f"{(Decimal(repr(share)) * 100).normalize():f}%"

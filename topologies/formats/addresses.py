@@ -1,0 +1,49 @@
+"""Datapath ids, and hosts' addresses."""
+
+import re
+from collections.abc import Sequence
+from ipaddress import IPv4Address, IPv4Interface
+from itertools import count
+
+from topologies.errors import InputError
+
+MAX_PORT = 0xFEFF  # the highest that Open vSwitch gives out
+
+
+def parse_dpid(text: str) -> int:
+    """`26`, `0x1a`, or all 16 hexadecimal digits, as a switch prints them."""
+    if re.fullmatch("0x[0-9a-f]{1,16}|[0-9a-f]{16}", text.lower()):
+        dpid = int(text, 16)
+    else:
+        dpid = int(text) if re.fullmatch("[1-9][0-9]{0,19}", text) else 0
+    if not 0 < dpid < 2**64:
+        raise InputError(f"{text!r} is not a datapath id: write it like 26 or 0x1a, and above 0")
+    return dpid
+
+
+def parse_ip(text: str) -> str:
+    """A prefix length is dropped: all hosts are neighbours."""
+    try:
+        ip = IPv4Interface(text).ip
+    except ValueError:
+        raise InputError(f"{text!r} is not an IPv4 address: write it like 10.0.0.1") from None
+    if not 0 < ip.packed[0] < 224 or ip.is_loopback or ip.packed[1:] in (bytes(3), b"\xff" * 3):
+        raise InputError(f"a host cannot have the address {ip}: give it one like 10.0.0.1")
+    return str(ip)
+
+
+def parse_mac(text: str) -> str:
+    mac = text.lower().replace("-", ":")
+    if not re.fullmatch("[0-9a-f][02468ace](:[0-9a-f]{2}){5}", mac) or not mac.strip("0:"):
+        raise InputError(f"{text!r} is not a host's MAC address: write it like 02:00:00:00:00:01")
+    return mac
+
+
+def fill_in_ips(given: Sequence[str | None]) -> list[str]:
+    """Host number n with no address gets 10.0.0.n, or the next that is free."""
+    taken, ips = set(given), []
+    for number, ip in enumerate(given, 1):
+        spare = (str(IPv4Address("10.0.0.0") + n) for n in count(number))
+        ips.append(ip or next(free for free in spare if free not in taken))
+        taken.add(ips[-1])
+    return ips

@@ -1,0 +1,47 @@
+"""A CSV file with a row for each link."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from topologies.formats.quantities import CAPACITIES, DELAYS, LOSSES, SYNONYMS, parse_area
+from topologies.formats.sketch import Edge, Node, Sketch
+from topologies.table import Row, read_rows
+
+T = TypeVar("T")
+
+_OPTIONAL = *CAPACITIES, *DELAYS, *LOSSES, "area"
+_PLAIN = {
+    **dict.fromkeys(["source", "from", "a", "node1"], "src"),
+    **dict.fromkeys(["destination", "target", "to", "b", "node2"], "dst"),
+    **{name: name for name in _OPTIONAL},
+    **SYNONYMS,
+}
+# A heading may have its unit in brackets, as "Capacity (Mbit/s)" has.
+_ALIASES = _PLAIN | {
+    f"{stem}_({written})": column
+    for name, column in _PLAIN.items()
+    for stem, _, unit in [name.partition("_")]
+    for written in (unit, unit.replace("bps", "bit/s").replace("percent", "%"))
+    if unit
+}
+
+
+def read_link_list(path: Path) -> Sketch:
+    sketch = Sketch(path.stem, str(path), directed=None)
+    for row in read_rows(path, ["src", "dst"], _OPTIONAL, _ALIASES):
+        ends, where = (row.text("src", str), row.text("dst", str)), f"{path}, line {row.line}"
+        for end in ends:
+            if end not in sketch.nodes:
+                sketch.add_node(Node(end, where, end))
+        capacity_bps, delay_ms = _one_of(row, CAPACITIES), _one_of(row, DELAYS)
+        loss, area = _one_of(row, LOSSES) or 0.0, row.optional("area", parse_area, 0)
+        sketch.add_edge(Edge(ends, where, capacity_bps, delay_ms, loss, area))
+    return sketch
+
+
+def _one_of(row: Row, parsers: Mapping[str, Callable[[str], T]]) -> T | None:
+    filled = [column for column in parsers if column in row.cells]
+    if len(filled) > 1:
+        raise row.error(f"both {filled[0]} and {filled[1]} are given: keep one")
+    return row.number(filled[0], parsers[filled[0]]) if filled else None

@@ -1,0 +1,188 @@
+"""Our own format, in YAML or JSON."""
+
+from collections.abc import Collection
+from itertools import count
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from topologies.document import Value, read_document
+from topologies.errors import suggest
+from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
+from topologies.formats.quantities import parse_number
+from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
+from topologies.units import parse_ms, parse_rate, parse_share
+
+FORMAT_VERSION = 1
+
+Fields = dict[str, Value]
+
+
+class _Claims:
+    """Ports, addresses and datapath ids, each of which can be given out once."""
+
+    def __init__(self) -> None:
+        self._taken: set[str] = set()
+
+    def claim(self, value: Value, what: str) -> None:
+        if what in self._taken:
+            raise value.error(f"{what} is given twice: change one")
+        self._taken.add(what)
+
+    def port(self, value: Value, switch: str) -> int:
+        port = value.integer(1, MAX_PORT)
+        self.claim(value, f"port {port} of {switch}")
+        return port
+
+
+def read_native(path: Path) -> Topology:
+    document = read_document(path, FORMAT_VERSION)
+    keys = "version", "name", "reservable", "queues", "switches", "links", "hosts", "demands"
+    fields = document.fields([], keys)
+    if "links" not in fields and "switches" not in fields:
+        raise document.error("'links' is missing: add it")
+
+    claims = _Claims()
+    declared = _switches(fields["switches"]) if "switches" in fields else {}
+    links = _links(fields["links"], declared, claims) if "links" in fields else []
+    switches = dict.fromkeys(declared or (end for link in links for end in link.ends))
+    if not switches:
+        raise fields.get("links", document).error("the network is empty: add a link")
+
+    notes = []
+    if "hosts" in fields:
+        hosts = _hosts(fields["hosts"], switches, claims)
+    else:
+        hosts = default_hosts(list(switches))
+        notes.append("no hosts are listed: each switch has one")
+    if "reservable" in fields:
+        reservable = fields["reservable"].parse(parse_share)
+    else:
+        reservable = 0.9
+        notes.append("`reservable` is not given: 90% of each link can be reserved")
+    topology = Topology(
+        _name(fields["name"]) if "name" in fields else path.stem,
+        tuple(switches),
+        tuple(links),
+        tuple(hosts),
+        reservable,
+        tuple(notes),
+        fields["queues"].choice(["priority", "wrr"]) if "queues" in fields else "priority",
+        _dpids(declared, claims),
+        tuple(_place(name, given["place"]) for name, given in declared.items() if "place" in given),
+    )
+    if "demands" not in fields:
+        return topology
+    return replace(topology, demands=tuple(_demand(d, topology) for d in fields["demands"].items()))
+
+
+def _name(value: Value) -> str:
+    name = value.text()
+    if not name or len(name) > MAX_NAME or not name.isprintable():
+        raise value.error(
+            f"a name is 1 to {MAX_NAME} printable characters, not {name[:MAX_NAME]!r}"
+        )
+    return name
+
+
+def _switches(value: Value) -> dict[str, Fields]:
+    switches: dict[str, Fields] = {}
+    for item in value.items():
+        fields = item.fields(["name"], ["dpid", "place"]) if item.is_mapping else {"name": item}
+        if (name := _name(fields["name"])) in switches:
+            raise item.error(f"switch {name!r} is listed twice: remove or rename one")
+        switches[name] = fields
+    return switches
+
+
+def _dpids(switches: dict[str, Fields], claims: _Claims) -> tuple[int, ...]:
+    """A switch with none gets the lowest that is free."""
+    given = {name: f["dpid"].parse(parse_dpid) for name, f in switches.items() if "dpid" in f}
+    for name, dpid in given.items():
+        claims.claim(switches[name]["dpid"], f"datapath id {dpid:#x}")
+    taken = set(given.values())
+    free = (dpid for dpid in count(1) if dpid not in taken)
+    return tuple(given.get(name) or next(free) for name in switches) if given else ()
+
+
+def _place(switch: str, value: Value) -> Place:
+    degrees = [float(item.parse(parse_number)) for item in value.items()]
+    if len(degrees) != 2 or abs(degrees[0]) > 180 or abs(degrees[1]) > 90:
+        raise value.error("give the longitude and the latitude in degrees, like [-74.0, 40.7]")
+    return Place(switch, *degrees)
+
+
+def _switch(value: Value, known: Collection[str]) -> str:
+    name = _name(value)
+    if known and name not in known:
+        raise value.error(f"unknown switch {name!r}: {suggest(name, known)}")
+    return name
+
+
+def _links(value: Value, declared: Collection[str], claims: _Claims) -> list[Link]:
+    links: dict[frozenset[str], Link] = {}
+    areas = {0}
+    for item in value.items():
+        fields = item.fields(["ends", "capacity"], ["delay", "loss", "area", "buffer", "ports"])
+        ends = [_switch(end, declared) for end in fields["ends"].items()]
+        if len(ends) != 2 or ends[0] == ends[1]:
+            raise fields["ends"].error("a link joins two different switches: write [A, B]")
+        if frozenset(ends) in links:
+            raise item.error(
+                f"{ends[0]} and {ends[1]} are joined twice: a link runs both ways, "
+                "so keep one and give it the whole capacity"
+            )
+        link = links[frozenset(ends)] = Link(
+            (ends[0], ends[1]),
+            fields["capacity"].parse(parse_rate),
+            fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
+            fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
+            fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
+            fields["buffer"].parse(parse_ms) if "buffer" in fields else None,
+            _ports(fields["ports"], ends, claims) if "ports" in fields else None,
+        )
+        areas.add(link.area)
+        if len(areas) > MAX_AREAS:
+            raise item.error(f"a network has at most {MAX_AREAS} areas: merge some")
+    return list(links.values())
+
+
+def _ports(value: Value, ends: list[str], claims: _Claims) -> tuple[int, int]:
+    if len(items := value.items()) != 2:
+        raise value.error("give the port at each end, in the order of `ends`: write [1, 2]")
+    return claims.port(items[0], ends[0]), claims.port(items[1], ends[1])
+
+
+def _hosts(value: Value, switches: Collection[str], claims: _Claims) -> list[Host]:
+    optional = "capacity", "trust_dscp", "ip", "mac", "port"
+    listed = [item.fields(["name", "switch"], optional) for item in value.items()]
+    if not listed:
+        raise value.error("no host is listed: add some, or drop `hosts` for one on each switch")
+    ips = fill_in_ips([f["ip"].parse(parse_ip) if "ip" in f else None for f in listed])
+    hosts, taken = [], set(switches)
+    for fields, ip in zip(listed, ips, strict=True):
+        if (name := _name(fields["name"])) in taken:
+            raise fields["name"].error(f"{name!r} already names a host or switch: rename one")
+        taken.add(name)
+        switch = _switch(fields["switch"], switches)
+        host = Host(
+            name,
+            switch,
+            ip,
+            fields["capacity"].parse(parse_rate) if "capacity" in fields else None,
+            "trust_dscp" in fields and fields["trust_dscp"].boolean(),
+            claims.port(fields["port"], switch) if "port" in fields else None,
+            fields["mac"].parse(parse_mac) if "mac" in fields else None,
+        )
+        claims.claim(fields.get("ip", fields["name"]), f"address {host.ip}")
+        claims.claim(fields.get("mac", fields["name"]), f"address {host.mac}")
+        hosts.append(host)
+    return hosts
+
+
+def _demand(value: Value, topology: Topology) -> Demand:
+    fields = value.fields(["src", "dst", "rate"])
+    src, dst = (fields[end].parse(topology.host).name for end in ("src", "dst"))
+    if src == dst:
+        raise value.error(f"src and dst are the same host, {src}: name two different ones")
+    return Demand(src, dst, fields["rate"].parse(parse_rate))

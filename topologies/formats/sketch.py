@@ -1,0 +1,269 @@
+"""A network as a foreign file has it, and the assumptions that turn it into a topology."""
+
+import math
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import count
+from statistics import median_low
+
+from msgspec.structs import replace
+
+from topologies.errors import InputError, suggest
+from topologies.generators import CAPACITY_BPS
+from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
+from topologies.units import MAX_RATE_BPS, format_rate
+
+MAX_SWITCHES = 20_000
+MAX_LINKS = 100_000
+FIBRE_KM_PER_MS = 200
+_EARTH_RADIUS_KM = 6371
+
+
+@dataclass(frozen=True)
+class Node:
+    key: str
+    """What the file's links call it."""
+    where: str
+    name: str | None = None
+    place: tuple[float, float] | None = None
+    """Longitude and latitude, unless they turn out to be out of range."""
+
+
+@dataclass
+class Edge:
+    ends: tuple[str, str]
+    where: str
+    capacity_bps: int | None = None
+    delay_ms: float | None = None
+    loss: float = 0.0
+    area: int = 0
+    ports: tuple[int, int] | None = None
+
+
+@dataclass
+class Sketch:
+    name: str
+    source: str
+    nodes: dict[str, Node] = field(default_factory=dict)
+    edges: list[Edge] = field(default_factory=list)
+    directed: bool | None = False
+    """Whether B to A is the way back of A to B. None where the format does not say."""
+    hosts: list[Host] = field(default_factory=list)
+    demands: list[Edge] = field(default_factory=list)
+    """Each with its rate as its capacity."""
+    dpids: tuple[int, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def add_node(self, node: Node) -> None:
+        if node.key in self.nodes:
+            raise InputError(f"{node.where}: node {node.key!r} is given twice: remove one")
+        if len(self.nodes) == MAX_SWITCHES:
+            raise InputError(f"{node.where}: over the limit of {MAX_SWITCHES:,} switches")
+        self.nodes[node.key] = node
+
+    def add_edge(self, edge: Edge) -> None:
+        if len(self.edges) == MAX_LINKS:
+            raise InputError(f"{edge.where}: over the limit of {MAX_LINKS:,} links")
+        self.edges.append(edge)
+
+    def finish(self, capacity_bps: int | None) -> Topology:
+        """`capacity_bps` is for links with no speed."""
+        if not self.nodes:
+            raise InputError(f"{self.source}: the network is empty: add a link")
+        for edge in (*self.edges, *self.demands):
+            for end in edge.ends:
+                if end not in self.nodes:
+                    hint = suggest(end, self.nodes)
+                    raise InputError(f"{edge.where}: unknown node {end!r}: {hint}")
+        names, places = self._names(), self._places()
+        self._drop_loops(names)
+        self._pair_directions()
+        self._assume_capacities(capacity_bps)
+        self._assume_delays(places)
+        links = self._merged(names)
+        if len({0, *(link.area for link in links)}) > MAX_AREAS:
+            raise InputError(f"{self.source}: a network has at most {MAX_AREAS} areas: merge some")
+        if not self.hosts:
+            self.hosts = default_hosts(list(names.values()))
+            self.notes.append("no hosts are listed: each switch has one")
+        demands = self._demands(names)
+        return Topology(
+            _printable(self.name) or "network",
+            tuple(names.values()),
+            links,
+            tuple(self.hosts),
+            notes=(*self.notes, "90% of each link can be reserved"),
+            given_dpids=self.dpids,
+            places=tuple(Place(names[key], *place) for key, place in places.items()),
+            demands=demands,
+        )
+
+    def _names(self) -> dict[str, str]:
+        given = {key: node.name or key for key, node in self.nodes.items()}
+        wanted = {key: _printable(name) or "unnamed" for key, name in given.items()}
+        if unnamed := [key for key, node in self.nodes.items() if not node.name]:
+            self.notes.append(f"{some(unnamed, 'node')} with no name, called by id: {few(unnamed)}")
+        if tidied := [name for key, name in wanted.items() if name != given[key]]:
+            self.notes.append(f"names cut to {MAX_NAME} printable characters: {few(tidied)}")
+        taken, names = set(wanted.values()), dict[str, str]()
+        suffixes: dict[str, count[int]] = {}
+        for key, name in wanted.items():
+            if name in suffixes:
+                numbered = (f"{name[: MAX_NAME - 6]}-{n}" for n in suffixes[name])
+                names[key] = next(new for new in numbered if new not in taken)
+                taken.add(names[key])
+            else:
+                names[key], suffixes[name] = name, count(2)
+        if renamed := [name for key, name in names.items() if name != wanted[key]]:
+            self.notes.append(f"repeated names are numbered: {few(renamed)}")
+        return names
+
+    def _places(self) -> dict[str, tuple[float, float]]:
+        places = {key: node.place for key, node in self.nodes.items() if node.place}
+        if all(abs(east) <= 180 and abs(north) <= 90 for east, north in places.values()):
+            return places
+        self.notes.append("the coordinates are not longitudes and latitudes, and are not used")
+        return {}
+
+    def _drop_loops(self, names: dict[str, str]) -> None:
+        if loops := [names[a] for a, b in (edge.ends for edge in self.edges) if a == b]:
+            self.notes.append(f"{some(loops, 'self-loop')} dropped, at {few(loops)}")
+            self.edges = [edge for edge in self.edges if edge.ends[0] != edge.ends[1]]
+
+    def _pair_directions(self) -> None:
+        ways = Counter(edge.ends for edge in self.edges)
+        all_both_ways = ways and all(ways[b, a] == n for (a, b), n in ways.items())
+        if not (all_both_ways if self.directed is None else self.directed):
+            return
+        waiting: dict[tuple[str, str], list[Edge]] = {}
+        kept = []
+        for edge in self.edges:
+            if opposite := waiting.get((edge.ends[1], edge.ends[0])):
+                first = opposite.pop()
+                _check_same_area(first, edge)
+                rates = [e.capacity_bps for e in (first, edge) if e.capacity_bps]
+                delays = [e.delay_ms for e in (first, edge) if e.delay_ms is not None]
+                first.capacity_bps = min(rates, default=None)
+                first.delay_ms, first.loss = max(delays, default=None), max(first.loss, edge.loss)
+            else:
+                waiting.setdefault(edge.ends, []).append(edge)
+                kept.append(edge)
+        self.edges = kept
+        self.notes.append(
+            "links are listed by direction: each runs both ways, as good as its worse direction"
+        )
+
+    def _assume_capacities(self, given_bps: int | None) -> None:
+        known = [edge.capacity_bps for edge in self.edges if edge.capacity_bps]
+        if not (unknown := [edge for edge in self.edges if not edge.capacity_bps]):
+            return
+        capacity_bps = given_bps or median_low(known or [CAPACITY_BPS])
+        for edge in unknown:
+            edge.capacity_bps = capacity_bps
+        why = ", the median of the others" if known else ""
+        self.notes.append(
+            f"{some(unknown, 'link')} with no speed, given {format_rate(capacity_bps)}"
+            + ("" if given_bps else f"{why} (--capacity sets another)")
+        )
+
+    def _assume_delays(self, places: dict[str, tuple[float, float]]) -> None:
+        measured = []
+        for edge in self.edges:
+            if edge.delay_ms is None and all(end in places for end in edge.ends):
+                edge.delay_ms = fibre_ms(_great_circle_km(*(places[end] for end in edge.ends)))
+                measured.append(edge.delay_ms)
+        if measured:
+            self.notes.append(
+                f"{some(measured, 'delay')} from coordinates, at {FIBRE_KM_PER_MS} km a millisecond"
+            )
+        if unknown := [edge for edge in self.edges if edge.delay_ms is None]:
+            delay_ms = median_low(measured or [0.0])
+            for edge in unknown:
+                edge.delay_ms = delay_ms
+            self.notes.append(
+                f"{some(unknown, 'link')} with no delay and no coordinates, given {delay_ms:g} ms"
+                + (", the median of those" if measured else "")
+            )
+
+    def _merged(self, names: dict[str, str]) -> tuple[Link, ...]:
+        bundles: dict[frozenset[str], list[Edge]] = {}
+        for edge in self.edges:
+            bundles.setdefault(frozenset(edge.ends), []).append(edge)
+        links, parallel = [], []
+        for bundle in bundles.values():
+            first = bundle[0]
+            for edge in bundle:
+                _check_same_area(first, edge)
+            link = Link(
+                (names[first.ends[0]], names[first.ends[1]]),
+                sum(edge.capacity_bps or 0 for edge in bundle),
+                max(edge.delay_ms or 0.0 for edge in bundle),
+                max(edge.loss for edge in bundle),
+                first.area,
+                ports=first.ports,
+            )
+            if link.capacity_bps > MAX_RATE_BPS:
+                link = replace(link, capacity_bps=MAX_RATE_BPS)
+                self.notes.append(f"{' - '.join(link.ends)} is cut to {format_rate(MAX_RATE_BPS)}")
+            links.append(link)
+            if len(bundle) > 1:
+                parallel.append(" - ".join(link.ends))
+        if parallel:
+            self.notes.append(
+                f"parallel links are merged into {len(parallel)}, with capacities added: "
+                + few(parallel)
+            )
+        return tuple(links)
+
+    def _demands(self, names: dict[str, str]) -> tuple[Demand, ...]:
+        host_on = {host.switch: host.name for host in reversed(self.hosts)}
+        demands = tuple(
+            Demand(host_on[names[edge.ends[0]]], host_on[names[edge.ends[1]]], edge.capacity_bps)
+            for edge in self.demands
+            if edge.capacity_bps and edge.ends[0] != edge.ends[1]
+        )
+        if demands:
+            self.notes.append(
+                f"{some(demands, 'demand')}, each one way and in Mbit/s: the workload `demands`"
+            )
+        if dropped := len(self.demands) - len(demands):
+            self.notes.append(f"demands of zero, or from a node to itself, are dropped: {dropped}")
+        return demands
+
+
+def fibre_ms(length_km: float) -> float:
+    return round(length_km / FIBRE_KM_PER_MS, 3)
+
+
+def some(things: Iterable[object], noun: str) -> str:
+    number = sum(1 for _ in things)
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def few(names: Iterable[str]) -> str:
+    shown = [_printable(name) for name in dict.fromkeys(names)]
+    return ", ".join(shown[:5]) + (", ..." if len(shown) > 5 else "")
+
+
+def _printable(name: str) -> str:
+    kept = "".join(c if c.isprintable() else " " * c.isspace() for c in name)
+    return unicodedata.normalize("NFC", kept).strip()[:MAX_NAME].strip()
+
+
+def _check_same_area(first: Edge, other: Edge) -> None:
+    if first.area != other.area:
+        raise InputError(
+            f"{other.where}: these switches are already joined in area {first.area}: "
+            "give both links one area"
+        )
+
+
+def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
+    east_a, north_a, east_b, north_b = map(math.radians, (*a, *b))
+    haversine = (
+        math.sin((north_b - north_a) / 2) ** 2
+        + math.cos(north_a) * math.cos(north_b) * math.sin((east_b - east_a) / 2) ** 2
+    )
+    return 2 * _EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))

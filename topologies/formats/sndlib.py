@@ -1,0 +1,122 @@
+"""SNDlib networks, in its native format and in XML. Rates are taken as Mbit/s."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from topologies.errors import InputError
+from topologies.formats.quantities import parse_number
+from topologies.formats.sketch import Edge, Node, Sketch, few, some
+from topologies.formats.tree import MAX_ELEMENTS, Element
+from topologies.units import format_rate
+
+_WORD = r"([^\s()]+)"
+_ENDS = rf"[^\s()]+ \( {_WORD} {_WORD} \)"
+# Each section's entries, with their brackets set apart by single spaces, and an example.
+_ENTRIES = {
+    "NODES": (re.compile(rf"{_WORD}(?: \( {_WORD} {_WORD} \))?"), "Lodz ( 19.4 51.7 )"),
+    "LINKS": (
+        re.compile(rf"{_ENDS} {_WORD}(?: [^\s()]+){{3}} \(((?: [^\s()]+ [^\s()]+)*) \)"),
+        "L1 ( Lodz Warsaw ) 155 0 0 0 ( 622 1 )",
+    ),
+    "DEMANDS": (
+        re.compile(rf"{_ENDS} [^\s()]+ {_WORD} [^\s()]+"),
+        "D1 ( Lodz Warsaw ) 1 20 UNLIMITED",
+    ),
+}
+
+
+def read_native(text: str, file: str) -> Sketch:
+    sketch, modules = Sketch(Path(file).stem, file, directed=None), list[int]()
+    for line in _entries(text, file):
+        pattern, example = _ENTRIES[line.tag]
+        if not (found := pattern.fullmatch(line.text)):
+            raise line.error(f"not an entry of {line.tag}: write it like {example}")
+        texts = " ".join(found.groups("")).split()
+        words = [Element(line.tag, file, line.line, word) for word in texts]
+        if line.tag == "NODES":
+            sketch.add_node(Node(texts[0], line.where, texts[0], _place(*words[1:])))
+            continue
+        edge = Edge((texts[0], texts[1]), line.where, words[2].parse(_rate))
+        if line.tag == "DEMANDS":
+            sketch.demands.append(edge)
+        else:
+            modules += _add_link(sketch, edge, words[3::2])
+    return _noting(sketch, modules)
+
+
+def _entries(text: str, file: str) -> Iterator[Element]:
+    """The lines of the sections that matter, each tagged with its section."""
+    section, depth = Element("", file, 1), 0
+    for number, line in enumerate(text.splitlines(), 1):
+        if number > MAX_ELEMENTS:
+            raise InputError(f"{file}: over the limit of {MAX_ELEMENTS:,} lines: take a part of it")
+        words = line.partition("#")[0].replace("(", " ( ").replace(")", " ) ").split()
+        if not words or words[0].startswith("?"):
+            continue
+        if not depth:
+            section = Element(words[0].upper(), file, number)
+            if words[1:2] != ["("] or words[2:] not in ([], [")"]):
+                raise section.error("expected a section to begin: write it like NODES (")
+        elif section.tag in _ENTRIES and words != [")"]:
+            yield Element(section.tag, file, number, " ".join(words))
+        depth = max(0, depth + words.count("(") - words.count(")"))
+    if depth:
+        raise section.error(f"{section.tag} never ends: is the file cut short?")
+
+
+def read_xml(root: Element) -> Sketch:
+    sketch, modules = Sketch(Path(root.file).stem, root.file, directed=None), list[int]()
+    for unit in root.all("meta", "unit"):
+        if unit.text.upper() != "MBITPERSEC":
+            sketch.notes.append(f"the file's unit is {few([unit.text])}, but Mbit/s is assumed")
+    structure = root.one("networkStructure")
+    nodes = structure.one("nodes")
+    on_earth = nodes.attributes.get("coordinatesType") != "pixel"
+    for node in nodes.all("node"):
+        axes = [at.one(axis) for at in node.all("coordinates") for axis in "xy"]
+        name = node.attribute("id")
+        sketch.add_node(Node(name, node.where, name, _place(*axes) if on_earth else None))
+    for link in structure.all("links", "link"):
+        installed_bps = sum(c.parse(_rate) for c in link.all("preInstalledModule", "capacity"))
+        offered = list(link.all("additionalModules", "addModule", "capacity"))
+        modules += _add_link(sketch, Edge(_ends(link), link.where, installed_bps), offered)
+    for demand in root.all("demands", "demand"):
+        rate_bps = demand.one("demandValue").parse(_rate)
+        sketch.demands.append(Edge(_ends(demand), demand.where, rate_bps))
+    return _noting(sketch, modules)
+
+
+def _ends(element: Element) -> tuple[str, str]:
+    return element.one("source").text, element.one("target").text
+
+
+def _place(*axes: Element) -> tuple[float, float] | None:
+    degrees = [float(axis.parse(parse_number)) for axis in axes]
+    return (degrees[0], degrees[1]) if degrees else None
+
+
+def _rate(text: str) -> int:
+    """Not held to the greatest rate, since some instances count in a smaller unit."""
+    if (rate_mbps := parse_number(text)) < 0:
+        raise InputError(f"a rate cannot be negative, as {text!r} is")
+    return round(rate_mbps * 10**6)
+
+
+def _add_link(sketch: Sketch, edge: Edge, offered: list[Element]) -> list[int]:
+    """A link with nothing installed gets the largest module on offer, which is returned."""
+    sketch.add_edge(edge)
+    if edge.capacity_bps:
+        return []
+    edge.capacity_bps = max((module.parse(_rate) for module in offered), default=0)
+    return [edge.capacity_bps] if edge.capacity_bps else []
+
+
+def _noting(sketch: Sketch, modules: list[int]) -> Sketch:
+    sketch.notes.append("capacities are taken as Mbit/s, in each direction")
+    if modules:
+        sketch.notes.append(
+            f"{some(modules, 'link')} with nothing installed, given the largest module on offer: "
+            + few(map(format_rate, sorted(modules)))
+        )
+    return sketch

@@ -1,0 +1,126 @@
+"""GML and GraphML, with the attributes of the Internet Topology Zoo or with plain ones."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from topologies.formats import quantities
+from topologies.formats.quantities import in_unit, parse_number, speed_in
+from topologies.formats.sketch import Edge, Node, Sketch, few, some
+from topologies.formats.tree import Element
+from topologies.units import format_rate, parse_rate
+
+T = TypeVar("T")
+Facts = dict[str, Element]
+"""The attributes of a graph, node or edge, by their names in lower case."""
+
+_CAPACITIES = {"linkspeedraw": in_unit(parse_rate, "bps"), **quantities.CAPACITIES}
+_LABELS = "linklabel", "linktype", "linknote", "label"
+
+
+def read_gml(root: Element) -> Sketch:
+    graph = _only_graph(root)
+    return _sketch(
+        graph,
+        lambda element: _facts(element.children),
+        lambda element, name: element.one(name).text,
+        directed=any(flag.text == "1" for flag in graph.all("directed")),
+    )
+
+
+def read_graphml(root: Element) -> Sketch:
+    graph = _only_graph(root)
+    for unread in (*graph.all("hyperedge"), *graph.all("node", "graph")):
+        raise unread.error("hyperedges and graphs within nodes are not read: use plain ones")
+    keys = {key.attribute("id"): key for key in root.all("key")}
+
+    def named(key: Element, value: Element) -> Element:
+        return Element(key.attributes.get("attr.name", ""), value.file, value.line, value.text)
+
+    def data(element: Element) -> Iterable[Element]:
+        for value in element.all("data"):
+            if (key := value.attribute("key")) not in keys:
+                raise value.error(f"key {key!r} is not declared: add a <key> for it")
+            yield named(keys[key], value)
+
+    defaults = {
+        tag: _facts(
+            named(key, default)
+            for key in keys.values()
+            if key.attributes.get("for", "all") in (tag, "all")
+            for default in key.all("default")
+        )
+        for tag in ("graph", "node", "edge")
+    }
+    return _sketch(
+        graph,
+        lambda element: defaults[element.tag] | _facts(data(element)),
+        Element.attribute,
+        directed=graph.attributes.get("edgedefault") == "directed",
+    )
+
+
+def _only_graph(root: Element) -> Element:
+    for second in list(root.all("graph"))[1:]:
+        raise second.error("a second graph begins here: keep one in a file")
+    return root.one("graph")
+
+
+def _facts(elements: Iterable[Element]) -> Facts:
+    lowered = ((element.tag.lower(), element) for element in elements if element.text)
+    return {quantities.SYNONYMS.get(name, name): element for name, element in lowered}
+
+
+def _sketch(
+    graph: Element,
+    facts_of: Callable[[Element], Facts],
+    reference: Callable[[Element, str], str],
+    directed: bool,
+) -> Sketch:
+    sketch = Sketch(_name(facts_of(graph)) or Path(graph.file).stem, graph.file, directed=directed)
+    for node in graph.all("node"):
+        facts = facts_of(node)
+        sketch.add_node(Node(reference(node, "id"), node.where, _name(facts), _place(facts)))
+    labelled = []
+    for element in graph.all("edge"):
+        facts = facts_of(element)
+        edge = Edge(
+            (reference(element, "source"), reference(element, "target")),
+            element.where,
+            _first(facts, _CAPACITIES),
+            _first(facts, quantities.DELAYS),
+            _first(facts, quantities.LOSSES) or 0.0,
+        )
+        for label in (facts[name].text for name in _LABELS if name in facts):
+            if not edge.capacity_bps and (speed_bps := speed_in(label)):
+                edge.capacity_bps = speed_bps
+                labelled.append(f'"{label}" as {format_rate(speed_bps)}')
+        sketch.add_edge(edge)
+    _put_in_order(sketch)
+    if labelled:
+        sketch.notes.append(f"{some(labelled, 'speed')} read from labels: {few(sorted(labelled))}")
+    return sketch
+
+
+def _put_in_order(sketch: Sketch) -> None:
+    """The Zoo's two files of a network list its edges differently, which would change its ports."""
+    rank = {key: number for number, key in enumerate(sketch.nodes)}
+    for edge in sketch.edges:
+        if not sketch.directed and rank.get(edge.ends[0], 0) > rank.get(edge.ends[1], 0):
+            edge.ends = edge.ends[1], edge.ends[0]
+    sketch.edges.sort(key=lambda edge: [rank.get(end, 0) for end in edge.ends])
+
+
+def _first(facts: Facts, parsers: Mapping[str, Callable[[str], T]]) -> T | None:
+    return next((facts[name].parse(parsers[name]) for name in parsers if name in facts), None)
+
+
+def _name(facts: Facts) -> str | None:
+    name = _first(facts, {"label": str, "name": str})
+    return None if name == "None" else name  # the Zoo's word for a junction with no name
+
+
+def _place(facts: Facts) -> tuple[float, float] | None:
+    east = _first(facts, dict.fromkeys(["longitude", "lon"], parse_number))
+    north = _first(facts, dict.fromkeys(["latitude", "lat"], parse_number))
+    return None if east is None or north is None else (float(east), float(north))
