@@ -1,12 +1,13 @@
 """A broker's process: it takes its ports, waits to be elected, and runs until it fails."""
 
+import fcntl
 import logging
 import os
 import signal
 import socket
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -19,8 +20,8 @@ from controller.apps.broker_app import start_openflow
 from controller.deployment import Deployment
 from controller.learner import Learner
 from controller.service import Service
-from controller.sockets import Address, background, bind, format_address
-from controller.stores import DeposedError, Store
+from controller.sockets import Address, background, bind, format_address, start_listening
+from controller.stores import DeposedError, Store, StoreError
 from controller.stores.sqlite import SqliteStore
 from topologies.errors import InputError, QoslabError
 
@@ -35,8 +36,15 @@ def run_broker(
     tls = plan.switch_credentials.context(server_side=True) if plan.switch_credentials else None
     app = start_openflow(bind(plan.openflow[area]), tls, plan.apps)
     with ExitStack() as ending:
-        store = ending.enter_context(closing(_open_store(plan, area)))
-        service = Service(plan, area, store)
+        store = _open_store(plan, area, ending)
+        try:
+            service = Service(plan, area, store)
+        except (InputError, LookupError, ValueError) as error:
+            raise StoreError(
+                f"{plan.store}: cannot be used: the records of area {area} do not fit the network "
+                f"({error!r}). Restore it, or give another --store"
+            ) from None
+        start_listening(api)
         serve_api(service, api, plan.access)
         log.info(
             "leading area %d in epoch %d on the %s hub: the API is at http://%s",
@@ -51,13 +59,31 @@ def run_broker(
         service.run(app, peers, readings)
 
 
-def _open_store(plan: Deployment, area: int) -> Store:
+def _open_store(plan: Deployment, area: int, ending: ExitStack) -> Store:
     identity = f"{plan.network}/{area}"
     if "://" not in plan.store:
-        return SqliteStore(Path(plan.store, f"broker-{area}.sqlite"), identity)
+        path = Path(plan.store, f"broker-{area}.sqlite")
+        ending.enter_context(_alone_with(path))
+        return ending.enter_context(closing(SqliteStore(path, identity)))
     from controller.stores.etcd import EtcdStore  # its client is slow to import
 
-    return EtcdStore(plan.store, area, identity, plan.credentials)
+    return ending.enter_context(closing(EtcdStore(plan.store, area, identity, plan.credentials)))
+
+
+@contextmanager
+def _alone_with(path: Path) -> Iterator[None]:
+    """Two brokers with one file would each give out all of every link."""
+    with ExitStack() as holding:
+        try:
+            lock = holding.enter_context(path.with_suffix(".lock").open("a"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(
+                f"{path}: another broker is using it: give another --store, or etcd for a standby"
+            ) from None
+        except OSError as error:
+            raise StoreError(f"{path.parent}: cannot be written: {error.strerror}") from None
+        yield
 
 
 def run_to_the_end(run: Callable[[], object]) -> NoReturn:

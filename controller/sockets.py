@@ -45,11 +45,23 @@ def bind(address: Address, kind: socket.SocketKind = socket.SOCK_STREAM) -> sock
         sock.bind(address)
     except (OSError, TypeError, UnicodeError) as error:
         sock.close()
-        raise QoslabError(
-            f"cannot listen on {format_address(address)} ({error}): "
-            "give an address of this machine, and a port that is free"
-        ) from None
+        raise _cannot_listen(address, error) from None
     return sock
+
+
+def start_listening(server: socket.socket) -> None:
+    """Two sockets can be bound to one port. Only now does the second find out."""
+    try:
+        server.listen(1024)
+    except OSError as error:
+        raise _cannot_listen(server.getsockname(), error) from None
+
+
+def _cannot_listen(address: Address, error: Exception) -> QoslabError:
+    return QoslabError(
+        f"cannot listen on {format_address(address)} ({error}): "
+        "give an address of this machine, and a port that is free"
+    )
 
 
 def background(target: Callable[..., object], *args: object) -> None:
@@ -78,5 +90,5 @@ def serve(
             except (OSError, RuntimeError):  # out of descriptors or threads, for now
                 time.sleep(0.1)
 
-    server.listen(1024)
+    start_listening(server)
     background(accept)
