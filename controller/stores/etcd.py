@@ -34,6 +34,7 @@ _POLL_S = 0.1
 _MARGIN = 0.9  # for clocks that run at different rates
 _OPERATIONS = 120  # etcd takes 128 in one transaction
 _PAGE = 2000
+_UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,6 @@ class EtcdStore:
         self._sure_until_s = 0.0
         self._lost = False
         self._writes = 0
-        self._header()  # so that a standby that could never lead says so now
         self._lease, self._elected = self._campaign()
         background(self._renew, Members(url, credentials, timeout_s=0.5))
         last = self._header()
@@ -78,7 +78,7 @@ class EtcdStore:
             for item in page:
                 try:
                     records.append(decoder.decode(b64decode(item.get("value", ""))))
-                except msgspec.DecodeError as error:
+                except _UNREADABLE as error:
                     name = b64decode(item["key"]).decode(errors="replace")
                     raise self._unusable(f"{name} is damaged ({error})") from None
             if len(page) < _PAGE:
@@ -117,9 +117,10 @@ class EtcdStore:
 
     def _campaign(self) -> tuple[str, str]:
         """The lease, and the revision at which `leader` was made with it."""
-        key, said = self._key("leader"), False
+        key, said, header = self._key("leader"), False, None
         while True:
             try:
+                header = header or self._header()  # a standby that could never lead says so now
                 if self._range(key):
                     if not said:
                         log.info("standing by: another broker leads this area")
@@ -162,12 +163,8 @@ class EtcdStore:
                 {"key": head, "target": "MOD", "result": "LESS", "mod_revision": self._elected}
             )
         request = {"compare": conditions, "success": [*operations, self._put("head", after)]}
-        try:
-            done = self._etcd.ask("kv/txn", request, PATIENCE_S).get("succeeded")
-            done = done or [item["value"] for item in self._range(head)] == [_coded(after)]
-        except UnreachableError as error:
-            raise DeposedError(str(error)) from None
-        if not done:
+        done = self._etcd.ask("kv/txn", request, PATIENCE_S).get("succeeded")
+        if not done and [item.get("value") for item in self._range(head)] != [_coded(after)]:
             raise DeposedError("etcd refused its write, as it no longer leads")
         self._writes += 1
 
@@ -181,7 +178,7 @@ class EtcdStore:
             if (version := msgspec.json.decode(text)["version"]) != FORMAT_VERSION:
                 raise self._unusable(f"its format is version {version}, not {FORMAT_VERSION}")
             header = msgspec.json.decode(text, type=_Header)
-        except (msgspec.DecodeError, LookupError, TypeError):
+        except (*_UNREADABLE, LookupError, TypeError):
             raise self._unusable(f"{self._root}broker is missing or damaged") from None
         if header.identity != self._identity:
             raise self._unusable("it was written for another topology, area or policy")

@@ -8,15 +8,15 @@ from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import Etcd3Exception
 
 from controller.sockets import parse_address
-from controller.stores import StoreError
+from controller.stores import DeposedError, StoreError
 from controller.tls import Credentials
 from topologies.errors import InputError
 
 _PAUSE_S = 0.05
 
 
-class UnreachableError(StoreError):
-    pass
+class UnreachableError(DeposedError):
+    """Without etcd, no broker can know that it still leads."""
 
 
 class Members:

@@ -13,7 +13,7 @@ from controller.brokers.node import Write
 from controller.brokers.records import Claim, Terms
 from controller.stores import DeposedError, StoreError
 from controller.stores.etcd import EtcdStore
-from controller.stores.members import Members
+from controller.stores.members import Members, UnreachableError
 from tests.support.certificates import Authority
 from tests.support.etcd import etcd_command
 from tests.support.lab import eventually
@@ -52,7 +52,7 @@ def url(server):
 
 
 def coded(text):
-    return b64encode(text.encode()).decode()
+    return b64encode(text.encode("latin-1")).decode()
 
 
 def edit(url, verb, name, value=""):
@@ -128,6 +128,19 @@ def test_a_write_that_arrives_twice_or_late_is_done_once(url):
         assert store.load() == []
 
 
+def test_a_broker_that_starts_while_etcd_is_away_waits_for_it(url, monkeypatch, caplog):
+    ask, outages = Members.ask, [UnreachableError("no answer")] * 2
+
+    def away_at_first(*request):
+        if outages:
+            raise outages.pop()
+        return ask(*request)
+
+    monkeypatch.setattr(Members, "ask", away_at_first)
+    with opened(url) as store:
+        assert (store.epoch, caplog.text.count("no answer")) == (1, 2)
+
+
 def test_a_member_that_is_down_is_passed_over(url):
     with socket.socket() as dead:
         dead.bind(("127.0.0.1", 0))
@@ -143,6 +156,8 @@ def test_a_member_that_is_down_is_passed_over(url):
         (("put", "broker", "?"), "broker is missing or damaged"),
         (("deleterange", "broker"), "broker is missing or damaged"),
         (("put", "records/5-Claim", "{"), "records/5-Claim is damaged"),
+        (("put", "broker", '{"identity": "\xff"}'), "broker is missing or damaged"),
+        (("put", "records/5-Claim", '{"type":"Claim","arcs":[["\xff"'), "5-Claim is damaged"),
     ],
 )
 def test_damage_is_refused_and_never_taken_for_an_empty_store(url, damage, complaint):
