@@ -11,7 +11,6 @@ from werkzeug.exceptions import Unauthorized
 
 from controller.api.access import Access, Tenant
 
-_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _PUBLIC = ("page", "static", "openapi")
 _OPERATORS = ("set_link", "metrics")
 
@@ -43,8 +42,9 @@ class Gate:
     def _refuse_web_pages(self) -> None:
         """A page in the user's browser can reach loopback, and must not run their lab."""
         host, origin = request.host, request.origin
-        if not self._holders and re.sub(r":\d+$", "", host.lower()) not in _LOOPBACK:
-            abort(403, "this API answers only under the names localhost and 127.0.0.1")
+        name = re.sub(r":\d+$", "", host.lower()).strip("[]")
+        if not self._holders and name != "localhost" and not _is_loopback(name):
+            abort(403, "this API answers only as localhost or under a loopback address")
         schemes = ("http", "https") if self._holders else ("http",)
         if origin and origin not in (f"{scheme}://{host}" for scheme in schemes):
             abort(403, "this API answers no page from another origin")

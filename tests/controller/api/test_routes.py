@@ -212,6 +212,8 @@ def test_openapi_describes_exactly_the_routes_and_its_references_resolve(api):
         ({"Host": "127.0.0.1:8080"}, 201),
         ({"Host": "[::1]:8080"}, 201),
         ({"Host": "[::1]"}, 201),
+        ({"Host": "127.0.0.2:8080"}, 201),
+        ({"Host": "127.0.0.1.example:8080"}, 403),
         ({"Host": "LocalHost:8080"}, 201),
         ({"Host": "localhost:8080", "Origin": "http://localhost:8080"}, 201),
         ({"Host": "localhost:8080", "Origin": "http://localhost:3000"}, 403),
