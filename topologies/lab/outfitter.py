@@ -17,6 +17,7 @@ from topologies.lab.system import LabError
 from topologies.model import Arc, Topology
 
 _LABEL_BYTES = 4
+_USUAL_MTU = 1500
 
 
 class Outfitter:
@@ -49,12 +50,18 @@ class Outfitter:
             self._once(f"not in this machine's Open vSwitch, so without queues: {_some(away)}")
         trunks = {a: port for a, port in local.items() if a[1] in topology.dpids}
         edges = {a: port for a, port in local.items() if a not in trunks}
-        self._widen_links(trunks.values(), max((port.mtu for port in edges.values()), default=0))
+        self._widen_links(trunks.values(), max((p.mtu for p in edges.values()), default=_USUAL_MTU))
         self._stop_offload({arc: port for arc, port in edges.items() if port.userspace})
         if any(port.userspace for port in local.values()):
             self._widen_buffers()
 
-        shapes = {local[a].name: p.shape for p in ports if (a := (p.switch, p.towards)) in local}
+        wanted = {(port.switch, port.towards): port.shape for port in ports}
+        shapes = {local[arc].name: shape for arc, shape in wanted.items() if arc in local}
+        if bare := [f"{a} -> {b}" for a, b in wanted if (a, b) not in local and a not in away]:
+            self._once(
+                f"a port that is missing or a patch port can have no queues, "
+                f"so nothing is guaranteed on {_some(bare)}"
+            )
         before, to_hosts = self._keeper.ports, {port.name for port in edges.values()}
         self._keeper = QueueKeeper(shapes, to_hosts)
         self._hand_back(before.keys() - shapes.keys())
