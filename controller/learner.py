@@ -109,8 +109,10 @@ class Learner:
         outfitter.look()
         cabling = self._cabling
         for dpid in cabling.switches.keys() - outfitter.bridges.keys() - self.scout.connected_dpids:
-            del cabling.switches[dpid]
+            if cabling.switches[dpid].local:
+                del cabling.switches[dpid]
         for dpid in cabling.switches.keys() & outfitter.bridges.keys():
+            cabling.switches[dpid].local = True
             for number, port in outfitter.bridges[dpid].items():
                 end = End(dpid, number)
                 cabling.jack(end).shaping = outfitter.shaping.get(port.name)
@@ -118,15 +120,21 @@ class Learner:
                     cabling.seen(end, Station(host.ip, host.mac, host.name))
 
 
+class _Outline(msgspec.Struct):
+    version: int
+
+
 def _load(file: Path) -> Cabling:
     """Beside a store it must be there: an empty network would end every reservation."""
     try:
         if not file.exists() and not any(file.parent.glob("*.sqlite")):
             _save(file, Cabling())
-        cabling = msgspec.json.decode(file.read_bytes(), type=Cabling)
-        if cabling.version != FORMAT_VERSION:
-            raise ValueError(f"its format is version {cabling.version}, not {FORMAT_VERSION}")
-    except (OSError, ValueError) as error:
+        text = file.read_bytes()
+        if (version := msgspec.json.decode(text, type=_Outline).version) != FORMAT_VERSION:
+            raise ValueError(f"its format is version {version}, not {FORMAT_VERSION}")
+        cabling = msgspec.json.decode(text, type=Cabling)
+        cabling.topology(None, 1)  # which reads the hosts' addresses
+    except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
         why = getattr(error, "strerror", error)
         raise StoreError(
             f"{file}: cannot be used: {why}. Restore it, or give another --store"

@@ -72,12 +72,14 @@ class Scout:
         self._now, self._relays = now, 0
         if regular := now >= self._probe_due:
             self._probe_due = now + _PROBE_S
-        ends = [
-            End(dpid, number)
+        ends = {
+            End(dpid, number): port.hw_addr
             for dpid, datapath in self._datapaths.items()
             for number, port in datapath.ports.copy().items()
             if number <= ofp.OFPP_MAX and codec.port_is_up(port)
-        ]
+        }
+        for end, mac in ends.items():
+            self._cabling.found(end, mac)
         self._since_s = {end: self._since_s.get(end, now) for end in ends}
         for end, since_s in self._since_s.items():
             if now < since_s + _NEW_S or (regular and not self._cabling.is_trunk(end)):

@@ -26,19 +26,23 @@ class Station(Struct, frozen=True):
     """Mininet's for it, if it is on this machine."""
 
 
-class Jack(Struct, omit_defaults=True):
+class Jack(Struct, omit_defaults=True, forbid_unknown_fields=True):
     hears: End | None = None
     station: Station | None = None
     shaping: Shaping | None = None
     """What it had before it got our queues."""
+    mac: str = ""
+    """The port's own."""
 
 
-class Switch(Struct):
+class Switch(Struct, forbid_unknown_fields=True):
     name: str
     jacks: dict[int, Jack] = {}
+    local: bool = False
+    """Whether it was in this machine's Open vSwitch. Of no other can we know that it has gone."""
 
 
-class Cabling(Struct):
+class Cabling(Struct, forbid_unknown_fields=True):
     """A link or host that falls silent is kept. It goes when something else takes its port."""
 
     version: int = FORMAT_VERSION
@@ -59,8 +63,16 @@ class Cabling(Struct):
             for port, jack in sorted(switch.jacks.items()):
                 yield End(dpid, port), jack
 
+    def found(self, end: End, mac: str) -> None:
+        """A port with another address was made anew, as in each run of Mininet."""
+        jack = self.jack(end)
+        if jack.mac not in ("", mac):
+            jack.hears = None
+            jack.station = jack.station if jack.station and jack.station.name else None
+        jack.mac = mac
+
     def heard(self, sender: End, receiver: End) -> None:
-        if sender.dpid in self.switches:
+        if sender.dpid in self.switches and sender != receiver:  # a host may echo a probe
             self.jack(receiver).hears = sender
 
     def is_trunk(self, end: End) -> bool:

@@ -1,10 +1,11 @@
 """Fits the records of a lone broker to a network that has changed under them."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from controller.brokers.ledger import Ledger
 from controller.brokers.node import Write
 from controller.brokers.records import Booking, Claim, Record, Reservation
 from controller.pipeline.lsp import METERS
@@ -20,7 +21,13 @@ def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
         claimed[claim.terms.key].update(claim.arcs)
     hosts, writes = {host.name: host for host in topology.hosts}, []
     meters: dict[str, set[int]] = defaultdict(set)
-    for held in (record for record in records if isinstance(record, Reservation)):
+    reservations = [record for record in records if isinstance(record, Reservation)]
+
+    def has_left_its_switch(held: Reservation) -> bool:
+        src = hosts.get(held.request.src)
+        return not (src and held.placement and held.placement.route.path[0] == src.switch)
+
+    for held in sorted(reservations, key=has_left_its_switch):  # those that stay keep their meters
         src, dst = hosts.get(held.request.src), hosts.get(held.request.dst)
         if not src or not dst:
             lost.add(held.id)
@@ -46,12 +53,19 @@ def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
 
 
 def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
-    """The keys of the flows on links that have gone, or that have shrunk below their load."""
+    """The keys of the flows on links that have gone, or that have shrunk below their load.
+
+    Where the flows that have started still fit, only the bookings ahead give way.
+    """
     room = {a: topology.reservable_bps(k) for k in topology.limited_links for a in k.arcs}
-    rates: dict[Arc, Counter[int]] = defaultdict(Counter)
+    arcs = {arc for claim in claims for arc in claim.arcs}
+    ledger = Ledger({arc: room.get(arc, -1) for arc in arcs})
     for claim in claims:
-        for arc in claim.arcs:
-            rates[arc][claim.terms.key] = max(
-                rates[arc][claim.terms.key], 0 if claim.terms.start_s else claim.rate_bps
-            )
-    return {key for arc, on in rates.items() if on.total() > room.get(arc, -1) for key in on}
+        ledger.restore(claim)
+    full_now = {arc for arc in arcs if ledger.booked_bps[arc] > ledger.reservable_bps[arc]}
+    full_ever = full_now | {arc for arc in arcs if ledger.available_bps(arc, 0.0) < 0}
+    return {
+        claim.terms.key
+        for claim in claims
+        if not (full_ever if claim.terms.start_s else full_now).isdisjoint(claim.arcs)
+    }

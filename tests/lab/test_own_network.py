@@ -105,6 +105,10 @@ class Machine:
         finally:
             print(self.log)
 
+    def await_ping(self, host, address):
+        """ping gives up once three ARP requests have gone unanswered, whatever its deadline."""
+        self.run(*self.on(host, "timeout", 60, "sh", "-c", f"until ping -c1 {address}; do :; done"))
+
     def iperf(self, src, dst, address, port, *words):
         limit = "timeout", 60, "iperf3", "-p", port
         server = self.start(
@@ -201,7 +205,7 @@ def test_hosts_are_learnt_by_arp_and_an_app_runs_beside_the_broker(machine, tmp_
     machine.qoslab("controller", "--no-queues", "--app", "count.py")
     machine.mn("--topo", "linear,3")
     machine.await_network(3, 2, 0)
-    machine.run(*machine.on("h1", "ping", "-c", 1, "-w", 30, "10.0.0.3"))
+    machine.await_ping("h1", "10.0.0.3")
     machine.await_network(3, 2, 2)
     assert machine.client.reserve(ReservationRequest("10.0.0.1", "s3", 10**6)).admitted
     eventually(lambda: re.search(r"switch 3 has \d+ flows", machine.log), "the app's line")
@@ -219,3 +223,14 @@ def test_an_agent_keeps_the_queues_of_a_network_that_a_file_describes(machine, t
     agent.terminate()
     assert agent.wait(60) == 0
     assert machine.run("ovs-vsctl", "list", "QoS") == ""
+
+
+def test_hosts_that_were_learnt_by_arp_are_learnt_again_in_the_next_mininet(machine):
+    machine.qoslab("controller", "--no-queues")
+    first = machine.mn("--topo", "linear,2")
+    machine.await_network(2, 1, 0)
+    machine.await_ping("h1", "10.0.0.2")
+    first.communicate("exit\n", timeout=60)
+    machine.mn("--topo", "single,2")  # h2 has another MAC, and the port that led to s2
+    eventually(lambda: machine.log.count("*** Starting CLI") == 2, "the second Mininet", 90)
+    machine.await_ping("h1", "10.0.0.2")

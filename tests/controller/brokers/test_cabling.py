@@ -110,3 +110,40 @@ def test_a_flow_follows_its_host_and_ends_with_it(triangle):
     )
     del triangle.switches[2]
     assert changed(cluster, learnt(triangle)).leftovers() == {}
+
+
+def test_a_flow_that_follows_its_host_disturbs_none_that_was_there(triangle):
+    cluster = Cluster(learnt(triangle))
+    cluster.reserve("h1", "h2", 8 * M)
+    there = cluster.reserve("h3", "h2", 8 * M)
+    triangle.seen(End(3, 8), Station("10.0.0.1", "02:00:00:00:00:01", "h1"))
+    assert there in changed(cluster, learnt(triangle)).listed()
+
+
+def test_bookings_ahead_leave_a_link_that_has_shrunk_and_running_flows_stay(triangle):
+    cluster = Cluster(old := learnt(triangle))
+    running = cluster.reserve("h1", "h2", 3 * M)
+    assert cluster.reserve("h1", "h2", 3 * M, start_in_s=100).path == running.path
+    shrunk = replace(old.links[0], capacity_bps=5 * M)
+    kept, ahead = changed(cluster, replace(old, links=(shrunk, *old.links[1:]))).listed()
+    assert (kept, ahead.path, ahead.state) == (running, ("s1", "s3", "s2"), State.SCHEDULED)
+
+
+def test_a_host_that_echoes_a_probe_stays_a_host(triangle):
+    before = learnt(triangle)
+    triangle.heard(End(3, 9), End(3, 9))
+    assert learnt(triangle) == before
+
+
+def test_a_port_that_was_made_anew_is_learnt_anew(triangle):
+    triangle.seen(End(1, 8), Station("10.0.0.8", "02:00:00:00:00:08"))
+    before = learnt(triangle)
+
+    def find_ports(mac):
+        for port in (2, 8, 9):
+            triangle.found(End(1, port), mac)
+        return learnt(triangle)
+
+    assert find_ports("02:00:00:00:01:01") == find_ports("02:00:00:00:01:01") == before
+    after = find_ports("02:00:00:00:01:02")
+    assert (after.ports["s1"], len(after.links)) == ({"h1": 9, "s3": 3}, 2)
