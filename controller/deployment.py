@@ -1,5 +1,6 @@
 """What each broker of a network is told at its start, and the lab that goes with it."""
 
+import re
 import sys
 import zlib
 from collections.abc import Mapping
@@ -54,6 +55,8 @@ class Deployment(msgspec.Struct, frozen=True):
     def check(self, area: int, listen: Address, api: Address) -> None:
         """Raises InputError if the broker could not work, or would be open to anyone."""
         self.settings.check(self.topology)
+        if re.match(r"etcds?(:(?!//)|//)", self.store):  # as a folder, it would start empty
+            raise InputError("--store: write it like etcd://one:2379,two:2379,three:2379/qoslab")
         areas = self.topology.areas
         if area not in areas:
             raise InputError(

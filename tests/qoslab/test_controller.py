@@ -27,6 +27,7 @@ TOKEN = "--access", "access.yaml"
             ["ran", *(["--cert", "access.yaml", "--key", "access.yaml", "--ca", "access.yaml"])],
             "as PEM",
         ),
+        (["ran", "--store", "etcd:/one"], "--store: write it like etcd://"),
         (["ran", "--store", "access.yaml"], "--store: cannot make access.yaml"),
     ],
 )
