@@ -11,6 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from topologies.errors import InputError, suggest
+from topologies.text import folded
 
 BACKBONE = 0
 MAX_AREAS = 64
@@ -172,13 +173,26 @@ class Topology(Struct, frozen=True, dict=True):
             | {host.name: host for host in self.hosts}
         )
 
+    @cached_property
+    def _aliases_by_folded(self) -> dict[str, list[str]]:
+        alike: dict[str, list[str]] = {}
+        for name in (*self.switches, *(host.name for host in self.hosts)):
+            alike.setdefault(folded(name), []).append(name)
+        return alike
+
     def host(self, alias: str) -> Host:
-        """Finds a host by its name, its address, or its switch's name."""
+        """Finds a host by its name, its address, or its switch's name, in any letter case."""
         try:
             return self._hosts_by_alias[alias]
         except KeyError:
             if alias in self.dpids:
                 raise InputError(f"switch {alias!r} has no host: add one under `hosts`") from None
+            alike = self._aliases_by_folded.get(folded(alias), [])
+            if len(alike) == 1:
+                return self.host(alike[0])
+            if alike:
+                choices = " or ".join(map(repr, alike))
+                raise InputError(f"{alias!r} may be {choices}: mind the letter case") from None
             names = [host.name for host in self.hosts] + [host.switch for host in self.hosts]
             raise InputError(f"unknown host {alias!r}: {suggest(alias, names)}") from None
 

@@ -1,70 +1,163 @@
 """Reads CSV files as people and spreadsheets save them, a row at a time."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
-from typing import TextIO, TypeVar
+from typing import TypeVar
 
-from topologies.document import encoding_of, undecodable
-from topologies.errors import InputError, suggest
+from topologies.errors import InputError
+from topologies.numerals import OTHER_MARK, doubt_about, read_numeral
+from topologies.table_header import NOTES, Header, find_header
+from topologies.text import UNDECODED, read_lines, undecodable
 
-_LINES_ABOVE_HEADER = 20
-_MAX_LINE = 2**16
-_DECIMAL = re.compile(r"([0-9]*)([.,])([0-9]+)")
+_BARE_POINT = ".", False
+_WHOLE = re.compile(r"[0-9]{1,12}$")
+_SURE_POINT = re.compile(r"(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]{1,12}(\.[0-9]{1,6})?$")
+_ANY_POINT = re.compile(r"[0-9]{1,12}(\.[0-9]{1,6})?$")
 
 T = TypeVar("T")
+
+
+class Table:
+    """Iterating gives each row's cells in the order of `columns`, with "" for one left out.
+
+    Read it to the end before acting on it: a later row can put an earlier number in doubt.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
+        self.path, self.columns = path, (*required, *optional)
+        self._required, self._optional, self._aliases = required, optional, aliases or {}
+        self.line = 0
+        # By mark, and by whether the cell has a unit: a spreadsheet writes bare numbers in its
+        # own locale, but leaves 1.5M as it was typed.
+        self._sure: set[tuple[str, bool]] = set()
+        self._doubts: dict[tuple[str, bool], InputError] = {}
+        self.is_plain = _WHOLE.match
+        """Whether `float` may read a cell in place of `number`, which would learn nothing by it."""
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.path}, line {line or self.line}: {message}")
+
+    def __iter__(self) -> Iterator[tuple[str, ...]]:
+        lines = read_lines(self.path)
+        try:
+            header = find_header(self.path, lines, self._required, self._optional, self._aliases)
+            yield from self._rows(lines, header)
+        except csv.Error as error:
+            raise self.error(
+                f"not valid CSV from here on ({error}): look for an unclosed quote", self.line + 1
+            ) from None
+        self._settle_doubts(usual="," if header.delimiter == ";" else ".")
+
+    def _rows(self, lines: Iterator[str], header: Header) -> Iterator[tuple[str, ...]]:
+        """The loop that every call of a trace goes through: what is unusual is done elsewhere."""
+        width, needed = len(header.columns), len(self._required)
+        places = {column: place for place, column in enumerate(header.columns)}
+        in_order = itemgetter(*(places.get(column, width) for column in self.columns))
+        headless = "" in places
+        reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
+        self.line = header.line
+        for raw in reader:
+            self.line += 1
+            if header.line + reader.line_num != self.line:
+                raise self.error(
+                    "a quote is not closed, or a cell has a line break: close or remove it"
+                )
+            cells = list(map(str.strip, raw))
+            if cells == header.cells:  # of a second file that was joined on
+                continue
+            if headless or len(cells) != width or cells[0] < "$":  # as "" and "#" are
+                if _is_remark(cells):
+                    continue
+                cells = self._fitted(cells, header)
+            cells.append("")
+            row = in_order(cells)
+            if "" in row[:needed]:
+                if _is_remark(cells):
+                    continue
+                empty = self.columns[row.index("")]
+                raise self.error(f"{empty} is empty: fill it in, or remove the row")
+            yield row
+
+    def _fitted(self, cells: list[str], header: Header) -> list[str]:
+        columns = header.columns + [""] * (len(cells) - len(header.columns))
+        if not columns[0] and cells[0].isdecimal():
+            columns[0] = NOTES  # pandas numbers its rows in a column with no heading
+        stray = any(cell and not column for cell, column in zip(cells, columns, strict=False))
+        if not stray and header.delimiter == "," and len(cells) > len(header.columns):
+            # A decimal comma outside quotes pushes an empty last cell out.
+            stray = any(a.isdecimal() and b[:1].isdecimal() for a, b in pairwise(cells))
+        if stray:
+            raise self.error(
+                "a cell has no column above it: "
+                "remove it, or put quotes round a name or number that has a comma"
+            )
+        return (cells + [""] * len(header.columns))[: len(header.columns)]
+
+    def text(self, column: str, cell: str, parser: Callable[[str], T], line: int = 0) -> T:
+        if UNDECODED in cell:
+            raise undecodable(self.path, line or self.line)
+        try:
+            return parser(cell)
+        except InputError as error:
+            raise self.error(f"{column}: {error}", line) from None
+
+    def number(self, column: str, cell: str, parser: Callable[[str], T], line: int = 0) -> T:
+        """As `text`, for a cell that may have a decimal comma or thousands separators."""
+        plain, mark, doubtful = read_numeral(cell)
+        if mark:
+            kind = mark, not cell[-1].isdecimal()
+            if not doubtful:
+                self._sure.add(kind)
+            elif kind not in self._doubts:
+                self._doubts[kind] = self.error(f"{column}: {doubt_about(cell, mark)}", line)
+            if _BARE_POINT in self._sure:
+                self.is_plain = (_ANY_POINT if _BARE_POINT in self._doubts else _SURE_POINT).match
+        return self.text(column, plain, parser, line)
+
+    def _settle_doubts(self, usual: str) -> None:
+        """1,500 is one and a half where the file's other numbers, or its separator, say so."""
+        for (mark, has_unit), doubt in self._doubts.items():
+            shown = (mark, has_unit) in self._sure
+            rival = OTHER_MARK[mark], has_unit
+            if rival in self._sure or not (shown or (mark == usual and rival not in self._doubts)):
+                raise doubt
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A name may start with # too, so among several cells only "# " marks a comment."""
+    filled = sum(map(bool, cells))
+    return not filled or cells[0].startswith(("#", "```", "\x1a") if filled == 1 else "# ")
 
 
 class Row:
     """One row's cells by column. An empty cell counts as left out."""
 
-    def __init__(self, table: "_Table", line: int, cells: dict[str, str]) -> None:
+    def __init__(self, table: Table, cells: tuple[str, ...]) -> None:
         self._table = table
-        self.line = line
-        self.cells = cells
+        self.line = table.line
+        self.cells = {name: cell for name, cell in zip(table.columns, cells, strict=True) if cell}
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self._table.path}, line {self.line}: {message}")
+        return self._table.error(message, self.line)
 
     def text(self, column: str, parser: Callable[[str], T]) -> T:
-        try:
-            return parser(self.cells[column])
-        except InputError as error:
-            raise self.error(f"{column}: {error}") from None
+        return self._table.text(column, self.cells[column], parser, self.line)
 
     def number(self, column: str, parser: Callable[[str], T]) -> T:
-        """As `text`, for a cell that may have a decimal comma."""
-        return self.text(column, lambda cell: parser(self._table.with_point(cell, self.line)))
+        return self._table.number(column, self.cells[column], parser, self.line)
 
     def optional(self, column: str, parser: Callable[[str], T], default: T) -> T:
         return self.number(column, parser) if column in self.cells else default
-
-
-class _Table:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.delimiter = ","
-        self._mark: tuple[str, int] | None = None
-
-    def with_point(self, cell: str, line: int) -> str:
-        if not (found := _DECIMAL.match(cell)):
-            return cell
-        whole, mark, fraction = found.groups()
-        could_be_thousands = len(fraction) == 3 and whole.strip("0")
-        if mark == "," and could_be_thousands and self.delimiter != ";":
-            raise InputError(
-                f"the comma in {cell!r} may mark decimals or thousands: "
-                f"write {whole}.{fraction} or {whole}{fraction}"
-            )
-        self._mark = self._mark or (mark, line)
-        if self._mark[0] != mark:
-            raise InputError(
-                f"{cell!r} has {mark!r} where line {self._mark[1]} has {self._mark[0]!r}, so one "
-                "may mark thousands: use one decimal mark, and none for thousands"
-            )
-        return cell.replace(",", ".", 1)
 
 
 def read_rows(
@@ -73,82 +166,6 @@ def read_rows(
     optional: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
 ) -> Iterator[Row]:
-    table = _Table(path)
-    try:
-        with (
-            path.open("rb") as raw,  # only once, as it may be a pipe
-            io.TextIOWrapper(raw, encoding_of(raw.peek(4)), newline="") as file,
-        ):
-            lines = _lines(file, path)
-            above, columns = _header(table, lines, required, optional, aliases or {})
-            reader = csv.reader(lines, delimiter=table.delimiter, skipinitialspace=True)
-            last = above
-            for cells in reader:
-                first, last = last + 1, above + reader.line_num
-                if row := _row(table, first, columns, cells):
-                    for column in required:
-                        if column not in row.cells:
-                            raise row.error(f"{column} is empty: fill it in, or remove the row")
-                    yield row
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except UnicodeError:
-        if path.is_file():
-            raise undecodable(path) from None
-        raise InputError(f"{path}: not UTF-8 text: convert it to UTF-8") from None
-    except csv.Error as error:
-        raise InputError(f"{path}: not valid CSV ({error}): look for an unclosed quote") from None
-
-
-def _lines(file: TextIO, path: Path) -> Iterator[str]:
-    while line := file.readline(_MAX_LINE):
-        if len(line) == _MAX_LINE:
-            raise InputError(f"{path}: a line is over {_MAX_LINE} characters: is this a CSV file?")
-        yield line
-
-
-def _row(table: _Table, line: int, columns: list[str], cells: list[str]) -> Row | None:
-    filled = {index: text for index, cell in enumerate(cells) if (text := cell.strip())}
-    if any("\n" in text or "\r" in text for text in filled.values()):
-        raise InputError(f"{table.path}, line {line}: a quote is not closed: close or remove it")
-    # A name may start with # too, so among several cells only "# " marks a comment.
-    if not filled or filled.get(0, "").startswith("#" if len(filled) == 1 else "# "):
-        return None
-    if any(index >= len(columns) or not columns[index] for index in filled):
-        raise InputError(
-            f"{table.path}, line {line}: a cell has no column above it: "
-            "remove it, or put quotes round a name or number that has a comma"
-        )
-    return Row(table, line, {columns[index]: text for index, text in filled.items()})
-
-
-def _header(
-    table: _Table,
-    lines: Iterator[str],
-    required: Sequence[str],
-    optional: Sequence[str],
-    aliases: Mapping[str, str],
-) -> tuple[int, list[str]]:
-    """The first line that names two columns. Titles and comments may stand above it."""
-    known = [*required, *optional]
-    for number, line in zip(range(1, _LINES_ABOVE_HEADER + 2), lines, strict=False):
-        bare = line.removeprefix("#")  # NumPy writes its header as a comment
-        for table.delimiter in ",;\t":
-            cells = next(csv.reader([bare], delimiter=table.delimiter, skipinitialspace=True), [])
-            names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
-            columns = [aliases.get(name, name) for name in names]
-            if len(set(columns) & set(known)) < 2 or (bare != line and columns[0] not in known):
-                continue
-            where = f"{table.path}, line {number}"
-            for column in filter(None, columns):
-                if column not in known:
-                    raise InputError(
-                        f"{where}: unknown column {column!r}: {suggest(column, known)}"
-                    )
-                if columns.count(column) > 1:
-                    raise InputError(f"{where}: column {column!r} is given twice: remove one")
-            for column in required:
-                if column not in columns:
-                    raise InputError(f"{where}: column {column!r} is missing: add it")
-            return number, columns
-    raise InputError(f"{table.path}: no header was found: start it with {','.join(required)}")
+    """Handier than a `Table`, and slower."""
+    table = Table(path, required, optional, aliases)
+    return (Row(table, cells) for cells in table)

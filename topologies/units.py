@@ -4,10 +4,13 @@ import re
 from decimal import Decimal
 
 from topologies.errors import InputError
+from topologies.numerals import with_point
 
 MAX_RATE_BPS = 10**12
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:[0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20}))\s*(\S*)\s*")
+_QUANTITY = re.compile(
+    r"([-+]?(?:[0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})(?:[eE][-+]?[0-9]{1,2})?)\s*(\S*)"
+)
 # A capital B means bytes unless it starts "Bit", so that one letter is matched by case.
 _RATE_UNIT = re.compile(r"([kmg]?)(?:bits?(?:/s|/sec)?|(?-i:b)(?:ps|/s)?)?", re.IGNORECASE)
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
@@ -15,11 +18,11 @@ _SECONDS = {"us": "1e-6", "ms": "1e-3", "s": "1", "min": "60", "h": "3600"}
 
 
 def _split(text: str, kind: str, examples: str) -> tuple[Decimal, str]:
-    found = _QUANTITY.fullmatch(text)
+    found = _QUANTITY.fullmatch(with_point(text.strip()))
     if not found:
         raise InputError(f"{text!r} is not a {kind}: write it like {examples}")
-    if "," in text:
-        raise InputError(f"{text!r} has a comma (decimals take a point): write it like {examples}")
+    if "," in found[2]:
+        raise InputError(f"{text!r} has a stray comma: write it like {examples}")
     return Decimal(found[1]), found[2]
 
 
@@ -83,9 +86,9 @@ def parse_share(text: str) -> float:
 
 
 def parse_priority(text: str) -> int:
-    if not re.fullmatch("[0-7]", text.strip()):
+    if not re.fullmatch(r"[0-7](\.0)?", text.strip()):
         raise InputError(f"{text!r} is not a priority: give 0, the highest, to 7, the default")
-    return int(text)
+    return int(float(text))  # pandas writes 3.0 in a column that has empty cells
 
 
 def format_rate(rate_bps: int) -> str:

@@ -1,24 +1,31 @@
 """Reads a CSV trace of calls, without holding it in memory."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
 from topologies.errors import InputError
 from topologies.model import Topology
-from topologies.table import read_rows
+from topologies.table import Table
 from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
 from traffic.call import Call, rounded
 
 _REQUIRED = "time", "src", "dst", "rate", "duration"
 _OPTIONAL = "class", "max_delay", "max_loss", "priority"
-_ALIASES = {"source": "src", "destination": "dst", "from": "src", "to": "dst"}
+_ALIASES = {
+    "source": "src",
+    "destination": "dst",
+    "from": "src",
+    "to": "dst",
+    **{f"{name}_{unit}": name for name in ("time", "duration") for unit in ("s", "(s)", "[s]")},
+}
 _NUMBER = re.compile(r"([0-9]{1,12}(\.[0-9]*)?|\.[0-9]+)([eE][-+]?0?[0-9])?")
 
-_rate = lru_cache(1024)(parse_rate)
+T = TypeVar("T")
 
 
 def _seconds(text: str) -> float:
@@ -33,18 +40,32 @@ def _length(text: str) -> float:
 
 def read_trace(path: Path, topology: Topology) -> Iterator[Call]:
     """In the file's order, which need not be that of time."""
-    for row in read_rows(path, _REQUIRED, _OPTIONAL, _ALIASES):
-        src, dst = row.text("src", topology.host), row.text("dst", topology.host)
-        if src is dst:
-            raise row.error(f"src and dst are the same host, {src.name}: name two different ones")
-        yield Call(
-            row.number("time", _seconds),
-            src.name,
-            dst.name,
-            row.number("rate", _rate),
-            row.number("duration", _length),
-            row.optional("class", parse_class, "ef"),
-            max_delay_ms=row.optional("max_delay", parse_ms, None),
-            max_loss=row.optional("max_loss", parse_share, None),
-            priority=row.optional("priority", parse_priority, LOWEST_PRIORITY),
+    table = Table(path, _REQUIRED, _OPTIONAL, _ALIASES)
+
+    def hosts(column: str) -> Callable[[str], str]:
+        return lru_cache(2**15)(lambda cell: table.text(column, cell, topology.host).name)
+
+    def values(column: str, parse: Callable[[str], T], default: T) -> Callable[[str], T]:
+        """These columns repeat a few values, so each is parsed once."""
+        return lru_cache(1024)(lambda cell: table.number(column, cell, parse) if cell else default)
+
+    src_of, dst_of = hosts("src"), hosts("dst")
+    rate_of, class_of = values("rate", parse_rate, 0), values("class", parse_class, "ef")
+    delay_of, loss_of = values("max_delay", parse_ms, None), values("max_loss", parse_share, None)
+    priority_of = values("priority", parse_priority, LOWEST_PRIORITY)
+    for time, src, dst, rate, duration, traffic_class, max_delay, max_loss, priority in table:
+        call = Call(
+            float(time) if table.is_plain(time) else table.number("time", time, _seconds),
+            src_of(src),
+            dst_of(dst),
+            rate_of(rate),
+            (table.is_plain(duration) and float(duration))
+            or table.number("duration", duration, _length),
+            class_of(traffic_class),
+            max_delay_ms=delay_of(max_delay),
+            max_loss=loss_of(max_loss),
+            priority=priority_of(priority),
         )
+        if call.src == call.dst:
+            raise table.error(f"src and dst are the same host, {call.src}: name two different ones")
+        yield call

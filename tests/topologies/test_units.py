@@ -25,6 +25,15 @@ def test_every_spelling_of_a_rate_means_the_same(text):
     ("parse", "text", "value"),
     [
         (parse_rate, "4.1M", 4_100_000),
+        (parse_rate, "1,5M", 1_500_000),
+        (parse_rate, "1.500k", 1500),
+        (parse_rate, "1,5000k", 1500),
+        (parse_rate, "1,500,000 bit/s", 1_500_000),
+        (parse_rate, "1.500,5k", 1_500_500),
+        (parse_rate, "1 500k", 1_500_000),
+        (parse_rate, "1'500.5k", 1_500_500),
+        (parse_rate, "1.5e6bps", 1_500_000),
+        (parse_ms, "0,125ms", 0.125),
         (parse_ms, "20ms", 20),
         (parse_ms, "1.5 s", 1500),
         (parse_ms, "500us", 0.5),
@@ -49,7 +58,8 @@ def test_quantities_are_read_exactly(parse, text, value):
         (parse_rate, "2MB", "in bits a second: write it like 2M"),
         (parse_rate, "2MBps", "in bits a second"),
         (parse_rate, "2Mibit", "like 2M"),
-        (parse_rate, "1,5M", "like 2M"),
+        (parse_rate, "1,500k", "decimals or thousands: write 1,5000k or 1500k"),
+        (parse_rate, "1,5,0M", "like 2M"),
         (parse_rate, "", "like 2M"),
         (parse_rate, "inf", "like 2M"),
         (parse_rate, "0M", "above zero"),
@@ -72,7 +82,7 @@ def test_a_bad_quantity_is_quoted_with_the_way_out(parse, text, way_out):
 
 @pytest.mark.parametrize(
     ("parse", "text"),
-    [(parse_ms, "0,5ms"), (parse_share, "0,1%"), (parse_ms, "0-5ms"), (parse_share, "0.0.1%")],
+    [(parse_ms, "0;5ms"), (parse_share, "0,,1%"), (parse_ms, "0-5ms"), (parse_share, "0.0.1%")],
 )
 def test_what_only_begins_with_a_zero_is_not_read_as_zero(parse, text):
     with pytest.raises(InputError, match="write it like"):

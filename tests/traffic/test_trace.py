@@ -56,7 +56,7 @@ def test_a_trace_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         (CLEAN.replace("0.25", ""), "line 3: duration is empty"),
         (CLEAN.replace("0.5", "0,5"), "line 2: a cell has no column"),
         (CLEAN.replace("10", '"1,000"'), "line 2: duration: .* decimals or thousands"),
-        (SEMICOLONS.replace("10", "1.000"), "line 2: duration: .* one may mark thousands"),
+        (SEMICOLONS.replace("10", "1.000"), "line 2: duration: .* decimals or thousands"),
         (CLEAN.replace("New", '"New'), "line 2: a quote is not closed"),
         (CLEAN.replace("class", "clas"), "line 1: unknown column 'clas': did you mean 'class'"),
         ("time,src,dst,rate\n", "line 1: column 'duration' is missing"),

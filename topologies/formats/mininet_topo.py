@@ -12,12 +12,12 @@ from mininet import topo as plain
 from mininet.topolib import TorusTopo, TreeTopo
 from mininet.util import splitArgs
 
-from topologies.document import read_text
 from topologies.errors import InputError, suggest
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
 from topologies.formats.quantities import in_unit
 from topologies.formats.sketch import Edge, Node, Sketch, few, some
 from topologies.model import Host
+from topologies.text import read_text
 from topologies.units import format_rate, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")

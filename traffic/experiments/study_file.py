@@ -49,9 +49,7 @@ def read_study(path: Path, effort: Effort) -> Study:
         except InputError as error:
             raise fields["topology"].error(str(error)) from None
     scale = fields["scale"].choice(["calls", "rate", "size"]) if "scale" in fields else "calls"
-    loads = (
-        [item.number(0.001, 1000) for item in fields["loads"].items()] if "loads" in fields else []
-    )
+    loads = fields["loads"].numbers(0.001, 1000) if "loads" in fields else []
     loads = sorted(set(loads or [1.0]))
     if workload.trace and loads != [1]:
         raise fields["loads"].error("a trace cannot be scaled: drop this, or describe the traffic")
