@@ -53,7 +53,7 @@ class PathQueue(Policy):
             return no_path(demand)
         if feasible := [candidate for candidate in candidates if not candidate.pruned]:
             return self._select(feasible, demand).path
-        said = "; ".join(f"on {', '.join(c.path)} {c.pruned}" for c in candidates)
+        said = "; ".join(f"on {' -> '.join(c.path)}, {c.pruned}" for c in candidates)
         return Refusal(
             f"no LSP can take {format_rate(demand.rate_bps)} now: {said}", cause="queues"
         )
@@ -103,8 +103,9 @@ class PathQueue(Policy):
     ) -> str | None:
         limits = LIMITS[demand.traffic_class[:2]]
         if free_bps < (needed_bps := self._needed_bps(demand)):
-            free, needed = format_rate(round(free_bps)), format_rate(round(needed_bps))
-            return f"bandwidth: {free} is idle, and {needed} is needed"
+            free, needed = format_rate(int(free_bps // 1000) * 1000), format_rate(round(needed_bps))
+            times = f"{needed_bps / demand.rate_bps:.2g} times the rate"
+            return f"bandwidth: {free} is idle, and {demand.traffic_class} needs {times}, {needed}"
         if delay_ms >= limits.delay_ms:
             return f"delay: {delay_ms:.1f} ms in the queues, and the limit is {limits.delay_ms:g}"
         if loss >= limits.loss:

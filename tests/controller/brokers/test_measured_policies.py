@@ -85,6 +85,11 @@ def test_table_1_prunes(traffic_class, load, pruned):
     assert [other.pruned for other in others] == [None, None]
 
 
+def test_a_refusal_says_why_more_than_the_rate_must_be_idle():
+    reason = Network(RAN, policy="path-queue").reserve("EGW", "ER0", 4 * M).reason
+    assert "10 Mbit/s is idle, and ef needs 3 times the rate, 12 Mbit/s" in reason
+
+
 def test_ef_takes_the_least_delay_and_af_ignores_it():
     network = Network(RAN, policy="path-queue", queues="wrr")
     for queue, name, hops in ((1, "ef", 2), (2, "af1", 1)):
