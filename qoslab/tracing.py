@@ -37,8 +37,10 @@ def _last(pattern: str, text: str) -> int | None:
 
 
 class Tracer:
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, inside: bool = False) -> None:
+        """A process `inside` the lab has the switches at hand, and cannot enter it again."""
         self._lab = lab
+        self._inside = inside
         self._bridges = {switch.name: switch.bridge for switch in lab.status.switches}
         self._queues = {number: name for name, number in lab.status.queues.items()}
 
@@ -101,7 +103,8 @@ class Tracer:
         return self._run("ovs-ofctl", "-O", "OpenFlow13", command, self._bridges[switch], argument)
 
     def _run(self, *words: str) -> str:
-        done = subprocess.run(self._lab.command(None, words), capture_output=True, text=True)
+        command = words if self._inside else self._lab.command(None, words)
+        done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode:
             raise QoslabError(f"`{' '.join(words)}` failed: {done.stderr.strip()}")
         return done.stdout

@@ -88,7 +88,8 @@ def lab(
             started.detach()
         else:
             click.echo(
-                "\nreserve, release, list, status, link and broker work here. exit ends the lab."
+                "\nreserve, resize, release, list, trace, status, link, switch and broker "
+                "work here. exit ends the lab."
             )
             _wait_for_prompt(started)
 

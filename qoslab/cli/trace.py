@@ -12,9 +12,12 @@ from topologies.errors import InputError
 @click.argument("ends", metavar="SRC DST | ID", nargs=-1, required=True)
 @click.option("--match", default="ip", help="Protocol and destination port, as udp:5001.")
 @click.option("--class", "traffic_class", default="be", help="How the sender marks its packets.")
+@click.option("--inside", is_flag=True, hidden=True)  # given by the lab's prompt
 @options.name_option
 @options.json_option
-def trace(ends: tuple[str, ...], match: str, traffic_class: str, name: str, as_json: bool) -> None:
+def trace(
+    ends: tuple[str, ...], match: str, traffic_class: str, inside: bool, name: str, as_json: bool
+) -> None:
     """Show a packet's way from SRC to DST, or a reservation's, from the switches' real tables."""
     from controller.api.client import Client
     from controller.pipeline.classes import CLASSES, parse_class, parse_match
@@ -26,7 +29,7 @@ def trace(ends: tuple[str, ...], match: str, traffic_class: str, name: str, as_j
     if len(ends) == 1:
         held = Client.of(lab.status).reservation(ends[0])
         ends, match = (held.src, held.dst), held.match
-    steps = list(Tracer(lab).follow(ends[0], ends[1], parse_match(match), dscp))
+    steps = list(Tracer(lab, inside).follow(ends[0], ends[1], parse_match(match), dscp))
     if as_json:
         for step in steps:
             print_json(step)

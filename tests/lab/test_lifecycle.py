@@ -81,11 +81,13 @@ def test_killing_the_labs_supervisor_ends_the_rest():
 
 def test_the_prompt_has_our_commands_beside_mininets():
     name = lab_name()
-    typed = "reserve A L --rate 2M\nreserve 'A\nlist\nh1 ping -c1 -w9 h12\niperf h1 h3\ndown\n"
+    typed = "reserve A L --rate 2M\nreserve 'A\nlist\ntrace A L\n"
+    typed += "h1 ping -c1 -w9 h12\niperf h1 h3\ndown\n"
     done = qoslab("lab", "hbb-example", "--name", name, input=typed)
     shown = done.stdout + done.stderr
     assert "admitted as 1-" in shown
     assert "Path and labels" in shown
+    assert "0 policed" in shown
     assert " 1 received" in shown
     assert "Mbits/sec" in shown
     assert name not in running_labs()

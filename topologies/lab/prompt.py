@@ -52,6 +52,10 @@ class Prompt(CLI):  # type: ignore[misc]
         """Show the reservations: list"""
         self._qoslab("list", line)
 
+    def do_trace(self, line: str) -> None:
+        """Show a packet's way through the switches: trace SRC DST, or trace ID"""
+        self._qoslab("trace", f"--inside {line}")
+
     def do_status(self, line: str) -> None:
         """Show the hosts, switches and brokers: status"""
         self._qoslab("status", line)
