@@ -52,6 +52,8 @@ def write_report(study: Study, results: Sequence[Results], folder: Path) -> None
     _write_csv(folder / "results.csv", points)
     if calls:
         _write_csv(folder / "calls.csv", calls)
+    else:  # an earlier study's would pass for this one's
+        (folder / "calls.csv").unlink(missing_ok=True)
     document = {
         "version": FORMAT_VERSION,
         "name": study.name,

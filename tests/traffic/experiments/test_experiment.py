@@ -77,6 +77,13 @@ def test_an_interrupted_sweep_goes_on_to_the_same_results(tmp_path):
     assert rows_of(tmp_path / "results/s/results.csv") == rows_of(tmp_path / "whole/results.csv")
 
 
+def test_an_earlier_studys_calls_do_not_stay_beside_new_results(tmp_path):
+    (tmp_path / "s.yaml").write_text(STUDY % "2s")
+    (tmp_path / "calls.csv").write_text("sweep,series,x,seed\n")
+    qoslab("experiment", "s.yaml", "--seeds", 1, "--out", ".", cwd=tmp_path)
+    assert [path.name for path in tmp_path.glob("*.csv")] == ["results.csv"]
+
+
 def test_the_routing_study_sets_the_paper_beside_ours(tmp_path):
     shown = qoslab("experiment", "routing", "--quick", "--no-lab", "--out", tmp_path).stdout
     assert "the paper's" in shown
