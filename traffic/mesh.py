@@ -6,7 +6,7 @@ from itertools import permutations
 
 from controller.brokers.broker import Broker
 from controller.brokers.messages import Envelope
-from controller.brokers.node import Announce, Program, Send
+from controller.brokers.node import Announce, Effect, Program, Send
 from controller.brokers.records import Decision, Request, Status
 from controller.brokers.settings import Settings
 from controller.routing.load import QueueLoad
@@ -61,7 +61,7 @@ class Mesh:
         waiting = deque(busy)
         while waiting:
             broker = waiting.popleft()
-            while effects := broker.take_effects():
+            while effects := self.effects_of(broker):
                 for effect in effects:
                     if type(effect) is Send:
                         waiting.append(peer := self._at(effect.to))
@@ -70,6 +70,9 @@ class Mesh:
                         broker.programmed(effect.ticket, None)
                     elif type(effect) is Announce:
                         self._follow(effect.decision, effect.event)
+
+    def effects_of(self, broker: Broker) -> list[Effect]:
+        return broker.take_effects()
 
     def deliver(self, sender: Broker, receiver: Broker, envelope: Envelope) -> None:
         receiver.receive(sender.node.area, envelope)

@@ -4,7 +4,8 @@ import logging
 import socket
 import threading
 
-from waitress.server import create_server
+from waitress.channel import HTTPChannel
+from waitress.server import BaseWSGIServer, create_server
 
 from controller.api.access import OPEN, Access
 from controller.api.events import MAX_LISTENERS
@@ -12,6 +13,13 @@ from controller.api.routes import MAX_BODY_BYTES, Backend, create_app
 
 _WORKERS = 32
 _MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
+
+
+class _Channel(HTTPChannel):
+    def handle_write(self) -> None:
+        """Waitress would spin while a worker is sending, and keep that worker from the GIL."""
+        with self.outbuf_lock:
+            super().handle_write()
 
 
 def serve_api(backend: Backend, listener: socket.socket, access: Access = OPEN) -> None:
@@ -25,4 +33,6 @@ def serve_api(backend: Backend, listener: socket.socket, access: Access = OPEN) 
         asyncore_use_poll=True,
         ident="qoslab",
     )
+    assert isinstance(server, BaseWSGIServer)
+    server.channel_class = _Channel
     threading.Thread(target=server.run, daemon=True).start()

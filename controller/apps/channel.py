@@ -8,6 +8,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import codec
+from controller.apps.changes import encode_change
 from controller.apps.fence import Fence
 from controller.pipeline.entries import Entry, Key
 from controller.pipeline.lsp import METERS, fence_range
@@ -170,7 +171,7 @@ class Channel:
 
     def _encode(self, stage: list[Change]) -> Iterable[tuple[Any, list[Key]]]:
         """Each message, with the entries that are in doubt if the switch refuses it."""
-        messages = [codec.encode_change(self.datapath, change, self._cookie) for change in stage]
+        messages = [encode_change(change, self._cookie) for change in stage]
         keys = [change.entry.key for change in stage]
         if self._fence and not self._owns_meters:
             return ((message, keys) for message in self._fence.around(self.datapath, messages))

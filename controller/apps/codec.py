@@ -1,4 +1,4 @@
-"""Translates between the pipeline's plain values and os-ken's OpenFlow 1.3 messages."""
+"""Reads os-ken's OpenFlow 1.3 messages as the pipeline's plain values, and makes link probes."""
 
 import struct
 from typing import Any
@@ -7,9 +7,8 @@ from os_ken.lib.packet import ethernet, lldp, packet
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from controller.pipeline.entries import CONTROLLER, Action, Failover, Flow, Meter, match
+from controller.pipeline.entries import Action, Failover, Flow, Meter, match
 from controller.pipeline.queues import CONTROL
-from controller.pipeline.sync import Change
 from controller.pipeline.tables import LLDP
 
 COOKIE_MASK = 0xFFFF_FFFF_FFFF_0000
@@ -17,7 +16,7 @@ _TIME = struct.Struct("!d")
 _COOKIE_TAG = 0x716C  # "ql"
 
 # Each verb's os-ken class, and the attribute that holds its argument.
-_VERBS: dict[str, tuple[Any, str | None]] = {
+VERBS: dict[str, tuple[Any, str | None]] = {
     "output": (parser.OFPActionOutput, "port"),
     "group": (parser.OFPActionGroup, "group_id"),
     "set_queue": (parser.OFPActionSetQueue, "queue_id"),
@@ -26,9 +25,7 @@ _VERBS: dict[str, tuple[Any, str | None]] = {
     "dec_mpls_ttl": (parser.OFPActionDecMplsTtl, None),
     "dec_ip_ttl": (parser.OFPActionDecNwTtl, None),
 }
-_VERB_OF = {kind: (verb, attribute) for verb, (kind, attribute) in _VERBS.items()}
-_METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
-_GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
+_VERB_OF = {kind: (verb, attribute) for verb, (kind, attribute) in VERBS.items()}
 _REFUSED = {
     ofp.OFPT_FLOW_MOD: "a flow",
     ofp.OFPT_METER_MOD: "a meter",
@@ -40,55 +37,6 @@ _REFUSED = {
 def cookie_of(area: int) -> int:
     """Marks a flow as this broker's. It reads and deletes no others."""
     return _COOKIE_TAG << 48 | area << 16
-
-
-def encode_change(datapath: Any, change: Change, cookie: int) -> Any:
-    verb, entry = change
-    if isinstance(entry, Meter):
-        band = parser.OFPMeterBandDrop(entry.rate_kbps, entry.burst_kbit)
-        flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
-        bands = [] if verb == "delete" else [band]
-        return parser.OFPMeterMod(datapath, _METER_COMMANDS[verb], flags, entry.id, bands)
-    if isinstance(entry, Failover):
-        buckets = [
-            parser.OFPBucket(watch_port=port, actions=[_encode_action(*a) for a in actions])
-            for port, actions in (() if verb == "delete" else entry.buckets)
-        ]
-        return parser.OFPGroupMod(datapath, _GROUP_COMMANDS[verb], ofp.OFPGT_FF, entry.id, buckets)
-    # Adding over an existing flow replaces it in one step, so that serves to modify as well.
-    return parser.OFPFlowMod(
-        datapath,
-        cookie=cookie,
-        cookie_mask=COOKIE_MASK,
-        table_id=entry.table,
-        command=ofp.OFPFC_DELETE_STRICT if verb == "delete" else ofp.OFPFC_ADD,
-        priority=entry.priority,
-        out_port=ofp.OFPP_ANY,
-        out_group=ofp.OFPG_ANY,
-        match=parser.OFPMatch(**dict(entry.match)),
-        instructions=[] if verb == "delete" else _instructions(entry),
-    )
-
-
-def _instructions(flow: Flow) -> list[Any]:
-    instructions = []
-    if flow.meter is not None:
-        instructions.append(parser.OFPInstructionMeter(flow.meter))
-    if flow.actions:
-        actions = [_encode_action(*action) for action in flow.actions]
-        instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
-    if flow.goto is not None:
-        instructions.append(parser.OFPInstructionGotoTable(flow.goto))
-    return instructions
-
-
-def _encode_action(verb: str, argument: object) -> Any:
-    if verb not in _VERBS:
-        return parser.OFPActionSetField(**{verb: argument})
-    kind, attribute = _VERBS[verb]
-    if (verb, argument) == ("output", CONTROLLER):
-        return kind(argument, ofp.OFPCML_NO_BUFFER)
-    return kind(argument) if attribute else kind()
 
 
 def decode_flow(stats: Any) -> Flow:

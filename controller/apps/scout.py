@@ -8,6 +8,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import codec
+from controller.apps.changes import encode_change
 from controller.brokers.cabling import Cabling, End, Station
 from controller.pipeline.entries import CONTROLLER, Flow, match
 from controller.pipeline.sync import Change
@@ -46,7 +47,7 @@ class Scout:
         local = datapath.ports.get(ofp.OFPP_LOCAL)  # Open vSwitch names it after the bridge
         self._cabling.add_switch(datapath.id, local.name.decode(errors="replace") if local else "")
         for flow in _FLOWS:
-            _send(codec.encode_change(datapath, Change("add", flow), _COOKIE))
+            datapath.send(encode_change(Change("add", flow), _COOKIE).buf)
         self._probe_due = 0.0
 
     def disconnected(self, datapath: Any) -> None:

@@ -7,9 +7,10 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.apps import codec
+from controller.apps.changes import encode_change
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.settings import Settings
-from controller.pipeline.entries import Flow, Meter, match
+from controller.pipeline.entries import Failover, Flow, Meter, match
 from controller.pipeline.lsp import Hop, Ingress
 from controller.pipeline.sync import Change
 from controller.pipeline.tables import Pipeline
@@ -22,9 +23,7 @@ COOKIE = codec.cookie_of(1)
 
 
 def on_the_wire(verb, entry):
-    message = codec.encode_change(DATAPATH, Change(verb, entry), COOKIE)
-    message.serialize()
-    return bytes(message.buf)
+    return bytes(encode_change(Change(verb, entry), COOKIE).buf)
 
 
 def flow_mod(verb, flow):
@@ -44,6 +43,24 @@ def test_every_kind_of_flow_reads_back_equal():
     entries += [entry for rule in rules for entry in pipeline.entries(rule)]
     flows = [entry for entry in entries if isinstance(entry, Flow)]
     assert [codec.decode_flow(flow_mod("add", flow)) for flow in flows] == flows
+    for flow in flows:
+        theirs = flow_mod("add", flow)
+        theirs.match = parser.OFPMatch(**dict(flow.match))  # in os-ken's own order
+        theirs.buf = None
+        theirs.serialize()
+        assert theirs.buf == on_the_wire("add", flow)
+
+
+def test_a_group_is_written_as_os_ken_would():
+    group = Failover(7, ((1, (("mpls_label", 16), ("output", 1))), (2, (("output", 2),))))
+    actions = [parser.OFPActionSetField(mpls_label=16), parser.OFPActionOutput(1)]
+    buckets = [
+        parser.OFPBucket(watch_port=1, actions=actions),
+        parser.OFPBucket(watch_port=2, actions=[parser.OFPActionOutput(2)]),
+    ]
+    theirs = parser.OFPGroupMod(DATAPATH, ofp.OFPGC_MODIFY, ofp.OFPGT_FF, 7, buckets)
+    theirs.serialize()
+    assert theirs.buf == on_the_wire("modify", group)
 
 
 def test_a_meter_reads_back_equal():

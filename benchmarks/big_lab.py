@@ -1,0 +1,74 @@
+"""A lab of 100 switches in 4 areas: its start, 10,000 reservations on 200 pairs, and a cut."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import count, cycle, islice, pairwise
+
+from benchmarks.figures import Figure
+from benchmarks.labs import clients, running, shell, total
+from benchmarks.networks import of_areas, pairs
+from controller.api.schema import Answer, ReservationRequest
+from controller.brokers.records import State
+from controller.pipeline.tables import Table
+from topologies.lab.handle import Lab
+from topologies.lab.system import wait_until
+
+PAIRS, FEW, MANY = 200, 1000, 10_000
+_BATCH = 250
+
+
+def _entries(lab: Lab, table: Table, having: str) -> set[str]:
+    """As the switches themselves show them."""
+    flows = f"ovs-ofctl -O OpenFlow13 --no-stats dump-flows {{0}} table={table:d} | sed s/^/{{0}}/"
+    text = shell(lab, ";".join(flows.format(switch.bridge) for switch in lab.status.switches))
+    return {line for line in text.splitlines() if having in line}
+
+
+def _reserve(lab: Lab, wanted: Iterator[ReservationRequest], number: int) -> list[Answer]:
+    by_home, topology, answers = defaultdict(list), lab.topology, []
+    for request in islice(wanted, number):
+        by_home[topology.home_of[topology.host(request.src).switch]].append(request)
+    for area, broker in clients(lab).items():
+        for first in range(0, len(by_home[area]), _BATCH):
+            answers += broker.batch(by_home[area][first : first + _BATCH])
+    assert all(answer.admitted for answer in answers)
+    return answers
+
+
+def _cut(lab: Lab, answers: list[Answer]) -> Iterator[Figure]:
+    """The busiest link inside an area, whose switches have other ways between them."""
+    links = (frozenset(arc) for answer in answers for arc in pairwise(answer.path))
+    cut, crossers = next(c for c in Counter(links).most_common() if lab.topology.link(*c[0]).area)
+    ingress = _entries(lab, Table.RESERVATION, "meter")
+    before, began = total(lab, "qoslab_reroutes_total"), time.monotonic()
+    a, b = cut
+    lab.set_link(a, b, False)
+
+    def obstacle() -> str | None:
+        left = crossers - (total(lab, "qoslab_reroutes_total") - before)
+        return f"{left:.0f} reservations have not moved" if left > 0 else None
+
+    wait_until(obstacle, 120)
+    yield Figure(f"moving the {crossers:,} on a cut link", time.monotonic() - began, "s")
+    changed = ingress - _entries(lab, Table.RESERVATION, "meter")
+    yield Figure("  ingress entries changed", len(changed), "", crossers, at_most=1)
+    moved = total(lab, "qoslab_reroutes_total") - before
+    yield Figure("  reroutes", moved, "", crossers, at_most=1)
+    assert {answer.state for answer in clients(lab)[0].reservations()[0]} == {State.ACTIVE}
+
+
+def measure() -> Iterator[Figure]:
+    topology, began = of_areas(4, 25, 10**8), time.monotonic()
+    with running(topology) as lab:
+        yield Figure("up and forwarding", time.monotonic() - began, "s", at_most=30)
+        ends = cycle(islice(pairs(topology, 1), PAIRS))
+        wanted = (ReservationRequest(*next(ends), 1000, match=f"udp:{n}") for n in count(1))
+        answers = _reserve(lab, wanted, FEW)
+        with_few = len(_entries(lab, Table.LABEL, "mpls_label"))
+        answers += _reserve(lab, wanted, MANY - FEW)
+        live = len(_entries(lab, Table.RESERVATION, "meter"))
+        yield Figure("reservations in the switches", live, at_least=MANY)
+        labels = len(_entries(lab, Table.LABEL, "mpls_label"))
+        yield Figure(f"core entries, against {FEW:,} live", labels, "", with_few, at_most=1.1)
+        yield from _cut(lab, answers)

@@ -1,0 +1,110 @@
+"""Simulated: processor time of the parent and the busiest broker, against one central broker.
+
+Areas have 50 switches. A broker is charged for its decisions, and for encoding its messages,
+records and flow-mods, to reserve and release. Waiting for disks, sockets and switches is left out.
+"""
+
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from statistics import linear_regression
+
+import msgspec
+
+from benchmarks.figures import Figure
+from benchmarks.networks import centralised, of_areas, pairs, requests
+from controller.apps.changes import encode_change
+from controller.brokers.broker import Broker
+from controller.brokers.messages import Envelope
+from controller.brokers.node import Effect, Program, Write
+from controller.brokers.records import Outcome
+from controller.brokers.settings import Settings
+from controller.pipeline.sync import Change
+from controller.pipeline.tables import Pipeline
+from topologies.model import BACKBONE, Topology
+from traffic.mesh import Mesh
+
+AREAS, SIZE, LOCAL = (2, 5, 10, 20), 50, (0.0, 0.5, 0.9, 0.99)
+CALLS, LIVE, FORESEEN = 1500, 200, 10_000
+_DECODER = msgspec.json.Decoder(Envelope)
+
+
+class TimedMesh(Mesh):
+    def __init__(self, topology: Topology) -> None:
+        self.work_s: dict[int | None, float] = defaultdict(float)
+        self._working: int | None = None
+        self._since_s = 0.0
+        plan = Settings().queue_plan(topology)
+        self._pipelines = {area: Pipeline(topology, plan, area) for area in topology.areas}
+        super().__init__(topology, Settings(), lambda *_: None)
+
+    def charge(self, area: int | None) -> None:
+        """From now on."""
+        now = time.process_time()
+        self.work_s[self._working] += now - self._since_s
+        self._working, self._since_s = area, now
+
+    def effects_of(self, broker: Broker) -> list[Effect]:
+        self.charge(area := broker.node.area)
+        for effect in (effects := super().effects_of(broker)):
+            if isinstance(effect, Write):
+                msgspec.json.encode(effect.record)
+            elif isinstance(effect, Program):
+                for rule in effect.add + effect.remove:
+                    for entry in self._pipelines[area].entries(rule):
+                        encode_change(Change("add" if effect.add else "delete", entry), 0)
+        return effects
+
+    def deliver(self, sender: Broker, receiver: Broker, envelope: Envelope) -> None:
+        line = msgspec.json.encode(envelope)
+        self.charge(receiver.node.area)
+        super().deliver(sender, receiver, _DECODER.decode(line))
+        self.charge(sender.node.area)
+
+
+def _work_us(mesh: TimedMesh, homes: Topology, ends: list[tuple[str, str]]) -> dict[int, float]:
+    """For each broker, its mean share of a call."""
+    live: deque[tuple[int, str]] = deque()
+
+    def release_all_but(kept: int) -> None:
+        while len(live) > kept:
+            mesh.charge(live[0][0])
+            mesh.release(*live.popleft())
+        mesh.charge(None)
+
+    mesh.charge(None)
+    mesh.work_s.clear()
+    for area, request in requests(homes, iter(ends)):
+        mesh.charge(area)
+        assert mesh.reserve(area, request).outcome is Outcome.ADMITTED
+        live.append((area, request.id))
+        release_all_but(LIVE)
+    release_all_but(0)
+    return {area: 1e6 * mesh.work_s[area] / len(ends) for area in mesh.brokers}
+
+
+def _foreseen(work_us: Sequence[float]) -> float:
+    """On a straight line, as a search grows with the network."""
+    slope, intercept = linear_regression([SIZE * areas for areas in AREAS], work_us)
+    return max(*work_us, intercept + slope * FORESEEN)
+
+
+def measure() -> Iterator[Figure]:
+    seen: dict[float, list[tuple[float, float]]] = {local: [] for local in LOCAL}
+    for areas in AREAS:
+        split = of_areas(areas, SIZE)
+        whole = centralised(split)
+        many, one = TimedMesh(split), TimedMesh(whole)
+        for local in LOCAL:
+            ends = list(islice(pairs(split, 1, local), CALLS))
+            work, (central,) = _work_us(many, split, ends), _work_us(one, whole, ends).values()
+            name = f"{areas} areas, {local:.0%} local"
+            yield Figure(f"{name}: the parent", work[BACKBONE], "µs", central)
+            yield Figure("  the busiest broker", max(work.values()), "µs", central)
+            yield Figure("  all brokers", sum(work.values()), "µs", central)
+            seen[local].append((work[BACKBONE], central))
+    for local, points in seen.items():
+        parent, central = map(_foreseen, zip(*points, strict=True))
+        name = f"estimate, {FORESEEN:,} switches, {local:.0%} local: the parent"
+        yield Figure(name, parent, "µs", central)
