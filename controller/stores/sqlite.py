@@ -1,9 +1,15 @@
-"""One broker's records in SQLite."""
+"""One broker's records in SQLite.
 
+SQLite takes a lost or damaged write-ahead log for a shorter one, and does not check a row's bytes.
+So each row has a checksum, and a file beside the store counts its commits.
+"""
+
+import os
 import sqlite3
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
+from zlib import crc32
 
 import msgspec
 
@@ -14,9 +20,10 @@ from controller.stores import StoreError
 # Script N takes a store from version N to N + 1. Add one to change the format; never edit one.
 MIGRATIONS = (
     """
-    CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL);
+    CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL, commits INTEGER NOT NULL);
     CREATE TABLE records (
-        kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, PRIMARY KEY (id, kind)
+        kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, crc INTEGER NOT NULL,
+        PRIMARY KEY (id, kind)
     ) WITHOUT ROWID;
     """,
 )
@@ -34,18 +41,22 @@ class SqliteStore:
 
     def __init__(self, path: Path, identity: str, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = path
+        self._commits = 0
         try:
             if not path.exists():  # made whole or not at all, so that an empty file means damage
-                draft = path.with_name(path.name + ".new")
-                draft.unlink(missing_ok=True)
+                for leftover in (".new", "-wal", "-shm", "-commits"):
+                    Path(f"{path}{leftover}").unlink(missing_ok=True)
+                draft = Path(f"{path}.new")
                 with closing(sqlite3.connect(draft)) as db:
                     _migrate(db, migrations, 0)
                 draft.rename(path)
-            self._db = sqlite3.connect(path, check_same_thread=False)
-            with ExitStack() as on_failure:
-                on_failure.callback(self._db.close)
+            with ExitStack() as opened:
+                self._db = sqlite3.connect(path, check_same_thread=False)
+                opened.callback(self._db.close)
+                self._witness = os.open(f"{path}-commits", os.O_RDWR | os.O_CREAT, 0o644)
+                opened.callback(os.close, self._witness)
                 self.epoch = self._open(identity, migrations)
-                on_failure.pop_all()
+                self._opened = opened.pop_all()
         except (sqlite3.Error, OSError) as error:
             raise self._unusable(str(error)) from None
 
@@ -60,38 +71,58 @@ class SqliteStore:
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         with db:
-            written_for, epoch = db.execute("SELECT * FROM broker").fetchone() or (identity, 0)
+            row = db.execute("SELECT * FROM broker").fetchone()
+            written_for, epoch, self._commits = row or (identity, 0, 0)
             # A guessed epoch could repeat ids that the records still use.
-            if not isinstance(epoch, int) or (
+            if {type(epoch), type(self._commits)} != {int} or (
                 not epoch and db.execute("SELECT 1 FROM records").fetchone()
             ):
                 raise self._unusable("its count of the broker's starts is damaged")
             if written_for != identity:
                 raise self._unusable("it was written for another topology, area or policy")
+            if self._commits < int.from_bytes(os.pread(self._witness, 8, 0), "big"):
+                raise self._unusable(
+                    "its latest changes are missing, so its -wal file is lost or damaged "
+                    f"(if it is a backup, delete {self._path.name}-commits)"
+                )
             db.execute("DELETE FROM broker")
-            db.execute("INSERT INTO broker VALUES (?, ?)", (identity, epoch + 1))
-        return epoch + 1
+            db.execute(
+                "INSERT INTO broker VALUES (?, ?, ?)", (identity, epoch + 1, self._commits + 1)
+            )
+        self._committed()
+        return int(epoch) + 1
+
+    def _committed(self) -> None:
+        """Not synced: after a power cut the count may be behind the store's, but never ahead."""
+        self._commits += 1
+        os.pwrite(self._witness, self._commits.to_bytes(8, "big"), 0)
 
     def load(self) -> list[Record]:
         decoder = msgspec.json.Decoder(Record)
         try:
-            rows = self._db.execute("SELECT body FROM records ORDER BY id")
-            return [decoder.decode(body) for (body,) in rows]
-        except (sqlite3.Error, msgspec.DecodeError) as error:
+            query = "SELECT CAST(body AS BLOB), crc FROM records ORDER BY id"
+            rows = self._db.execute(query).fetchall()
+            records = [decoder.decode(body) for body, _ in rows]
+        except (sqlite3.Error, msgspec.DecodeError, UnicodeError) as error:
             raise self._unusable(str(error)) from None
+        if any(crc32(body) != crc for body, crc in rows):
+            raise self._unusable("it is damaged (a record fails its checksum)")
+        return records
 
     def write(self, writes: Iterable[Write]) -> None:
         """All or none, and on disk when it returns."""
+        last = {(type(write.record).__name__, write.record.id): write for write in writes}
+        bodies = ((key, msgspec.json.encode(w.record)) for key, w in last.items() if w.keep)
+        kept = [(*key, body.decode(), crc32(body)) for key, body in bodies]
         try:
             with self._db as db:
-                for write in writes:
-                    key = type(write.record).__name__, write.record.id
-                    if write.keep:
-                        body = msgspec.json.encode(write.record).decode()
-                        db.execute("REPLACE INTO records VALUES (?, ?, ?)", (*key, body))
-                    else:
-                        db.execute("DELETE FROM records WHERE kind = ? AND id = ?", key)
-        except sqlite3.Error as error:
+                db.execute("UPDATE broker SET commits = commits + 1")
+                if kept:
+                    db.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", kept)
+                if gone := [key for key, write in last.items() if not write.keep]:
+                    db.executemany("DELETE FROM records WHERE kind = ? AND id = ?", gone)
+            self._committed()
+        except (sqlite3.Error, OSError) as error:
             raise StoreError(
                 f"{self._path}: cannot be written: {error}; make room on its disk"
             ) from None
@@ -100,7 +131,7 @@ class SqliteStore:
         """There is no standby."""
 
     def close(self) -> None:
-        self._db.close()
+        self._opened.close()
 
     def _unusable(self, why: str) -> StoreError:
         return StoreError(

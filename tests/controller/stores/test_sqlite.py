@@ -1,5 +1,8 @@
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
+from zlib import crc32
 
 import pytest
 
@@ -48,12 +51,14 @@ VERSION_1_ROWS = [
         '"start_s":5.0,"end_s":9.0,"ending":true}',
     ),
 ]
+VERSION_1_ROWS = [(*row, crc32(row[2].encode())) for row in VERSION_1_ROWS]
 VERSION_1_TABLES = """
-CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL);
+CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL, commits INTEGER NOT NULL);
 CREATE TABLE records (
-    kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, PRIMARY KEY (id, kind)
+    kind TEXT NOT NULL, id INTEGER NOT NULL, body TEXT NOT NULL, crc INTEGER NOT NULL,
+    PRIMARY KEY (id, kind)
 ) WITHOUT ROWID;
-INSERT INTO broker VALUES ('net', 4);
+INSERT INTO broker VALUES ('net', 4, 9);
 PRAGMA user_version = 1;
 """
 
@@ -111,7 +116,7 @@ def test_version_1_is_what_is_written(filled):
 def test_a_version_1_file_is_read(path):
     with closing(sqlite3.connect(path)) as db, db:
         db.executescript(VERSION_1_TABLES)
-        db.executemany("INSERT INTO records VALUES (?, ?, ?)", VERSION_1_ROWS)
+        db.executemany("INSERT INTO records VALUES (?, ?, ?, ?)", VERSION_1_ROWS)
     with opened(path) as store:
         assert (store.load(), store.epoch) == (RECORDS, 5)
 
@@ -124,6 +129,7 @@ def test_a_version_1_file_is_read(path):
         ("DROP TABLE records", "no such table"),
         ("UPDATE records SET body = '{\"type\":'", "truncated"),
         ('UPDATE records SET body = \'{"type":"Claim"}\'', "missing required field"),
+        ("UPDATE records SET body = replace(body, '2000', '3000')", "checksum"),
         ("UPDATE broker SET epoch = 'x'", "damaged"),
         ("DELETE FROM broker", "damaged"),
     ],
@@ -141,6 +147,37 @@ def test_a_damaged_file_is_refused_and_left_as_it_is(filled, damage):
     with pytest.raises(StoreError, match="move it away"), opened(filled) as store:
         store.load()
     assert filled.read_bytes() == data
+
+
+@pytest.fixture
+def crashed(tmp_path):
+    """The files as kill -9 leaves them, with every record still in the log."""
+    (tmp_path / "live").mkdir()
+    with opened(tmp_path / "live/broker.db") as store:
+        for record in RECORDS:
+            store.write([Write(record)])
+        return shutil.copytree(tmp_path / "live", tmp_path / "crashed") / "broker.db"
+
+
+def test_a_crash_loses_nothing(crashed):
+    with opened(crashed) as store:
+        assert store.load() == RECORDS
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda log: b"", lambda log: log[:-100], lambda log: log[:999] + b"?" + log[1000:]]
+)
+def test_a_damaged_log_is_no_shorter_history(crashed, damage):
+    log = Path(f"{crashed}-wal")
+    log.write_bytes(damage(log.read_bytes()))
+    with pytest.raises(StoreError, match="latest changes are missing"):
+        SqliteStore(crashed, "net")
+
+
+def test_moving_the_file_away_starts_empty(crashed):
+    crashed.unlink()
+    with opened(crashed) as store:
+        assert (store.load(), store.epoch) == ([], 1)
 
 
 def test_a_file_that_was_emptied_is_no_fresh_start(filled):
