@@ -10,6 +10,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 from typing import NoReturn
 
@@ -41,7 +42,7 @@ class Agent:
         """Queue entries that were put right, by interface index."""
         self._brokers = brokers
         self._token = token
-        self._sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket_of = cache(lambda family: socket.socket(family, socket.SOCK_DGRAM))
 
     def keep(self, repair: Callable[[], Counter[int]]) -> NoReturn:
         """A repair waits for Open vSwitch, so this needs a thread of its own."""
@@ -59,7 +60,9 @@ class Agent:
             outfitter.look()
             return outfitter.fit(self.topology, ports)
 
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+        for ending in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(ending) is not signal.SIG_IGN:
+                signal.signal(ending, lambda *_: sys.exit(0))
         with closing(outfitter):
             refit()
             background(self.run)
@@ -89,7 +92,8 @@ class Agent:
     def _send(self, area: int, readings: Readings) -> None:
         for address in self._brokers.get(area, ()):
             with suppress(OSError):  # a broker that hears nothing knows that it is out of date
-                self._sock.sendto(encode_readings(readings, self._token), address)
+                sock = self._socket_of(socket.AF_INET6 if ":" in address[0] else socket.AF_INET)
+                sock.sendto(encode_readings(readings, self._token), address)
 
 
 def _scan(topology: Topology) -> dict[int, tuple[Arc, int]]:

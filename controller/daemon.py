@@ -1,6 +1,7 @@
 """A broker's process: it takes its ports, waits to be elected, and runs until it fails."""
 
 import fcntl
+import gc
 import logging
 import os
 import signal
@@ -56,7 +57,14 @@ def run_broker(
             app.attach(learner.scout, learner.post)
             agent = Agent(plan.topology, {area: [listen]}, plan.access.token)
             background(service.depend_on, partial(learner.run, agent, service.change))
+        _collect_garbage_rarely()
         service.run(app, peers, readings)
+
+
+def _collect_garbage_rarely() -> None:
+    """Records hold no cycles, and a batch keeps thousands of tasks alive that soon end anyway."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 def _open_store(plan: Deployment, area: int, ending: ExitStack) -> Store:

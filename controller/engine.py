@@ -12,7 +12,7 @@ from controller.brokers.broker import Broker
 from controller.brokers.carry_over import carry_over
 from controller.brokers.messages import Envelope
 from controller.brokers.node import Announce, Program, Relay, Send, SetPorts, Write
-from controller.brokers.records import Status
+from controller.brokers.records import Reservation, Status
 from controller.deployment import Deployment
 from controller.metrics.collector import Metrics
 from controller.pipeline.fabric import Fabric
@@ -49,8 +49,10 @@ class Engine:
         if plan.learnt:
             writes = carry_over(store.load(), topology)
             store.write(writes)
-            if writes:
-                log.warning("some reservations have lost their hosts or their path: see `list`")
+            for write in writes:
+                if isinstance(write.record, Reservation):
+                    fate = "seeks another path" if write.keep else "has ended, as a host has gone"
+                    log.warning("reservation %s %s", write.record.request.id, fate)
         self.broker = broker = Broker(
             topology,
             area,

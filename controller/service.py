@@ -4,8 +4,8 @@ import socket
 import threading
 import time
 from collections.abc import Callable
-from concurrent import futures
 from functools import partial
+from queue import SimpleQueue
 from typing import Any, NoReturn, TypeVar
 
 from msgspec.structs import replace
@@ -32,6 +32,23 @@ _CHANGE_S = 2.0
 T = TypeVar("T")
 
 
+class _Call:
+    """Another thread's wait for some results."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.results: dict[int, Any] = {}
+        self._end: SimpleQueue[str | None] = SimpleQueue()
+
+    def finish(self, failure: str | None = None) -> None:
+        self._end.put(failure)
+
+    def wait(self) -> list[Any]:
+        if self.size and (failure := self._end.get()):
+            raise BusyError(failure)
+        return [self.results[place] for place in range(self.size)]
+
+
 class Service:
     def __init__(self, plan: Deployment, area: int, store: Store) -> None:
         self._plan = plan
@@ -40,10 +57,11 @@ class Service:
         self._epoch_s = time.time() - time.monotonic()
         self._turns = Turns(self._work, TICK_S)
         self._tick_due = 0.0
-        self._waiting: set[futures.Future[Any]] = set()
+        self._waiting: set[_Call] = set()
+        self._pending = 0
         self._waiting_lock = threading.Lock()
         self._failure: str | None = None
-        self._answers: list[Callable[[], None]] = []
+        self._answered: list[_Call] = []
         self._unanswered = 0
         self._datapaths: dict[int, Any] = {}
         self._next: Topology | None = None
@@ -70,28 +88,31 @@ class Service:
 
     def call(self, *actions: Callable[[Desk], Future[T]]) -> list[T]:
         """For other threads. The results are given only once all that led to them is on disk."""
-        results = [futures.Future[T]() for _ in actions]
+        call = _Call(len(actions))
         with self._waiting_lock:
-            if self._failure or len(self._waiting) + len(results) > MAX_PENDING:
+            if self._failure or self._pending + len(actions) > MAX_PENDING:
                 raise BusyError(
                     self._failure or f"{MAX_PENDING} requests are pending here: ask again"
                 )
-            self._waiting.update(results)
+            self._waiting.add(call)
+            self._pending += len(actions)
         try:
-            pairs = zip(actions, results, strict=True)
-            self._turns.post(*(partial(self._start, *pair) for pair in pairs))
-            return [result.result() for result in results]
+            self._turns.post(*(partial(self._start, call, *each) for each in enumerate(actions)))
+            return call.wait()
         finally:
             with self._waiting_lock:
-                self._waiting.difference_update(results)
+                self._waiting.remove(call)
+                self._pending -= len(actions)
 
-    def _start(self, action: Callable[[Desk], Future[T]], result: "futures.Future[T]") -> None:
+    def _start(self, call: "_Call", place: int, action: Callable[[Desk], Future[T]]) -> None:
         def answer(value: T) -> None:
             self._unanswered -= 1
-            self._answers.append(partial(result.set_result, value))
+            call.results[place] = value
+            if len(call.results) == call.size:
+                self._answered.append(call)
 
         if self._held is not None:
-            self._held.append(partial(self._start, action, result))
+            self._held.append(partial(self._start, call, place, action))
             return
         self._unanswered += 1
         action(self._engine.broker.desk).then(answer)
@@ -131,9 +152,8 @@ class Service:
         except StoreError as error:
             with self._waiting_lock:
                 self._failure = f"the broker has stopped: {error}"
-                for result in self._waiting:
-                    if not result.done():
-                        result.set_exception(BusyError(self._failure))
+                for call in self._waiting:
+                    call.finish(self._failure)
             time.sleep(_LAST_WORDS_S)
             raise
 
@@ -162,9 +182,9 @@ class Service:
             if self._held is not None:
                 self._go_on_changing(now)
         self._engine.carry_out()
-        answers, self._answers = self._answers, []
-        for answer in answers:
-            answer()
+        answered, self._answered = self._answered, []
+        for call in answered:
+            call.finish()
 
     def _go_on_changing(self, now: float) -> None:
         if self._next:

@@ -114,7 +114,7 @@ class Transport:
                     self._post(lambda: self._closed(area, connection))
             except OSError as error:
                 log.info("lost a broker's connection: %s", error)
-            except ValueError as error:
+            except (ValueError, RecursionError) as error:
                 log.warning("hung up on %s: %s", address[0], error)
             connection.hang_up()
 

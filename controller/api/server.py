@@ -1,17 +1,16 @@
 """Serves the API on threads of its own."""
 
-import logging
 import socket
 import threading
+from typing import Any
 
 from waitress.channel import HTTPChannel
 from waitress.server import BaseWSGIServer, create_server
+from waitress.task import ThreadedTaskDispatcher
 
 from controller.api.access import OPEN, Access
-from controller.api.events import MAX_LISTENERS
 from controller.api.routes import MAX_BODY_BYTES, Backend, create_app
 
-_WORKERS = 32
 _MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
 
 
@@ -22,17 +21,28 @@ class _Channel(HTTPChannel):
             super().handle_write()
 
 
+class _Workers(ThreadedTaskDispatcher):
+    """As many as are needed, so that requests which wait for a switch hold up no others."""
+
+    def add_task(self, task: Any) -> None:
+        with self.lock:
+            self.queue.append(task)
+            self.queue_cv.notify()
+            all_busy = len(self.queue) > len(self.threads) - self.active_count
+        if all_busy and len(self.threads) < _MAX_CONNECTIONS:
+            self.set_thread_count(len(self.threads) + 1)
+
+
 def serve_api(backend: Backend, listener: socket.socket, access: Access = OPEN) -> None:
-    logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # it warns of every burst
     server = create_server(
         create_app(backend, access),
         sockets=[listener],
-        threads=_WORKERS + MAX_LISTENERS,
+        threads=0,
         connection_limit=_MAX_CONNECTIONS,
         max_request_body_size=4 * MAX_BODY_BYTES,
         asyncore_use_poll=True,
         ident="qoslab",
     )
     assert isinstance(server, BaseWSGIServer)
-    server.channel_class = _Channel
+    server.channel_class, server.task_dispatcher = _Channel, _Workers()
     threading.Thread(target=server.run, daemon=True).start()

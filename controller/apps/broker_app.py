@@ -95,7 +95,11 @@ def start_openflow(
     manager = AppManager.get_instance()
     manager.load_apps([__name__])
     for name in own_apps:
+        if name.endswith(".py") and not Path(name).is_file():
+            raise InputError(f"--app: {name}: there is no such file: check its path")
         with _blaming(name):
+            if name.endswith(".py"):  # os-ken would report a syntax error as a missing module
+                compile(Path(name).read_bytes(), name, "exec")
             manager.load_apps([name])
         if name not in manager.applications_cls:
             raise InputError(f"--app: {name} has no class derived from OSKenApp: add one")

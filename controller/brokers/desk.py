@@ -55,14 +55,18 @@ class Desk:
 
     async def _both_ways(self, request: Request) -> Decision:
         """A two-way call is two reservations, each at its own source's home. Both, or neither."""
+        home = home_in_id(request.id) or 0
+        known = await self.show(home, request.id)
         there = await self._submit(request)
         if there.outcome is not Outcome.ADMITTED:
             return there
         back = await self._submit(request.way_back)
         if back.outcome is Outcome.ADMITTED:
             return there
-        if not request.dry_run:
-            await self._end(home_in_id(request.id) or 0, request.id)
+        # A repeated call may have been acknowledged whole, by a broker that is away now.
+        repeated = known is None or bool(known.items)
+        if not request.dry_run and not (repeated and back.outcome is Outcome.UNAVAILABLE):
+            await self._end(home, request.id)
         return replace(back, request=request, reason=f"on the way back, {back.reason}")
 
     async def _release(self, home: int, reservation_id: str) -> m.Decisions | None:

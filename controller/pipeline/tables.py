@@ -12,6 +12,7 @@ A packet that matches nothing is dropped. That is the fate of a label sent by a 
 
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import lru_cache
 from math import ceil
 
 from controller.pipeline.classes import CLASSES, IP_PROTOCOLS, TRUSTED_TC, UNRESERVED_TC
@@ -39,6 +40,7 @@ _BURST_S = 0.1
 # TCP answers a meter with a time-out of 200 ms, and would waste what a smaller bucket spills.
 _TCP_BURST_S = 0.3
 _BURST_BITS = 3 * 1514 * 8
+_HOPS_KEPT = 4096
 
 
 class Table(IntEnum):
@@ -56,6 +58,7 @@ class Pipeline:
         self._groups = group_range(topology, area)
         self._topology = topology
         self._queues = queues
+        self._hop = lru_cache(_HOPS_KEPT)(self._hop_entries)  # each booking on an LSP asks again
         self._queue_of_tc = {mark.tc: queues.queue_of(name) for name, mark in CLASSES.items()}
         self._queue_of_tc[UNRESERVED_TC] = BEST_EFFORT
         if queues.guaranteed:
@@ -146,7 +149,7 @@ class Pipeline:
                 packets = match(in_port=ports[src.name], eth_type=IPV4, **marked)
                 yield Flow(Table.RESERVATION, 1, packets, actions)
 
-    def _hop(self, hop: Hop) -> list[Entry]:
+    def _hop_entries(self, hop: Hop) -> list[Entry]:
         labelled = match(eth_type=MPLS, mpls_label=hop.label)
         if hop.next_switch is None:
             return [Flow(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)]
@@ -165,7 +168,7 @@ class Pipeline:
         )
 
         marking = CLASSES[flow.traffic_class]
-        queue = self._queues.queue_of(flow.traffic_class)
+        queue = self._queue_of_tc[marking.tc]
         actions: list[Action] = [("ip_dscp", marking.dscp), ("set_queue", queue)]
         groups: list[Entry] = []
         if flow.next_switch is None:

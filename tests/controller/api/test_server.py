@@ -1,6 +1,7 @@
 """The server and the client, over a socket."""
 
 import socket
+import threading
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from types import SimpleNamespace
@@ -41,6 +42,18 @@ def test_stalled_clients_hold_up_nobody():
             assert len(read.readline()) > 2**20
         assert Client(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
         assert b"event: admitted\n" in iter(read.readline, b"")
+
+
+def test_requests_that_wait_for_a_switch_hold_up_nobody():
+    backend, arrived, answered = Backend(), threading.Semaphore(0), threading.Event()
+    backend.health = lambda: (arrived.release(), answered.wait(60))
+    with served(backend) as port, ExitStack() as stack:
+        stack.callback(answered.set)
+        for _ in range(100):
+            connection = stack.enter_context(closing(HTTPConnection("127.0.0.1", port)))
+            connection.request("GET", "/healthz")
+            assert arrived.acquire(timeout=20)
+        assert Client(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
 
 
 def test_the_client_of_a_lab_takes_its_token_from_the_environment(monkeypatch):

@@ -6,6 +6,7 @@ from controller.pipeline.lsp import Ingress
 from tests.controller.brokers.test_measured_policies import RAN, Network
 from tests.controller.brokers.test_upkeep import events, network, now_of
 from tests.support.cluster import Cluster, M
+from topologies.reader import load_topology
 
 
 def resize(cluster, decision, rate_bps):
@@ -81,3 +82,13 @@ def test_a_resize_does_not_start_a_booking_beside_the_one_before_it():
     resize(cluster, second, 2 * M)
     cluster.pass_time(1)
     assert policed_rates(cluster) == [2 * M]
+
+
+def test_repeating_a_two_way_call_while_its_far_broker_is_away_ends_neither_half():
+    cluster = Cluster(load_topology("hbb-example"))
+    call = cluster.request("A", "L", M, id="1-a", pair="2-ar", reverse_rate_bps=M)
+    assert cluster.result(cluster.submit(call)).outcome is Outcome.ADMITTED
+    cluster.crash(2)
+    assert cluster.result(cluster.submit(call)).outcome is Outcome.UNAVAILABLE
+    cluster.quieten()
+    assert {decision.request.id for decision in cluster.listed()} == {"1-a", "2-ar"}
