@@ -36,8 +36,13 @@ class Lab:
 
     def __init__(
         self,
-        topology: str | os.PathLike[str],
+        topology: str | os.PathLike[str] | None = None,
         *,
+        custom: str | os.PathLike[str] | None = None,
+        topo: str | None = None,
+        capacity: str | None = None,
+        scale: str | float | None = None,
+        areas: int | None = None,
         policy: str = "reserve",
         routing: str = "widest-shortest",
         queues: str | None = None,
@@ -48,9 +53,17 @@ class Lab:
         if datapath not in get_args(Datapath):
             hint = suggest(str(datapath), get_args(Datapath))
             raise InputError(f"unknown datapath {datapath!r}: {hint}")
+        network = load_topology(
+            None if topology is None else os.fspath(topology),
+            custom=None if custom is None else os.fspath(custom),
+            topo=topo,
+            capacity=None if capacity is None else str(capacity),
+            scale=None if scale is None else str(scale),
+            areas=areas,
+        )
         spec = lab_spec(
             name or f"python-{os.getpid()}-{next(_numbers)}",
-            load_topology(os.fspath(topology)),
+            network,
             Settings(policy, routing, queues),
             datapath,
         )

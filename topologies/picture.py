@@ -79,7 +79,7 @@ def _draw_links(axes: Axes, topology: Topology, points: dict[str, Point]) -> lis
 def _draw_switches(axes: Axes, points: dict[str, Point]) -> None:
     named = len(points) <= _MOST_NAMED
     xs, ys = zip(*points.values(), strict=True)
-    axes.scatter(xs, ys, 36 if named else 8, color="white", edgecolors="black", zorder=2)
+    axes.scatter(xs, ys, 36 if named else 8, color="white", edgecolors="black", zorder=4)
     backing = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.7, "linewidth": 0}
     for name, point in points.items() if named else ():
         axes.annotate(
@@ -114,14 +114,14 @@ def _on_the_map(topology: Topology, graph: "nx.Graph[str]") -> dict[str, Point]:
     """A switch with no place is put among its neighbours, and one in a taken place beside it."""
     squeeze = math.cos(math.radians(fmean(place.latitude for place in topology.places)))
     points = {p.switch: (p.longitude * squeeze, p.latitude) for p in topology.places}
-    step = max(max(axis) - min(axis) for axis in zip(*points.values(), strict=True)) / 40 or 1
-    middle, crowds = _mean(list(points.values())), dict[Point, int]()
+    step = max(max(axis) - min(axis) for axis in zip(*points.values(), strict=True)) / 25 or 1
+    placed, middle, crowds = set(points), _mean(list(points.values())), dict[Point, int]()
     for layer in list(nx.bfs_layers(graph, list(points)))[1:]:
         points |= {s: _mean([points[n] for n in graph[s] if n in points]) for s in layer}
-    for switch in sorted(graph, key=lambda switch: -len(graph[switch])):
+    for switch in sorted(graph, key=lambda switch: switch not in placed):
         x, y = point = points.get(switch, middle)
         turn = crowds[point] = crowds.get(point, -1) + 1
-        reach, angle = step * math.sqrt(turn), 2.4 * turn  # a sunflower's spiral
+        reach, angle = step * math.sqrt(turn), -2.4 * turn  # a sunflower's spiral
         points[switch] = x + reach * math.cos(angle), y + reach * math.sin(angle)
     return points
 

@@ -122,7 +122,7 @@ def _scaled(topology: Topology, scale: str) -> Topology:
     capacities = [link.capacity_bps for link in topology.limited_links]
     if not capacities:
         return topology
-    if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?[0-9])?", scale):
+    if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?0?[0-9])?", scale):
         factor = float(scale)
     else:
         try:

@@ -16,6 +16,7 @@ from tests.support.cli import qoslab
 from topologies.errors import InputError
 from topologies.lab.handle import start_lab
 from topologies.lab.system import wait_until
+from topologies.model import Topology
 from topologies.reader import load_topology
 from topologies.units import parse_rate
 
@@ -46,7 +47,8 @@ class Iperf(NamedTuple):
 
 @contextmanager
 def running(topology, monitor=False, **settings):
-    spec = lab_spec(lab_name(), load_topology(str(topology)), Settings(**settings), monitor=monitor)
+    network = topology if isinstance(topology, Topology) else load_topology(str(topology))
+    spec = lab_spec(lab_name(), network, Settings(**settings), monitor=monitor)
     with start_lab(spec) as lab, Lab.attach(lab.name) as public:
         if os.environ.get("QOSLAB_IN_VM"):
             assert (lab.status.datapath, lab.status.netem) == ("kernel", True)

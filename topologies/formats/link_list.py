@@ -12,8 +12,8 @@ T = TypeVar("T")
 
 _OPTIONAL = *CAPACITIES, *DELAYS, *LOSSES, "area"
 _PLAIN = {
-    **dict.fromkeys(["source", "from", "a", "node1"], "src"),
-    **dict.fromkeys(["destination", "target", "to", "b", "node2"], "dst"),
+    **dict.fromkeys(["source", "from"], "src"),
+    **dict.fromkeys(["destination", "target", "to"], "dst"),
     **{name: name for name in _OPTIONAL},
     **SYNONYMS,
 }

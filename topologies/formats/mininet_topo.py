@@ -92,8 +92,6 @@ def _sketch(
             sketch.add_node(Node(name, sketch.source, name))
     uplinks: dict[str, Edge] = {}
     for edge in (_edge(options, sketch.source) for options in links):
-        for end in (end for end in edge.ends if end not in nodes):
-            raise InputError(f"{edge.where}: unknown node {end!r}: {suggest(end, nodes)}")
         hosts = [end for end in edge.ends if end not in sketch.nodes]
         if not hosts:
             sketch.add_edge(edge)

@@ -1,0 +1,35 @@
+"""Topology files: made-up ones of ours, and published ones that may lie beside the checkout."""
+
+import pytest
+
+from tests.support.manual import ROOT
+from topologies.reader import load_topology
+
+SAMPLES = ROOT / "tests" / "topologies" / "samples"
+
+
+def sample(name, **options):
+    return load_topology(name, SAMPLES, **options)
+
+
+def published(name):
+    if not (path := ROOT.parent / "shared" / "topologies" / name).exists():
+        pytest.skip(f"../shared/topologies/{name} is not there")
+    return str(path)
+
+
+def altered(folder, name, good, bad):
+    """The path of a copy of a sample, with one thing changed."""
+    text = (SAMPLES / name).read_text(encoding="utf-8")
+    assert text.count(good) == 1
+    (folder / name).write_text(text.replace(good, bad), encoding="utf-8")
+    return str(folder / name)
+
+
+def written(folder, name, text, **options):
+    (folder / name).write_text(text, encoding="utf-8")
+    return load_topology(name, folder, **options)
+
+
+def noted(topology, words):
+    return any(words in note for note in topology.notes)
