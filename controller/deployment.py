@@ -17,6 +17,7 @@ from controller.sockets import Address, is_loopback
 from controller.tls import Credentials
 from topologies.errors import InputError
 from topologies.lab.spec import STATE_DIR, Controllers, Datapath, LabSpec, Port, check_rates
+from topologies.launch import python_command
 from topologies.model import Topology
 
 _FIRST_OPENFLOW_PORT = 6653
@@ -115,7 +116,7 @@ def lab_spec(
     )
     ports = queued_ports(topology, settings)
     config = msgspec.json.encode(deployment).decode()
-    broker, agent = ((sys.executable, "-m", name) for name in ("controller", "controller.agent"))
+    broker, agent = map(python_command, ("controller", "controller.agent"))
     controllers = Controllers(broker, config, openflow, agent, access.token)
     return LabSpec(
         name, topology, datapath, ports, controllers, str(files("grafana")) if monitor else None

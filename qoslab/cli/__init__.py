@@ -1,9 +1,11 @@
 """The command line. Commands import what they need when they run, so `--help` is quick."""
 
 import sys
+from io import TextIOWrapper
 
 import click
 
+from qoslab._siblings import put_siblings_first
 from qoslab.cli import controller, demo, labs, reservations, studies, topology, trace
 from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
 from topologies.errors import InputError, QoslabError
@@ -27,6 +29,10 @@ for _module in (controller, demo, labs, reservations, studies, topology, trace):
 def main() -> None:
     extend_path()
     sys.path.append("")  # last, so that a user's own algorithm is found but hides nothing
+    put_siblings_first()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):  # the locale may have no letters for a name
+            stream.reconfigure(errors="backslashreplace")
     try:
         qoslab(prog_name="qoslab")
     except QoslabError as error:

@@ -1,5 +1,7 @@
 """The `demo` command."""
 
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -51,7 +53,14 @@ def demo(datapath: "Datapath", as_json: bool) -> None:
     )
     click.echo(f"\nThen a request for {format_rate(result.refused.rate_bps)}:")
     print_answer(result.refused)
-    click.echo("\nTo try it by hand: sudo ./run lab hbb-example")
+    click.echo(f"\nTo try it by hand: sudo {_command()} lab hbb-example")
+
+
+def _command() -> str:
+    """As sudo will find it, which does not look in a virtual environment."""
+    if (Path(__file__).parents[2] / "run").is_file():
+        return "./run"
+    return f"{sys.executable} -m qoslab" if sys.argv[0].endswith(".py") else sys.argv[0]
 
 
 def _ms(value: float | None) -> str:

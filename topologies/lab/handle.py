@@ -6,7 +6,6 @@ import select
 import signal
 import socket
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from topologies.lab import control, system
 from topologies.lab.control import Description, Failure, Line, Order, Progress, Report
 from topologies.lab.spec import LabSpec
 from topologies.lab.system import LabError
+from topologies.launch import python_command
 
 _REPORTS: msgspec.json.Decoder[Report] = msgspec.json.Decoder(Report)
 
@@ -92,8 +92,7 @@ class Lab:
     def command(self, host: str | None, words: Sequence[str]) -> list[str]:
         """The command line that runs `words` on a host, or beside the switches."""
         system.require_root("running a command in a lab")
-        # Isolated, so that a `topologies` folder of the user's is not taken for ours.
-        enter = [sys.executable, "-I", "-m", "topologies.lab.enter"]
+        enter = python_command("topologies.lab.enter")
         return [*enter, str(self.pid_of(host)), str(Path.cwd()), *words]
 
     def _order(self, order: Order) -> None:
@@ -140,7 +139,7 @@ def start_lab(
     lifeline_end, lifeline = os.pipe()
     with channel, tempfile.TemporaryFile() as errors:
         fds = far_end.fileno(), lifeline_end
-        command = [sys.executable, "-m", "topologies.lab", *map(str, fds), str(Path.cwd())]
+        command = [*python_command("topologies.lab"), *map(str, fds), str(Path.cwd())]
         process = subprocess.Popen(
             command + ["prompt"] * prompt,
             stdin=None if prompt else subprocess.DEVNULL,

@@ -13,6 +13,7 @@ from mininet.log import setLogLevel
 
 from topologies.errors import InputError, suggest
 from topologies.lab import system
+from topologies.launch import python_command
 from topologies.units import parse_rate
 
 
@@ -106,4 +107,4 @@ class Prompt(CLI):  # type: ignore[misc]
         words = [command, "--name", self._lab_name, *shlex.split(line)]
         sys.stdout.flush()
         with system.in_network(self._outside):
-            subprocess.run([sys.executable, "-m", "qoslab", *words], cwd="/")
+            subprocess.run([*python_command("qoslab"), *words], cwd="/")

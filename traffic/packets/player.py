@@ -2,7 +2,6 @@
 
 import itertools
 import subprocess
-import sys
 import threading
 from concurrent.futures import Future
 from contextlib import suppress
@@ -12,6 +11,7 @@ from msgspec.structs import replace
 
 from topologies.lab.handle import Lab
 from topologies.lab.system import LabError, favour
+from topologies.launch import python_command
 from traffic.packets.stream import Measured, Stream
 
 
@@ -24,7 +24,7 @@ class Player:
         self._playing: dict[int, Future[Measured]] = {}
         self._lock = threading.Lock()
         self._engine = subprocess.Popen(
-            [sys.executable, "-I", "-m", "traffic.packets.engine"],
+            python_command("traffic.packets.engine"),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
