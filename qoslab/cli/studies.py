@@ -190,7 +190,7 @@ def _print_findings(study: "Study", results: list["Results"]) -> None:
 
     for sweep, found in zip(study.sweeps, results, strict=True):
         tables = [table for table in sweep.findings(found) if isinstance(table, Table)]
-        for table in tables or [table_of(found, sweep.measures[0])]:
+        for table in tables or [table_of(found, sweep.measures[0], sweep.x_title)]:
             source = "measured in the lab" if sweep.in_lab else "simulated"
             click.echo(f"\n{sweep.title}, {source}: {table.title}")
             print_table(table.header, table.rows)

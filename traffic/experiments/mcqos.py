@@ -22,7 +22,7 @@ from traffic.experiments.overlays import (
 from traffic.experiments.study import Effort, Measure, Result, Results, Study, Sweep, Table, Trial
 
 HOP_LIMITS = 0, 1, 2, 3, 5
-METHODS = *(f"{hops} hops" for hops in HOP_LIMITS), "composite metric", "line segment"
+METHODS = *(f"hop limit {hops}" for hops in HOP_LIMITS), "composite metric", "line segment"
 ROUND_S = 10
 _PAIRS, _REQUESTS = 150, 8
 _PAPERS_VIOLATIONS = {60: 0.32, 120: 0.33, 240: 0.78, 300: 0.4, 600: 1.12}
@@ -174,14 +174,20 @@ def study(effort: Effort) -> Study:
     }
     measures = [
         Measure(
-            "convergence_s", "Convergence, at one round in 10 s", "s", "it levels off at 50 nodes."
+            "convergence_s",
+            "Convergence, at six rounds a minute",
+            "s",
+            "it levels off at 50 nodes.",
         ),
         Measure("reconvergence_s", "Convergence after one link changes", "s", "nearly constant."),
         Measure(
             "routes_sent", "Routes advertised until convergence", "", "it grows with the size."
         ),
         Measure(
-            "depletion_hops", "Hops to find all the depletion area, mean", "hops", "95% within 5."
+            "depletion_hops",
+            "Mean depth that finds all the depletion area",
+            "hops",
+            "95% within 5.",
         ),
         Measure("depletion_found_1", "Depletion area found in one hop", "%", "over 90%."),
         Measure("depletion_found_3", "Depletion area found in three hops", "%"),

@@ -16,14 +16,14 @@ from traffic.experiments.study import Measure, Picture, Results, Study, Sweep, T
 FORMAT_VERSION = 1
 
 
-def table_of(results: Results, measure: Measure) -> Table:
+def table_of(results: Results, measure: Measure, x_title: str) -> Table:
     title = measure.title + (f" ({measure.unit})" if measure.unit else "")
     rows = [
         [series, *(results.text(series, x, measure.key, measure.unit) for x in results.xs)]
         for series in results.series
         if any(results.values(series, x, measure.key) for x in results.xs)
     ]
-    return Table(title, ["", *map(x_text, results.xs)], rows)
+    return Table(title, [x_title, *map(x_text, results.xs)], rows)
 
 
 def flags_of(results: Results) -> list[str]:
@@ -102,7 +102,7 @@ def _page(study: Study, sweeps: list[tuple[Sweep, Results]]) -> str:
         charts = [
             (table, measure.paper, as_data_url(plot_measure(results, measure, sweep.x_title)))
             for measure in sweep.measures
-            if (table := table_of(results, measure)).rows
+            if (table := table_of(results, measure, sweep.x_title)).rows
         ]
         sections.append(
             {
