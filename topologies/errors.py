@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from functools import lru_cache
 
 
 class QoslabError(Exception):
@@ -19,3 +20,9 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return f"did you mean {by_lower[near[0]]!r}?"
     shown = list(by_lower.values())
     return "choose from " + ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
+
+
+@lru_cache(1024)
+def is_slip_for(word: str, meant: str) -> bool:
+    """For formats that allow keys we do not know: whether this one is ours, mistyped."""
+    return abs(len(word) - len(meant)) <= 1 and bool(get_close_matches(word, [meant], cutoff=0.75))

@@ -25,8 +25,8 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin
 
 T = TypeVar("T")
 
-_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
-_SNDLIB = re.compile(r"^(\?SNDlib|[ \t]*NODES[ \t]*\()", re.MULTILINE)
+_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE | re.IGNORECASE)
+_SNDLIB = re.compile(r"^(\?SNDlib|[ \t]*NODES[ \t]*\()", re.MULTILINE | re.IGNORECASE)
 _OURS = re.compile(r"^[ \t]*(\{|(links|switches|version)[ \t]*:)", re.MULTILINE | re.IGNORECASE)
 
 

@@ -15,6 +15,7 @@ MAX_DEPTH = 50
 MAX_VALUES = 500_000
 MAX_VALUE_LENGTH = 10_000
 
+_TOO_DEEP = f"nested too deeply: the limit is {MAX_DEPTH}, so flatten it"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
@@ -69,6 +70,8 @@ def _explained(error: yaml.MarkedYAMLError, text: str, file: str) -> InputError:
     problem = f"{error.problem}"
     if error.context_mark:
         problem += f" ({error.context}, from line {error.context_mark.line + 1})"
+    if "nesting depth" in problem:  # libyaml reads ahead, and may meet its own limit first
+        return InputError(f"{file}, line {number + 1}: {_TOO_DEEP}")
     if re.match(r" *\t", lines[number]):
         problem = "found a tab: replace it with spaces"
     elif re.fullmatch(r"\w[^:]*", lines[first]):
@@ -147,7 +150,7 @@ class _Composer:
 
     def _fill(self, node: Node, is_mapping: bool, depth: int) -> None:
         if depth > MAX_DEPTH:
-            raise self._error(node, f"nested too deeply: the limit is {MAX_DEPTH}, so flatten it")
+            raise self._error(node, _TOO_DEEP)
         children = []
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             children.append(self._node(event, depth + 1))

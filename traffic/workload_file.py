@@ -197,14 +197,16 @@ def _demands(value: Value, topology: Topology) -> tuple[tuple[Pair, float], ...]
     if not value.is_mapping and not value.is_list and value.choice(["topology"]):
         own = value.parse(lambda _: _matrix(topology))
         return tuple(((demand.src, demand.dst), demand.rate_bps) for demand in own)
-    demands = []
+    demands: dict[Pair, float] = {}
     for src_key, row in value.pairs():
         for dst_key, cell in row.pairs():
             src, dst = (key.parse(topology.host).name for key in (src_key, dst_key))
             if weight := cell.number(0, 1e15):
                 if src == dst:
                     raise cell.error("a host does not call itself: make this 0")
-                demands.append(((src, dst), weight))
+                if (src, dst) in demands:
+                    raise cell.error(f"{src} to {dst} is given twice: remove one")
+                demands[src, dst] = weight
     if not demands:
         raise value.error("every demand is zero: write them like {A: {B: 3, C: 1}}")
-    return tuple(demands)
+    return tuple(demands.items())

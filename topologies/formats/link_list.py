@@ -7,6 +7,7 @@ from typing import TypeVar
 from topologies.formats.quantities import CAPACITIES, DELAYS, LOSSES, SYNONYMS, parse_area
 from topologies.formats.sketch import Edge, Node, Sketch
 from topologies.table import Row, read_rows
+from topologies.text import folded
 
 T = TypeVar("T")
 
@@ -29,9 +30,19 @@ _ALIASES = _PLAIN | {
 
 def read_link_list(path: Path) -> Sketch:
     sketch = Sketch(path.stem, str(path), directed=None)
+    spellings: dict[str, str] = {}
     for row in read_rows(path, ["src", "dst"], _OPTIONAL, _ALIASES):
         ends, where = (row.text("src", str), row.text("dst", str)), f"{path}, line {row.line}"
+        if ends[0].startswith("#") and not ends[0][1:].isdecimal():
+            raise row.error(
+                f"{ends[0]!r} may be a name or a comment: rename it, or put a space after the #"
+            )
         for end in ends:
+            if (first := spellings.setdefault(folded(end), end)) != end:
+                raise row.error(
+                    f"{end!r} and {first!r} differ only in letter case or spacing: "
+                    "spell them alike, or rename one"
+                )
             if end not in sketch.nodes:
                 sketch.add_node(Node(end, where, end))
         capacity_bps, delay_ms = _one_of(row, CAPACITIES), _one_of(row, DELAYS)

@@ -11,6 +11,7 @@ from topologies.errors import suggest
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
 from topologies.formats.quantities import parse_number
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
+from topologies.text import folded
 from topologies.units import parse_ms, parse_rate, parse_share
 
 FORMAT_VERSION = 1
@@ -121,12 +122,18 @@ def _switch(value: Value, known: Collection[str]) -> str:
 
 def _links(value: Value, declared: Collection[str], claims: _Claims) -> list[Link]:
     links: dict[frozenset[str], Link] = {}
-    areas = {0}
+    areas, spellings = {0}, dict[str, str]()
     for item in value.items():
         fields = item.fields(["ends", "capacity"], ["delay", "loss", "area", "buffer", "ports"])
         ends = [_switch(end, declared) for end in fields["ends"].items()]
         if len(ends) != 2 or ends[0] == ends[1]:
             raise fields["ends"].error("a link joins two different switches: write [A, B]")
+        for end in () if declared else ends:
+            if (first := spellings.setdefault(folded(end), end)) != end:
+                raise fields["ends"].error(
+                    f"{end!r} and {first!r} differ only in letter case or spacing: "
+                    "spell them alike, or list both under `switches`"
+                )
         if frozenset(ends) in links:
             raise item.error(
                 f"{ends[0]} and {ends[1]} are joined twice: a link runs both ways, "

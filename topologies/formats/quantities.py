@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import TypeVar
 
 from topologies.errors import InputError
+from topologies.numerals import with_point
 from topologies.units import MAX_RATE_BPS, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")
@@ -34,16 +35,20 @@ _CARRIERS_BPS = {
 
 
 def parse_number(text: str) -> Decimal:
-    if not _NUMBER.fullmatch(text):
+    if not _NUMBER.fullmatch(plain := with_point(text)):
         raise InputError(f"{text[:40]!r} is not a number: write it like 2.5")
-    return Decimal(text)
+    return Decimal(plain)
 
 
 def in_unit(parser: Callable[[str], T], unit: str) -> Callable[[str], T]:
     """For a field whose name or format gives the unit of a bare number."""
-    return lambda text: parser(
-        f"{Decimal(text):.12f}".rstrip("0").rstrip(".") + unit if _NUMBER.fullmatch(text) else text
-    )
+
+    def parse(text: str) -> T:
+        if _NUMBER.fullmatch(plain := with_point(text)):
+            return parser(f"{Decimal(plain):.12f}".rstrip("0").rstrip(".") + unit)
+        return parser(text)
+
+    return parse
 
 
 def speed_in(label: str) -> int | None:
@@ -62,9 +67,10 @@ def speed_in(label: str) -> int | None:
 
 
 def parse_area(text: str) -> int:
-    if not re.fullmatch("[0-9]{1,10}", text) or int(text) >= 2**32:
+    whole = text.removesuffix(".0")  # as pandas writes a column that has empty cells
+    if not re.fullmatch("[0-9]{1,10}", whole) or int(whole) >= 2**32:
         raise InputError(f"{text!r} is not an area: give a whole number, and 0 for the backbone")
-    return int(text)
+    return int(whole)
 
 
 def _rate_with_unit(text: str) -> int:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from topologies.errors import InputError
+from topologies.errors import InputError, is_slip_for
 from topologies.formats.quantities import parse_number
 from topologies.formats.sketch import Edge, Node, Sketch, few, some
 from topologies.formats.tree import MAX_ELEMENTS, Element
@@ -58,6 +58,9 @@ def _entries(text: str, file: str) -> Iterator[Element]:
             section = Element(words[0].upper(), file, number)
             if words[1:2] != ["("] or words[2:] not in ([], [")"]):
                 raise section.error("expected a section to begin: write it like NODES (")
+            for known in () if section.tag in _ENTRIES else _ENTRIES:
+                if is_slip_for(section.tag, known):
+                    raise section.error(f"unknown section {words[0]!r}: did you mean {known!r}?")
         elif section.tag in _ENTRIES and words != [")"]:
             yield Element(section.tag, file, number, " ".join(words))
         depth = max(0, depth + words.count("(") - words.count(")"))

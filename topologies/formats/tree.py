@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 from xml.parsers import expat
 
-from topologies.errors import InputError
+from topologies.errors import InputError, is_slip_for
+from topologies.text import tidy
 
 MAX_DEPTH = 50
 MAX_ELEMENTS = 500_000
@@ -36,9 +37,13 @@ class Element:
         return InputError(f"{self.where}: {message}")
 
     def all(self, *path: str) -> Iterator["Element"]:
+        """In any letter case. One that is only mistyped is not passed over."""
+        wanted = path[0].lower()
         for child in self.children:
-            if child.tag == path[0]:
+            if (tag := child.tag.lower()) == wanted:
                 yield from child.all(*path[1:]) if path[1:] else [child]
+            elif (child.children or child.attributes) and is_slip_for(tag, wanted):
+                raise child.error(f"unknown key {child.tag!r}: did you mean {path[0]!r}?")
 
     def one(self, tag: str) -> "Element":
         for child in self.all(tag):
@@ -87,7 +92,7 @@ def parse_gml(text: str, file: str) -> Element:
                 raise InputError(f"{where}: {pending.tag} has no value: add one")
             if token != "[":
                 value = _GML_ENTITY.sub(lambda found: html.unescape(found[0]), token.strip('"'))
-                builder.path.pop().text = value.strip()
+                builder.path.pop().text = tidy(value).strip()
             pending = None
         elif token == "]" and len(builder.path) > 1:
             builder.path.pop()
@@ -122,7 +127,7 @@ def parse_xml(text: str, file: str) -> Element:
         texts.append([])
 
     def end(_: str) -> None:
-        builder.path.pop().text = "".join(texts.pop()).strip()
+        builder.path.pop().text = tidy("".join(texts.pop())).strip()
 
     def doctype(_name: str, _system: str | None, _public: str | None, declares: int) -> None:
         if declares:

@@ -54,7 +54,7 @@ def read_graphml(root: Element) -> Sketch:
     }
     return _sketch(
         graph,
-        lambda element: defaults[element.tag] | _facts(data(element)),
+        lambda element: defaults[element.tag.lower()] | _facts(data(element)),
         Element.attribute,
         directed=graph.attributes.get("edgedefault") == "directed",
     )

@@ -43,7 +43,7 @@ def test_pixels_give_no_delay(tmp_path, name, good, pixels):
         ("hills.txt", "L1 ( Ash Birch )", "L1 ( Ash Brich )", "15: unknown node .*mean 'Birch'"),
         ("hills.txt", "D3 ( Cedar Ash )", "D3 ( Ceder Ash )", "23: unknown node .*mean 'Cedar'"),
         ("hills.txt", "0.00 0.00 0.00 ( )", "", "17: not an entry of LINKS: write it like L1"),
-        ("hills.txt", "50.50", "50,50", "23: DEMANDS: '50,50' is not a number"),
+        ("hills.txt", "50.50", "50,500", "23: DEMANDS: .* decimals or thousands"),
         ("hills.txt", "50.50", "-5", "23: DEMANDS: a rate cannot be negative"),
         ("hills.txt", "\nDEMANDS (", "\nDEMANDS", "20: expected a section to begin"),
         ("hills.txt", "  )\n)", "  )", "27: ADMISSIBLE_PATHS never ends"),
