@@ -1,7 +1,7 @@
 """Simulated: 100,000 live reservations on 500 switches in 10 areas, against 1,000.
 
-These are the real brokers, and every message is encoded and decoded, as between processes. A
-decision is timed from the request to the answer, with the work of every broker that takes part.
+First as `simulate` runs them. Then as whole brokers, with every message encoded and decoded as
+between processes: time and memory are summed over all that take part.
 """
 
 import gc
@@ -22,6 +22,7 @@ from controller.brokers.messages import Envelope
 from controller.brokers.records import Outcome, Request
 from controller.brokers.settings import Settings
 from traffic.mesh import Mesh
+from traffic.shortcut import Shortcut
 
 FEW, MANY, TIMED = 1000, 100_000, 3000
 _DECODER = msgspec.json.Decoder(Envelope)
@@ -37,7 +38,7 @@ def _resident_bytes() -> int:
     return 4096 * int(Path("/proc/self/statm").read_text().split()[1])
 
 
-def _decision_us(mesh: Mesh, calls: Iterator[tuple[int, Request]]) -> float:
+def _decision_us(mesh: Mesh | Shortcut, calls: Iterator[tuple[int, Request]]) -> float:
     times = []
     for area, request in islice(calls, TIMED):
         began = time.process_time()
@@ -47,9 +48,9 @@ def _decision_us(mesh: Mesh, calls: Iterator[tuple[int, Request]]) -> float:
     return mean(times)
 
 
-def _fill(distinct: int | None) -> tuple[float, float, float, int]:
+def _fill(kind: type[Mesh | Shortcut], distinct: int | None) -> tuple[float, float, float]:
     topology = of_areas(10, 50)
-    mesh, ends = WiredMesh(topology, Settings(), lambda *_: None), pairs(topology, 1)
+    mesh, ends = kind(topology, Settings(), lambda *_: None), pairs(topology, 1)
     calls = requests(topology, cycle(islice(ends, distinct)) if distinct else ends)
 
     def add(count: int) -> None:
@@ -60,13 +61,16 @@ def _fill(distinct: int | None) -> tuple[float, float, float, int]:
     with_few, before = _decision_us(mesh, calls), _resident_bytes()
     add(MANY - FEW)
     each = (_resident_bytes() - before) / (MANY - FEW)
-    lsps = sum(len(broker.booker.lsps) for broker in mesh.brokers.values())
-    return with_few, _decision_us(mesh, calls), each, lsps
+    return with_few, _decision_us(mesh, calls), each
 
 
 def measure() -> Iterator[Figure]:
-    for name, distinct in (("any pair of hosts", None), ("1,000 pairs", 1000)):
+    for name, kind, distinct in (
+        ("simulator, any pair", Shortcut, None),
+        ("brokers, any pair", WiredMesh, None),
+        ("brokers, 1,000 pairs", WiredMesh, 1000),
+    ):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so no memory is reused
-            with_few, with_many, each, lsps = fresh.submit(_fill, distinct).result()
+            with_few, with_many, each = fresh.submit(_fill, kind, distinct).result()
         yield Figure(f"{name}: a decision, mean", with_many, "µs", with_few, at_most=2)
-        yield Figure(f"{name}: kept a reservation, on {lsps:,} LSPs", each, "B", at_most=2048)
+        yield Figure("  kept a reservation", each, "B", at_most=2048)

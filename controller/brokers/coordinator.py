@@ -78,8 +78,7 @@ class Coordinator:
         node, request, terms = self._node, ask.request, ask.terms
         access = self.access_arcs(request)
         rate_bps = self.policy.booked_bps(request.traffic_class, request.rate_bps)
-        may_end_in_time = terms.end_s < FOREVER and self._lsdb.booked_ahead
-        surveyed = bool(ask.current or ask.spare or terms.start_s or may_end_in_time)
+        surveyed = self._has_more_room(ask, access, rate_bps)
         for _ in range(MAX_ATTEMPTS):
             if terms.tenant in self._booker.with_quota and (over := await self._over_quota(ask)):
                 return over
@@ -90,6 +89,9 @@ class Coordinator:
             shown = self.policy.candidates(graph, demand) if request.dry_run else ()
             victims: list[Terms] = []
             if isinstance(route, Refusal):
+                if ask.current and not surveyed:  # a hint is not enough to give a flow up
+                    surveyed = True
+                    continue
                 if ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY:
                     route, victims = await self._outrank(ask, access, rate_bps) or (route, [])
                 if isinstance(route, Refusal):
@@ -118,6 +120,20 @@ class Coordinator:
             surveyed = surveyed or self.policy.distributed
         reason = f"other requests took the room {MAX_ATTEMPTS} times over; ask again"
         return Decision(request, Outcome.REJECTED, node.area, reason=reason, cause="contention")
+
+    def _has_more_room(self, ask: Allocate, access: tuple[Arc, ...], rate_bps: int) -> bool:
+        """Whether other paths may be open to it than the link state database shows."""
+        if (
+            ask.spare
+            or ask.terms.start_s
+            or (ask.terms.end_s < FOREVER and self._lsdb.booked_ahead)
+        ):
+            return True
+        if not ask.repair or ask.stay or ask.request.protect or self.policy.distributed:
+            return bool(ask.current)
+        # After a cut there may be thousands, and most would fit beside what they hold already.
+        held = (self._lsdb.links[arc] for arc in (*pairwise(ask.current), *access))
+        return bool(ask.current) and any(link.available_bps < rate_bps for link in held)
 
     async def _over_quota(self, ask: Allocate) -> Decision | None:
         """Asked first, so that nobody is displaced in vain. The hold has the last word."""

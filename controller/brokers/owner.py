@@ -164,7 +164,12 @@ class Owner:
         self.hops.join(claim.hops)
 
     def _lean(self, claim: Claim) -> Claim:
-        return replace(claim, arcs=shared(claim.arcs), hops=shared(claim.hops))
+        terms = claim.terms
+        terms = replace(
+            terms, traffic_class=shared(terms.traffic_class), rate_bps=shared(terms.rate_bps)
+        )
+        arcs, rate_bps, hops = shared(claim.arcs), shared(claim.rate_bps), shared(claim.hops)
+        return replace(claim, arcs=arcs, rate_bps=rate_bps, hops=hops, terms=terms)
 
     def _publish(self, claim: Claim, replying: bool = False) -> tuple[LinkReport, ...]:
         """Tells the parent that a claim's links changed, unless a reply to it is about to."""

@@ -44,7 +44,8 @@ class Placer:
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self.bookings.remove(ask.booking)
         elif (found := decision.placement) and found.coordinator != self._node.area:
-            lean = replace(found, route=shared(found.route), labels=shared(found.labels))
+            route, labels = shared(found.route), shared(found.labels)
+            lean = Placement(ask.booking, found.coordinator, ask.request.rate_bps, route, labels)
             return replace(decision, placement=lean)
         return decision
 

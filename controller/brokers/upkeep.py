@@ -106,7 +106,7 @@ class Upkeep:
         self._settling.remove(switch)
 
     def _repair_due(self) -> None:
-        for entry in _in_order(self._home.troubled):
+        for entry in _in_order(entry for entry in self._home.troubled if not entry.busy):
             patience = self._patience.get(entry)
             if not entry.busy and (not patience or patience.due_s <= self._node.now):
                 spawn(self._retry(entry))

@@ -8,17 +8,18 @@ from controller.routing.graph import Graph, LinkState
 
 def widest_bps(graph: Graph, src: str, dst: str) -> int | None:
     """The largest rate that some one path has room for, or None if there is no path."""
-    done = set()
+    widest: dict[str, float] = {src: inf}
     heap = [(-inf, src)]
     while heap:
         narrowness, switch = heappop(heap)
         if switch == dst:
             return int(-narrowness)
-        if switch not in done:
-            done.add(switch)
+        if (width := -narrowness) == widest[switch]:
             for neighbour, link in graph.out[switch].items():
-                if neighbour not in done:
-                    heappush(heap, (max(narrowness, -link.available_bps), neighbour))
+                onward = width if width < link.available_bps else link.available_bps
+                if onward > widest.get(neighbour, -inf):
+                    widest[neighbour] = onward
+                    heappush(heap, (-onward, neighbour))
     return None
 
 

@@ -30,6 +30,11 @@ if TYPE_CHECKING:
     "a workload file, or cbr, cbr-vbr or ran-calls. Default: demands, the topology's own.",
 )
 @click.option("--seed", type=click.IntRange(0), help="In place of the workload's own.")
+@click.option(
+    "--protocol",
+    is_flag=True,
+    help="Exchange every message between the brokers. Slower, with the same answers.",
+)
 @options.settings_options
 @options.json_option
 def simulate(
@@ -37,6 +42,7 @@ def simulate(
     reading: dict[str, Any],
     requests: str | None,
     seed: int | None,
+    protocol: bool,
     as_json: bool,
     **settings: Any,
 ) -> None:
@@ -54,7 +60,7 @@ def simulate(
         raise InputError(f"{network.name} has no demands of its own: add --requests FILE")
     if requests is None or (requests == topology and network.demands):
         requests = DEMANDS
-    simulator, decisions = replay_file(requests, network, Settings(**settings), seed)
+    simulator, decisions = replay_file(requests, network, Settings(**settings), seed, protocol)
     for note in network.notes:
         say(f"note: {note}")
     encode, write = msgspec.json.Encoder().encode, sys.stdout.buffer.write

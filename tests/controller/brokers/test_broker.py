@@ -7,8 +7,8 @@ from controller.brokers.node import HOLD_LIFETIME_S, SWITCH_TIMEOUT_S
 from controller.brokers.records import Outcome, Status
 from controller.pipeline.lsp import Hop, Ingress
 from tests.support.cluster import Cluster, Confirmation, M, Message
-from topologies.model import Host, Link, Topology
-from topologies.reader import default_hosts, load_topology
+from topologies.model import Host, Link, Topology, default_hosts
+from topologies.reader import load_topology
 
 EXAMPLE = load_topology("hbb-example")
 TRIANGLE = Topology(
