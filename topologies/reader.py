@@ -60,6 +60,7 @@ def load_topology(
         topology = topology.noting(f"the network is in {parts} parts that cannot reach each other")
     if scale is not None:
         topology = _option("scale", lambda: _scaled(topology, scale))
+    topology = _within_range(topology)
     if areas is not None:
         topology = _option("areas", lambda: split_into_areas(topology, areas))
     return topology
@@ -103,7 +104,7 @@ def _foreign(path: Path) -> Sketch | None:
     if ending == ".py":
         raise InputError(f"{path} is Python, which is run only when asked: write --custom {path}")
     text = read_text(path)
-    if text.lstrip().startswith("<"):
+    if ending in (".xml", ".graphml") or text.lstrip().startswith("<"):
         root = parse_xml(text, file)
         if root.tag not in ("graphml", "network"):
             raise root.error(
@@ -138,4 +139,17 @@ def _scaled(topology: Topology, scale: str) -> Topology:
     return topology.scaled(factor).noting(
         f"{what} are scaled by {factor:.4g}: "
         f"links have from {format_rate(least_bps)} to {format_rate(most_bps)}"
+    )
+
+
+def _within_range(topology: Topology) -> Topology:
+    """Parallel links can add up to more than any rate, and SNDlib's units vary."""
+    rates = [k.capacity_bps for k in topology.links] + [d.rate_bps for d in topology.demands]
+    if not (over := sum(rate_bps > MAX_RATE_BPS for rate_bps in rates)):
+        return topology
+    links = (replace(k, capacity_bps=min(k.capacity_bps, MAX_RATE_BPS)) for k in topology.links)
+    demands = (replace(d, rate_bps=min(d.rate_bps, MAX_RATE_BPS)) for d in topology.demands)
+    return replace(topology, links=tuple(links), demands=tuple(demands)).noting(
+        f"rates above {format_rate(MAX_RATE_BPS)} are cut to that: {over} "
+        "(a small enough --scale keeps their proportions)"
     )

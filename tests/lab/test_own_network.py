@@ -164,6 +164,18 @@ def test_a_reservation_holds_under_a_flood_on_a_looped_network(machine):
     assert "Traceback" not in machine.log
 
 
+def test_the_file_that_mn_runs_can_give_the_capacities(machine, tmp_path):
+    (tmp_path / "pair.py").write_text(
+        "from mininet.topo import LinearTopo\n"
+        "topos = {'pair': lambda: LinearTopo(2, lopts={'bw': 30})}\n"
+    )
+    words = "--custom", "pair.py", "--topo", "pair"
+    machine.qoslab("controller", *words, "--scale", "0.1")
+    machine.mn(*words)
+    machine.await_network(2, 1, 2)
+    assert {link.capacity_bps for link in machine.client.links()} == {3_000_000}
+
+
 def test_tclink_gives_the_capacity_and_gets_its_place_back_even_after_a_crash(machine, tmp_path):
     (tmp_path / "net.yaml").write_text("links: [{ends: [s2, s3], capacity: 2M}]")
     machine.mn("--topo", "linear,3", "--link", "tc,bw=5")

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.samples import noted, sample
+from tests.support.samples import altered, noted, sample
 from topologies.errors import InputError
 from topologies.reader import load_topology
 
@@ -27,3 +27,10 @@ def test_a_generator_takes_the_capacity_and_our_own_files_keep_theirs():
     mci = load_topology("mci", capacity="1G")
     assert mci.links == load_topology("mci").links
     assert noted(mci, "--capacity changes nothing")
+
+
+def test_a_rate_beyond_the_greatest_is_cut_unless_it_is_scaled(tmp_path):
+    path = altered(tmp_path, "hills.txt", "50.50", "5000000")
+    assert load_topology(path).demands[2].rate_bps == 10**12
+    assert noted(load_topology(path), "are cut to that: 1")
+    assert load_topology(path, scale="0.01").demands[2].rate_bps == 5 * 10**10

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from topologies.errors import InputError, suggest
-from topologies.formats.sketch import FIBRE_KM_PER_MS, Edge, Node, Sketch, fibre_ms
+from topologies.formats.sketch import FIBRE_KM_PER_MS, Edge, Node, Sketch, fibre_ms, on_earth
 
 PREFIX = "topohub:"
 
@@ -21,10 +21,13 @@ def read_topohub(name: str) -> Sketch:
     sketch = Sketch(key, name)
     for node in graph["nodes"]:
         sketch.add_node(Node(str(node["id"]), name, node.get("name"), tuple(node["pos"])))
+    # Some of SNDlib's networks are drawn in pixels, and their lengths mean nothing.
+    measured = not key.startswith("sndlib/") or all(on_earth(*n["pos"]) for n in graph["nodes"])
     for edge in graph["edges"]:
         ends = str(edge["source"]), str(edge["target"])
-        sketch.add_edge(Edge(ends, name, delay_ms=fibre_ms(edge["dist"])))
-    sketch.notes.append(f"delays are from TopoHub's lengths, at {FIBRE_KM_PER_MS} km a millisecond")
+        sketch.add_edge(Edge(ends, name, delay_ms=fibre_ms(edge["dist"]) if measured else None))
+    if measured:
+        sketch.notes.append(f"delays are from link lengths, at {FIBRE_KM_PER_MS} km a millisecond")
     sketch.demands = [
         Edge((str(src), str(dst)), name, round(rate_mbps * 10**6))
         for src, row in graph["graph"]["demands"].items()

@@ -10,6 +10,7 @@ from topologies.document import Value, read_document
 from topologies.errors import suggest
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
 from topologies.formats.quantities import parse_number
+from topologies.formats.sketch import on_earth
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
 from topologies.text import folded
 from topologies.units import parse_ms, parse_rate, parse_share
@@ -108,7 +109,7 @@ def _dpids(switches: dict[str, Fields], claims: _Claims) -> tuple[int, ...]:
 
 def _place(switch: str, value: Value) -> Place:
     degrees = [float(item.parse(parse_number)) for item in value.items()]
-    if len(degrees) != 2 or abs(degrees[0]) > 180 or abs(degrees[1]) > 90:
+    if len(degrees) != 2 or not on_earth(*degrees):
         raise value.error("give the longitude and the latitude in degrees, like [-74.0, 40.7]")
     return Place(switch, *degrees)
 

@@ -1,19 +1,17 @@
 """A network as a foreign file has it, and the assumptions that turn it into a topology."""
 
 import math
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import count
 from statistics import median_low
 
-from msgspec.structs import replace
-
 from topologies.errors import InputError, suggest
 from topologies.generators import CAPACITY_BPS
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
-from topologies.units import MAX_RATE_BPS, format_rate
+from topologies.text import UNDECODED, tidy
+from topologies.units import format_rate
 
 MAX_SWITCHES = 20_000
 MAX_LINKS = 100_000
@@ -122,7 +120,7 @@ class Sketch:
 
     def _places(self) -> dict[str, tuple[float, float]]:
         places = {key: node.place for key, node in self.nodes.items() if node.place}
-        if all(abs(east) <= 180 and abs(north) <= 90 for east, north in places.values()):
+        if all(on_earth(*place) for place in places.values()):
             return places
         self.notes.append("the coordinates are not longitudes and latitudes, and are not used")
         return {}
@@ -204,9 +202,6 @@ class Sketch:
                 first.area,
                 ports=first.ports,
             )
-            if link.capacity_bps > MAX_RATE_BPS:
-                link = replace(link, capacity_bps=MAX_RATE_BPS)
-                self.notes.append(f"{' - '.join(link.ends)} is cut to {format_rate(MAX_RATE_BPS)}")
             links.append(link)
             if len(bundle) > 1:
                 parallel.append(" - ".join(link.ends))
@@ -233,6 +228,10 @@ class Sketch:
         return demands
 
 
+def on_earth(longitude: float, latitude: float) -> bool:
+    return abs(longitude) <= 180 and abs(latitude) <= 90
+
+
 def fibre_ms(length_km: float) -> float:
     return round(length_km / FIBRE_KM_PER_MS, 3)
 
@@ -248,8 +247,8 @@ def few(names: Iterable[str]) -> str:
 
 
 def _printable(name: str) -> str:
-    kept = "".join(c if c.isprintable() else " " * c.isspace() for c in name)
-    return unicodedata.normalize("NFC", kept).strip()[:MAX_NAME].strip()
+    kept = "".join(c if c.isprintable() else " " * c.isspace() for c in tidy(name))
+    return kept.replace(UNDECODED, "").strip()[:MAX_NAME].strip()
 
 
 def _check_same_area(first: Edge, other: Edge) -> None:

@@ -37,3 +37,8 @@ def test_an_unclear_name_gets_the_choices(name, message):
     pytest.importorskip("topohub")
     with pytest.raises(InputError, match=message):
         load_topology(f"topohub:{name}")
+
+
+def test_lengths_between_pixels_give_no_delay():
+    pytest.importorskip("topohub")
+    assert {link.delay_ms for link in load_topology("topohub:sndlib/norway").links} == {0}

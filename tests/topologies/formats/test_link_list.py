@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.manual import code_blocks
 from tests.support.samples import noted, written
 from topologies.errors import InputError
 from topologies.model import Link
@@ -53,3 +54,8 @@ def test_in_any_other_list_a_repeated_link_is_a_parallel_one(tmp_path):
 def test_a_mistake_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=rf"a\.csv.*{message}"):
         written(tmp_path, "a.csv", text)
+
+
+def test_the_manuals_example(tmp_path):
+    (example,) = code_blocks("docs/topologies.md", "csv")
+    assert written(tmp_path, "a.csv", example).link("Chicago", "Denver").delay_ms == 7.5

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.samples import altered, noted, sample
+from tests.support.samples import SAMPLES, altered, noted, sample
 from topologies.errors import InputError
 from topologies.model import Demand
 from topologies.reader import load_topology
@@ -54,3 +54,9 @@ def test_pixels_give_no_delay(tmp_path, name, good, pixels):
 def test_a_mistake_is_reported_with_its_line(tmp_path, name, good, bad, message):
     with pytest.raises(InputError, match=rf"{name}, line {message}"):
         load_topology(altered(tmp_path, name, good, bad))
+
+
+def test_xml_is_read_in_the_encoding_that_it_declares(tmp_path):
+    text = (SAMPLES / "hills.xml").read_text().replace("Ash", "Växjö")
+    (tmp_path / "net.xml").write_bytes(text.encode("iso-8859-1"))
+    assert load_topology("net.xml", tmp_path).switches[0] == "Växjö"
