@@ -3,10 +3,10 @@
 import codecs
 import io
 import re
-import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unicodedata import normalize
 
 from topologies.errors import InputError
 
@@ -32,11 +32,15 @@ _DECLARED = re.compile(
 )
 # No-break spaces come from web pages, and a byte-order mark in the middle from joining files.
 _LOOKALIKES = str.maketrans("\xa0\u2007\u202f", "   ", "\ufeff")
+# Normalising costs the square of a run of accents, so it is done a piece at a time.
+_PIECE = re.compile(r".?[^\0-\x7f]{1,600}")
 
 
 def tidy(text: str) -> str:
     """One spelling for text that looks the same. macOS stores an accent apart from its letter."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES))
+    if text.isascii():
+        return text
+    return _PIECE.sub(lambda piece: normalize("NFC", piece[0].translate(_LOOKALIKES)), text)
 
 
 def folded(name: str) -> str:
@@ -51,9 +55,9 @@ def as_key(text: str) -> str:
 
 def undecodable(path: Path | str, line: int) -> InputError:
     """A code page is not marked in the file, and a guess could misread a name."""
+    name = "UTF-8 (in Excel, CSV UTF-8)" if str(path).lower().endswith(".csv") else "UTF-8"
     return InputError(
-        f"{path}, line {line}: not UTF-8 text: save it as UTF-8, not in a Windows code page "
-        "(Excel calls it CSV UTF-8)"
+        f"{path}, line {line}: not UTF-8 text: save it as {name}, not in a Windows code page"
     )
 
 

@@ -1,5 +1,6 @@
 """What the command line does with no lab running."""
 
+import os
 import subprocess
 import sys
 
@@ -43,3 +44,9 @@ def test_a_broken_topology_file_is_named_with_its_line(tmp_path):
 def test_a_lab_that_is_not_running_is_said_so(words):
     done = qoslab(*words.split(), "--name", "never-started", code=1)
     assert "no lab named 'never-started' is running" in done.stderr
+
+
+def test_a_name_is_printed_in_a_locale_that_lacks_its_letters(tmp_path):
+    (path := tmp_path / "net.yaml").write_bytes("links: [{ends: [東京, B], capacity: 1M}]".encode())
+    done = qoslab("topology", "show", path, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert r"\u6771\u4eac" in done.stdout

@@ -69,7 +69,5 @@ def test_a_bad_or_ambiguous_trace_is_refused_with_the_cause(tmp_path, text, comp
 
 
 def test_a_code_page_is_not_guessed(tmp_path):
-    with pytest.raises(
-        InputError, match=r"line 2: .* save it as UTF-8, not in a Windows code page"
-    ):
+    with pytest.raises(InputError, match=r"line 2: .* CSV UTF-8., not in a Windows code page"):
         read(tmp_path, CLEAN, "cp1252")
