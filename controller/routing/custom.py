@@ -16,6 +16,8 @@ class RoutingError(QoslabError):
 def load_function(name: str) -> Callable[..., object]:
     module_name, _, function_name = name.partition(":")
     module_name = module_name.removesuffix(".py")
+    if module_name in ("controller", "grafana", "qoslab", "topologies", "traffic"):
+        raise InputError(f"qoslab has a package called {module_name!r}: rename your file")
     try:
         module = importlib.import_module(module_name)
     except Exception as error:

@@ -81,3 +81,8 @@ def test_a_lab_that_cannot_start_fails_the_test_with_the_reason_alone(tmp_path):
 def test_bad_options_are_refused_before_anything_starts(options, complaint):
     with pytest.raises(qoslab.InputError, match=complaint):
         qoslab.Lab("mci", **options)
+
+
+def test_an_algorithm_in_a_file_named_like_our_package_is_told_why_it_is_not_found(crowded):
+    words = "simulate", "ring:3", "--requests", "cbr", "--routing", "traffic:best"
+    assert "called 'traffic': rename your file" in cli(*words, cwd=crowded, code=2).stderr
