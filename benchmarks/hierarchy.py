@@ -4,10 +4,11 @@ Areas have 50 switches. A broker is charged for its decisions, and for encoding 
 records and flow-mods, to reserve and release. Waiting for disks, sockets and switches is left out.
 """
 
+import gc
 import time
-from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, product
 from statistics import linear_regression
 
 import msgspec
@@ -18,7 +19,7 @@ from controller.apps.changes import encode_change
 from controller.brokers.broker import Broker
 from controller.brokers.messages import Envelope
 from controller.brokers.node import Effect, Program, Write
-from controller.brokers.records import Outcome
+from controller.brokers.records import Outcome, Request
 from controller.brokers.settings import Settings
 from controller.pipeline.sync import Change
 from controller.pipeline.tables import Pipeline
@@ -26,18 +27,22 @@ from topologies.model import BACKBONE, Topology
 from traffic.mesh import Mesh
 
 AREAS, SIZE, LOCAL = (2, 5, 10, 20), 50, (0.0, 0.5, 0.9, 0.99)
-CALLS, LIVE, FORESEEN = 1500, 200, 10_000
+ROUNDS, LIVE, FORESEEN = 15, 100, 10_000
 _DECODER = msgspec.json.Decoder(Envelope)
 
 
 class TimedMesh(Mesh):
     def __init__(self, topology: Topology) -> None:
+        self.topology = topology
         self.work_s: dict[int | None, float] = defaultdict(float)
         self._working: int | None = None
         self._since_s = 0.0
         plan = Settings().queue_plan(topology)
         self._pipelines = {area: Pipeline(topology, plan, area) for area in topology.areas}
         super().__init__(topology, Settings(), lambda *_: None)
+        for broker, switch in product(self.brokers.values(), topology.switches):
+            broker.lsdb.bookable.hops_to(switch)  # which is worked out once, and not for each call
+        gc.freeze()  # or one broker would be charged for looking through the others' objects
 
     def charge(self, area: int | None) -> None:
         """From now on."""
@@ -63,25 +68,28 @@ class TimedMesh(Mesh):
         self.charge(sender.node.area)
 
 
-def _work_us(mesh: TimedMesh, homes: Topology, ends: list[tuple[str, str]]) -> dict[int, float]:
-    """For each broker, its mean share of a call."""
-    live: deque[tuple[int, str]] = deque()
-
-    def release_all_but(kept: int) -> None:
-        while len(live) > kept:
-            mesh.charge(live[0][0])
-            mesh.release(*live.popleft())
-        mesh.charge(None)
-
-    mesh.charge(None)
-    mesh.work_s.clear()
-    for area, request in requests(homes, iter(ends)):
+def _play(mesh: TimedMesh, calls: Iterable[tuple[int, Request]]) -> None:
+    live = []
+    for area, request in calls:
         mesh.charge(area)
         assert mesh.reserve(area, request).outcome is Outcome.ADMITTED
         live.append((area, request.id))
-        release_all_but(LIVE)
-    release_all_but(0)
-    return {area: 1e6 * mesh.work_s[area] / len(ends) for area in mesh.brokers}
+    for area, reservation_id in live:
+        mesh.charge(area)
+        mesh.release(area, reservation_id)
+    mesh.charge(None)
+
+
+def _work_us(meshes: Sequence[TimedMesh], local: float) -> list[dict[int, float]]:
+    """Each broker's mean share of a call. The meshes take turns, so that noise hits all alike."""
+    ends = pairs(meshes[0].topology, 1, local)
+    for mesh in meshes:
+        mesh.work_s.clear()
+    for _ in range(ROUNDS):
+        some = list(islice(ends, LIVE))
+        for mesh in meshes:
+            _play(mesh, requests(mesh.topology, iter(some)))
+    return [{a: 1e6 * mesh.work_s[a] / (ROUNDS * LIVE) for a in mesh.brokers} for mesh in meshes]
 
 
 def _foreseen(work_us: Sequence[float]) -> float:
@@ -94,11 +102,10 @@ def measure() -> Iterator[Figure]:
     seen: dict[float, list[tuple[float, float]]] = {local: [] for local in LOCAL}
     for areas in AREAS:
         split = of_areas(areas, SIZE)
-        whole = centralised(split)
-        many, one = TimedMesh(split), TimedMesh(whole)
+        meshes = TimedMesh(split), TimedMesh(centralised(split))
         for local in LOCAL:
-            ends = list(islice(pairs(split, 1, local), CALLS))
-            work, (central,) = _work_us(many, split, ends), _work_us(one, whole, ends).values()
+            work, alone = _work_us(meshes, local)
+            central = alone[BACKBONE]
             name = f"{areas} areas, {local:.0%} local"
             yield Figure(f"{name}: the parent", work[BACKBONE], "µs", central)
             yield Figure("  the busiest broker", max(work.values()), "µs", central)
