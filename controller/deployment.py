@@ -49,9 +49,11 @@ class Deployment(msgspec.Struct, frozen=True):
 
     @property
     def agreement(self) -> str:
-        """What brokers must have alike to work together. Unlike a store, that takes in quotas."""
-        quotas = msgspec.json.encode(sorted(self.settings.quotas))
-        return f"{self.network}/{zlib.crc32(quotas):x}"
+        """What brokers must have alike to work together. A store outlives changes to the rest."""
+        topology, settings = self.topology, self.settings
+        cabling = topology.dpids, topology.ports, [host.mac for host in topology.hosts]
+        rest = sorted(settings.quotas), settings.queue_plan(topology).profile, cabling
+        return f"{self.network}/{zlib.crc32(msgspec.json.encode(rest)):x}"
 
     def check(self, area: int, listen: Address, api: Address) -> None:
         """Raises InputError if the broker could not work, or would be open to anyone."""
@@ -80,6 +82,7 @@ class Deployment(msgspec.Struct, frozen=True):
 
 
 def queued_ports(topology: Topology, settings: Settings) -> tuple[Port, ...]:
+    check_rates(topology)
     plan = settings.queue_plan(topology)
     return tuple(
         Port(*arc, plan.port(link.capacity_bps, topology.reservable_bps(link), link.buffer_ms))
@@ -100,7 +103,6 @@ def lab_spec(
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
     wants_eventlet()
-    check_rates(topology)
     if monitor and access.guarded and not access.token:
         raise InputError(
             "--monitor: Prometheus needs the operator's token: add `token` to the file"

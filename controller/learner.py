@@ -20,6 +20,7 @@ from controller.sockets import background
 from controller.stores import StoreError
 from topologies.errors import InputError
 from topologies.lab.outfitter import Outfitter
+from topologies.lab.spec import check_rates
 from topologies.lab.system import LabError
 from topologies.model import Topology
 
@@ -88,6 +89,8 @@ class Learner:
         topology = self._cabling.topology(*self._capacities)
         try:
             self._settings.check(topology)
+            if self._outfitter:
+                check_rates(topology)
         except InputError as error:
             if topology != self._refused:
                 log.warning("keeping to the network as it was: %s", error)

@@ -125,7 +125,7 @@ class Transport:
         if theirs.version != ours.version:
             raise ValueError(f"it speaks protocol {theirs.version}, and we {ours.version}")
         if theirs.network != ours.network:
-            raise ValueError("it has another topology, policy or quotas: give all brokers the same")
+            raise ValueError("it has another topology, policy, queues or quotas: give all the same")
         if theirs.area == ours.area or theirs.area not in self._addresses:
             raise ValueError(f"it claims area {theirs.area}")
         return theirs

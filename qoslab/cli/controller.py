@@ -242,12 +242,12 @@ def agent(
     from topologies.reader import load_topology
 
     network = load_topology(topology, **reading)
-    ports = queued_ports(network, Settings(**settings))
     reader = Agent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token
     )
     if no_queues:
         reader.run()
+    ports = queued_ports(network, Settings(**settings))
     reader.run_with(_outfitter(), ports)
 
 

@@ -46,3 +46,8 @@ def test_a_port_that_is_taken_is_named(tmp_path):
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         said = qoslab("controller", "ran", "--api", address, code=1, cwd=tmp_path).stderr
     assert f"cannot listen on {address}" in said
+
+
+def test_an_agent_refuses_a_rate_that_the_switch_would_wrap(tmp_path):
+    words = "agent", "ring:3", "--capacity", "40G", "--to", "0=127.0.0.1:7653"
+    assert "shapes to 34 Gbit/s at most" in qoslab(*words, code=2, cwd=tmp_path).stderr

@@ -8,7 +8,6 @@ from topologies.lab.trees import HTB, LEAF, ROOT, Tree, u32_key
 _TOP_CLASS = HTB | 0xFFFE
 _FIRST_LEAF = 0x10
 _IP, _MPLS, _LLDP = 0x0800, 0x8847, 0x88CC
-_WRAP_BPS = 8 * 2**32  # Open vSwitch 3.1 wraps rates from here on, and no repair would help
 
 
 def completion(interface: str, port: PortQueues, to_host: bool) -> Iterator[str]:
@@ -30,8 +29,7 @@ def completion(interface: str, port: PortQueues, to_host: bool) -> Iterator[str]
 
 def faults(found: Tree, port: PortQueues, to_host: bool, mtu: int) -> int:
     """How many qdiscs, classes and filters are missing, changed or extra."""
-    wrong = {entry for entry, _ in found ^ _wanted(port, to_host, mtu)}
-    return sum(entry[0] != "class" or port.rate_bps < _WRAP_BPS for entry in wrong)
+    return len({entry for entry, _ in found ^ _wanted(port, to_host, mtu)})
 
 
 def _wanted(port: PortQueues, to_host: bool, mtu: int) -> Tree:
