@@ -11,6 +11,7 @@ from topologies.model import Topology
 from traffic.call import Call
 from traffic.simulator import Simulator
 from traffic.trace import read_trace
+from traffic.workload import Workload
 from traffic.workload_file import find_workload, is_trace, load_workload
 
 
@@ -25,9 +26,8 @@ def replay_file(
     settings.check(topology)
     if not is_trace(name):
         workload = load_workload(name, topology)
-        calls = (workload if seed is None else replace(workload, seed=seed)).calls(topology)
-        simulator = Simulator(topology, settings, workload.warm_up_s, workload.duration_s, protocol)
-        return simulator, simulator.replay(calls)
+        seeded = workload if seed is None else replace(workload, seed=seed)
+        return replay_workload(seeded, topology, settings, protocol)
     path = Path("/dev/stdin") if name == "-" else find_workload(name)
     if path.is_file() and not path.is_relative_to("/dev"):  # a pipe can be read only once
         # A first reading finds bad rows before any is decided, and whether it can be streamed.
@@ -40,6 +40,15 @@ def replay_file(
     simulator = Simulator(topology, settings, protocol=protocol or ranked)
     decisions = {number: simulator.offer(call) for number, call in rows}
     return simulator, [decisions[number] for number in range(len(rows))]
+
+
+def replay_workload(
+    workload: Workload, topology: Topology, settings: Settings, protocol: bool = False
+) -> tuple[Simulator, Iterable[Decision]]:
+    _, ranked = _look_through((*workload.trace, *(kind.call for kind in workload.traffic)))
+    window = workload.warm_up_s, workload.duration_s
+    simulator = Simulator(topology, settings, *window, protocol=protocol or ranked)
+    return simulator, simulator.replay(workload.calls(topology))
 
 
 def _look_through(calls: Iterable[Call]) -> tuple[bool, bool]:

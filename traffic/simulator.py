@@ -11,7 +11,7 @@ from math import inf
 
 from msgspec import Struct
 
-from controller.brokers.records import LOWEST_PRIORITY, Decision, Outcome, Request
+from controller.brokers.records import LOWEST_PRIORITY, Decision, Outcome, Request, home_in_id
 from controller.brokers.settings import Settings
 from controller.routing.graph import Path
 from topologies.errors import InputError
@@ -62,7 +62,7 @@ class Simulator:
         self._start_s, self._end_s = start_s, end_s
         self._first_s, self._last_s = inf, 0.0
         self._numbers = count(1)
-        self._endings: list[tuple[float, int, int, str]] = []
+        self._endings: list[tuple[float, int, int, str, str | None]] = []
         self._totals: dict[str, int] = defaultdict(int)
         self._before: Counter[str] | None = None
         self._preempted: set[str] = set()
@@ -108,7 +108,7 @@ class Simulator:
         )
         decision = brokers.reserve(area, request)
         if decision.outcome is Outcome.ADMITTED:
-            heappush(self._endings, (call.end_s, number, area, name))
+            heappush(self._endings, (call.end_s, number, area, name, request.pair))
         elif decision.outcome is Outcome.UNAVAILABLE:  # nothing is away, so it is the algorithm
             raise InputError(decision.reason)
         self._count(call, decision)
@@ -117,8 +117,10 @@ class Simulator:
     def _run_until(self, time_s: float) -> None:
         brokers, endings = self._brokers, self._endings
         while endings and endings[0][0] <= time_s:
-            brokers.now, _, area, reservation_id = heappop(endings)
+            brokers.now, _, area, reservation_id, pair = heappop(endings)
             brokers.release(area, reservation_id)
+            if pair and pair in self._live:  # the way there was pre-empted, and left it alone
+                brokers.release(home_in_id(pair) or 0, pair)
         brokers.now = time_s
 
     def _follow(self, decision: Decision, event: str | None) -> None:

@@ -11,6 +11,7 @@ from topologies.reader import load_topology
 from traffic.call import Call
 from traffic.experiments import trials
 from traffic.experiments.bound import most_carried_bps, upper_bound
+from traffic.replay import replay_file
 from traffic.simulator import Simulator
 from traffic.workload import Traffic, Workload
 from traffic.workload_file import load_workload
@@ -107,3 +108,34 @@ def test_a_users_broken_algorithm_is_explained(tmp_path, body, complaint):
     module.write_text(f"def route(graph, src, dst, rate_bps):\n    {body}\n")
     words = "simulate", "mci", "--requests", "cbr", "--routing", "mine:route"
     assert complaint.replace("%s", str(module)) in qoslab(*words, code=2, cwd=tmp_path).stderr
+
+
+def test_the_way_back_ends_with_its_call_though_the_way_there_was_preempted():
+    simulator = Simulator(load_topology("linear:2"), Settings())
+    calls = [
+        Call(0, "h1", "h2", 9 * M, 10, reverse_rate_bps=9 * M),
+        Call(1, "h1", "h2", 9 * M, 1, priority=0),
+        Call(20, "h2", "h1", 9 * M, 1),
+    ]
+    list(simulator.replay(calls))
+    summary = simulator.summary()
+    assert (summary.admitted, summary.preempted) == (3, 1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{duration: 9s, trace: calls.csv}",
+        "{duration: 9s, traffic: [{arrivals: 2/s, holding: 5s, rate: 5M, priority: 0},"
+        " {arrivals: 9/s, holding: 5s, rate: 5M}]}",
+    ],
+)
+def test_a_workload_may_have_priorities(tmp_path, text):
+    rows = "time,src,dst,rate,duration,priority\n0,h1,h2,9M,5,\n1,h1,h2,9M,5,0\n"
+    (tmp_path / "calls.csv").write_text(rows)
+    (path := tmp_path / "ranked.yaml").write_text(text)
+    pair = load_topology("linear:2")
+    assert trials.simulated(pair, Settings(), load_workload(str(path), pair)).measures["preempted"]
+    simulator, decisions = replay_file(str(path), pair, Settings())
+    list(decisions)
+    assert simulator.summary().preempted

@@ -14,7 +14,7 @@ from topologies.lab.handle import start_lab
 from topologies.model import Topology
 from traffic.experiments.study import Measure, Result
 from traffic.live import Played, Run, play
-from traffic.simulator import Simulator
+from traffic.replay import replay_workload
 from traffic.workload import Workload
 
 SLOWER = 4
@@ -44,10 +44,8 @@ IN_LAB = (
 
 
 def simulated(topology: Topology, settings: Settings, workload: Workload) -> Result:
-    simulator = Simulator(
-        topology, settings, workload.warm_up_s, workload.duration_s, protocol=False
-    )
-    for _ in simulator.replay(workload.calls(topology)):
+    simulator, decisions = replay_workload(workload, topology, settings)
+    for _ in decisions:
         pass
     summary = simulator.summary()
     return Result(asdict(summary) if summary.calls else {})
