@@ -14,11 +14,12 @@ from msgspec.structs import replace
 
 from controller.admission.policy import Demand, Policy, Refusal
 from controller.admission.protection import Route
+from controller.brokers.booker import NO_LABEL
 from controller.brokers.cache import PathCache
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Decision, Outcome, Placement, Request, State, home_in_id
 from controller.brokers.settings import Settings
-from controller.pipeline.lsp import LspTable
+from controller.pipeline.lsp import METERS, ExhaustedError, LspTable
 from controller.routing.custom import RoutingError
 from controller.routing.graph import Graph, LinkState, Path
 from topologies.model import BACKBONE, Topology
@@ -57,6 +58,7 @@ class Shortcut:
             policy, lsps = settings.new_policy(topology), LspTable(topology, area)
             self._choosers[area] = _Chooser(area, policy, graph, cache, lsps)
         self._held: dict[str, tuple[Decision, _Links, int]] = {}
+        self._meters = dict.fromkeys(topology.switches, 0)
         self._messages = self._cache_hits = self._path_searches = 0
         self._ends = lru_cache(_REMEMBERED)(self._find_ends)
         self._way = lru_cache(_REMEMBERED)(self._find_way)
@@ -89,26 +91,41 @@ class Shortcut:
         rate_bps, name = request.rate_bps, request.traffic_class
         demand = Demand(src, dst, rate_bps, name, access, request.bounds, self.now)
         for chooser in deciders:
-            area, cache = chooser.area, chooser.cache
-            asking = 0 if area == home else 2
-            self._messages += asking
-            cached = cache.get(chooser.graph, src, dst) if cache else None
-            try:
-                path = chooser.policy.decide(chooser.graph, demand, cached)
-            except RoutingError as error:
-                return Decision(request, Outcome.UNAVAILABLE, area, reason=str(error))
-            self._cache_hits += path is cached
-            self._path_searches += path is not cached
-            if not isinstance(path, Refusal):
+            decision = self._ask(chooser, home, request, demand)
+            if decision.outcome is Outcome.ADMITTED:
                 break
         else:
-            assert isinstance(path, Refusal)
+            return decision
+        if self._meters[src] > len(METERS):
+            self._give_back(request.id)
+            return Decision(request, Outcome.REJECTED, home, reason=f"{src} has no free meter")
+        self._follow(decision, None)
+        return decision
+
+    def _ask(self, chooser: _Chooser, home: int, request: Request, demand: Demand) -> Decision:
+        area, cache, rate_bps = chooser.area, chooser.cache, demand.rate_bps
+        asking = 0 if area == home else 2
+        self._messages += asking
+        cached = cache.get(chooser.graph, demand.src, demand.dst) if cache else None
+        try:
+            path = chooser.policy.decide(chooser.graph, demand, cached)
+        except RoutingError as error:
+            return Decision(request, Outcome.UNAVAILABLE, area, reason=str(error))
+        self._cache_hits += path is cached
+        self._path_searches += path is not cached
+        if isinstance(path, Refusal):
             why = path.reason, path.max_rate_bps
             return Decision(request, Outcome.REJECTED, area, None, *why, cause=path.cause)
-
         if cache and path is not cached:
             cache.put(path)
-        route, links, other_owners = self._way(path, access)
+        try:
+            labels = chooser.lsps.join(path)
+        except ExhaustedError:
+            if cache:
+                cache.unused(path)
+            return Decision(request, Outcome.UNAVAILABLE, area, reason=NO_LABEL)
+
+        route, links, other_owners = self._way(path, demand.access)
         for link in links:
             link.available_bps -= rate_bps
         if area == BACKBONE:  # a hold, a commit and a release for each owner, and their answers
@@ -117,22 +134,27 @@ class Shortcut:
         else:  # a child tells the parent of each change
             to_end = 1 if links else 0
             self._messages += to_end
-        placement = Placement(0, area, rate_bps, route, (chooser.lsps.join(path),))
+        placement = Placement(0, area, rate_bps, route, (labels,))
         decision = Decision(request, Outcome.ADMITTED, area, placement, state=State.ACTIVE)
         self._held[request.id] = decision, links, to_end
-        self._follow(decision, None)
+        self._meters[path[0]] += 1
         return decision
 
     def _release(self, reservation_id: str) -> Request:
+        held = self._give_back(reservation_id)
+        self._follow(Decision(held.request, Outcome.RELEASED, held.decided_by), "released")
+        return held.request
+
+    def _give_back(self, reservation_id: str) -> Decision:
         decision, links, messages = self._held.pop(reservation_id)
         self._messages += messages
         for link in links:
             link.available_bps += decision.request.rate_bps
         chooser, path = self._choosers[decision.decided_by], decision.path
+        self._meters[path[0]] -= 1
         if chooser.lsps.leave(path) and chooser.cache:
             chooser.cache.unused(path)
-        self._follow(Decision(decision.request, Outcome.RELEASED, chooser.area), "released")
-        return decision.request
+        return decision
 
     def _find_ends(self, src_name: str, dst_name: str) -> tuple[str, str, _Links, list[_Chooser]]:
         """The two switches, the hosts' own links, and who is asked, in turn."""

@@ -16,6 +16,8 @@ from controller.pipeline.lsp import ExhaustedError, Hop, LspTable, backups_of, h
 from controller.routing.graph import Path
 from topologies.model import BACKBONE, Arc
 
+NO_LABEL = "a switch has no free label"
+
 
 class Failure(Struct, frozen=True):
     reason: str
@@ -64,7 +66,7 @@ class Booker:
                 labels.append(self.lsps.join(path, None, detours))
         except ExhaustedError:
             self._leave(route, len(labels))
-            return Failure("a switch has no free label")
+            return Failure(NO_LABEL)
         parts = self._parts(route, tuple(labels), access, terms.tenant in self.with_quota)
         claim_id, area = self._node.new_id(), self._node.area
         booking = Booking(booking_id, home, parts.route, parts.labels, claim_id, parts.owners)

@@ -8,7 +8,9 @@ import pytest
 from controller.api.schema import Answer
 from controller.brokers.settings import Settings
 from controller.routing import ALGORITHMS
+from controller.routing.widest_shortest import widest_shortest
 from tests.controller.brokers.test_races import NETWORKS
+from topologies.errors import InputError
 from traffic.call import Call
 from traffic.simulator import Simulator
 
@@ -48,3 +50,50 @@ def test_it_agrees_with_the_brokers(topology):
             verdicts.add(answer.admitted)
         assert quick.summary() == whole.summary(), settings
     assert verdicts == {True, False}
+
+
+def fussy(graph, src, dst, rate_bps):
+    """Raises where it finds nothing, as networkx does."""
+    if path := widest_shortest(graph, src, dst, rate_bps):
+        return path
+    raise LookupError(src)
+
+
+def compare(topology, settings):
+    """Returns the reasons that were given."""
+
+    def offer(simulator, call):
+        try:
+            return Answer.of(simulator.offer(call))
+        except InputError as error:
+            return str(error)
+
+    whole, quick = (Simulator(topology, settings, protocol=protocol) for protocol in (True, False))
+    reasons = ""
+    for call in calls(topology, Random(1)):
+        answer = offer(whole, call)
+        assert offer(quick, call) == answer
+        reasons += answer if isinstance(answer, str) else answer.reason or ""
+    assert quick.summary() == whole.summary()
+    return reasons
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_it_agrees_on_an_algorithm_that_raises(strict):
+    settings = Settings(routing=f"{__name__}:fussy", strict_areas=strict)
+    assert "LookupError" in "".join(compare(topology, settings) for topology in NETWORKS)
+
+
+def test_it_agrees_when_meters_run_out(monkeypatch):
+    for module in ("controller.brokers.home", "traffic.shortcut"):
+        monkeypatch.setattr(f"{module}.METERS", range(2))
+    for topology in NETWORKS:
+        assert "no free meter" in compare(topology, Settings())
+
+
+def test_it_agrees_when_labels_run_out(monkeypatch):
+    def few(_, area):
+        return range(100 * area + 16, 100 * area + 20)
+
+    monkeypatch.setattr("controller.pipeline.lsp.label_range", few)
+    assert "no free label" in "".join(compare(topology, Settings()) for topology in NETWORKS)
