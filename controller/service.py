@@ -1,5 +1,6 @@
 """Runs one broker for many threads: their inputs go in one at a time, and answers come out."""
 
+import gc
 import socket
 import threading
 import time
@@ -193,6 +194,8 @@ class Service:
                 self._plan, self._next = replace(self._plan, topology=self._next), None
                 self._start_engine(self._engine.broker.node.new_id())
                 self._held_until_s = now + _CHANGE_S
+                gc.unfreeze()  # the engine before is full of cycles, and the first one is frozen
+                gc.collect()
             return
         health = self._engine.health()
         if now > self._held_until_s or not (health.switches_away or health.links_unconfirmed):
