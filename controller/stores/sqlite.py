@@ -5,6 +5,7 @@ So each row has a checksum, and a file beside the store counts its commits.
 """
 
 import os
+import shutil
 import sqlite3
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
@@ -71,7 +72,7 @@ class SqliteStore:
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         with db:
-            row = db.execute("SELECT * FROM broker").fetchone()
+            row = db.execute("SELECT identity, epoch, commits FROM broker").fetchone()
             written_for, epoch, self._commits = row or (identity, 0, 0)
             # A guessed epoch could repeat ids that the records still use.
             if {type(epoch), type(self._commits)} != {int} or (
@@ -81,6 +82,8 @@ class SqliteStore:
             if written_for != identity:
                 raise self._unusable("it was written for another topology, area or policy")
             if self._commits < int.from_bytes(os.pread(self._witness, 8, 0), "big"):
+                if (log := Path(f"{self._path}-wal")).exists() and log.stat().st_size:
+                    shutil.copy(log, f"{log}.damaged")  # SQLite deletes it on closing
                 raise self._unusable(
                     "its latest changes are missing, so its -wal file is lost or damaged "
                     f"(if it is a backup, delete {self._path.name}-commits)"

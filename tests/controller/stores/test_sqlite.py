@@ -126,6 +126,7 @@ def test_a_version_1_file_is_read(path):
     [
         ("PRAGMA user_version = 2", "version 2, not 1"),
         ("UPDATE broker SET identity = 'other'", "another topology"),
+        ("ALTER TABLE broker DROP COLUMN commits", "no such column"),
         ("DROP TABLE records", "no such table"),
         ("UPDATE records SET body = '{\"type\":'", "truncated"),
         ('UPDATE records SET body = \'{"type":"Claim"}\'', "missing required field"),
@@ -172,6 +173,15 @@ def test_a_damaged_log_is_no_shorter_history(crashed, damage):
     log.write_bytes(damage(log.read_bytes()))
     with pytest.raises(StoreError, match="latest changes are missing"):
         SqliteStore(crashed, "net")
+
+
+def test_a_damaged_log_is_kept_however_often_it_is_refused(crashed):
+    log = Path(f"{crashed}-wal")
+    log.write_bytes(damaged := log.read_bytes()[:-100])
+    for _ in range(2):
+        with pytest.raises(StoreError, match="latest changes are missing"):
+            SqliteStore(crashed, "net")
+    assert Path(f"{log}.damaged").read_bytes() == damaged
 
 
 def test_moving_the_file_away_starts_empty(crashed):
