@@ -65,9 +65,13 @@ class Desk:
             return there
         # A repeated call may have been acknowledged whole, by a broker that is away now.
         repeated = known is None or bool(known.items)
-        if not request.dry_run and not (repeated and back.outcome is Outcome.UNAVAILABLE):
-            await self._end(home, request.id)
-        return replace(back, request=request, reason=f"on the way back, {back.reason}")
+        reason = f"on the way back, {back.reason}"
+        if not request.dry_run:
+            if repeated and back.outcome is Outcome.UNAVAILABLE:
+                reason += f"; {request.id} stays reserved: ask again, or release it"
+            else:
+                await self._end(home, request.id)
+        return replace(back, request=request, reason=reason)
 
     async def _release(self, home: int, reservation_id: str) -> m.Decisions | None:
         reply = await self._end(home, reservation_id)

@@ -89,6 +89,8 @@ def test_repeating_a_two_way_call_while_its_far_broker_is_away_ends_neither_half
     call = cluster.request("A", "L", M, id="1-a", pair="2-ar", reverse_rate_bps=M)
     assert cluster.result(cluster.submit(call)).outcome is Outcome.ADMITTED
     cluster.crash(2)
-    assert cluster.result(cluster.submit(call)).outcome is Outcome.UNAVAILABLE
+    again = cluster.result(cluster.submit(call))
+    assert again.outcome is Outcome.UNAVAILABLE
+    assert "1-a stays reserved" in again.reason
     cluster.quieten()
     assert {decision.request.id for decision in cluster.listed()} == {"1-a", "2-ar"}
