@@ -51,3 +51,25 @@ def test_a_booking_cannot_start_until_the_one_before_has_let_go():
     assert ledger.book(starting, now=6) == ARC
     ledger.free(overdue)
     assert ledger.book(starting, now=6) is None
+
+
+def test_the_room_is_exact_as_bookings_ahead_come_start_and_go():
+    for seed in range(100):
+        rng, ledger, booked = Random(seed), Ledger({ARC: 100}), []
+        ends = {key: rng.choice([5, 7, FOREVER]) for key in range(1, 5)}
+        for number in range(1, 30):
+            if booked and rng.random() < 0.5:
+                ledger.free(booked.pop(rng.randrange(len(booked))))
+            else:
+                key = rng.randint(1, 4)
+                booked.append(claim(number, rng.randint(1, 9), rng.randrange(3), ends[key], key))
+                assert ledger.book(booked[-1], 0) is None
+            flows = [
+                (max(c.rate_bps for c in own), min(c.terms.start_s for c in own), end_s)
+                for key, end_s in ends.items()
+                if (own := [c for c in booked if c.terms.key == key])
+            ]
+            load = [sum(rate for rate, a, b in flows if a <= t < b) for t in range(9)]
+            assert ledger.available_bps(ARC, 0) == 100 - max(load)
+            assert ledger.available_bps(ARC, 0, 6) == 100 - max(load[6:])
+            assert (ARC in ledger._starts_ahead) == any(start_s for _, start_s, _ in flows)

@@ -1,8 +1,9 @@
 from itertools import pairwise
+from random import Random
 
 import pytest
 
-from controller.pipeline.lsp import ExhaustedError, LspTable, Pool, label_range
+from controller.pipeline.lsp import ExhaustedError, Hop, HopTable, LspTable, Pool, label_range
 from topologies.model import MAX_AREAS, Link, Topology
 
 
@@ -72,3 +73,23 @@ def test_a_switch_out_of_labels_refuses_new_lsps_until_one_ends():
     lsps.leave(paths[5])
     lsps.leave(paths[5])
     assert lsps.join(PATH)[1:] == freed
+
+
+def test_a_hop_stays_until_the_last_claim_that_needs_it_leaves():
+    random, table, claims = Random(1), HopTable(), []
+    hops = [Hop(switch, label) for switch in "AB" for label in (16, 17)]
+    for _ in range(500):
+        if claims and random.random() < 0.55:
+            gone = claims.pop(random.randrange(len(claims)))
+            assert sorted(table.leave(gone), key=hops.index) == [
+                hop for hop in hops if hop in gone and not any(hop in other for other in claims)
+            ]
+        else:
+            claims.append(random.choices(hops, k=3))
+            assert table.clash(claims[-1]) is None
+            table.join(claims[-1])
+        needed = {hop for claim in claims for hop in claim}
+        assert len(table) == len(needed)
+        for hop in hops:
+            rival = Hop(hop.switch, hop.label, "C", 99)
+            assert table.clash([rival]) == (rival if hop in needed else None)
