@@ -1,5 +1,6 @@
 """A lab of 100 switches in 4 areas: its start, 10,000 reservations on 200 pairs, and a cut."""
 
+import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -51,8 +52,13 @@ def _cut(lab: Lab, answers: list[Answer]) -> Iterator[Figure]:
 
     wait_until(obstacle, 120)
     yield Figure(f"moving the {crossers:,} on a cut link", time.monotonic() - began, "s")
-    changed = ingress - _entries(lab, Table.RESERVATION, "meter")
-    yield Figure("  ingress entries changed", len(changed), "", crossers, at_most=1)
+    changed = "\n".join(ingress - _entries(lab, Table.RESERVATION, "meter"))
+    flows = {f"udp:{port}" for port in re.findall(r"tp_dst=(\d+)", changed)}
+    crossing = {a.match for a in answers if cut in map(frozenset, pairwise(a.path))}
+    yield Figure(
+        "  of those, changed in the switches", len(flows & crossing), "", crossers, None, 1
+    )
+    yield Figure("  others changed", len(flows - crossing), at_most=0)
     moved = total(lab, "qoslab_reroutes_total") - before
     yield Figure("  reroutes", moved, "", crossers, at_most=1)
     assert {answer.state for answer in clients(lab)[0].reservations()[0]} == {State.ACTIVE}
@@ -66,7 +72,10 @@ def measure() -> Iterator[Figure]:
         wanted = (ReservationRequest(*next(ends), 1000, match=f"udp:{n}") for n in count(1))
         answers = _reserve(lab, wanted, FEW)
         with_few = len(_entries(lab, Table.LABEL, "mpls_label"))
+        before = total(lab, "process_resident_memory_bytes")
         answers += _reserve(lab, wanted, MANY - FEW)
+        each = (total(lab, "process_resident_memory_bytes") - before) / (MANY - FEW)
+        yield Figure("all brokers' memory, a reservation", each, "B")
         live = len(_entries(lab, Table.RESERVATION, "meter"))
         yield Figure("reservations in the switches", live, at_least=MANY)
         labels = len(_entries(lab, Table.LABEL, "mpls_label"))

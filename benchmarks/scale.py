@@ -1,17 +1,17 @@
 """Simulated: 100,000 live reservations on 500 switches in 10 areas, against 1,000.
 
 First as `simulate` runs them. Then as whole brokers, with every message encoded and decoded as
-between processes: time and memory are summed over all that take part.
+between processes: time and memory are summed over all that take part. With any pair of hosts the
+path cache is off, or it would make the fuller network look quicker.
 """
 
 import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from itertools import cycle, islice
+from itertools import count, cycle, islice
 from multiprocessing import get_context
 from pathlib import Path
-from statistics import mean
 
 import msgspec
 
@@ -19,13 +19,17 @@ from benchmarks.figures import Figure
 from benchmarks.networks import of_areas, pairs, requests
 from controller.brokers.broker import Broker
 from controller.brokers.messages import Envelope
-from controller.brokers.records import Outcome, Request
+from controller.brokers.records import Decision, Outcome, Request
 from controller.brokers.settings import Settings
+from topologies.model import Topology
+from traffic.call import Call
 from traffic.mesh import Mesh
-from traffic.shortcut import Shortcut
+from traffic.simulator import Simulator
 
-FEW, MANY, TIMED = 1000, 100_000, 3000
+FEW, MANY, TIMED = 1000, 100_000, 5000
 _DECODER = msgspec.json.Decoder(Envelope)
+
+Ask = Callable[[int, Request, bool], Decision]
 
 
 class WiredMesh(Mesh):
@@ -38,39 +42,53 @@ def _resident_bytes() -> int:
     return 4096 * int(Path("/proc/self/statm").read_text().split()[1])
 
 
-def _decision_us(mesh: Mesh | Shortcut, calls: Iterator[tuple[int, Request]]) -> float:
-    times = []
-    for area, request in islice(calls, TIMED):
-        began = time.process_time()
-        mesh.reserve(area, request)
-        times.append(1e6 * (time.process_time() - began))
-        mesh.release(area, request.id)
-    return mean(times)
+def _simulator(topology: Topology, settings: Settings) -> Ask:
+    simulator, times_s = Simulator(topology, settings, protocol=False), count()
+
+    def ask(_: int, request: Request, stays: bool) -> Decision:
+        ends, length_s = (request.src, request.dst), 10**9 if stays else 0.5
+        return simulator.offer(Call(next(times_s), *ends, request.rate_bps, length_s))
+
+    return ask
 
 
-def _fill(kind: type[Mesh | Shortcut], distinct: int | None) -> tuple[float, float, float]:
+def _brokers(topology: Topology, settings: Settings) -> Ask:
+    mesh = WiredMesh(topology, settings, lambda *_: None)
+
+    def ask(area: int, request: Request, stays: bool) -> Decision:
+        decision = mesh.reserve(area, request)
+        if not stays:
+            mesh.release(area, request.id)
+        return decision
+
+    return ask
+
+
+def _fill(kind: Callable[[Topology, Settings], Ask], distinct: int | None) -> tuple[float, ...]:
     topology = of_areas(10, 50)
-    mesh, ends = kind(topology, Settings(), lambda *_: None), pairs(topology, 1)
+    ask, ends = kind(topology, Settings(cache=bool(distinct))), pairs(topology, 1)
     calls = requests(topology, cycle(islice(ends, distinct)) if distinct else ends)
 
-    def add(count: int) -> None:
-        for area, request in islice(calls, count):
-            assert mesh.reserve(area, request).outcome is Outcome.ADMITTED
+    def each_us(number: int, stays: bool) -> float:
+        began = time.process_time()
+        for area, request in islice(calls, number):
+            assert ask(area, request, stays).outcome is Outcome.ADMITTED
+        return 1e6 * (time.process_time() - began) / number
 
-    add(FEW)
-    with_few, before = _decision_us(mesh, calls), _resident_bytes()
-    add(MANY - FEW)
-    each = (_resident_bytes() - before) / (MANY - FEW)
-    return with_few, _decision_us(mesh, calls), each
+    each_us(FEW, stays=True)
+    with_few, before = each_us(TIMED, stays=False), _resident_bytes()
+    each_us(MANY - FEW, stays=True)
+    kept = (_resident_bytes() - before) / (MANY - FEW)
+    return with_few, each_us(TIMED, stays=False), kept
 
 
 def measure() -> Iterator[Figure]:
     for name, kind, distinct in (
-        ("simulator, any pair", Shortcut, None),
-        ("brokers, any pair", WiredMesh, None),
-        ("brokers, 1,000 pairs", WiredMesh, 1000),
+        ("simulator, any pair", _simulator, None),
+        ("brokers, any pair", _brokers, None),
+        ("brokers, 1,000 pairs", _brokers, 1000),
     ):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so no memory is reused
-            with_few, with_many, each = fresh.submit(_fill, kind, distinct).result()
-        yield Figure(f"{name}: a decision, mean", with_many, "µs", with_few, at_most=2)
-        yield Figure("  kept a reservation", each, "B", at_most=2048)
+            with_few, with_many, kept = fresh.submit(_fill, kind, distinct).result()
+        yield Figure(f"{name}: decide and release, mean", with_many, "µs", with_few, at_most=2)
+        yield Figure("  kept a reservation", kept, "B", at_most=2048)

@@ -36,25 +36,12 @@ def _rate(some: list[Call], protocol: bool) -> tuple[float, float]:
     return len(some) / (time.process_time() - began), 1 - simulator.summary().call_acceptance
 
 
-def measure() -> Iterator[Figure]:
-    for erlangs in (100, 200):
-        some = list(islice(calls(erlangs), CALLS))
-        (quick, refused), (whole, _) = _rate(some, False), _rate(some, True)
-        yield Figure(f"{refused:.0%} refused", quick, "/s", at_least=20_000)
-        yield Figure("  beside the whole protocol", quick, "/s", whole)
+def _streamed() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         with (trace := Path(folder, "trace.csv")).open("w") as file:
             print("time,src,dst,rate,duration", file=file)
             for c in islice(calls(100), STREAMED):
-                print(
-                    c.time_s,
-                    c.src,
-                    c.dst,
-                    f"{c.rate_bps // 1000}k",
-                    c.duration_s,
-                    sep=",",
-                    file=file,
-                )
+                file.write(f"{c.time_s},{c.src},{c.dst},{c.rate_bps // 1000}k,{c.duration_s}\n")
         words = "-m", "qoslab", "simulate", "mci", "--requests", str(trace), "--json"
         with subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL) as command:
             _, status, usage = os.wait4(command.pid, 0)
@@ -62,3 +49,12 @@ def measure() -> Iterator[Figure]:
     each_s = (usage.ru_utime + usage.ru_stime) / STREAMED
     yield Figure("`simulate --json`, a million calls", 1 / each_s, "/s", at_least=20_000)
     yield Figure("  its peak memory", usage.ru_maxrss / 1000, "MB", at_most=300)
+
+
+def measure() -> Iterator[Figure]:
+    yield from _streamed()  # first, as a child's peak memory starts from ours
+    for erlangs in (100, 200):
+        some = list(islice(calls(erlangs), CALLS))
+        (quick, refused), (whole, _) = _rate(some, False), _rate(some, True)
+        yield Figure(f"{refused:.0%} refused", quick, "/s", at_least=20_000)
+        yield Figure("  beside the whole protocol", quick, "/s", whole)

@@ -45,11 +45,8 @@ def measure() -> Iterator[Figure]:
 
         for number in range(_STANDING):
             src, dst = Random(number).sample(topology.switches, 2)
-            assert (
-                brokers[0]
-                .reserve(ReservationRequest(src, dst, 1000, match=f"tcp:{number + 1}"))
-                .admitted
-            )
+            request = ReservationRequest(src, dst, 1000, match=f"tcp:{number + 1}")
+            assert brokers[0].reserve(request).admitted
         list(pool.map(cycle, range(FIRST)))
         before = _sizes(lab)
         list(pool.map(cycle, range(FIRST, CYCLES)))

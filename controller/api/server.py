@@ -28,9 +28,11 @@ class _Workers(ThreadedTaskDispatcher):
         with self.lock:
             self.queue.append(task)
             self.queue_cv.notify()
-            all_busy = len(self.queue) > len(self.threads) - self.active_count
-        if all_busy and len(self.threads) < _MAX_CONNECTIONS:
-            self.set_thread_count(len(self.threads) + 1)
+            running = len(self.threads)
+            if running < _MAX_CONNECTIONS and len(self.queue) > running - self.active_count:
+                self.threads.add(running)
+                self.active_count += 1
+                self.start_new_thread(self.handler_thread, running)
 
 
 def serve_api(backend: Backend, listener: socket.socket, access: Access = OPEN) -> None:
