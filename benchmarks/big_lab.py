@@ -55,9 +55,7 @@ def _cut(lab: Lab, answers: list[Answer]) -> Iterator[Figure]:
     changed = "\n".join(ingress - _entries(lab, Table.RESERVATION, "meter"))
     flows = {f"udp:{port}" for port in re.findall(r"tp_dst=(\d+)", changed)}
     crossing = {a.match for a in answers if cut in map(frozenset, pairwise(a.path))}
-    yield Figure(
-        "  of those, changed in the switches", len(flows & crossing), "", crossers, None, 1
-    )
+    yield Figure("  changed in the switches", len(flows & crossing), "", crossers, at_least=1)
     yield Figure("  others changed", len(flows - crossing), at_most=0)
     moved = total(lab, "qoslab_reroutes_total") - before
     yield Figure("  reroutes", moved, "", crossers, at_most=1)

@@ -80,8 +80,8 @@ class Overlay:
             return refusal
         if found.cut_short:
             return Refusal(
-                f"discovery was cut short at {self._hop_limit} hops, after {found.queries} "
-                "queries: a higher --hop-limit would find a path",
+                f"discovery was cut short at hop limit {self._hop_limit} (queries: "
+                f"{found.queries}): a higher --hop-limit would find a path",
                 cause="cut-short",
             )
         return _BEHIND_THE_TIMES

@@ -62,7 +62,7 @@ def test_mcqos_discovers_across_brokers_with_the_parent_idle():
         cluster.pass_time(1)
         decision = cluster.reserve("A", "E", 8 * M, max_delay_ms=22)
         assert ("".join(decision.path), decision.decided_by) == (path, 1)
-        assert path or "cut short at 0 hops" in decision.reason
+        assert path or "cut short at hop limit 0" in decision.reason
 
 
 @pytest.mark.parametrize("policy", ["reserve", "mcqos", "none"])
