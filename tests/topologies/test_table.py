@@ -1,6 +1,7 @@
 """What spreadsheets and scripts do to a CSV file."""
 
-import tracemalloc
+import os
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -111,12 +112,11 @@ def test_what_could_lose_a_row_or_a_cell_is_refused(table, text, complaint):
         list(table(text))
 
 
-def test_a_file_is_never_held_whole(table):
-    rows = table("who,size\n" + "".join(f"{'A' * 100},{n}.5\n" for n in range(20_000)))
-    tracemalloc.start()
-    try:
-        assert sum(1 for _ in rows) == 20_000
-        _, peak_bytes = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak_bytes < rows.path.stat().st_size / 10
+def test_a_row_is_given_before_the_next_is_written():
+    out, into = os.pipe()
+    with os.fdopen(out), os.fdopen(into, "w", buffering=1) as pipe:
+        rows = iter(Table(Path(f"/dev/fd/{out}"), ["who", "size"]))
+        pipe.write("who,size\n")
+        for size in "123":
+            pipe.write(f"A,{size}\n")
+            assert next(rows) == ("A", size)
