@@ -8,10 +8,10 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from random import Random
-from statistics import median, quantiles
+from statistics import mean, median, quantiles
 
 from benchmarks.figures import Figure
-from benchmarks.labs import bare_app, clients, running
+from benchmarks.labs import bare_app, clients, running, total
 from controller.api.schema import ReservationRequest
 from topologies.reader import load_topology
 
@@ -37,8 +37,16 @@ def measure() -> Iterator[Figure]:
             broker.release(answer.id)
             time.sleep(_PAUSE_S)
             floor[inside].append(1000 * install(answer.path, 1))
+        labelled, opened = (
+            1000 * total(lab, f"qoslab_{name}_seconds_sum") / REQUESTS
+            for name in ("decision", "setup")
+        )
     for inside, where, most in ((True, "inside an area", 2), (False, "across areas", 3)):
         usual = median(floor[inside])
         yield Figure(f"median, {where}", median(ours[inside]), "ms", usual, at_most=most)
         slowest = quantiles(ours[inside], n=100)[-1]
         yield Figure(f"99th percentile, {where}", slowest, "ms", usual, at_most=10)
+    whole = mean(ours[True] + ours[False])
+    yield Figure("mean: to the labels' barriers", labelled, "ms", whole)
+    yield Figure("mean: then to the ingress's", opened - labelled, "ms", whole)
+    yield Figure("mean: HTTP, at both ends", whole - opened, "ms", whole)
