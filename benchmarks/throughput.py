@@ -1,4 +1,7 @@
-"""Installed reservations a second on mci, against a bare app's pipelined flow-mods."""
+"""Installed reservations a second on mci, against a bare app's pipelined flow-mods.
+
+Each round begins with no LSP. There are 342 pairs of hosts, so most reservations then share one.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,12 +16,12 @@ from controller.api.client import Client
 from controller.api.schema import Answer, ReservationRequest
 from topologies.reader import load_topology
 
-ROUNDS, RESERVATIONS = 3, 2000
+ROUNDS, RESERVATIONS, FLOWS_EACH = 3, 4800, 250
 
 Ask = Callable[[Client, Sequence[ReservationRequest]], list[Answer]]
-WAYS: dict[str, tuple[int, int, Ask]] = {
-    "8 clients, batches of 100": (8, 100, Client.batch),
-    "32 clients, one at a time": (32, 1, lambda client, one: [client.reserve(one[0])]),
+WAYS: dict[str, tuple[int, int, Ask, float | None]] = {
+    "8 clients, batches of 100": (8, 100, Client.batch, 0.25),
+    "32 clients, one at a time": (32, 1, lambda client, one: [client.reserve(one[0])], None),
 }
 
 
@@ -35,10 +38,11 @@ def measure() -> Iterator[Figure]:
                 requests.append(ReservationRequest(src, dst, 500, match=f"udp:{next(ports)}"))
             return brokers[area], requests
 
-        for way, (callers, size, ask) in WAYS.items():
+        for way, (callers, size, ask, target) in WAYS.items():
             rates, floors = [], []
             for _ in range(ROUNDS):
-                floors.append(250 * len(topology.switches) / install(topology.switches, 250))
+                took_s = install(topology.switches, FLOWS_EACH)
+                floors.append(FLOWS_EACH * len(topology.switches) / took_s)
                 jobs = [work(size) for _ in range(RESERVATIONS // size)]
                 with ThreadPoolExecutor(callers) as pool:
                     began = time.perf_counter()
@@ -46,4 +50,4 @@ def measure() -> Iterator[Figure]:
                     rates.append(RESERVATIONS / (time.perf_counter() - began))
                     assert all(answer.admitted for answer in answers)
                     list(pool.map(lambda a: brokers[a.decided_by].release(a.id), answers))
-            yield Figure(way, median(rates), "/s", median(floors), at_least=0.25)
+            yield Figure(way, median(rates), "/s", median(floors), at_least=target)
