@@ -2,7 +2,7 @@
 
 import sys
 from functools import lru_cache
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -12,14 +12,8 @@ T = TypeVar("T")
 RECENT = 8192
 
 
-def shared(value: T) -> T:
-    """An equal value: if one was seen lately, that very one."""
-    return cast(T, _first_seen(cast(Any, value)))
-
-
-@lru_cache(RECENT)
-def _first_seen(value: Any) -> Any:
-    return _lean(value)
+class _Sharer(Protocol):
+    def __call__(self, value: T, /) -> T: ...
 
 
 @lru_cache(RECENT)
@@ -34,3 +28,7 @@ def _lean(value: Any) -> Any:
         lean = tuple(map(_lean, value))
         return _arc(lean) if len(lean) == 2 and isinstance(lean[0], str) else lean
     return type(value)(*map(_lean, astuple(value))) if isinstance(value, Struct) else value
+
+
+shared = cast(_Sharer, lru_cache(RECENT)(_lean))
+"""An equal value: if one was seen lately, that very one."""

@@ -16,17 +16,19 @@ class Future(Generic[T]):
 
     def __init__(self) -> None:
         self.done = False
-        self._callbacks: list[Callable[[T], object]] = []
+        self._callbacks: list[Callable[[T], object]] | None = None
 
     def resolve(self, value: T) -> None:
         self.done, self.value = True, value
-        callbacks, self._callbacks = self._callbacks, []
-        for callback in callbacks:
+        callbacks, self._callbacks = self._callbacks, None
+        for callback in callbacks or ():
             callback(value)
 
     def then(self, callback: Callable[[T], object]) -> None:
         if self.done:
             callback(self.value)
+        elif self._callbacks is None:
+            self._callbacks = [callback]
         else:
             self._callbacks.append(callback)
 

@@ -2,6 +2,7 @@
 
 from collections import Counter as Tally
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 
 from prometheus_client import (
     CollectorRegistry,
@@ -53,6 +54,7 @@ class Metrics(Collector):
             )
             for name in ("decision_seconds", "setup_seconds")
         )
+        self._decided = cache(self._decisions.labels)
         for state in _TROUBLES:
             self._violations.labels(state.value)
 
@@ -63,7 +65,7 @@ class Metrics(Collector):
         if news.event is None:
             outcome, name = decision.outcome, decision.request.traffic_class
             reason = decision.cause or ("none" if outcome is Outcome.ADMITTED else outcome.value)
-            self._decisions.labels(outcome.value, reason, name, decision.decided_by).inc()
+            self._decided(outcome.value, reason, name, decision.decided_by).inc()
             self._decision_s.observe(news.decided_s)
             if outcome is Outcome.ADMITTED:
                 self._setup_s.observe(news.took_s)
