@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from topologies.errors import InputError
+from topologies.errors import InputError, parse_field
 from topologies.units import parse_seconds
 
 T = TypeVar("T")
@@ -11,10 +11,7 @@ T = TypeVar("T")
 
 def parsed(name: str, parse: Callable[[str], T], value: object) -> T:
     """A bare number goes to the parser too, whose complaint shows the unit that it lacks."""
-    try:
-        return parse(str(value))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    return parse_field(name, parse, str(value))
 
 
 def optional(name: str, parse: Callable[[str], T], value: object) -> T | None:

@@ -1,8 +1,12 @@
 """The two kinds of failure that reach a user as a message and never as a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from functools import lru_cache
+from typing import TypeVar
+
+T = TypeVar("T")
+V = TypeVar("V")
 
 
 class QoslabError(Exception):
@@ -11,6 +15,14 @@ class QoslabError(Exception):
 
 class InputError(QoslabError):
     """What the user wrote is wrong. The message names the file, line or field."""
+
+
+def parse_field(name: str, parse: Callable[[V], T], value: V) -> T:
+    """Puts the name of the option or field before the parser's complaint."""
+    try:
+        return parse(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -2,15 +2,14 @@
 
 import os
 import re
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import networkx as nx
 from msgspec.structs import replace
 
 from topologies.areas import split_into_areas
-from topologies.errors import InputError, suggest
+from topologies.errors import InputError, parse_field, suggest
 from topologies.formats import hub, sndlib, zoo
 from topologies.formats.link_list import read_link_list
 from topologies.formats.native import read_native
@@ -23,7 +22,6 @@ from topologies.units import MAX_RATE_BPS, format_rate, parse_rate
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 
-T = TypeVar("T")
 
 _GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE | re.IGNORECASE)
 _SNDLIB = re.compile(r"^(\?SNDlib|[ \t]*NODES[ \t]*\()", re.MULTILINE | re.IGNORECASE)
@@ -44,7 +42,7 @@ def load_topology(
 
     The keywords are the command line's options, written as they are there.
     """
-    capacity_bps = None if capacity is None else _option("capacity", lambda: parse_rate(capacity))
+    capacity_bps = None if capacity is None else parse_field("--capacity", parse_rate, capacity)
     if (name is None) == (custom is None and topo is None):
         raise InputError("give either a TOPOLOGY, or Mininet's --custom FILE and --topo NAME")
     if name is None:
@@ -59,18 +57,11 @@ def load_topology(
     if (parts := nx.number_connected_components(graph)) > 1:
         topology = topology.noting(f"the network is in {parts} parts that cannot reach each other")
     if scale is not None:
-        topology = _option("scale", lambda: _scaled(topology, scale))
+        topology = parse_field("--scale", partial(_scaled, topology), scale)
     topology = _within_range(topology)
     if areas is not None:
-        topology = _option("areas", lambda: split_into_areas(topology, areas))
+        topology = parse_field("--areas", partial(split_into_areas, topology), areas)
     return topology
-
-
-def _option(name: str, apply: Callable[[], T]) -> T:
-    try:
-        return apply()
-    except InputError as error:
-        raise InputError(f"--{name}: {error}") from None
 
 
 def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> Topology:

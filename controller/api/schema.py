@@ -1,7 +1,6 @@
 """The JSON that goes in and out of the API. The OpenAPI document is made from these types."""
 
-from collections.abc import Callable
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
@@ -10,11 +9,9 @@ from controller.api.access import Tenant
 from controller.api.ids import new_stem, without_others
 from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
 from controller.pipeline.classes import parse_class, parse_match
-from topologies.errors import InputError, QoslabError
+from topologies.errors import InputError, QoslabError, parse_field
 from topologies.model import Topology
 from topologies.units import MAX_RATE_BPS
-
-T = TypeVar("T")
 
 HostAlias = Annotated[
     str, Meta(max_length=200, description="A host's name or address, or its switch's name.")
@@ -51,7 +48,8 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
     def checked(
         self, topology: Topology, idempotency_key: str | None = None, tenant: Tenant | None = None
     ) -> Request:
-        src, dst = _field("src", topology.host, self.src), _field("dst", topology.host, self.dst)
+        src = parse_field("src", topology.host, self.src)
+        dst = parse_field("dst", topology.host, self.dst)
         if src is dst:
             raise InputError(f"src and dst are the same host, {src.name}: name two different ones")
         if self.start_in_s is not None and self.start_at_s is not None:
@@ -68,8 +66,8 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
             src.name,
             dst.name,
             self.rate_bps,
-            _field("class", parse_class, self.traffic_class),
-            _field("match", parse_match, "ip" if self.match is None else self.match),
+            parse_field("class", parse_class, self.traffic_class),
+            parse_field("match", parse_match, "ip" if self.match is None else self.match),
             self.dry_run,
             self.max_delay_ms,
             self.max_loss,
@@ -89,13 +87,6 @@ class Change(Struct, forbid_unknown_fields=True):
 
     rate_bps: Rate
     dry_run: bool = False
-
-
-def _field(name: str, parse: Callable[[str], T], text: str) -> T:
-    try:
-        return parse(text)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 class Answer(Struct):

@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.pipeline.classes import CLASSES
 from controller.routing.congestion import ClassRouting, Indexes
-from topologies.errors import InputError, suggest
+from topologies.errors import InputError, parse_field, suggest
 from topologies.units import parse_share
 
 _NUMBER = r"[0-9]{1,3}(?:\.[0-9]+)?"
@@ -32,10 +32,7 @@ def parse_class_options(options: Iterable[str]) -> ClassRouting:
         if key in CLASSES:
             weights[key] = Indexes(*map(float, value.split(",")))
         elif key in ("t1", "t2"):
-            try:
-                fields[key] = parse_share(value)
-            except InputError as error:
-                raise InputError(f"--class-option: {key}: {error}") from None
+            fields[key] = parse_field(f"--class-option: {key}", parse_share, value)
         elif key == "disjoint":
             fields[key] = value == "yes"
         else:

@@ -8,7 +8,7 @@ import click
 
 from qoslab.cli import options
 from qoslab.cli.output import say
-from topologies.errors import InputError, QoslabError
+from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import parse_rate
 
 if TYPE_CHECKING:
@@ -21,10 +21,7 @@ if TYPE_CHECKING:
 def _address(option: str, text: str) -> "Address":
     from controller.sockets import parse_address
 
-    try:
-        return parse_address(text)
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
+    return parse_field(option, parse_address, text)
 
 
 def _brokers(
@@ -53,13 +50,6 @@ def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credenti
     credentials = Credentials(cert, key, ca)
     credentials.context(server_side=True)
     return credentials
-
-
-def _default_capacity_bps(text: str | None) -> int:
-    try:
-        return parse_rate("10M" if text is None else text)
-    except InputError as error:
-        raise InputError(f"--capacity: {error}") from None
 
 
 def _networks(
@@ -168,6 +158,7 @@ def controller(
     from controller.deployment import Deployment
     from controller.learner import Learner
     from controller.sockets import bind
+    from topologies.generators import CAPACITY_BPS
 
     if (cert or key) and not (ca or switch_ca):
         raise InputError("--cert and --key secure nothing alone: add --ca or --switch-ca")
@@ -175,7 +166,9 @@ def controller(
         raise InputError(
             "standbys must agree on the network: give TOPOLOGY, or a folder as --store"
         )
-    capacity_bps = _default_capacity_bps(reading["capacity"])
+    capacity_bps = CAPACITY_BPS
+    if reading["capacity"] is not None:
+        capacity_bps = parse_field("--capacity", parse_rate, reading["capacity"])
     network, given = _networks(topology, capacities, reading)
     access = options.access_from(access_file)
     plan = Deployment(

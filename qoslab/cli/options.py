@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from topologies.errors import InputError
+from topologies.errors import parse_field
 from topologies.units import parse_share
 
 if TYPE_CHECKING:
@@ -23,10 +23,7 @@ def parsed(parse: Callable[[str], T]) -> Callable[[click.Context, click.Paramete
     """A callback that names the option when its value is wrong."""
 
     def callback(_: click.Context, option: click.Parameter, text: str | None) -> T | None:
-        try:
-            return None if text is None else parse(text)
-        except InputError as error:
-            raise InputError(f"{option.opts[0]}: {error}") from None
+        return None if text is None else parse_field(option.opts[0], parse, text)
 
     return callback
 

@@ -12,7 +12,7 @@ from mininet import topo as plain
 from mininet.topolib import TorusTopo, TreeTopo
 from mininet.util import splitArgs
 
-from topologies.errors import InputError, suggest
+from topologies.errors import InputError, parse_field, suggest
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
 from topologies.formats.quantities import in_unit
 from topologies.formats.sketch import Edge, Node, Sketch, few, some
@@ -118,10 +118,7 @@ def _sketch(
 
 
 def _option(options: Options, key: str, parser: Callable[[str], T], where: str) -> T | None:
-    try:
-        return parser(str(options[key])) if options.get(key) else None
-    except InputError as error:
-        raise InputError(f"{where}: {key}: {error}") from None
+    return parse_field(f"{where}: {key}", parser, str(options[key])) if options.get(key) else None
 
 
 def _edge(options: Options, source: str) -> Edge:
