@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from topologies.errors import InputError, suggest
-from topologies.formats.sketch import FIBRE_KM_PER_MS, Edge, Node, Sketch, fibre_ms, on_earth
+from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, on_earth
+from topologies.formats.sketch import Edge, Node, Sketch
 
 PREFIX = "topohub:"
 

@@ -1,6 +1,5 @@
 """A network as a foreign file has it, and the assumptions that turn it into a topology."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from itertools import count
 from statistics import median_low
 
 from topologies.errors import InputError, suggest
+from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, great_circle_km, on_earth
 from topologies.generators import CAPACITY_BPS
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
 from topologies.text import UNDECODED, tidy
@@ -15,8 +15,6 @@ from topologies.units import format_rate
 
 MAX_SWITCHES = 20_000
 MAX_LINKS = 100_000
-FIBRE_KM_PER_MS = 200
-_EARTH_RADIUS_KM = 6371
 
 
 @dataclass(frozen=True)
@@ -170,7 +168,7 @@ class Sketch:
         measured = []
         for edge in self.edges:
             if edge.delay_ms is None and all(end in places for end in edge.ends):
-                edge.delay_ms = fibre_ms(_great_circle_km(*(places[end] for end in edge.ends)))
+                edge.delay_ms = fibre_ms(great_circle_km(*(places[end] for end in edge.ends)))
                 measured.append(edge.delay_ms)
         if measured:
             self.notes.append(
@@ -228,14 +226,6 @@ class Sketch:
         return demands
 
 
-def on_earth(longitude: float, latitude: float) -> bool:
-    return abs(longitude) <= 180 and abs(latitude) <= 90
-
-
-def fibre_ms(length_km: float) -> float:
-    return round(length_km / FIBRE_KM_PER_MS, 3)
-
-
 def some(things: Iterable[object], noun: str) -> str:
     number = sum(1 for _ in things)
     return f"{number} {noun}{'s' * (number != 1)}"
@@ -257,12 +247,3 @@ def _check_same_area(first: Edge, other: Edge) -> None:
             f"{other.where}: these switches are already joined in area {first.area}: "
             "give both links one area"
         )
-
-
-def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
-    east_a, north_a, east_b, north_b = map(math.radians, (*a, *b))
-    haversine = (
-        math.sin((north_b - north_a) / 2) ** 2
-        + math.cos(north_a) * math.cos(north_b) * math.sin((east_b - east_a) / 2) ** 2
-    )
-    return 2 * _EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))

@@ -1,11 +1,10 @@
-"""The `simulate` and `experiment` commands."""
+"""The `experiment` command."""
 
 import os
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -15,81 +14,6 @@ from topologies.errors import InputError, QoslabError
 
 if TYPE_CHECKING:
     from traffic.experiments.study import Results, Study
-    from traffic.simulator import Summary
-
-
-@click.command()
-@click.argument("topology", required=False)
-@options.topology_options
-@click.option(
-    "--requests",
-    "--workload",
-    "requests",
-    metavar="FILE",
-    help="A CSV trace (time,src,dst,rate,duration), - for one on standard input, "
-    "a workload file, or cbr, cbr-vbr or ran-calls. Default: demands, the topology's own.",
-)
-@click.option("--seed", type=click.IntRange(0), help="In place of the workload's own.")
-@click.option(
-    "--protocol",
-    is_flag=True,
-    help="Exchange every message between the brokers. Slower, with the same answers.",
-)
-@options.settings_options
-@options.json_option
-def simulate(
-    topology: str | None,
-    reading: dict[str, Any],
-    requests: str | None,
-    seed: int | None,
-    protocol: bool,
-    as_json: bool,
-    **settings: Any,
-) -> None:
-    """Replay calls against the real brokers, with no switches and no root."""
-    import msgspec
-
-    from controller.api.schema import Answer
-    from controller.brokers.settings import Settings
-    from topologies.reader import load_topology
-    from traffic.replay import replay_file
-    from traffic.workload_file import DEMANDS
-
-    network = load_topology(topology, **reading)
-    if requests is None and not network.demands:
-        raise InputError(f"{network.name} has no demands of its own: add --requests FILE")
-    if requests is None or (requests == topology and network.demands):
-        requests = DEMANDS
-    simulator, decisions = replay_file(requests, network, Settings(**settings), seed, protocol)
-    for note in network.notes:
-        say(f"note: {note}")
-    encode, write = msgspec.json.Encoder().encode, sys.stdout.buffer.write
-    for decision in decisions:
-        if as_json:
-            write(encode(Answer.of(decision)) + b"\n")
-    sys.stdout.buffer.flush()
-    if not as_json:
-        _print_summary(simulator.summary())
-
-
-def _print_summary(summary: "Summary") -> None:
-    if not summary.calls:
-        say("warning: no call asked for bandwidth in the time that is measured")
-    print_table(
-        ["Simulated", ""],
-        [
-            ["Calls admitted", f"{summary.admitted} of {summary.calls}"],
-            *([["Pre-empted later", summary.preempted]] if summary.preempted else []),
-            ["Call acceptance", f"{summary.call_acceptance:.2%}"],
-            ["Bandwidth acceptance", f"{summary.bandwidth_acceptance:.2%}"],
-            ["Mean link utilisation, booked", f"{summary.mean_utilisation:.1%}"],
-            ["Peak link utilisation, booked", f"{summary.peak_utilisation:.1%}"],
-            ["Mean path length", f"{summary.mean_hops:.2f} hops"],
-            ["Cache hits", f"{summary.cache_hits:.1%}"],
-            ["Decided by the parent", f"{summary.parent_share:.1%}"],
-            ["Messages between brokers", f"{summary.messages_per_call:.1f} a call"],
-        ],
-    )
 
 
 @click.command()
@@ -204,4 +128,4 @@ def _print_findings(study: "Study", results: list["Results"]) -> None:
             say(f"warning: {flag}")
 
 
-COMMANDS = (simulate, experiment)
+COMMANDS = (experiment,)
