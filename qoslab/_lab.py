@@ -199,7 +199,6 @@ class Lab:
 
     def set_broker(self, area: int, *, up: bool) -> None:
         """Stops an area's broker as a crash would, or starts it again. The parent's is area 0."""
-        if area not in (areas := self._lab.topology.areas):
-            raise InputError(f"there is no area {area!r}: choose from {', '.join(map(str, areas))}")
+        self._lab.topology.check_area(area)
         self._lab.set_broker(area, bool(up))
         self._client = None

@@ -196,6 +196,11 @@ class Topology(Struct, frozen=True, dict=True):
             names = [host.name for host in self.hosts] + [host.switch for host in self.hosts]
             raise InputError(f"unknown host {alias!r}: {suggest(alias, names)}") from None
 
+    def check_area(self, area: int) -> None:
+        if area not in self.areas:
+            areas = ", ".join(map(str, self.areas))
+            raise InputError(f"there is no area {area!r}: choose from {areas}")
+
     def check_switch(self, name: str) -> None:
         if name not in self.dpids:
             raise InputError(f"unknown switch {name!r}: {suggest(name, self.switches)}")

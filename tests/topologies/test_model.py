@@ -69,3 +69,9 @@ def test_the_fingerprint_follows_the_network_and_not_its_title():
     assert replace(NET, name="other", notes=("note",)).fingerprint == NET.fingerprint
     for change in ({"reservable": 0.5}, {"links": NET.links[1:]}, {"hosts": NET.hosts[1:]}):
         assert replace(NET, **change).fingerprint != NET.fingerprint
+
+
+def test_an_unknown_area_is_refused_with_those_there_are():
+    NET.check_area(7)
+    with pytest.raises(InputError, match="there is no area 3: choose from 0, 2, 7"):
+        NET.check_area(3)

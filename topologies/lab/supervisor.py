@@ -2,7 +2,6 @@
 
 import os
 import re
-import resource
 import socket
 import threading
 import time
@@ -98,8 +97,7 @@ class Supervisor:
 
     def _build(self, progress: Callable[[str], None]) -> None:
         topology = self._topology
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**16), most))
+        system.allow_many_files()
         self._datapath, self._netem = choose_datapath(self._spec.datapath), has_netem()
         if not self._netem and any(link.delay_ms or link.loss for link in topology.links):
             self._notes.append(
@@ -228,9 +226,7 @@ class Supervisor:
             self._set_switch(order.name, order.up)
             return
         area, running = order.area, order.running
-        if area not in self._topology.areas:
-            areas = ", ".join(map(str, self._topology.areas))
-            raise InputError(f"there is no area {area}: choose from {areas}")
+        self._topology.check_area(area)
         (self._brokers.start if running else self._brokers.stop)(area)
 
         def obstacle() -> str | None:

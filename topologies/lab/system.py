@@ -94,6 +94,13 @@ def in_network_of(pid: int) -> Iterator[None]:
         os.close(fd)
 
 
+def allow_many_files() -> None:
+    import resource  # only Unix has it, and elsewhere `require_root` must get to say so
+
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**16), most))
+
+
 def die_with_parent() -> None:
     _checked(_libc().prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL), 0, 0, 0))
 

@@ -6,7 +6,6 @@ It is a process of its own so that nothing else holds the interpreter when a pac
 
 import gc
 import os
-import resource
 import select
 import socket
 import sys
@@ -122,8 +121,7 @@ def _report(number: int, measured: Measured) -> None:
 
 
 def main() -> None:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 2**16), most))
+    system.allow_many_files()
     received = b""
     while b"\n" not in received:
         if not (data := os.read(0, 2**16)):
