@@ -10,7 +10,8 @@ Each broker serves these at `/metrics`. `python -m grafana` writes this page fro
 Each direction of a link is reported once, by its owner. There `class` names a
 [queue](data-plane.md#queues). While a link's readings are stale, its queues' series are left out.
 No label holds a reservation's id or free text: `reason` is one of the
-[causes](api.md#causes-of-refusal). Rates are in bytes, so multiply by 8 for bit/s.
+[causes](api.md#causes-of-refusal), `none` for an admission, or else the outcome. Rates are in
+bytes, so multiply by 8 for bit/s.
 """
 
 
