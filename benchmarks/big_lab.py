@@ -77,5 +77,5 @@ def measure() -> Iterator[Figure]:
         live = len(_entries(lab, Table.RESERVATION, "meter"))
         yield Figure("reservations in the switches", live, at_least=MANY)
         labels = len(_entries(lab, Table.LABEL, "mpls_label"))
-        yield Figure(f"core entries, against {FEW:,} live", labels, "", with_few, at_most=1.1)
+        yield Figure(f"core entries, against {FEW:,} live", labels, "", with_few, at_most=1)
         yield from _cut(lab, answers)

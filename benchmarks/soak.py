@@ -1,4 +1,7 @@
-"""100,000 reserve and release cycles in a lab on hbb-example, against the first 10,000."""
+"""100,000 reserve and release cycles in a lab on hbb-example, against the first 10,000.
+
+Memory grows until the brokers' caches are full, so it is shown every 10,000 cycles.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +14,7 @@ from controller.brokers.records import Outcome, home_in_id
 from topologies.lab.handle import Lab
 from topologies.reader import load_topology
 
-CYCLES, FIRST = 100_000, 10_000
+CYCLES, STEP = 100_000, 10_000
 _CALLERS = 32
 _STANDING = 20
 
@@ -20,7 +23,6 @@ def _sizes(lab: Lab) -> dict[tuple[str, str], float]:
     files = shell(lab, "cat /run/qoslab/*.sqlite* | wc -c")
     dumps = (f"ovs-ofctl -O OpenFlow13 dump-flows {s.bridge}" for s in lab.status.switches)
     return {
-        ("brokers' memory", "MB"): total(lab, "process_resident_memory_bytes") / 1e6,
         ("stores", "MB"): int(files) / 1e6,
         ("LSPs", ""): total(lab, "qoslab_lsps"),
         ("labels in the switches", ""): shell(lab, ";".join(dumps)).count("mpls_label="),
@@ -47,8 +49,13 @@ def measure() -> Iterator[Figure]:
             src, dst = Random(number).sample(topology.switches, 2)
             request = ReservationRequest(src, dst, 1000, match=f"tcp:{number + 1}")
             assert brokers[0].reserve(request).admitted
-        list(pool.map(cycle, range(FIRST)))
-        before = _sizes(lab)
-        list(pool.map(cycle, range(FIRST, CYCLES)))
-        for (what, unit), size in _sizes(lab).items():
-            yield Figure(what, size, unit, before[what, unit], at_most=1.1)
+        memory_mb, sizes = [], []
+        for done in range(STEP, CYCLES + 1, STEP):
+            list(pool.map(cycle, range(done - STEP, done)))
+            memory_mb.append(total(lab, "process_resident_memory_bytes") / 1e6)
+            sizes.append(_sizes(lab))
+            yield Figure(f"brokers' memory after {done:,}", memory_mb[-1], "MB", memory_mb[0])
+    halfway = memory_mb[len(memory_mb) // 2 - 1]
+    yield Figure("  against halfway", memory_mb[-1], "MB", halfway, at_most=1.05)
+    for (what, unit), size in sizes[-1].items():
+        yield Figure(what, size, unit, sizes[0][what, unit], at_most=1.1)

@@ -64,7 +64,7 @@ def run_broker(
 def _collect_garbage_rarely() -> None:
     """Records hold no cycles, and a batch keeps thousands of tasks alive that soon end anyway."""
     gc.freeze()
-    gc.set_threshold(50_000, 10, 10)
+    gc.set_threshold(50_000, 3, 3)
 
 
 def _open_store(plan: Deployment, area: int, ending: ExitStack) -> Store:

@@ -116,7 +116,7 @@ def _split(url: str) -> SplitResult:
         plain = re.fullmatch(TOKEN, parts.netloc) and parts.username is None
         if parts.scheme in ("http", "https") and plain and parts.hostname and parts.port != 0:
             return parts
-    raise InputError(f"{url!r} is not a broker's address: write it like http://127.0.0.1:8080")
+    raise InputError(f"{url!r} is not a broker's address: write it like http://127.0.0.1:8653")
 
 
 def _path_of(reservation_id: str) -> str:

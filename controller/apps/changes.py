@@ -15,7 +15,7 @@ from controller.apps.codec import COOKIE_MASK, VERBS
 from controller.pipeline.entries import CONTROLLER, Action, Failover, Flow, Meter
 from controller.pipeline.sync import Change
 
-_PIECES_KEPT = 8192
+_PIECES_KEPT = 2048
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
 _GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
 _METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS

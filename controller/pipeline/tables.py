@@ -40,7 +40,7 @@ _BURST_S = 0.1
 # TCP answers a meter with a time-out of 200 ms, and would waste what a smaller bucket spills.
 _TCP_BURST_S = 0.3
 _BURST_BITS = 3 * 1514 * 8
-_HOPS_KEPT = 4096
+_HOPS_KEPT = 2048
 
 
 class Table(IntEnum):
