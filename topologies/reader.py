@@ -17,6 +17,7 @@ from topologies.formats.sketch import Sketch
 from topologies.formats.tree import parse_gml, parse_xml
 from topologies.generators import GENERATORS, generate
 from topologies.model import Topology
+from topologies.numerals import with_point
 from topologies.text import read_text
 from topologies.units import MAX_RATE_BPS, format_rate, parse_rate
 
@@ -114,8 +115,8 @@ def _scaled(topology: Topology, scale: str) -> Topology:
     capacities = [link.capacity_bps for link in topology.limited_links]
     if not capacities:
         return topology
-    if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?0?[0-9])?", scale):
-        factor = float(scale)
+    if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?0?[0-9])?", plain := with_point(scale)):
+        factor = float(plain)
     else:
         try:
             factor = parse_rate(scale) / max(capacities)

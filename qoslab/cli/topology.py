@@ -43,6 +43,8 @@ def show(
         raise InputError("--picture and --export write one network: give one TOPOLOGY")
     if as_json and export == "-":
         raise InputError("--json leaves no room for YAML: give --export a file")
+    if export and Path(export).suffix.lower() not in ("", ".yaml", ".yml"):
+        raise InputError(f"--export writes YAML, not {Path(export).suffix}: end the name in .yaml")
     for name in names or (None,):
         network = load_topology(name, **reading)
         sources = [source for source in (name, reading["custom"]) if source]

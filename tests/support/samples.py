@@ -1,11 +1,15 @@
 """Topology files: made-up ones of ours, and published ones that may lie beside the checkout."""
 
+import os
+from pathlib import Path
+
 import pytest
 
 from tests.support.manual import ROOT
 from topologies.reader import load_topology
 
 SAMPLES = ROOT / "tests" / "topologies" / "samples"
+PUBLISHED = Path(os.environ.get("QOSLAB_PUBLISHED") or ROOT.parent / "shared" / "topologies")
 
 
 def sample(name, **options):
@@ -13,8 +17,8 @@ def sample(name, **options):
 
 
 def published(name):
-    if not (path := ROOT.parent / "shared" / "topologies" / name).exists():
-        pytest.skip(f"../shared/topologies/{name} is not there")
+    if not (path := PUBLISHED / name).exists():
+        pytest.skip(f"{name} is not there: set QOSLAB_PUBLISHED to a folder that has it")
     return str(path)
 
 

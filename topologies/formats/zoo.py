@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
+from topologies.errors import is_slip_for
 from topologies.formats import quantities
 from topologies.formats.quantities import in_unit, parse_number, speed_in
 from topologies.formats.sketch import Edge, Node, Sketch, few, some
@@ -16,6 +17,7 @@ Facts = dict[str, Element]
 
 _CAPACITIES = {"linkspeedraw": in_unit(parse_rate, "bps"), **quantities.CAPACITIES}
 _LABELS = "linklabel", "linktype", "linknote", "label"
+_KNOWN = *_CAPACITIES, *quantities.DELAYS, *quantities.LOSSES, *quantities.SYNONYMS, "area"
 
 
 def read_gml(root: Element) -> Sketch:
@@ -81,15 +83,18 @@ def _sketch(
     for node in graph.all("node"):
         facts = facts_of(node)
         sketch.add_node(Node(reference(node, "id"), node.where, _name(facts), _place(facts)))
-    labelled = []
+    labelled, attributes = [], set[str]()
     for element in graph.all("edge"):
-        facts = facts_of(element)
+        attributes.update(facts := facts_of(element))
+        if "linkspeedraw" in facts and not facts["linkspeedraw"].text.strip("0."):
+            del facts["linkspeedraw"]
         edge = Edge(
             (reference(element, "source"), reference(element, "target")),
             element.where,
             _first(facts, _CAPACITIES),
             _first(facts, quantities.DELAYS),
             _first(facts, quantities.LOSSES) or 0.0,
+            _first(facts, {"area": quantities.parse_area}) or 0,
         )
         for label in (facts[name].text for name in _LABELS if name in facts):
             if not edge.capacity_bps and (speed_bps := speed_in(label)):
@@ -99,6 +104,9 @@ def _sketch(
     _put_in_order(sketch)
     if labelled:
         sketch.notes.append(f"{some(labelled, 'speed')} read from labels: {few(sorted(labelled))}")
+    for name in sorted(attributes.difference(_KNOWN)):
+        if meant := next((known for known in _KNOWN if is_slip_for(name, known)), None):
+            sketch.notes.append(f"the links' {name!r} is not read: did you mean {meant!r}?")
     return sketch
 
 

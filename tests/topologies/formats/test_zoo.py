@@ -32,6 +32,16 @@ def test_an_awkward_network_is_read_and_each_assumption_noted():
         assert noted(coast, words), words
 
 
+def test_areas_are_read_zero_is_no_speed_and_a_slip_is_named(tmp_path):
+    text = """graph [ node [ id 0 ] node [ id 1 ] node [ id 2 ]
+      edge [ source 0 target 1 LinkSpeedRaw 0.0 cost 3 ]
+      edge [ source 1 target 2 capacty "5M" area 2 ] ]"""
+    network = written(tmp_path, "net.gml", text)
+    assert [link.area for link in network.links] == [0, 2]
+    assert noted(network, "2 links with no speed") and not noted(network, "cost")
+    assert noted(network, "'capacty' is not read: did you mean 'capacity'?")
+
+
 def test_both_formats_give_the_same_topology():
     assert sample("coast.graphml") == sample("coast.gml")
 
