@@ -11,6 +11,8 @@ from topologies.lab.spec import STATE_DIR, Controllers
 from topologies.lab.system import LabError
 
 _CONFIG = STATE_DIR / "brokers.json"
+# The free blocks that glibc keeps for each of dozens of threads would slowly fragment the heap.
+_FRUGAL = "env", "GLIBC_TUNABLES=glibc.malloc.tcache_count=0"
 
 
 class Brokers:
@@ -38,7 +40,7 @@ class Brokers:
             raise LabError(f"cannot listen on port {self.ports[area]}: {error.strerror}") from None
         self.ports[area] = api.getsockname()[1]
         with api:
-            command = [*self._command, str(_CONFIG), str(area), str(api.fileno())]
+            command = [*_FRUGAL, *self._command, str(_CONFIG), str(area), str(api.fileno())]
             self._processes[area] = system.start_daemon(f"broker-{area}", command, [api.fileno()])
 
     def start_agent(self) -> None:
