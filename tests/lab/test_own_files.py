@@ -9,7 +9,7 @@ import pytest
 from qoslab import Lab
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import running
-from tests.support.samples import SAMPLES, published, sample
+from tests.support.samples import PUBLISHED, SAMPLES, sample
 from topologies.reader import load_topology
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
@@ -27,11 +27,15 @@ def check_a_reserved_flow_outlasts_a_flood(lab, src, dst):
 
 
 @pytest.mark.parametrize(
-    ("name", "areas", "src", "dst"),
-    [("Geant2012.graphml", 3, "PT", "FI"), ("polska.txt", None, "Szczecin", "Rzeszow")],
+    ("name", "in_topohub", "areas", "src", "dst"),
+    [
+        ("Geant2012.graphml", "topohub:topozoo/Geant2012", 3, "PT", "FI"),
+        ("polska.txt", "topohub:sndlib/polska", None, "Szczecin", "Rzeszow"),
+    ],
 )
-def test_a_published_network_carries_a_reserved_flow(name, areas, src, dst):
-    with running(load_topology(published(name), scale="5M", areas=areas)) as lab:
+def test_a_published_network_carries_a_reserved_flow(name, in_topohub, areas, src, dst):
+    source = str(PUBLISHED / name) if (PUBLISHED / name).exists() else in_topohub
+    with running(load_topology(source, scale="5M", areas=areas)) as lab:
         assert len(check_a_reserved_flow_outlasts_a_flood(lab, src, dst)) > 4
 
 
