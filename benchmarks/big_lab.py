@@ -13,7 +13,7 @@ from controller.api.schema import Answer, ReservationRequest
 from controller.brokers.records import State
 from controller.pipeline.tables import Table
 from topologies.lab.handle import Lab
-from topologies.lab.system import wait_until
+from topologies.system.tools import wait_until
 
 PAIRS, FEW, MANY = 200, 1000, 10_000
 _BATCH = 250

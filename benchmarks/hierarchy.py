@@ -15,16 +15,16 @@ import msgspec
 
 from benchmarks.figures import Figure
 from benchmarks.networks import centralised, of_areas, pairs, requests
-from controller.apps.changes import encode_change
+from controller.apps.encode import encode_mod
 from controller.brokers.broker import Broker
+from controller.brokers.effects import Effect, Program, Write
 from controller.brokers.messages import Envelope
-from controller.brokers.node import Effect, Program, Write
 from controller.brokers.records import Outcome, Request
 from controller.brokers.settings import Settings
-from controller.pipeline.sync import Change
+from controller.pipeline.sync import TableMod
 from controller.pipeline.tables import Pipeline
 from topologies.model import BACKBONE, Topology
-from traffic.mesh import Mesh
+from traffic.simulator.mesh import Mesh
 
 AREAS, SIZE, LOCAL = (2, 5, 10, 20), 50, (0.0, 0.5, 0.9, 0.99)
 ROUNDS, LIVE, FORESEEN = 15, 100, 10_000
@@ -58,7 +58,7 @@ class TimedMesh(Mesh):
             elif isinstance(effect, Program):
                 for rule in effect.add + effect.remove:
                     for entry in self._pipelines[area].entries(rule):
-                        encode_change(Change("add" if effect.add else "delete", entry), 0)
+                        encode_mod(TableMod("add" if effect.add else "delete", entry), 0)
         return effects
 
     def deliver(self, sender: Broker, receiver: Broker, envelope: Envelope) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from controller.api.client import Client
 from controller.brokers.settings import Settings
-from controller.deployment import lab_spec
+from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import Lab, start_lab
 from topologies.model import Topology
 

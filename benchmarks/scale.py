@@ -22,9 +22,9 @@ from controller.brokers.messages import Envelope
 from controller.brokers.records import Decision, Outcome, Request
 from controller.brokers.settings import Settings
 from topologies.model import Topology
-from traffic.call import Call
-from traffic.mesh import Mesh
-from traffic.simulator import Simulator
+from traffic.simulator.mesh import Mesh
+from traffic.simulator.simulator import Simulator
+from traffic.workloads.call import Call
 
 FEW, MANY, TIMED = 1000, 100_000, 5000
 _DECODER = msgspec.json.Decoder(Envelope)

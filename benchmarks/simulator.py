@@ -13,8 +13,8 @@ from random import Random
 from benchmarks.figures import Figure
 from controller.brokers.settings import Settings
 from topologies.reader import load_topology
-from traffic.call import Call
-from traffic.simulator import Simulator
+from traffic.simulator.simulator import Simulator
+from traffic.workloads.call import Call
 
 CALLS, STREAMED = 50_000, 1_000_000
 MCI = load_topology("mci")

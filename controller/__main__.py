@@ -6,13 +6,13 @@ from pathlib import Path
 
 import msgspec
 
-from controller.hub import adopt_hub
+from controller.apps.hub import adopt_hub
 
 
 def main(config: str, area_text: str, api_fd: str) -> None:
     adopt_hub()
-    from controller.daemon import run_broker, run_to_the_end
-    from controller.deployment import Deployment
+    from controller.runtime.daemon import run_broker, run_to_the_end
+    from controller.runtime.deployment import Deployment
 
     def run() -> None:
         plan, area = msgspec.json.decode(Path(config).read_bytes(), type=Deployment), int(area_text)

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Literal, get_args
 
 from controller.api import client
 from controller.brokers.settings import Settings
-from controller.deployment import lab_spec
 from controller.pipeline.classes import parse_match
+from controller.runtime.deployment import lab_spec
 from qoslab._arguments import parse_duration, parsed
 from qoslab._client import Client
 from qoslab._flow import Flow
 from topologies.errors import InputError, QoslabError, suggest
-from topologies.lab import handle, system
-from topologies.lab.path import extend_path
+from topologies.lab import handle
 from topologies.lab.spec import Datapath
 from topologies.reader import load_topology
+from topologies.system import tools
+from topologies.system.path import extend_path
 from topologies.units import parse_rate
 from traffic.packets.player import Player
 from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source, Stream
@@ -156,7 +157,7 @@ class Lab:
         )
         with self._lock:
             if self._player is None:
-                system.require_root("sending traffic in a lab")
+                tools.require_root("sending traffic in a lab")
                 self._player = self._stack.enter_context(Player(self._lab))
         return Flow(stream, self._player.play(stream))
 

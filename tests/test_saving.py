@@ -13,8 +13,8 @@ from topologies.errors import InputError
 from topologies.reader import load_topology
 from traffic.experiments.study import Effort
 from traffic.experiments.study_file import read_study
-from traffic.trace import read_trace
-from traffic.workload_file import load_workload
+from traffic.workloads.trace import read_trace
+from traffic.workloads.workload_file import load_workload
 
 NETWORK = """\
 version: 1

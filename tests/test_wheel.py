@@ -21,7 +21,7 @@ def test_it_holds_every_file_of_the_packages_and_nothing_else(installed):
     assert held >= {
         "qoslab/py.typed",
         "topologies/builtin/hbb-example.yaml",
-        "traffic/builtin/cbr.yaml",
+        "traffic/workloads/builtin/cbr.yaml",
         "controller/api/page/index.html",
         "grafana/dashboards/qoslab-overview.json",
     }

@@ -1,4 +1,4 @@
-"""The two kinds of failure that reach a user as a message and never as a traceback."""
+"""The failures that reach a user as a message and never as a traceback."""
 
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
@@ -15,6 +15,10 @@ class QoslabError(Exception):
 
 class InputError(QoslabError):
     """What the user wrote is wrong. The message names the file, line or field."""
+
+
+class LabError(QoslabError):
+    """This machine cannot do what a lab or a switch port needs."""
 
 
 def parse_field(name: str, parse: Callable[[V], T], value: V) -> T:

@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from topologies.errors import InputError, suggest
-from topologies.text import folded
+from topologies.files.text import folded
 
 BACKBONE = 0
 MAX_AREAS = 64

@@ -10,6 +10,8 @@ from msgspec.structs import replace
 
 from topologies.areas import split_into_areas
 from topologies.errors import InputError, parse_field, suggest
+from topologies.files.numerals import with_point
+from topologies.files.text import read_text
 from topologies.formats import hub, sndlib, zoo
 from topologies.formats.link_list import read_link_list
 from topologies.formats.native import read_native
@@ -17,8 +19,6 @@ from topologies.formats.sketch import Sketch
 from topologies.formats.tree import parse_gml, parse_xml
 from topologies.generators import GENERATORS, generate
 from topologies.model import Topology
-from topologies.numerals import with_point
-from topologies.text import read_text
 from topologies.units import MAX_RATE_BPS, format_rate, parse_rate
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}

@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 
 from topologies.errors import InputError
-from topologies.numerals import with_point
+from topologies.files.numerals import with_point
 
 MAX_RATE_BPS = 10**12
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from controller.api.client import Client
 from controller.api.schema import Answer, ReservationRequest
 from controller.brokers.settings import Settings
-from controller.deployment import lab_spec
+from controller.runtime.deployment import lab_spec
 from topologies.errors import QoslabError
 from topologies.lab.handle import start_lab
 from topologies.lab.spec import Datapath

@@ -4,11 +4,11 @@ import re
 import socket
 from pathlib import Path
 
-from topologies.lab import system
 from topologies.lab.handle import Lab
-from topologies.lab.qdiscs import Qdiscs
-from topologies.lab.spec import QueueStats
 from topologies.model import Arc
+from topologies.ports.counters import Qdiscs
+from topologies.queues import QueueStats
+from topologies.system import linux, tools
 
 _FRAME_MEMORY_BYTES = 2304  # what the kernel charges a socket for one full frame
 
@@ -16,7 +16,7 @@ _FRAME_MEMORY_BYTES = 2304  # what the kernel charges a socket for one full fram
 class Gauges:
     def __init__(self, lab: Lab) -> None:
         self._pid = lab.status.pid
-        with system.in_network_of(self._pid):
+        with linux.in_network_of(self._pid):
             self._qdiscs = Qdiscs()
             self._arcs = {
                 socket.if_nametoindex(interface): (switch.name, towards)
@@ -41,6 +41,6 @@ class Gauges:
 
     def frames_missed(self) -> int:
         """How many it never read, because too many were waiting."""
-        with system.in_network_of(self._pid):
-            sockets = system.run("ss", "--packet", "--all", "--memory")
+        with linux.in_network_of(self._pid):
+            sockets = tools.run("ss", "--packet", "--all", "--memory")
         return sum(map(int, re.findall(r",d(\d+)\)", sockets)))

@@ -14,13 +14,13 @@ from controller.brokers.records import Outcome
 from controller.pipeline.classes import CLASSES
 from topologies.errors import InputError
 from topologies.lab.handle import Lab
-from topologies.lab.spec import QueueStats
 from topologies.model import Arc
-from traffic.call import Call
+from topologies.queues import QueueStats
 from traffic.gauges import Gauges
 from traffic.packets.player import Player
 from traffic.packets.stream import Measured, Stream
-from traffic.workload import Workload
+from traffic.workloads.call import Call
+from traffic.workloads.workload import Workload
 
 _PORTS = range(10_000, 32_000)  # below those that the kernel gives to senders
 _ASKERS = 24

@@ -9,7 +9,7 @@ from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
-from controller.admission.policy import Candidate, Demand, Options, Policy, Refusal, no_path
+from controller.admission.policy import Candidate, FlowSpec, Options, Policy, Refusal, no_path
 from controller.routing.bounded import delay_and_loss, joined_loss
 from controller.routing.disjoint import disjoint_paths
 from controller.routing.graph import Graph, LinkState, Path
@@ -48,72 +48,70 @@ class PathQueue(Policy):
         self._lsps = {pair: disjoint_paths(graph, *pair, LSPS_PER_PAIR) for pair in pairs}
         return [path for paths in self._lsps.values() for path in paths]
 
-    def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
-        if not (candidates := self.candidates(graph, demand)):
-            return no_path(demand)
+    def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
+        if not (candidates := self.candidates(graph, spec)):
+            return no_path(spec)
         if feasible := [candidate for candidate in candidates if not candidate.pruned]:
-            return self._select(feasible, demand).path
+            return self._select(feasible, spec).path
         said = "; ".join(f"on {' -> '.join(c.path)}, {c.pruned}" for c in candidates)
-        return Refusal(
-            f"no LSP can take {format_rate(demand.rate_bps)} now: {said}", cause="queues"
-        )
+        return Refusal(f"no LSP can take {format_rate(spec.rate_bps)} now: {said}", cause="queues")
 
-    def candidates(self, graph: Graph, demand: Demand) -> tuple[Candidate, ...]:
-        ends = demand.src, demand.dst
-        paths = [ends[:1]] if demand.src == demand.dst else self._lsps.get(ends, [])
-        return tuple(self._estimate(graph, path, demand) for path in paths)
+    def candidates(self, graph: Graph, spec: FlowSpec) -> tuple[Candidate, ...]:
+        ends = spec.src, spec.dst
+        paths = [ends[:1]] if spec.src == spec.dst else self._lsps.get(ends, [])
+        return tuple(self._estimate(graph, path, spec) for path in paths)
 
-    def admitted(self, links: Iterable[LinkState], demand: Demand, own: bool) -> None:
-        name = demand.traffic_class[:2]
-        penalty = Penalty(LIMITS[name].penalty * demand.rate_bps, 1.0 if name == "ef" else 0.0)
+    def admitted(self, links: Iterable[LinkState], spec: FlowSpec, own: bool) -> None:
+        name = spec.traffic_class[:2]
+        penalty = Penalty(LIMITS[name].penalty * spec.rate_bps, 1.0 if name == "ef" else 0.0)
         for link in links:
-            link.load.penalise(penalty, demand.now, demand.now + PENALTY_S, own)
+            link.load.penalise(penalty, spec.now, spec.now + PENALTY_S, own)
 
-    def _select(self, feasible: list[Candidate], demand: Demand) -> Candidate:
+    def _select(self, feasible: list[Candidate], spec: FlowSpec) -> Candidate:
         """Of equals, the first, which is the shortest."""
-        if demand.traffic_class.startswith("af"):
+        if spec.traffic_class.startswith("af"):
             return min(feasible, key=lambda candidate: candidate.loss or 0)
         return min(feasible, key=lambda candidate: candidate.delay_ms or 0)
 
-    def _needed_bps(self, demand: Demand) -> float:
-        return LIMITS[demand.traffic_class[:2]].beta * demand.rate_bps
+    def _needed_bps(self, spec: FlowSpec) -> float:
+        return LIMITS[spec.traffic_class[:2]].beta * spec.rate_bps
 
-    def _estimate(self, graph: Graph, path: Path, demand: Demand) -> Candidate:
+    def _estimate(self, graph: Graph, path: Path, spec: FlowSpec) -> Candidate:
         for a, b in pairwise(path):
             if b not in graph.out[a]:
                 return Candidate(path, pruned=f"{a} -> {b} is not up")
         # A host's link has queues to measure only in the direction towards the host.
-        links = graph.links(path) + [link for link in demand.access if link.src == demand.dst]
-        queue = self.options.queues.queue_of(demand.traffic_class)
+        links = graph.links(path) + [link for link in spec.access if link.src == spec.dst]
+        queue = self.options.queues.queue_of(spec.traffic_class)
         available_bps, delay_ms, loss = inf, 0.0, 0.0
         for link in links:
-            if not link.load.is_fresh(demand.now):
+            if not link.load.is_fresh(spec.now):
                 return Candidate(path, pruned=f"{link.src} -> {link.dst} has no fresh readings")
-            load, penalty = link.load.queues.get(queue, IDLE), link.load.penalty(demand.now)
+            load, penalty = link.load.queues.get(queue, IDLE), link.load.penalty(spec.now)
             idle_bps = link.capacity_bps - link.load.carried_bps - penalty.rate_bps
             available_bps = min(available_bps, max(0, idle_bps))
             delay_ms += 8000 * load.backlog_bytes / link.capacity_bps
-            delay_ms += penalty.ef_delay_ms if demand.traffic_class == "ef" else 0
+            delay_ms += penalty.ef_delay_ms if spec.traffic_class == "ef" else 0
             loss += load.drop_rate
-        pruned = self._prune([*links, *demand.access], demand, available_bps, delay_ms, loss)
+        pruned = self._prune([*links, *spec.access], spec, available_bps, delay_ms, loss)
         return Candidate(path, round(available_bps) if links else None, delay_ms, loss, pruned)
 
     def _prune(
-        self, links: list[LinkState], demand: Demand, free_bps: float, delay_ms: float, loss: float
+        self, links: list[LinkState], spec: FlowSpec, free_bps: float, delay_ms: float, loss: float
     ) -> str | None:
-        limits = LIMITS[demand.traffic_class[:2]]
-        if free_bps < (needed_bps := self._needed_bps(demand)):
+        limits = LIMITS[spec.traffic_class[:2]]
+        if free_bps < (needed_bps := self._needed_bps(spec)):
             free, needed = format_rate(int(free_bps // 1000) * 1000), format_rate(round(needed_bps))
-            times = f"{needed_bps / demand.rate_bps:.2g} times the rate"
-            return f"bandwidth: {free} is idle, and {demand.traffic_class} needs {times}, {needed}"
+            times = f"{needed_bps / spec.rate_bps:.2g} times the rate"
+            return f"bandwidth: {free} is idle, and {spec.traffic_class} needs {times}, {needed}"
         if delay_ms >= limits.delay_ms:
             return f"delay: {delay_ms:.1f} ms in the queues, and the limit is {limits.delay_ms:g}"
         if loss >= limits.loss:
             return f"loss: the drop rate is {loss:.1e}, and the limit is {limits.loss:g}"
         wire_ms, wire_loss = delay_and_loss(links)
-        if not demand.bounds.admit(wire_ms + delay_ms, joined_loss(wire_loss, min(1, loss))):
+        if not spec.bounds.admit(wire_ms + delay_ms, joined_loss(wire_loss, min(1, loss))):
             return "the request's own bound on delay or loss is not met"
-        booked_bps = self.booked_bps(demand.traffic_class, demand.rate_bps)
+        booked_bps = self.booked_bps(spec.traffic_class, spec.rate_bps)
         for link in links:
             if link.available_bps < booked_bps:
                 return f"bookings: {link.src} -> {link.dst} is full"
@@ -123,8 +121,8 @@ class PathQueue(Policy):
 class PrintedPathQueue(PathQueue):
     """With the test as the paper prints it, B <= beta x A: voice gets in at thrice the room."""
 
-    def _needed_bps(self, demand: Demand) -> float:
-        return demand.rate_bps / LIMITS[demand.traffic_class[:2]].beta
+    def _needed_bps(self, spec: FlowSpec) -> float:
+        return spec.rate_bps / LIMITS[spec.traffic_class[:2]].beta
 
 
 class BookedPathQueue(PathQueue):

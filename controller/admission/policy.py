@@ -11,7 +11,7 @@ from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.graph import Algorithm, Graph, LinkState, Path
 
 
-class Demand(Struct, frozen=True):
+class FlowSpec(Struct, frozen=True):
     """A request, in terms of switches and links."""
 
     src: str
@@ -63,7 +63,7 @@ class Policy(ABC):
         self.options = options
 
     @abstractmethod
-    def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
+    def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
         """Picks a path. `cached` is one that it may take without a search."""
 
     def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
@@ -73,13 +73,13 @@ class Policy(ABC):
         """Called once with the whole network. Returns the paths to install beforehand."""
         return []
 
-    def candidates(self, graph: Graph, demand: Demand) -> tuple[Candidate, ...]:
+    def candidates(self, graph: Graph, spec: FlowSpec) -> tuple[Candidate, ...]:
         """What a dry run shows of its reasoning."""
         return ()
 
-    def admitted(self, links: Iterable[LinkState], demand: Demand, own: bool) -> None:  # noqa: B027
+    def admitted(self, links: Iterable[LinkState], spec: FlowSpec, own: bool) -> None:  # noqa: B027
         """A call is about to take these links. `own` says that this broker chose them."""
 
 
-def no_path(demand: Demand) -> Refusal:
-    return Refusal(f"no working links lead from {demand.src} to {demand.dst}", 0, "no-path")
+def no_path(spec: FlowSpec) -> Refusal:
+    return Refusal(f"no working links lead from {spec.src} to {spec.dst}", 0, "no-path")

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from controller.admission.policy import Demand, Policy, Refusal
+from controller.admission.policy import FlowSpec, Policy, Refusal
 from controller.routing.bounded import UNBOUNDED, CutShortError, bounded_path, delay_and_loss
 from controller.routing.graph import Graph, Path
 from controller.routing.search import cheapest
@@ -26,14 +26,14 @@ class Route(Struct, frozen=True, gc=False):
 
 
 def protected_route(
-    policy: Policy, graph: Graph, demand: Demand, cached: Path | None
+    policy: Policy, graph: Graph, spec: FlowSpec, cached: Path | None
 ) -> Route | Refusal:
-    rate_bps = policy.booked_bps(demand.traffic_class, demand.rate_bps)
+    rate_bps = policy.booked_bps(spec.traffic_class, spec.rate_bps)
     exposed: list[Arc] = []
-    while not isinstance(path := policy.decide(graph.without(exposed), demand, cached), Refusal):
+    while not isinstance(path := policy.decide(graph.without(exposed), spec, cached), Refusal):
         route = Route(path)
         for place, arc in enumerate(pairwise(path)):
-            if not (detour := _detour(graph, demand, rate_bps, route, place)):
+            if not (detour := _detour(graph, spec, rate_bps, route, place)):
                 exposed.append(arc)
                 break
             route = Route(path, (*route.detours, detour))
@@ -43,19 +43,19 @@ def protected_route(
         return path
     return Refusal(
         f"cannot be protected: the link {' -> '.join(exposed[-1])} cannot be avoided, as no way "
-        f"round it can take {format_rate(demand.rate_bps)}"
-        + (" within the bounds" if demand.bounds != UNBOUNDED else ""),
+        f"round it can take {format_rate(spec.rate_bps)}"
+        + (" within the bounds" if spec.bounds != UNBOUNDED else ""),
         cause="protection",
     )
 
 
-def _detour(graph: Graph, demand: Demand, rate_bps: int, route: Route, place: int) -> Path | None:
+def _detour(graph: Graph, spec: FlowSpec, rate_bps: int, route: Route, place: int) -> Path | None:
     """It keeps off the links already behind it, which would then carry the flow twice."""
     behind, (a, b) = route.path[: place + 1], route.path[place : place + 2]
     rest, booked = graph.without([(a, b), (b, a), *pairwise(behind)]), set(route.arcs)
-    query = rest, a, demand.dst, rate_bps
+    query = rest, a, spec.dst, rate_bps
     detour = cheapest(*query, lambda link: 0.1 if (link.src, link.dst) in booked else 1)
-    bounds = demand.bounds.after(*delay_and_loss(graph.links(behind)))
+    bounds = spec.bounds.after(*delay_and_loss(graph.links(behind)))
     if not detour or bounds.met_by(graph.links(detour)):
         return detour
     try:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 
-from controller.admission.policy import Demand, Refusal, no_path
+from controller.admission.policy import FlowSpec, Refusal, no_path
 from controller.routing.bottleneck import blocking_links, widest_bps
 from controller.routing.bounded import (
     UNBOUNDED,
@@ -18,20 +18,20 @@ from topologies.units import format_rate
 _LINKS_NAMED = 4
 
 
-def explain(graph: Graph, demand: Demand) -> Refusal:
-    src, dst, rate_bps = demand.src, demand.dst, demand.rate_bps
-    limits = [link.available_bps for link in demand.access]
-    in_the_way = [link for link in demand.access if link.available_bps < rate_bps]
+def explain(graph: Graph, spec: FlowSpec) -> Refusal:
+    src, dst, rate_bps = spec.src, spec.dst, spec.rate_bps
+    limits = [link.available_bps for link in spec.access]
+    in_the_way = [link for link in spec.access if link.available_bps < rate_bps]
     if src != dst:
         if (widest := widest_bps(graph, src, dst)) is None:
-            return no_path(demand)
-        limits.append(widest if demand.bounds == UNBOUNDED else _widest_in_bounds(graph, demand))
+            return no_path(spec)
+        limits.append(widest if spec.bounds == UNBOUNDED else _widest_in_bounds(graph, spec))
         if widest < rate_bps:
             in_the_way += blocking_links(graph, src, dst, rate_bps)
     most = max(0, min(limits))
     fits = f"at most {format_rate(most)} would fit now" if most else "nothing would fit now"
     if not in_the_way and most < rate_bps:
-        return Refusal(f"{_bound_in_the_way(graph, demand)}; {fits}", most, "bounds")
+        return Refusal(f"{_bound_in_the_way(graph, spec)}; {fits}", most, "bounds")
     if not in_the_way:
         return Refusal(
             f"the routing algorithm accepts none of the paths from {src} to {dst} "
@@ -48,10 +48,10 @@ def explain(graph: Graph, demand: Demand) -> Refusal:
     return Refusal(f"no room for {format_rate(rate_bps)} {where}: {', '.join(named)}; {fits}", most)
 
 
-def _widest_in_bounds(graph: Graph, demand: Demand) -> int:
+def _widest_in_bounds(graph: Graph, spec: FlowSpec) -> int:
     def fails(rate_bps: int) -> bool:
         try:
-            return not bounded_path(graph, demand.src, demand.dst, rate_bps, demand.bounds)
+            return not bounded_path(graph, spec.src, spec.dst, rate_bps, spec.bounds)
         except CutShortError:
             return True
 
@@ -60,11 +60,11 @@ def _widest_in_bounds(graph: Graph, demand: Demand) -> int:
     return rates[fitting - 1] if fitting else 0
 
 
-def _bound_in_the_way(graph: Graph, demand: Demand) -> str:
-    query, bounds = (graph, demand.src, demand.dst, demand.rate_bps), demand.bounds
+def _bound_in_the_way(graph: Graph, spec: FlowSpec) -> str:
+    query, bounds = (graph, spec.src, spec.dst, spec.rate_bps), spec.bounds
     delay_ms, _ = delay_and_loss(graph.links(cheapest(*query, lambda k: k.delay_ms) or ()))
     _, loss = delay_and_loss(graph.links(cheapest(*query, loss_weight) or ()))
-    paths = f"path from {demand.src} to {demand.dst} with room for {format_rate(demand.rate_bps)}"
+    paths = f"path from {spec.src} to {spec.dst} with room for {format_rate(spec.rate_bps)}"
     delay_bound, loss_bound = (
         f"max delay {bounds.delay_ms:g} ms",
         f"max loss {bounds.loss * 100:g}%",

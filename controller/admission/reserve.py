@@ -1,6 +1,6 @@
 """Policy `reserve`: admit a request if one path has its whole rate to spare, within its bounds."""
 
-from controller.admission.policy import Demand, Options, Policy, Refusal
+from controller.admission.policy import FlowSpec, Options, Policy, Refusal
 from controller.admission.refusals import explain
 from controller.routing.bounded import MAX_LABELS, UNBOUNDED, CutShortError, bounded_path
 from controller.routing.graph import Graph, Path
@@ -21,14 +21,14 @@ class Reserve(Policy):
         threshold = options.update_threshold
         self._tables = None if threshold is None else Tables(options.routing, threshold)
 
-    def decide(self, graph: Graph, demand: Demand, cached: Path | None) -> Path | Refusal:
-        if demand.access and (refusal := check_access(graph, demand)):
+    def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
+        if spec.access and (refusal := check_access(graph, spec)):
             return refusal
-        if demand.src == demand.dst:
-            return (demand.src,)
-        query, bounds = (graph, demand.src, demand.dst, demand.rate_bps), demand.bounds
-        tables = self._tables if demand.traffic_class != "ef" else None
-        if cached and not tables and graph.fits(cached, demand.rate_bps):
+        if spec.src == spec.dst:
+            return (spec.src,)
+        query, bounds = (graph, spec.src, spec.dst, spec.rate_bps), spec.bounds
+        tables = self._tables if spec.traffic_class != "ef" else None
+        if cached and not tables and graph.fits(cached, spec.rate_bps):
             path = cached
         else:
             path = tuple((tables or self.options.routing)(*query) or ())
@@ -37,7 +37,7 @@ class Reserve(Policy):
                 path = bounded_path(*query, bounds) or ()
             except CutShortError:
                 return CUT_SHORT
-        return path or explain(graph, demand)
+        return path or explain(graph, spec)
 
 
 class Mcqos(Reserve):
@@ -46,15 +46,15 @@ class Mcqos(Reserve):
     distributed = True
 
 
-def check_access(graph: Graph, demand: Demand) -> Refusal | None:
-    for link in demand.access:
-        if demand.traffic_class == "be" and link.src == demand.dst:
+def check_access(graph: Graph, spec: FlowSpec) -> Refusal | None:
+    for link in spec.access:
+        if spec.traffic_class == "be" and link.src == spec.dst:
             # With its label gone, such a packet looks like any unreserved one.
             return Refusal(
                 f"class be cannot be guaranteed on the host link {link.src} -> {link.dst}: "
                 "ask for ef or an af class",
                 cause="class",
             )
-    if any(link.available_bps < demand.rate_bps for link in demand.access):
-        return explain(graph, demand)
+    if any(link.available_bps < spec.rate_bps for link in spec.access):
+        return explain(graph, spec)
     return None

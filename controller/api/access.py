@@ -6,8 +6,8 @@ from pathlib import Path
 from msgspec import Struct
 
 from controller.brokers.records import LOWEST_PRIORITY
-from topologies.document import Value, read_document
 from topologies.errors import InputError
+from topologies.files.document import Value, read_document
 from topologies.units import parse_rate
 
 VERSION = 1

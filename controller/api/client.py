@@ -22,7 +22,7 @@ TOKEN_VARIABLE = "QOSLAB_TOKEN"
 T = TypeVar("T")
 
 
-class Reply(NamedTuple):
+class HttpReply(NamedTuple):
     status: int
     body: bytes
     headers: Mapping[str, str]
@@ -93,7 +93,7 @@ class Client:
 
     def send(
         self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None
-    ) -> Reply:
+    ) -> HttpReply:
         if not hasattr(self._local, "connection"):
             kind = HTTPSConnection if self._parts.scheme == "https" else HTTPConnection
             self._local.connection = kind(self._parts.netloc, timeout=self._timeout_s)
@@ -104,7 +104,7 @@ class Client:
         try:
             connection.request(method, path, data, {**self._headers, **(headers or {})})
             response = connection.getresponse()
-            return Reply(response.status, response.read(), dict(response.headers))
+            return HttpReply(response.status, response.read(), dict(response.headers))
         except (OSError, HTTPException) as error:
             connection.close()
             raise QoslabError(f"the broker at {self.url} is not answering: {error}") from None
@@ -123,7 +123,7 @@ def _path_of(reservation_id: str) -> str:
     return f"/v1/reservations/{quote(reservation_id, safe='', errors='replace')}"
 
 
-def _decode(reply: Reply, kind: type[T]) -> T:
+def _decode(reply: HttpReply, kind: type[T]) -> T:
     try:
         if reply.status >= 400:
             problem = msgspec.json.decode(reply.body, type=dict[str, Any])

@@ -9,8 +9,8 @@ import msgspec
 
 from controller.api.access import Tenant
 from controller.api.schema import Answer
+from controller.brokers.effects import Announce
 from controller.brokers.messages import News
-from controller.brokers.node import Announce
 from controller.brokers.records import LinkReport
 
 MAX_LISTENERS = 16

@@ -27,9 +27,9 @@ from controller.api.schema import (
     QueueView,
     ReservationRequest,
 )
-from controller.brokers.desk import Desk
+from controller.brokers.effects import broker_name
+from controller.brokers.headend.frontend import Frontend
 from controller.brokers.messages import Decisions, Resize, SetLink
-from controller.brokers.node import broker_name
 from controller.brokers.records import Decision, LinkReport, Outcome, Request, home_in_id
 from controller.brokers.tasks import Future
 from controller.metrics.collector import Metrics
@@ -54,7 +54,7 @@ class Backend(Protocol):
     links: dict[Arc, LinkState]
     queue_names: dict[int, str]
 
-    def call(self, *actions: Callable[[Desk], Future[T]]) -> list[T]: ...
+    def call(self, *actions: Callable[[Frontend], Future[T]]) -> list[T]: ...
     def health(self) -> Health: ...
 
 
@@ -101,25 +101,25 @@ class _Routes:
         return _json([Answer.of(decision, tenant) for decision in self._submit(*checked)])
 
     def reservations(self) -> Response:
-        replies, headers = self._ask_all(Desk.show)
+        replies, headers = self._ask_all(Frontend.show)
         found, tenant = [d for reply in replies.values() for d in reply.items], self._gate.tenant
         if tenant:
             found = [decision for decision in found if decision.request.tenant == tenant.name]
         return _json([Answer.of(decision, tenant) for decision in found], 200, headers)
 
     def reservation(self, id: str) -> Response:
-        return self._ask_home(Desk.show, id)
+        return self._ask_home(Frontend.show, id)
 
     def release(self, id: str) -> Response:
-        return self._ask_home(Desk.release, id)
+        return self._ask_home(Frontend.release, id)
 
     def resize(self, id: str) -> Response:
         change = _body(Change)
         order = Resize(id, change.rate_bps, change.dry_run)
-        return self._ask_home(lambda desk, home, _: desk.resize(home, order), id)
+        return self._ask_home(lambda frontend, home, _: frontend.resize(home, order), id)
 
     def links(self) -> Response:
-        replies, headers = self._ask_all(Desk.show_links)
+        replies, headers = self._ask_all(Frontend.show_links)
         views = [self._view(area, *item) for area, reply in replies.items() for item in reply.items]
         return _json(views, 200, headers)
 
@@ -127,7 +127,7 @@ class _Routes:
         change = _body(LinkChange)
         link = self._topology.link(*change.ends)
         owner, order = link.area, SetLink(link.ends, change.up)
-        if self._backend.call(lambda desk: desk.set_link(owner, order)) == [None]:
+        if self._backend.call(lambda frontend: frontend.set_link(owner, order)) == [None]:
             abort(503, f"{broker_name(owner)}, which owns that link, is not answering")
         return _json(change, 202)
 
@@ -150,7 +150,7 @@ class _Routes:
         if self._backend.events.is_full(tenant := self._gate.tenant):
             share = f", {MAX_TENANT_LISTENERS} to one tenant" if tenant else ""
             abort(503, f"a broker serves at most {MAX_LISTENERS} event streams{share}: close one")
-        stream = self._backend.events.listen(lambda: self._ask_all(Desk.watch), tenant)
+        stream = self._backend.events.listen(lambda: self._ask_all(Frontend.watch), tenant)
         return Response(stream, mimetype="text/event-stream")
 
     def metrics(self) -> Response:
@@ -158,13 +158,13 @@ class _Routes:
         return Response(text, content_type=CONTENT_TYPE_LATEST)
 
     def _submit(self, *checked: Request) -> list[Decision]:
-        return self._backend.call(*(partial(Desk.reserve, request=each) for each in checked))
+        return self._backend.call(*(partial(Frontend.reserve, request=each) for each in checked))
 
     def _ask_all(
-        self, ask: Callable[[Desk, int], Future[T | None]]
+        self, ask: Callable[[Frontend, int], Future[T | None]]
     ) -> tuple[dict[int, T], dict[str, str]]:
-        def asking(area: int) -> Callable[[Desk], Future[T | None]]:
-            return lambda desk: ask(desk, area)
+        def asking(area: int) -> Callable[[Frontend], Future[T | None]]:
+            return lambda frontend: ask(frontend, area)
 
         areas = self._topology.areas
         answers = zip(areas, self._backend.call(*map(asking, areas)), strict=True)
@@ -173,12 +173,12 @@ class _Routes:
         return replies, {AWAY_HEADER: away} if away else {}
 
     def _ask_home(
-        self, ask: Callable[[Desk, int, str], Future[Decisions | None]], id: str
+        self, ask: Callable[[Frontend, int, str], Future[Decisions | None]], id: str
     ) -> Response:
         home, tenant = home_in_id(id), self._gate.tenant
         visible = not tenant or belongs_to(tenant.name, id)
         if visible and home is not None and home in self._topology.areas:
-            (reply,) = self._backend.call(lambda desk: ask(desk, home, id))
+            (reply,) = self._backend.call(lambda frontend: ask(frontend, home, id))
             if reply is None:
                 abort(503, f"{broker_name(home)}, which keeps {id}, is not answering")
             for decision in reply.items:

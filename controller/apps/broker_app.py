@@ -19,7 +19,7 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_v1_3
 
 from controller.apps.connection import Connection
-from controller.sockets import serve
+from controller.net.sockets import serve
 from topologies.errors import InputError
 
 Post = Callable[[Callable[[], None]], None]

@@ -7,12 +7,12 @@ from typing import Any
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from controller.apps import codec
-from controller.apps.changes import encode_change
-from controller.apps.fence import Fence
+from controller.apps import decode
+from controller.apps.encode import encode_mod
+from controller.apps.fencing import Fence
 from controller.pipeline.entries import Entry, Key
-from controller.pipeline.lsp import METERS, fence_range
-from controller.pipeline.sync import Batch, Change, SwitchSync
+from controller.pipeline.label_allocation import METERS, fence_range
+from controller.pipeline.sync import Batch, SwitchSync, TableMod
 
 CHECK_INTERVAL_S = 10.0
 _CHECK_ENTRY_S = 0.05
@@ -77,7 +77,7 @@ class Channel:
         datapath = self.datapath
         questions = [
             parser.OFPFlowStatsRequest(
-                datapath, cookie=self._cookie, cookie_mask=codec.COOKIE_MASK
+                datapath, cookie=self._cookie, cookie_mask=decode.COOKIE_MASK
             ),
             parser.OFPGroupDescStatsRequest(datapath),
         ]
@@ -88,11 +88,11 @@ class Channel:
 
     def probe(self, port: int, now: float) -> None:
         if port not in self._probes:
-            message = codec.encode_probe(self.datapath, port)
+            message = decode.encode_probe(self.datapath, port)
             message.set_xid(0)
             message.serialize()
             self._probes[port] = bytes(message.buf)
-        self._output += codec.stamped(self._probes[port], now)
+        self._output += decode.stamped(self._probes[port], now)
 
     def time_round_trip(self, now: float) -> None:
         if self._timing is None:
@@ -135,22 +135,22 @@ class Channel:
         elif isinstance(message, parser.OFPMultipartReply) and message.xid not in self._asked:
             return
         elif isinstance(message, parser.OFPFlowStatsReply):
-            self._found += map(codec.decode_flow, message.body)
+            self._found += map(decode.decode_flow, message.body)
         elif isinstance(message, parser.OFPMeterConfigStatsReply):
-            self._found += [codec.decode_meter(m) for m in message.body if m.meter_id in METERS]
+            self._found += [decode.decode_meter(m) for m in message.body if m.meter_id in METERS]
         elif isinstance(message, parser.OFPGroupDescStatsReply):
             self._found += [
-                codec.decode_group(g)
+                decode.decode_group(g)
                 for g in message.body
                 if g.group_id in self._groups and g.group_id not in fence_range(self._groups)
             ]
         elif isinstance(message, parser.OFPErrorMsg):
-            error = codec.describe_error(message)
+            error = decode.describe_error(message)
             log.warning("switch %s refused %s", self.sync.name, error)
             if message.xid in self._changes:
                 batch, keys = self._changes[message.xid]
                 batch.errors = dict.fromkeys(keys, error) | batch.errors
-            if self._fence and message.xid in self._changes and codec.is_fenced_out(message):
+            if self._fence and message.xid in self._changes and decode.is_fenced_out(message):
                 self.close()  # if we do still lead, connecting again puts the fence right
 
     def flush(self) -> None:
@@ -169,9 +169,9 @@ class Channel:
             self.datapath.send(self._output)
             self._output.clear()
 
-    def _encode(self, stage: list[Change]) -> Iterable[tuple[Any, list[Key]]]:
+    def _encode(self, stage: list[TableMod]) -> Iterable[tuple[Any, list[Key]]]:
         """Each message, with the entries that are in doubt if the switch refuses it."""
-        messages = [encode_change(change, self._cookie) for change in stage]
+        messages = [encode_mod(change, self._cookie) for change in stage]
         keys = [change.entry.key for change in stage]
         if self._fence and not self._owns_meters:
             return ((message, keys) for message in self._fence.around(self.datapath, messages))

@@ -9,14 +9,14 @@ from typing import Any
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from controller.apps import codec
+from controller.apps import decode
 from controller.apps.channel import Channel
-from controller.apps.fence import Fence
-from controller.brokers.discovery import PROBE_INTERVAL_S, Discovery
-from controller.brokers.monitor import Monitor
+from controller.apps.fencing import Fence
+from controller.brokers.links.liveness import PROBE_INTERVAL_S, Liveness
+from controller.brokers.links.monitor import Monitor
 from controller.brokers.records import Status
 from controller.pipeline.fabric import Fabric
-from controller.pipeline.lsp import group_range
+from controller.pipeline.label_allocation import group_range
 from topologies.model import Arc, Topology
 
 _COUNT_INTERVAL_S = 1.0
@@ -45,7 +45,7 @@ class Switches:
         self._topology = topology
         self._area = area
         self._fabric = fabric
-        self._discovery = Discovery(topology, area, link_changed)
+        self._liveness = Liveness(topology, area, link_changed)
         self._names = {topology.dpids[name]: name for name in fabric.switches}
         self._probe_due = 0.0
         self._met: set[str] = set()
@@ -70,14 +70,14 @@ class Switches:
         if old := self.channels.get(name):
             self.disconnected(old.datapath)
         owns_meters = self._topology.home_of[name] == self._area
-        cookie = codec.cookie_of(self._area)
+        cookie = decode.cookie_of(self._area)
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
         drifted = partial(self._drifted, name)
         self.channels[name] = Channel(
             datapath, sync, cookie, owns_meters, groups, drifted, self._fence
         )
         ports = datapath.ports.copy()
-        self._discovery.connected(name, {n: codec.port_is_up(port) for n, port in ports.items()})
+        self._liveness.connected(name, {n: decode.port_is_up(port) for n, port in ports.items()})
         log.info("switch %s connected", name)
 
     def _drifted(self, name: str, entries: int, on_connecting: bool) -> None:
@@ -92,7 +92,7 @@ class Switches:
             del self.channels[channel.sync.name]
             channel.close()
             channel.sync.disconnected()
-            self._discovery.disconnected(channel.sync.name)
+            self._liveness.disconnected(channel.sync.name)
             log.info("switch %s disconnected", channel.sync.name)
 
     def received(self, message: Any) -> None:
@@ -100,22 +100,22 @@ class Switches:
             return
         name = channel.sync.name
         if isinstance(message, parser.OFPPacketIn):
-            dpid, port = codec.decode_probe(message.data) or (0, 0)
+            dpid, port = decode.decode_probe(message.data) or (0, 0)
             sender = self._names.get(dpid, "")
-            if self._discovery.heard(sender, port, name, message.match["in_port"]):
-                delay_ms = 1000 * (self._clock() - codec.sent_at(message.data))
+            if self._liveness.heard(sender, port, name, message.match["in_port"]):
+                delay_ms = 1000 * (self._clock() - decode.sent_at(message.data))
                 if 0 <= delay_ms < _LONGEST_PROBE_MS and sender in self.channels:
                     control_ms = max(self.channels[end].round_trip_ms for end in (sender, name))
                     self._monitor.probed((sender, name), delay_ms, control_ms)
-            elif sender and codec.sent_at(message.data):  # a scout's probes carry no time
+            elif sender and decode.sent_at(message.data):  # a prober's probes carry no time
                 self._miswired((sender, port), (name, message.match["in_port"]))
         elif isinstance(message, parser.OFPPortStatsReply):
             self._counters.setdefault(name, {}).update({p.port_no: p for p in message.body})
         elif isinstance(message, parser.OFPMeterStatsReply):
             self._monitor.policed[name] += channel.newly_policed(message)
         elif isinstance(message, parser.OFPPortStatus):
-            up = message.reason != ofp.OFPPR_DELETE and codec.port_is_up(message.desc)
-            self._discovery.port_changed(name, message.desc.port_no, up)
+            up = message.reason != ofp.OFPPR_DELETE and decode.port_is_up(message.desc)
+            self._liveness.port_changed(name, message.desc.port_no, up)
         else:
             channel.received(message, self._clock())
 
@@ -140,7 +140,7 @@ class Switches:
         if regular:
             self._probe_due = now + PROBE_INTERVAL_S
         ready = {name for name, channel in self.channels.items() if channel.reconciled}
-        for a, b in self._discovery.probes(ready, unconfirmed_only=not regular):
+        for a, b in self._liveness.probes(ready, unconfirmed_only=not regular):
             self.channels[a].probe(self._topology.ports[a][b], self._clock())
         for name in ready if regular else ():
             self.channels[name].time_round_trip(self._clock())

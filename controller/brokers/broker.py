@@ -7,25 +7,25 @@ from collections.abc import Iterable
 from itertools import permutations
 
 from controller.brokers import messages as m
-from controller.brokers.booker import Booker
-from controller.brokers.cache import PathCache
-from controller.brokers.coordinator import Coordinator
-from controller.brokers.desk import Desk
-from controller.brokers.home import Home
+from controller.brokers.effects import OWNER_TIMEOUT_S, Effect, Node, Relay, SetPorts
+from controller.brokers.headend.frontend import Frontend
+from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.reservations import Reservations
+from controller.brokers.headend.restoration import Restoration
+from controller.brokers.links.link_manager import LinkManager
+from controller.brokers.links.monitor import Monitor
+from controller.brokers.links.quotas import Quotas
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.monitor import Monitor
-from controller.brokers.node import OWNER_TIMEOUT_S, Effect, Node, Relay, SetPorts
-from controller.brokers.overlay import Overlay
-from controller.brokers.owner import Owner
-from controller.brokers.pins import Pins
-from controller.brokers.placer import Placer
-from controller.brokers.planner import Planner
-from controller.brokers.quotas import Quotas
-from controller.brokers.records import PINNED, Booking, Claim, Decision, Record, Status
+from controller.brokers.pce.class_routing import ClassRouter
+from controller.brokers.pce.coordinator import Coordinator
+from controller.brokers.pce.mcqos_agents import McqosAgents
+from controller.brokers.pce.path_cache import PathCache
+from controller.brokers.pce.path_selection import PathSelector
+from controller.brokers.pce.static_lsps import StaticLsps
+from controller.brokers.pce.two_phase_commit import TwoPhaseCommit
+from controller.brokers.records import STATIC, Booking, Claim, Decision, Record, Status
 from controller.brokers.settings import Settings
-from controller.brokers.steering import Steering
 from controller.brokers.tasks import spawn
-from controller.brokers.upkeep import Upkeep
 from controller.routing.path_vector import Found
 from topologies.model import BACKBONE, Topology
 
@@ -35,7 +35,7 @@ WATCH_S = 10.0
 
 
 class Broker:
-    """Users come in through `desk`, and measurements through `monitor`."""
+    """Users come in through `frontend`, and measurements through `monitor`."""
 
     def __init__(
         self,
@@ -53,26 +53,30 @@ class Broker:
         self.node = node = Node(topology, area, epoch, self._serve, last_id)
         node.now = self._audit_due = now
         self.lsdb = lsdb = Lsdb(topology, area, area == BACKBONE or policy.distributed)
-        self.desk = Desk(node, lsdb)
+        self.frontend = Frontend(node, lsdb)
         quota_bps = dict(settings.quotas)
-        self.owner = Owner(node, lsdb, policy, Quotas(quota_bps if area == BACKBONE else {}))
+        self.owner = LinkManager(node, lsdb, policy, Quotas(quota_bps if area == BACKBONE else {}))
         self.monitor = Monitor(node, lsdb, policy.measures, settings.class_routing)
-        self.booker = Booker(node, lsdb, quota_bps)
-        self.overlay = Overlay(node, lsdb, settings.hop_limit) if policy.distributed else None
-        planner = Planner(node, policy, PathCache() if settings.caching else None, self.overlay)
-        self.coordinator = Coordinator(node, lsdb, self.booker, planner)
-        self.placer = Placer(node, lsdb, self.coordinator, settings.strict_areas, drain_s)
-        self.home = Home(node, lsdb, self.placer, policy)
-        self._upkeep = Upkeep(node, lsdb, self.home, self.placer)
+        self.two_phase = TwoPhaseCommit(node, lsdb, quota_bps)
+        self.mcqos = McqosAgents(node, lsdb, settings.hop_limit) if policy.distributed else None
+        selector = PathSelector(node, policy, PathCache() if settings.caching else None, self.mcqos)
+        self.coordinator = Coordinator(node, lsdb, self.two_phase, selector)
+        self.placer = MakeBeforeBreak(node, lsdb, self.coordinator, settings.strict_areas, drain_s)
+        self.home = Reservations(node, lsdb, self.placer, policy)
+        self._upkeep = Restoration(node, lsdb, self.home, self.placer)
         pairs = (
             (src, dst)
             for src, dst in permutations(topology.edge_switches, 2)
             if area == BACKBONE
             or (topology.home_of[src] == area and area in topology.areas_of[dst])
         )
-        self.pins = Pins(node, lsdb, self.booker, policy.prepare(lsdb.hoped_for, pairs))
+        self.static_lsps = StaticLsps(
+            node, lsdb, self.two_phase, policy.prepare(lsdb.hoped_for, pairs)
+        )
         class_routing = settings.class_routing
-        self.steering = Steering(node, lsdb, self.pins, class_routing) if class_routing else None
+        self.class_router = (
+            ClassRouter(node, lsdb, self.static_lsps, class_routing) if class_routing else None
+        )
         for record in stored:
             self._restore(record)
 
@@ -80,9 +84,9 @@ class Broker:
         if isinstance(record, Claim):
             self.owner.restore(record)
         elif isinstance(record, Booking):
-            self.booker.restore(record)
-            if record.home == PINNED:
-                self.pins.restore(record)
+            self.two_phase.restore(record)
+            if record.home == STATIC:
+                self.static_lsps.restore(record)
         else:
             self.home.restore(record)
 
@@ -105,11 +109,11 @@ class Broker:
         self.owner.expire_holds()
         self._upkeep.tick()
         self.monitor.tick()
-        self.pins.tick()
-        if self.steering:
-            self.steering.tick()
-        if self.overlay:
-            self.overlay.exchange()
+        self.static_lsps.tick()
+        if self.class_router:
+            self.class_router.tick()
+        if self.mcqos:
+            self.mcqos.exchange()
         if self.node.now >= self._audit_due:
             self._audit_due = self.node.now + AUDIT_INTERVAL_S
             for area in (self.node.area, *sorted(self.node.peers)):
@@ -143,8 +147,8 @@ class Broker:
             self.lsdb.learn_quality(body.items)
         elif isinstance(body, m.Loads):
             self.lsdb.learn_loads(body.items, self.node.now)
-        elif isinstance(body, m.Advertisements) and self.overlay:
-            self.overlay.hear(body.items)
+        elif isinstance(body, m.Advertisements) and self.mcqos:
+            self.mcqos.hear(body.items)
         self.node.replied(call, body)
 
     async def _serve(self, sender: int, question: m.Question) -> m.Reply:
@@ -185,11 +189,11 @@ class Broker:
                 return await self._upkeep.displace(question)
             case m.Discover(switch, query):
                 return m.Discovered(
-                    await self.overlay.answer(switch, query) if self.overlay else Found()
+                    await self.mcqos.answer(switch, query) if self.mcqos else Found()
                 )
             case m.Audit(claims, bookings):
                 return m.Orphans(
-                    tuple(claim for claim in claims if claim not in self.booker.claims),
+                    tuple(claim for claim in claims if claim not in self.two_phase.claims),
                     tuple(booking for booking in bookings if booking not in self.placer.bookings),
                 )
 
@@ -198,11 +202,11 @@ class Broker:
         self.lsdb.learn(links := self.owner.report())
         self.node.send(peer, 0, m.LinkStateUpdate(links))
         self.node.send(peer, 0, self.monitor.report())
-        if self.overlay:
-            self.overlay.tell_all(peer)
+        if self.mcqos:
+            self.mcqos.tell_all(peer)
         audit = m.Audit(
             tuple(c.id for c in self.owner.committed.values() if c.coordinator == peer),
-            tuple(b.id for b in self.booker.bookings.values() if b.home == peer),
+            tuple(b.id for b in self.two_phase.bookings.values() if b.home == peer),
         )
         if not audit.claims and not audit.bookings:
             return

@@ -82,7 +82,7 @@ class Claim(Struct, frozen=True, gc=False, tag=True):
     terms: Terms
 
 
-PINNED = -1
+STATIC = -1
 """The home of a booking that is an LSP of the broker's own, and nobody's reservation."""
 
 

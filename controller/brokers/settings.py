@@ -10,6 +10,7 @@ from controller.routing import find_algorithm
 from controller.routing.congestion import ClassRouting
 from topologies.errors import InputError
 from topologies.model import Topology
+from topologies.queues import Port, check_rates
 
 
 class Settings(Struct, frozen=True):
@@ -40,6 +41,16 @@ class Settings(Struct, frozen=True):
 
     def queue_plan(self, topology: Topology) -> QueuePlan:
         return QueuePlan(self.queues or topology.queues, find_policy(self.policy).books)
+
+    def queued_ports(self, topology: Topology) -> tuple[Port, ...]:
+        check_rates(topology)
+        plan = self.queue_plan(topology)
+        return tuple(
+            Port(*arc, plan.port(link.capacity_bps, topology.reservable_bps(link), link.buffer_ms))
+            for link in topology.limited_links
+            for arc in link.arcs
+            if arc[0] in topology.dpids
+        )
 
     def check(self, topology: Topology) -> None:
         """Raises InputError for a name that nothing goes by, or a network that is too large."""

@@ -16,7 +16,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from controller.brokers.broker import Broker
-from controller.brokers.node import Announce
+from controller.brokers.effects import Announce
 from controller.brokers.records import Outcome, State, Status
 from controller.metrics.catalogue import COUNTS, METRICS, PREFIX
 from controller.pipeline.classes import CLASSES
@@ -88,7 +88,7 @@ class Metrics(Collector):
         troubled = Tally(entry.state for entry in broker.home.troubled.copy())
         for state in _TROUBLES:
             yield "troubled_reservations", [state.value], troubled[state]
-        yield "lsps", (), len(broker.booker.lsps)
+        yield "lsps", (), len(broker.two_phase.lsps)
         for name in COUNTS:
             yield name, (), node.counts[name.removesuffix("_total")]
         away = self._switches_away()

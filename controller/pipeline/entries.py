@@ -12,7 +12,7 @@ Action = tuple[str, object]
 """A verb (`output`, `push_mpls`, ...) or the name of a field to set, and its argument."""
 
 
-class Flow(NamedTuple):
+class FlowEntry(NamedTuple):
     table: int
     priority: int
     match: Match
@@ -46,7 +46,7 @@ class Failover(NamedTuple):
         return (self.id,)
 
 
-Entry = Flow | Meter | Failover
+Entry = FlowEntry | Meter | Failover
 Key = tuple[int, int, Match] | int | tuple[int]
 """What makes two entries the same entry to a switch."""
 

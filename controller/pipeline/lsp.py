@@ -1,21 +1,13 @@
-"""Label switched paths: their labels, and what a broker asks of a switch to carry one."""
+"""Label switched paths: what a broker asks of each switch to carry one."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
 from itertools import pairwise
 
 from msgspec import Struct
 
 from controller.routing.graph import Path
-from topologies.model import BACKBONE, Arc, Topology
-
-METERS = range(1000, 61000)
-"""Only the broker of a switch's hosts puts meters on it. Other ids are left to other apps."""
-
-_FIRST_LABEL = 16  # those below have fixed meanings (RFC 3032)
-_LABELS = 2**20
+from topologies.model import Arc
 
 
 class Backup(Struct, frozen=True, gc=False):
@@ -86,115 +78,6 @@ def hop_arcs(path: Path) -> list[Arc]:
     """The link whose owner installs each hop: the one that it feeds, or for the pop the last."""
     arcs = list(pairwise(path))
     return arcs[1:] + arcs[-1:]
-
-
-class ExhaustedError(Exception):
-    """Every number of a pool is in use."""
-
-
-class Pool:
-    """Hands out numbers in rotation, so that one just freed is the last to be used again."""
-
-    def __init__(self, numbers: range, start: int = 0) -> None:
-        self._numbers = numbers
-        self._next = start
-        self.used: set[int] = set()
-
-    @property
-    def full(self) -> bool:
-        return len(self.used) >= len(self._numbers)
-
-    def take(self) -> int:
-        used, size = self.used, len(self._numbers)
-        if len(used) >= size:
-            raise ExhaustedError
-        while (number := self._numbers[self._next % size]) in used:
-            self._next += 1
-        self._next += 1
-        used.add(number)
-        return number
-
-
-def label_range(topology: Topology, area: int) -> range:
-    """The parent sets up most LSPs and has the lower half. The children share the rest."""
-    if area == BACKBONE:
-        return range(_FIRST_LABEL, _LABELS // 2)
-    size = _LABELS // 2 // (len(topology.areas) - 1)
-    start = _LABELS // 2 + size * (topology.areas.index(area) - 1)
-    return range(start, start + size)
-
-
-def group_range(topology: Topology, area: int) -> range:
-    """A group is numbered after its hop's label, or above those after its ingress's meter."""
-    start = 2 * _LABELS * (1 + topology.areas.index(area))
-    return range(start, start + 2 * _LABELS)
-
-
-def fence_range(groups: range) -> range:
-    """The part of a broker's groups that no label or meter names."""
-    return groups[_LABELS : _LABELS + _LABELS // 2]
-
-
-@dataclass(slots=True)
-class _Lsp:
-    labels: tuple[int, ...]
-    users: int = 0
-
-
-class LspTable:
-    """One broker's LSPs. Bookings on the same path, protected by the same detours, share one."""
-
-    def __init__(self, topology: Topology, area: int) -> None:
-        self._owner = {arc: link.area for link in topology.links for arc in link.arcs}
-        # A border switch's brokers take turns through the range. So a label that one of them
-        # still holds after a crash is never given to another, which could not know of it.
-        self._pools: dict[tuple[str, int], Pool] = {}
-        numbers = label_range(topology, area)
-        for place, (switch, owners) in enumerate(topology.areas_of.items(), 1):
-            # Starting each switch elsewhere makes a swap visible: 3000 becomes 4000.
-            start = (1000 * place - numbers.start % 1000) // len(owners)
-            for turn, owner in enumerate(owners):
-                self._pools[switch, owner] = Pool(numbers[turn :: len(owners)], start)
-        self._least_room = len(numbers) // len(topology.areas)
-        self._lsps: dict[tuple[Path, tuple[Path, ...]], _Lsp] = {}
-        self._pools_along = lru_cache(4096)(self._find_pools)
-
-    def __len__(self) -> int:
-        return len(self._lsps)
-
-    def __contains__(self, path: Path) -> bool:
-        return (path, ()) in self._lsps
-
-    def join(
-        self, path: Path, stored: tuple[int, ...] | None = None, detours: tuple[Path, ...] = ()
-    ) -> tuple[int, ...]:
-        """The path's labels: those it has, else the `stored` ones, else new ones."""
-        lsp = self._lsps.get((path, detours))
-        if lsp is None:
-            pools = self._pools_along(path)
-            if stored is not None:
-                for pool, label in zip(pools, stored, strict=True):
-                    pool.used.add(label)
-            elif len(self._lsps) >= self._least_room and any(pool.full for pool in pools):
-                raise ExhaustedError
-            lsp = self._lsps[path, detours] = _Lsp(stored or tuple(map(Pool.take, pools)))
-        lsp.users += 1
-        return lsp.labels
-
-    def leave(self, path: Path, detours: tuple[Path, ...] = ()) -> bool:
-        """Says whether that was its last user."""
-        lsp = self._lsps[path, detours]
-        lsp.users -= 1
-        if lsp.users:
-            return False
-        del self._lsps[path, detours]
-        for pool, label in zip(self._pools_along(path), lsp.labels, strict=True):
-            pool.used.remove(label)
-        return True
-
-    def _find_pools(self, path: Path) -> list[Pool]:
-        owners = (self._owner[arc] for arc in hop_arcs(path))
-        return [self._pools[key] for key in zip(path[1:], owners, strict=True)]
 
 
 class HopTable:

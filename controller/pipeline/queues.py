@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from controller.pipeline.classes import CLASSES, TRUSTED_TC
 from topologies.errors import InputError, suggest
-from topologies.lab.spec import PortQueues, Queue
+from topologies.queues import PortQueues, Queue
 
 BEST_EFFORT = 0
 CONTROL = 7

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from controller.pipeline.entries import Entry, Flow, Key
+from controller.pipeline.entries import Entry, FlowEntry, Key
 
 
-class Change(NamedTuple):
+class TableMod(NamedTuple):
     verb: Literal["add", "modify", "delete"]
     entry: Entry
 
@@ -25,14 +25,14 @@ class Job:
 class Batch:
     """Changes that are sent together. A barrier follows each stage."""
 
-    stages: list[list[Change]] = field(default_factory=list)
+    stages: list[list[TableMod]] = field(default_factory=list)
     waiting: list[tuple[Job, Key]] = field(default_factory=list)
     errors: dict[Key, str] = field(default_factory=dict)
 
 
-def _stage(change: Change) -> int:
+def _stage(change: TableMod) -> int:
     """Meters and groups go in before the flows that use them, and come out after."""
-    if not isinstance(change.entry, Flow):
+    if not isinstance(change.entry, FlowEntry):
         return 2 if change.verb == "delete" else 0
     return 1
 
@@ -112,7 +112,7 @@ class SwitchSync:
         if self._sent is None or not self._dirty:
             return None
         batch = Batch()
-        stages: list[list[Change]] = [[], [], []]
+        stages: list[list[TableMod]] = [[], [], []]
         for key, jobs in self._dirty.items():
             if change := self._change(key, self._sent):
                 stages[_stage(change)].append(change)
@@ -132,18 +132,18 @@ class SwitchSync:
         self._in_flight.append(batch)
         return batch
 
-    def _change(self, key: Key, sent: dict[Key, Entry]) -> Change | None:
+    def _change(self, key: Key, sent: dict[Key, Entry]) -> TableMod | None:
         wanted, held = self.wanted.get(key), sent.get(key)
         doubtful = key in self._refused
         self._refused.discard(key)
         if wanted is None:
-            return Change("delete", sent.pop(key)) if held else None
+            return TableMod("delete", sent.pop(key)) if held else None
         if wanted == held and not doubtful:
             return None
         sent[key] = wanted
         # A switch refuses to add a meter that it has, and to modify one that it has not.
         exists = key in self._present if doubtful else held is not None
-        return Change("modify" if exists else "add", wanted)
+        return TableMod("modify" if exists else "add", wanted)
 
     def confirmed(self, batch: Batch) -> None:
         """The batch's last barrier is back; `batch.errors` has what the switch refused."""

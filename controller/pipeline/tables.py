@@ -22,11 +22,12 @@ from controller.pipeline.entries import (
     Action,
     Entry,
     Failover,
-    Flow,
+    FlowEntry,
     Meter,
     match,
 )
-from controller.pipeline.lsp import Hop, Ingress, Rule, Steer, group_range
+from controller.pipeline.label_allocation import group_range
+from controller.pipeline.lsp import Hop, Ingress, Rule, Steer
 from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
 from controller.routing.best_effort import next_hop
 from controller.routing.graph import Graph
@@ -64,53 +65,57 @@ class Pipeline:
         if queues.guaranteed:
             self._queue_of_tc[TRUSTED_TC] = TRUSTED
 
-    def base(self, switch: str) -> Iterator[Flow]:
+    def base(self, switch: str) -> Iterator[FlowEntry]:
         """What a switch holds whatever is reserved and whichever links are up."""
         for neighbour, port in self._topology.ports[switch].items():
             if neighbour in self._topology.dpids:
-                yield Flow(Table.PORT, 1, match(in_port=port, eth_type=MPLS), goto=Table.QUEUE)
-                yield Flow(Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.ROUTE)
+                yield FlowEntry(Table.PORT, 1, match(in_port=port, eth_type=MPLS), goto=Table.QUEUE)
+                yield FlowEntry(Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.ROUTE)
                 to_broker = (("output", CONTROLLER),)
-                yield Flow(Table.PORT, 1, match(in_port=port, eth_type=LLDP), to_broker)
+                yield FlowEntry(Table.PORT, 1, match(in_port=port, eth_type=LLDP), to_broker)
             else:
-                yield Flow(
+                yield FlowEntry(
                     Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.RESERVATION
                 )
         # A host's own DSCP earns it nothing.
         unmark = (("ip_dscp", 0),)
-        yield Flow(Table.RESERVATION, 0, match(eth_type=IPV4), unmark, goto=Table.ROUTE)
+        yield FlowEntry(Table.RESERVATION, 0, match(eth_type=IPV4), unmark, goto=Table.ROUTE)
         for tc, queue in self._queue_of_tc.items():
             labelled = match(eth_type=MPLS, mpls_tc=tc)
-            yield Flow(Table.QUEUE, 1, labelled, (("set_queue", queue),), goto=Table.LABEL)
+            yield FlowEntry(Table.QUEUE, 1, labelled, (("set_queue", queue),), goto=Table.LABEL)
         yield from self._arp_responder(switch)
 
-    def _arp_responder(self, switch: str) -> Iterator[Flow]:
+    def _arp_responder(self, switch: str) -> Iterator[FlowEntry]:
         """Turns a request into its reply inside the switch, so ARP outlives the brokers."""
         askers = [host for host in self._topology.hosts if host.switch == switch]
         for host in askers:
             port = self._topology.ports[switch][host.name]
             request = match(in_port=port, eth_type=ARP, arp_op=_ARP_REQUEST)
-            yield Flow(Table.PORT, 1, request, goto=Table.ARP)
+            yield FlowEntry(Table.PORT, 1, request, goto=Table.ARP)
             # A host that asks for its own address is checking that nobody else has it.
-            yield Flow(Table.ARP, 2, match(in_port=port, eth_type=ARP, arp_tpa=host.ip))
+            yield FlowEntry(Table.ARP, 2, match(in_port=port, eth_type=ARP, arp_tpa=host.ip))
             to = (("eth_dst", host.mac), ("arp_tha", host.mac), ("arp_tpa", host.ip))
-            yield Flow(
+            yield FlowEntry(
                 Table.ARP_REPLY, 1, match(in_port=port, eth_type=ARP), (*to, ("output", IN_PORT))
             )
         for host in self._topology.hosts if askers else ():
             sender = (("eth_src", host.mac), ("arp_sha", host.mac), ("arp_spa", host.ip))
             answer = (("arp_op", _ARP_REPLY), *sender)
-            yield Flow(Table.ARP, 1, match(eth_type=ARP, arp_tpa=host.ip), answer, Table.ARP_REPLY)
+            yield FlowEntry(
+                Table.ARP, 1, match(eth_type=ARP, arp_tpa=host.ip), answer, Table.ARP_REPLY
+            )
 
-    def routes(self, switch: str, graph: Graph) -> Iterator[Flow]:
+    def routes(self, switch: str, graph: Graph) -> Iterator[FlowEntry]:
         """Best-effort forwarding. The TTL ends any loop while switches are being updated."""
         ports = self._topology.ports[switch]
         for host in self._topology.hosts:
             to_host = match(eth_type=IPV4, ipv4_dst=host.ip)
             if host.switch == switch:
-                yield Flow(Table.ROUTE, 1, to_host, (("output", ports[host.name]),))
+                yield FlowEntry(Table.ROUTE, 1, to_host, (("output", ports[host.name]),))
             elif (step := next_hop(graph, switch, host.switch)) is not None:
-                yield Flow(Table.ROUTE, 1, to_host, (("dec_ip_ttl", None), ("output", ports[step])))
+                yield FlowEntry(
+                    Table.ROUTE, 1, to_host, (("dec_ip_ttl", None), ("output", ports[step]))
+                )
 
     def entries(self, rule: Rule) -> list[Entry]:
         if isinstance(rule, Hop):
@@ -132,7 +137,7 @@ class Pipeline:
         )
         return [("group", group)], [Failover(group, ((port, usual), (spare, other)))]
 
-    def _steer(self, rule: Steer) -> Iterator[Flow]:
+    def _steer(self, rule: Steer) -> Iterator[FlowEntry]:
         ports, hosts = self._topology.ports[rule.switch], self._topology.hosts
         marking = CLASSES[rule.traffic_class]
         for src in (host for host in hosts if host.switch == rule.switch):
@@ -147,14 +152,14 @@ class Pipeline:
             for dst in (host for host in hosts if host.switch == rule.dst_switch):
                 marked = {"ip_dscp": marking.dscp, "ipv4_dst": dst.ip}
                 packets = match(in_port=ports[src.name], eth_type=IPV4, **marked)
-                yield Flow(Table.RESERVATION, 1, packets, actions)
+                yield FlowEntry(Table.RESERVATION, 1, packets, actions)
 
     def _hop_entries(self, hop: Hop) -> list[Entry]:
         labelled = match(eth_type=MPLS, mpls_label=hop.label)
         if hop.next_switch is None:
-            return [Flow(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)]
+            return [FlowEntry(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)]
         swap, groups = self._onward(hop, self._groups[hop.label])
-        return [*groups, Flow(Table.LABEL, 1, labelled, (("dec_mpls_ttl", None), *swap))]
+        return [*groups, FlowEntry(Table.LABEL, 1, labelled, (("dec_mpls_ttl", None), *swap))]
 
     def _ingress(self, flow: Ingress) -> list[Entry]:
         ports = self._topology.ports[flow.switch]
@@ -183,5 +188,7 @@ class Pipeline:
             Meter(flow.meter, ceil(flow.rate_bps / 1000), ceil(burst_bits / 1000)),
             *groups,
             # Where two reservations cover a packet, the narrower one takes it.
-            Flow(Table.RESERVATION, 2 + len(narrower), packets, tuple(actions), meter=flow.meter),
+            FlowEntry(
+                Table.RESERVATION, 2 + len(narrower), packets, tuple(actions), meter=flow.meter
+            ),
         ]

@@ -15,14 +15,14 @@ from controller.routing.graph import LinkState, Path
 _UNLIMITED_BPS = 2**62
 
 
-class Route(NamedTuple):
+class PathVector(NamedTuple):
     path: Path
     delay_ms: float
     width_bps: int
     loss: float
 
-    def then(self, onward: "Route") -> "Route":
-        return Route(
+    def then(self, onward: "PathVector") -> "PathVector":
+        return PathVector(
             self.path[:-1] + onward.path,
             self.delay_ms + onward.delay_ms,
             min(self.width_bps, onward.width_bps),
@@ -30,18 +30,18 @@ class Route(NamedTuple):
         )
 
 
-def route_of(link: LinkState) -> Route:
-    return Route((link.src, link.dst), link.delay_ms, link.available_bps, link.loss)
+def route_of(link: LinkState) -> PathVector:
+    return PathVector((link.src, link.dst), link.delay_ms, link.available_bps, link.loss)
 
 
-Best = tuple[Route, ...]
+Best = tuple[PathVector, ...]
 """The best route by delay, by bandwidth and by loss. None at all withdraws a destination."""
 
-_NO_ROUTE = Route((), 1e18, 0, 1.0)  # JSON has no infinity
+_NO_ROUTE = PathVector((), 1e18, 0, 1.0)  # JSON has no infinity
 """Withdraws one metric alone. If that took the others with it, two agents that each need the
 other for one metric would withdraw and advertise in turn for ever."""
 
-_RANKS: tuple[Callable[[Route], tuple[object, ...]], ...] = (
+_RANKS: tuple[Callable[[PathVector], tuple[object, ...]], ...] = (
     lambda route: (route.delay_ms, len(route.path), route.path),
     lambda route: (-route.width_bps, route.delay_ms, len(route.path), route.path),
     lambda route: (route.loss, route.delay_ms, len(route.path), route.path),
@@ -75,15 +75,15 @@ class Region(Enum):
     UNDECIDABLE = "undecidable"
 
 
-class Agent:
+class McqosAgent:
     def __init__(self, name: str) -> None:
         self.name = name
-        self.links: dict[str, Route] = {}
+        self.links: dict[str, PathVector] = {}
         self.advertised: dict[str, Best] = {}
         self._heard: dict[str, dict[str, Best]] = {}
         self._stale = {name}
 
-    def set_link(self, neighbour: str, link: Route | None) -> None:
+    def set_link(self, neighbour: str, link: PathVector | None) -> None:
         if self.links.get(neighbour) != link:
             if link:
                 self.links[neighbour] = link
@@ -105,7 +105,7 @@ class Agent:
 
     def _best(self, dst: str) -> Best:
         if dst == self.name:
-            return (Route((dst,), 0.0, _UNLIMITED_BPS, 0.0),) * len(_RANKS)
+            return (PathVector((dst,), 0.0, _UNLIMITED_BPS, 0.0),) * len(_RANKS)
         offers = self._offers(dst)
         best = []
         for metric, rank in enumerate(_RANKS):
@@ -117,15 +117,15 @@ class Agent:
             best.append(min(routes, key=rank, default=_NO_ROUTE))
         return tuple(best) if any(route.path for route in best) else ()
 
-    def _offers(self, dst: str) -> list[tuple[Route, Best]]:
+    def _offers(self, dst: str) -> list[tuple[PathVector, Best]]:
         heard = self._heard.get(dst, {})
         return [(link, best) for other, link in self.links.items() if (best := heard.get(other))]
 
-    def known_routes(self, dst: str) -> list[Route]:
+    def known_routes(self, dst: str) -> list[PathVector]:
         routes = (link.then(r) for link, best in self._offers(dst) for r in best if r.path)
         return [route for route in routes if self.name not in route.path[1:]]
 
-    def classify(self, query: Query) -> tuple[Region, list[Route]]:
+    def classify(self, query: Query) -> tuple[Region, list[PathVector]]:
         """Algorithm IV.1. Gives the feasible routes, or else the links worth asking along."""
         visited = set(query.visited)
         feasible = [
@@ -139,7 +139,9 @@ class Agent:
         hopeful = [
             (ideal.delay_ms, link)
             for link, (quickest, widest, safest) in self._offers(query.dst)
-            for ideal in [link.then(Route((), quickest.delay_ms, widest.width_bps, safest.loss))]
+            for ideal in [
+                link.then(PathVector((), quickest.delay_ms, widest.width_bps, safest.loss))
+            ]
             if link.path[1] not in visited and query.admits(*ideal[1:])
         ]
         links = [link for _, link in sorted(hopeful)]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from controller.brokers.node import Write
+from controller.brokers.effects import Write
 from controller.brokers.records import Record
 from topologies.errors import QoslabError
 

@@ -18,12 +18,12 @@ from typing import Any
 
 import msgspec
 
-from controller.brokers.node import Write
+from controller.brokers.effects import Write
 from controller.brokers.records import Record
-from controller.sockets import background
+from controller.net.sockets import background
+from controller.net.tls import Credentials
 from controller.stores import DeposedError, StoreError
 from controller.stores.members import Members, UnreachableError
-from controller.tls import Credentials
 
 FORMAT_VERSION = 1
 LEASE_S = 2

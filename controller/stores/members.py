@@ -7,9 +7,9 @@ from typing import Any
 from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import Etcd3Exception
 
-from controller.sockets import parse_address
+from controller.net.sockets import parse_address
+from controller.net.tls import Credentials
 from controller.stores import DeposedError, StoreError
-from controller.tls import Credentials
 from topologies.errors import InputError
 
 _PAUSE_S = 0.05

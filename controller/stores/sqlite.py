@@ -14,7 +14,7 @@ from zlib import crc32
 
 import msgspec
 
-from controller.brokers.node import Write
+from controller.brokers.effects import Write
 from controller.brokers.records import Record
 from controller.stores import StoreError
 

@@ -9,7 +9,7 @@ from qoslab._siblings import put_siblings_first
 from qoslab.cli import controller, demo, experiment, labs, reservations, simulate, topology, trace
 from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
 from topologies.errors import InputError, QoslabError
-from topologies.lab.path import extend_path
+from topologies.system.path import extend_path
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

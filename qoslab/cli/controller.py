@@ -12,14 +12,14 @@ from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import parse_rate
 
 if TYPE_CHECKING:
-    from controller.sockets import Address
-    from controller.tls import Credentials
-    from topologies.lab.outfitter import Outfitter
+    from controller.net.sockets import Address
+    from controller.net.tls import Credentials
     from topologies.model import Topology
+    from topologies.ports.setup import PortSetup
 
 
 def _address(option: str, text: str) -> "Address":
-    from controller.sockets import parse_address
+    from controller.net.sockets import parse_address
 
     return parse_field(option, parse_address, text)
 
@@ -41,7 +41,7 @@ def _brokers(
 
 
 def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credentials | None":
-    from controller.tls import Credentials
+    from controller.net.tls import Credentials
 
     if not ca:
         return None
@@ -74,11 +74,11 @@ def _networks(
     return (read, None) if topology else (learnt, read)
 
 
-def _outfitter() -> "Outfitter":
-    from topologies.lab.outfitter import Outfitter
+def _port_setup() -> "PortSetup":
+    from topologies.ports.setup import PortSetup
 
     try:
-        return Outfitter(say)
+        return PortSetup(say)
     except (QoslabError, OSError) as error:
         raise QoslabError(
             f"{error}. Queues are set up as root, on the machine where Open vSwitch runs; "
@@ -148,16 +148,16 @@ def controller(
     switches. With one, the switches must be cabled as it says, and `agent` sets up their queues.
     --custom and --topo give a learnt network its capacities, as --capacities does.
     """
-    from controller.hub import adopt_hub
+    from controller.apps.hub import adopt_hub
 
     adopt_hub()
     from msgspec.structs import replace
 
     from controller.brokers.settings import Settings
-    from controller.daemon import run_broker, run_to_the_end
-    from controller.deployment import Deployment
-    from controller.learner import Learner
-    from controller.sockets import bind
+    from controller.discovery.learner import Learner
+    from controller.net.sockets import bind
+    from controller.runtime.daemon import run_broker, run_to_the_end
+    from controller.runtime.deployment import Deployment
     from topologies.generators import CAPACITY_BPS
 
     if (cert or key) and not (ca or switch_ca):
@@ -193,8 +193,8 @@ def controller(
     api_socket = bind(for_users)
     learner = None
     if plan.learnt:
-        outfitter = None if no_queues else _outfitter()
-        learner = Learner(Path(store), plan.settings, given, capacity_bps, outfitter)
+        port_setup = None if no_queues else _port_setup()
+        learner = Learner(Path(store), plan.settings, given, capacity_bps, port_setup)
         plan = replace(plan, topology=learner.topology)
     if not plan.learnt or no_queues:
         say("note: rates are guaranteed only on ports that have our queues: see `agent --help`")
@@ -229,19 +229,18 @@ def agent(
 
     A lab runs its own, and so does a controller that learns its network.
     """
-    from controller.agent import Agent
     from controller.brokers.settings import Settings
-    from controller.deployment import queued_ports
+    from controller.runtime.agent import TelemetryAgent
     from topologies.reader import load_topology
 
     network = load_topology(topology, **reading)
-    reader = Agent(
+    reader = TelemetryAgent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token
     )
     if no_queues:
         reader.run()
-    ports = queued_ports(network, Settings(**settings))
-    reader.run_with(_outfitter(), ports)
+    ports = Settings(**settings).queued_ports(network)
+    reader.run_with(_port_setup(), ports)
 
 
 COMMANDS = (controller, agent)

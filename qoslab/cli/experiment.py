@@ -41,7 +41,8 @@ def experiment(
     """
     from dataclasses import replace
 
-    from topologies.lab.system import LabError, check_prerequisites
+    from topologies.errors import LabError
+    from topologies.system.tools import check_prerequisites
     from traffic.experiments import load_study
     from traffic.experiments.report import write_report
     from traffic.experiments.runner import run_study

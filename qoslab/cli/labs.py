@@ -61,7 +61,7 @@ def lab(
     TOPOLOGY is a file, a built-in (hbb-example, mci, ran), a generator (ring:8) or topohub:NAME.
     """
     from controller.brokers.settings import Settings
-    from controller.deployment import lab_spec
+    from controller.runtime.deployment import lab_spec
     from qoslab.cli.class_options import parse_class_options
     from topologies.lab.handle import start_lab
     from topologies.reader import load_topology

@@ -10,7 +10,7 @@ from qoslab.cli.output import print_table, say
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from traffic.simulator import Summary
+    from traffic.simulator.simulator import Summary
 
 
 @click.command()
@@ -47,8 +47,8 @@ def simulate(
     from controller.api.schema import Answer
     from controller.brokers.settings import Settings
     from topologies.reader import load_topology
-    from traffic.replay import replay_file
-    from traffic.workload_file import DEMANDS
+    from traffic.simulator.replay import replay_file
+    from traffic.workloads.workload_file import DEMANDS
 
     network = load_topology(topology, **reading)
     if requests is None and not network.demands:

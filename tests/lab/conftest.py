@@ -2,7 +2,8 @@ import pytest
 
 from tests.support.lab import running
 from tests.support.tools import cannot_run
-from topologies.lab.system import LabError, check_prerequisites
+from topologies.errors import LabError
+from topologies.system.tools import check_prerequisites
 
 
 @pytest.fixture(scope="session", autouse=True)

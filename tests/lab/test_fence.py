@@ -8,9 +8,9 @@ from os_ken.ofproto import ofproto_parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.apps.channel import Channel
-from controller.apps.codec import cookie_of
-from controller.apps.fence import Fence
-from controller.pipeline.entries import Flow, match
+from controller.apps.decode import cookie_of
+from controller.apps.fencing import Fence
+from controller.pipeline.entries import FlowEntry, match
 from controller.pipeline.sync import Job, SwitchSync
 from tests.support.lab import running
 
@@ -49,7 +49,7 @@ class Connection(ProtocolDesc):
 
     def add(self, priority):
         """Whether the switch confirmed it."""
-        flow, job = Flow(20, priority, match()), Job(priority)
+        flow, job = FlowEntry(20, priority, match()), Job(priority)
         self.channel.sync.want(flow.key, flow, job)
         return self._until(lambda: job in self._done) and not job.error
 

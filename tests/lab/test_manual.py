@@ -13,7 +13,7 @@ from tests.support.lab import lab_name
 from tests.support.manual import ROOT, first_unseen, steps
 from topologies.lab.control import running_labs
 from topologies.lab.handle import stop_lab
-from topologies.lab.system import wait_until
+from topologies.system.tools import wait_until
 
 PAGES = ["README.md", *sorted(f"docs/labs/{p.name}" for p in ROOT.glob("docs/labs/[a-z]*.md"))]
 NOT_HERE = {"test", "test-vm", "bench", "demo"}  # the demo has its own test

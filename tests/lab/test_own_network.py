@@ -22,7 +22,7 @@ from tests.support.lab import eventually
 from tests.support.manual import code_blocks
 from tests.support.tools import need
 from topologies.errors import QoslabError
-from topologies.lab.system import in_network_of
+from topologies.system.linux import in_network_of
 
 API = "http://127.0.0.1:8653"
 MACHINE = """

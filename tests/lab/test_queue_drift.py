@@ -36,8 +36,9 @@ EDITS = {
 }
 KEEPER = """
 import msgspec
-from topologies.lab.keeper import LAB_KEEPER, QueueKeeper
-keeper = msgspec.json.decode(LAB_KEEPER.read_bytes(), type=QueueKeeper)
+from topologies.lab.spec import LAB_QUEUES
+from topologies.ports.reconciler import QueueReconciler
+reconciler = msgspec.json.decode(LAB_QUEUES.read_bytes(), type=QueueReconciler)
 """
 
 
@@ -121,12 +122,12 @@ def test_a_keeper_removes_its_queues_and_builds_over_those_of_others(chain):
     """The agent is held meanwhile, or it would join in."""
     before, port = setup_of(chain, ("A", "B")), chain.switches["A"].interfaces["B"]
     script = f"""{KEEPER}
-from topologies.lab.system import run
-keeper.remove()
+from topologies.system.tools import run
+reconciler.remove()
 print(run("tc", "-j", "qdisc"), run("ovs-vsctl", "list", "QoS", "--", "list", "Queue"), end="")
 run("sh", "-c", {f"P={port}; {EDITS['row replaced']}"!r})
-keeper.build()
-assert not keeper.check()
+reconciler.build()
+assert not reconciler.check()
 run("sh", "-c", "ovs-vsctl --bare find Queue other_config:max-rate=50000 | grep -q .")
 """
     os.kill(chain.lab.status.agent_pid, signal.SIGSTOP)

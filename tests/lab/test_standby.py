@@ -21,7 +21,7 @@ from tests.support.cli import QOSLAB
 from tests.support.etcd import etcd_command
 from tests.support.lab import eventually, running
 from topologies.errors import QoslabError
-from topologies.lab.system import in_network_of
+from topologies.system.linux import in_network_of
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 

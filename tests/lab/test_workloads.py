@@ -8,11 +8,11 @@ from controller.brokers.records import Outcome
 from tests.support.cli import qoslab
 from tests.support.lab import eventually, lab_name
 from tests.support.manual import code_blocks
-from traffic.call import Call
 from traffic.gauges import Gauges
 from traffic.live import play
 from traffic.packets.stream import Source
-from traffic.workload import Workload
+from traffic.workloads.call import Call
+from traffic.workloads.workload import Workload
 
 
 def trace(calls, duration_s):

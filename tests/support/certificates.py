@@ -5,7 +5,7 @@ from pathlib import Path
 
 import trustme
 
-from controller.tls import Credentials
+from controller.net.tls import Credentials
 
 
 class Authority:

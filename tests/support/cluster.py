@@ -11,8 +11,8 @@ from itertools import count, pairwise
 import msgspec
 
 from controller.brokers.broker import AUDIT_INTERVAL_S, Broker
+from controller.brokers.effects import Announce, Program, Relay, Send, Write
 from controller.brokers.messages import Envelope
-from controller.brokers.node import Announce, Program, Relay, Send, Write
 from controller.brokers.records import Outcome, Record, Request, Status, home_in_id
 from controller.brokers.settings import Settings
 from controller.pipeline.lsp import Ingress
@@ -80,7 +80,7 @@ class Cluster:
         self._released.discard(request.id)
 
         def ask(broker):
-            (answer := broker.desk.reserve(request)).then(self._unheard.append)
+            (answer := broker.frontend.reserve(request)).then(self._unheard.append)
             return answer
 
         return self.call(_or_home(via, request.id), ask)
@@ -90,7 +90,7 @@ class Cluster:
         self.acknowledged.pop(reservation_id, None)
         home = home_in_id(reservation_id)
         return self.call(
-            _or_home(via, reservation_id), lambda b: b.desk.release(home, reservation_id)
+            _or_home(via, reservation_id), lambda b: b.frontend.release(home, reservation_id)
         )
 
     def reserve(self, src, dst, rate_bps, via=None, **fields):
@@ -102,7 +102,7 @@ class Cluster:
         return released
 
     def listed(self):
-        replies = [self.result(broker.desk.show(area)) for area, broker in self.brokers.items()]
+        replies = [self.result(broker.frontend.show(area)) for area, broker in self.brokers.items()]
         return [decision for reply in replies for decision in reply.items]
 
     def _heard(self, decision):
@@ -301,9 +301,9 @@ class Cluster:
             state = {
                 "records": self.disks[area],
                 "holds": owner.held,
-                "claims": [*owner.committed, *broker.booker.claims],
+                "claims": [*owner.committed, *broker.two_phase.claims],
                 "bookings": [
-                    *broker.booker.bookings,
+                    *broker.two_phase.bookings,
                     *coordinator._deciding,
                     *broker.placer.bookings,
                 ],
@@ -313,9 +313,9 @@ class Cluster:
                     *broker.placer.unsettled,
                     *home.troubled,
                 ],
-                "lsps": len(broker.booker.lsps),
+                "lsps": len(broker.two_phase.lsps),
                 "hops": len(owner.hops),
-                "labels": [n for pool in broker.booker.lsps._pools.values() for n in pool.used],
+                "labels": [n for pool in broker.two_phase.lsps._pools.values() for n in pool.used],
                 "meters": [meter for pool in home._meters.values() for meter in pool.used],
                 "booked": {arc: bps for arc, bps in owner.ledger.booked_bps.items() if bps},
                 "hints": [

@@ -9,15 +9,15 @@ from typing import NamedTuple
 from controller.api.client import Client
 from controller.api.schema import ReservationRequest
 from controller.brokers.settings import Settings
-from controller.deployment import lab_spec
 from controller.pipeline.tables import Table
+from controller.runtime.deployment import lab_spec
 from qoslab import Lab
 from tests.support.cli import qoslab
 from topologies.errors import InputError
 from topologies.lab.handle import start_lab
-from topologies.lab.system import wait_until
 from topologies.model import Topology
 from topologies.reader import load_topology
+from topologies.system.tools import wait_until
 from topologies.units import parse_rate
 
 UDP_HEADERS = 42

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from controller.pipeline.entries import CONTROLLER, IN_PORT, Flow, Meter
+from controller.pipeline.entries import CONTROLLER, IN_PORT, FlowEntry, Meter
 from controller.pipeline.fabric import Fabric
 from controller.pipeline.tables import ARP, IPV4, MPLS
 from tests.support.graphs import graph_of
@@ -28,14 +28,14 @@ class Switch:
                     assert entry.meter in before, f"{entry} came before its meter"
                 self.entries[entry.key] = entry
             gone = before.keys() - self.entries.keys()
-            in_use = {e.meter for e in before.values() if isinstance(e, Flow)}
+            in_use = {e.meter for e in before.values() if isinstance(e, FlowEntry)}
             assert not gone & in_use, "a meter was deleted before its flow"
 
     def lookup(self, table, fields):
         hits = [
             entry
             for entry in self.entries.values()
-            if isinstance(entry, Flow)
+            if isinstance(entry, FlowEntry)
             and entry.table == table
             and all(fields.get(name) == value for name, value in entry.match)
         ]

@@ -1,9 +1,9 @@
 import pytest
 
 from controller.brokers.records import Outcome
-from traffic.call import Call
 from traffic.live import Played, flags
 from traffic.packets.stream import Measured
+from traffic.workloads.call import Call
 
 
 def played(slipped_s=0.0, **more):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from topologies.errors import InputError, suggest
 from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, on_earth
-from topologies.formats.sketch import Edge, Node, Sketch
+from topologies.formats.sketch import Edge, Sketch, Vertex
 
 PREFIX = "topohub:"
 
@@ -21,7 +21,7 @@ def read_topohub(name: str) -> Sketch:
     graph = topohub.get(key)
     sketch = Sketch(key, name)
     for node in graph["nodes"]:
-        sketch.add_node(Node(str(node["id"]), name, node.get("name"), tuple(node["pos"])))
+        sketch.add_node(Vertex(str(node["id"]), name, node.get("name"), tuple(node["pos"])))
     # Some of SNDlib's networks are drawn in pixels, and their lengths mean nothing.
     measured = not key.startswith("sndlib/") or all(on_earth(*n["pos"]) for n in graph["nodes"])
     for edge in graph["edges"]:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
+from topologies.files.table import Row, read_rows
+from topologies.files.text import folded
 from topologies.formats.quantities import CAPACITIES, DELAYS, LOSSES, SYNONYMS, parse_area
-from topologies.formats.sketch import Edge, Node, Sketch
-from topologies.table import Row, read_rows
-from topologies.text import folded
+from topologies.formats.sketch import Edge, Sketch, Vertex
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def read_link_list(path: Path) -> Sketch:
                     "spell them alike, or rename one"
                 )
             if end not in sketch.nodes:
-                sketch.add_node(Node(end, where, end))
+                sketch.add_node(Vertex(end, where, end))
         capacity_bps, delay_ms = _one_of(row, CAPACITIES), _one_of(row, DELAYS)
         loss, area = _one_of(row, LOSSES) or 0.0, row.optional("area", parse_area, 0)
         sketch.add_edge(Edge(ends, where, capacity_bps, delay_ms, loss, area))

@@ -13,15 +13,15 @@ from mininet.topolib import TorusTopo, TreeTopo
 from mininet.util import splitArgs
 
 from topologies.errors import InputError, parse_field, suggest
+from topologies.files.text import read_text
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
 from topologies.formats.quantities import in_unit
-from topologies.formats.sketch import Edge, Node, Sketch, few, some
+from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.model import Host
-from topologies.text import read_text
 from topologies.units import format_rate, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")
-Options = dict[str, Any]
+_Options = dict[str, Any]
 
 _STOCK = {
     "minimal": plain.MinimalTopo,
@@ -83,13 +83,13 @@ def _blaming(path: Path | None, where: str) -> Iterator[None]:
 
 
 def _sketch(
-    sketch: Sketch, nodes: dict[str, Options], links: list[Options], capacity_bps: int | None
+    sketch: Sketch, nodes: dict[str, _Options], links: list[_Options], capacity_bps: int | None
 ) -> Sketch:
     for name, options in nodes.items():
         if not name.isprintable() or name != name.strip():
             raise InputError(f"{sketch.source}: {name!r} is not printable text: rename it")
         if options.get("isSwitch"):
-            sketch.add_node(Node(name, sketch.source, name))
+            sketch.add_node(Vertex(name, sketch.source, name))
     uplinks: dict[str, Edge] = {}
     for edge in (_edge(options, sketch.source) for options in links):
         hosts = [end for end in edge.ends if end not in sketch.nodes]
@@ -117,11 +117,11 @@ def _sketch(
     return sketch
 
 
-def _option(options: Options, key: str, parser: Callable[[str], T], where: str) -> T | None:
+def _option(options: _Options, key: str, parser: Callable[[str], T], where: str) -> T | None:
     return parse_field(f"{where}: {key}", parser, str(options[key])) if options.get(key) else None
 
 
-def _edge(options: Options, source: str) -> Edge:
+def _edge(options: _Options, source: str) -> Edge:
     ends = str(options["node1"]), str(options["node2"])
     where = f"{source}: link {ends[0]} - {ends[1]}"
     return Edge(
@@ -134,7 +134,7 @@ def _edge(options: Options, source: str) -> Edge:
     )
 
 
-def _check_ports(edges: list[Edge], switches: dict[str, Node]) -> None:
+def _check_ports(edges: list[Edge], switches: dict[str, Vertex]) -> None:
     used = set()
     for edge in edges:
         for end, port in zip(edge.ends, edge.ports or (), strict=True):
@@ -148,7 +148,7 @@ def _check_ports(edges: list[Edge], switches: dict[str, Node]) -> None:
             used.add((end, port))
 
 
-def _add_hosts(sketch: Sketch, hosts: dict[str, Options], uplinks: dict[str, Edge]) -> None:
+def _add_hosts(sketch: Sketch, hosts: dict[str, _Options], uplinks: dict[str, Edge]) -> None:
     wheres = {name: f"{sketch.source}: host {name}" for name in hosts}
     ips = fill_in_ips([_option(hosts[name], "ip", parse_ip, wheres[name]) for name in hosts])
     taken = set[str]()
@@ -168,7 +168,7 @@ def _add_hosts(sketch: Sketch, hosts: dict[str, Options], uplinks: dict[str, Edg
         sketch.notes.append(f"delay and loss on hosts' links are not used: {few(impaired)}")
 
 
-def _add_dpids(sketch: Sketch, nodes: dict[str, Options]) -> None:
+def _add_dpids(sketch: Sketch, nodes: dict[str, _Options]) -> None:
     """Mininet reads a `dpid` as hexadecimal, and else takes the first number in the name."""
 
     def hexadecimal(text: str) -> int:

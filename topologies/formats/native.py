@@ -6,13 +6,13 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from topologies.document import Value, read_document
 from topologies.errors import suggest
+from topologies.files.document import Value, read_document
+from topologies.files.text import folded
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
 from topologies.formats.geography import on_earth
 from topologies.formats.quantities import parse_number
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
-from topologies.text import folded
 from topologies.units import parse_ms, parse_rate, parse_share
 
 FORMAT_VERSION = 1

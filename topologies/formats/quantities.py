@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import TypeVar
 
 from topologies.errors import InputError
-from topologies.numerals import with_point
+from topologies.files.numerals import with_point
 from topologies.units import MAX_RATE_BPS, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")

@@ -7,10 +7,10 @@ from itertools import count
 from statistics import median_low
 
 from topologies.errors import InputError, suggest
+from topologies.files.text import UNDECODED, tidy
 from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, great_circle_km, on_earth
 from topologies.generators import CAPACITY_BPS
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
-from topologies.text import UNDECODED, tidy
 from topologies.units import format_rate
 
 MAX_SWITCHES = 20_000
@@ -18,7 +18,7 @@ MAX_LINKS = 100_000
 
 
 @dataclass(frozen=True)
-class Node:
+class Vertex:
     key: str
     """What the file's links call it."""
     where: str
@@ -42,7 +42,7 @@ class Edge:
 class Sketch:
     name: str
     source: str
-    nodes: dict[str, Node] = field(default_factory=dict)
+    nodes: dict[str, Vertex] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     directed: bool | None = False
     """Whether B to A is the way back of A to B. None where the format does not say."""
@@ -52,7 +52,7 @@ class Sketch:
     dpids: tuple[int, ...] = ()
     notes: list[str] = field(default_factory=list)
 
-    def add_node(self, node: Node) -> None:
+    def add_node(self, node: Vertex) -> None:
         if node.key in self.nodes:
             raise InputError(f"{node.where}: node {node.key!r} is given twice: remove one")
         if len(self.nodes) == MAX_SWITCHES:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from topologies.errors import InputError, is_slip_for
 from topologies.formats.quantities import parse_number
-from topologies.formats.sketch import Edge, Node, Sketch, few, some
+from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.formats.tree import MAX_ELEMENTS, Element
 from topologies.units import format_rate
 
@@ -35,7 +35,7 @@ def read_native(text: str, file: str) -> Sketch:
         texts = " ".join(found.groups("")).split()
         words = [Element(line.tag, file, line.line, word) for word in texts]
         if line.tag == "NODES":
-            sketch.add_node(Node(texts[0], line.where, texts[0], _place(*words[1:])))
+            sketch.add_node(Vertex(texts[0], line.where, texts[0], _place(*words[1:])))
             continue
         edge = Edge((texts[0], texts[1]), line.where, words[2].parse(_rate))
         if line.tag == "DEMANDS":
@@ -79,7 +79,7 @@ def read_xml(root: Element) -> Sketch:
     for node in nodes.all("node"):
         axes = [at.one(axis) for at in node.all("coordinates") for axis in "xy"]
         name = node.attribute("id")
-        sketch.add_node(Node(name, node.where, name, _place(*axes) if on_earth else None))
+        sketch.add_node(Vertex(name, node.where, name, _place(*axes) if on_earth else None))
     for link in structure.all("links", "link"):
         installed_bps = sum(c.parse(_rate) for c in link.all("preInstalledModule", "capacity"))
         offered = list(link.all("additionalModules", "addModule", "capacity"))

@@ -8,7 +8,7 @@ from typing import TypeVar
 from xml.parsers import expat
 
 from topologies.errors import InputError, is_slip_for
-from topologies.text import tidy
+from topologies.files.text import tidy
 
 MAX_DEPTH = 50
 MAX_ELEMENTS = 500_000

@@ -7,7 +7,7 @@ from typing import TypeVar
 from topologies.errors import is_slip_for
 from topologies.formats import quantities
 from topologies.formats.quantities import in_unit, parse_number, speed_in
-from topologies.formats.sketch import Edge, Node, Sketch, few, some
+from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.formats.tree import Element
 from topologies.units import format_rate, parse_rate
 
@@ -82,7 +82,7 @@ def _sketch(
     sketch = Sketch(_name(facts_of(graph)) or Path(graph.file).stem, graph.file, directed=directed)
     for node in graph.all("node"):
         facts = facts_of(node)
-        sketch.add_node(Node(reference(node, "id"), node.where, _name(facts), _place(facts)))
+        sketch.add_node(Vertex(reference(node, "id"), node.where, _name(facts), _place(facts)))
     labelled, attributes = [], set[str]()
     for element in graph.all("edge"):
         attributes.update(facts := facts_of(element))

@@ -15,11 +15,11 @@ from typing import NoReturn
 
 import msgspec
 
-from topologies.errors import QoslabError
-from topologies.lab import system
+from topologies.errors import LabError, QoslabError
 from topologies.lab.control import Failure, Line
 from topologies.lab.spec import STATE_DIR, LabSpec
 from topologies.lab.supervisor import Outside, Supervisor
+from topologies.system import linux, tools
 
 
 def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
@@ -28,7 +28,7 @@ def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
     os.set_inheritable(lifeline, False)
     spec = msgspec.json.decode(channel.receive(), type=LabSpec)
     signal.signal(signal.SIGINT, lambda *_: None)  # whoever started us decides what Ctrl-C means
-    outside = Outside(system.open_namespace("self", "net"), os.open("/proc", os.O_RDONLY))
+    outside = Outside(linux.open_namespace("self", "net"), os.open("/proc", os.O_RDONLY))
 
     def fork(child: Callable[[], None]) -> int:
         if pid := os.fork():
@@ -49,7 +49,7 @@ def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
         Supervisor(spec, outside).run(channel, prompt="prompt" in flags)
 
     def be_init() -> None:
-        system.die_with_parent()
+        linux.die_with_parent()
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
         _seal()
         supervisor = fork(supervise)
@@ -57,7 +57,7 @@ def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
         _exit_with(supervisor)
 
     try:
-        system.unshare(system.NEW_PIDS)
+        linux.unshare(linux.NEW_PIDS)
     except OSError as error:
         channel.send(Failure(_no_namespaces(error)))
         sys.exit(1)
@@ -66,15 +66,15 @@ def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
 
 def _seal() -> None:
     try:
-        system.unshare(system.NEW_MOUNTS | system.NEW_NETWORK)
+        linux.unshare(linux.NEW_MOUNTS | linux.NEW_NETWORK)
     except OSError as error:
-        raise system.LabError(_no_namespaces(error)) from None
-    system.run("mount", "--make-rprivate", "/")
+        raise LabError(_no_namespaces(error)) from None
+    tools.run("mount", "--make-rprivate", "/")
     # Our own /run hides the machine's Open vSwitch, and its files go when the lab does.
     for kind, place in (("proc", "/proc"), ("sysfs", "/sys"), ("tmpfs", "/run")):
-        system.run("mount", "-n", "-t", kind, kind, place)
+        tools.run("mount", "-n", "-t", kind, kind, place)
     STATE_DIR.mkdir()
-    system.run("ip", "link", "set", "lo", "up")
+    tools.run("ip", "link", "set", "lo", "up")
 
 
 def _no_namespaces(error: OSError) -> str:

@@ -6,9 +6,10 @@ import subprocess
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
-from topologies.lab import system
+from topologies.errors import LabError
+from topologies.lab import daemons
 from topologies.lab.spec import STATE_DIR, Controllers
-from topologies.lab.system import LabError
+from topologies.system import linux
 
 _CONFIG = STATE_DIR / "brokers.json"
 # The free blocks that glibc keeps for each of dozens of threads would slowly fragment the heap.
@@ -34,17 +35,17 @@ class Brokers:
         if self.pid(area):
             return
         try:
-            with system.in_network(self._outside):
+            with linux.in_network(self._outside):
                 api = socket.create_server(("127.0.0.1", self.ports[area]), backlog=1024)
         except OSError as error:
             raise LabError(f"cannot listen on port {self.ports[area]}: {error.strerror}") from None
         self.ports[area] = api.getsockname()[1]
         with api:
             command = [*_FRUGAL, *self._command, str(_CONFIG), str(area), str(api.fileno())]
-            self._processes[area] = system.start_daemon(f"broker-{area}", command, [api.fileno()])
+            self._processes[area] = daemons.start_daemon(f"broker-{area}", command, [api.fileno()])
 
     def start_agent(self) -> None:
-        self._agent = system.start_daemon("agent", [*self._agent_command, str(_CONFIG)])
+        self._agent = daemons.start_daemon("agent", [*self._agent_command, str(_CONFIG)])
 
     @property
     def agent_pid(self) -> int | None:
@@ -63,13 +64,13 @@ class Brokers:
 
     def check_alive(self, area: int) -> None:
         if not self.pid(area):
-            tail = system.log_tail(f"broker-{area}")
+            tail = daemons.log_tail(f"broker-{area}")
             raise LabError(f"the broker of area {area} has stopped. {tail}")
 
     def health(self, area: int) -> dict[str, Any] | None:
         connection = HTTPConnection("127.0.0.1", self.ports[area], timeout=1)
         try:
-            with system.in_network(self._outside):
+            with linux.in_network(self._outside):
                 connection.request("GET", "/healthz")
             health: dict[str, Any] = json.load(connection.getresponse())
         except (OSError, HTTPException):

@@ -8,12 +8,12 @@ import signal
 import sys
 from typing import NoReturn
 
-from topologies.lab import system
+from topologies.system import linux
 
 
 def main(pid: str, cwd: str, *command: str) -> NoReturn:
-    for fd in [system.open_namespace(pid, kind) for kind in ("net", "pid", "mnt")]:
-        system.join_namespace(fd)
+    for fd in [linux.open_namespace(pid, kind) for kind in ("net", "pid", "mnt")]:
+        linux.join_namespace(fd)
     os.chdir(cwd if os.access(cwd, os.X_OK) else "/")
     for name in [name for name in os.environ if name.startswith("OVS_")]:
         del os.environ[name]
@@ -21,7 +21,7 @@ def main(pid: str, cwd: str, *command: str) -> NoReturn:
     relayed = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
     signal.pthread_sigmask(signal.SIG_BLOCK, {*relayed, signal.SIGCHLD})
     if not (child := os.fork()):  # only a child can be born into the lab's PID namespace
-        system.die_with_parent()
+        linux.die_with_parent()
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_SETMASK, ())
         try:

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import msgspec
 
-from topologies.errors import InputError
-from topologies.lab import control, system
+from topologies.errors import InputError, LabError
+from topologies.lab import control
 from topologies.lab.control import Description, Failure, Line, Order, Progress, Report
 from topologies.lab.spec import LabSpec
-from topologies.lab.system import LabError
 from topologies.launch import python_command
+from topologies.system import tools
 
 _REPORTS: msgspec.json.Decoder[Report] = msgspec.json.Decoder(Report)
 
@@ -52,7 +52,7 @@ def _description(line: Line, progress: Callable[[str], None]) -> Description | N
 def stop_lab(name: str) -> None:
     """Returns when every process of the lab is gone. Works on one that has hung, too."""
     with _connect(name) as sock:
-        system.require_root("ending a lab")
+        tools.require_root("ending a lab")
         supervisor = Path(f"/proc/{control.peer_of(sock)[0]}/status").read_text()
     init = os.pidfd_open(int(re.findall(r"^PPid:\s*(\d+)", supervisor, re.MULTILINE)[0]))
     try:
@@ -91,7 +91,7 @@ class Lab:
 
     def command(self, host: str | None, words: Sequence[str]) -> list[str]:
         """The command line that runs `words` on a host, or beside the switches."""
-        system.require_root("running a command in a lab")
+        tools.require_root("running a command in a lab")
         enter = python_command("topologies.lab.enter")
         return [*enter, str(self.pid_of(host)), str(Path.cwd()), *words]
 
@@ -134,7 +134,7 @@ def start_lab(
     spec: LabSpec, progress: Callable[[str], None] = lambda _: None, prompt: bool = False
 ) -> Iterator[StartedLab]:
     control.address_of(spec.name)
-    system.check_prerequisites()
+    tools.check_prerequisites()
     channel, far_end = socket.socketpair()
     lifeline_end, lifeline = os.pipe()
     with channel, tempfile.TemporaryFile() as errors:

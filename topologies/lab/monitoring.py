@@ -9,9 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
-from topologies.lab import system
+from topologies.errors import LabError
+from topologies.lab import daemons
 from topologies.lab.spec import STATE_DIR
-from topologies.lab.system import LabError
+from topologies.system import tools
 
 NO_GRAFANA = (
     "Grafana is not installed, so there are no dashboards: install it from grafana.com and start "
@@ -47,7 +48,7 @@ def start_prometheus(files: Path, ports: Mapping[int, int], token: str | None) -
         f"--storage.tsdb.path={folder}/data",
         "--storage.tsdb.retention.size=512MB",  # the lab's files are in memory
     ]
-    return _await("prometheus", system.start_daemon("prometheus", command), address, "/-/ready")
+    return _await("prometheus", daemons.start_daemon("prometheus", command), address, "/-/ready")
 
 
 def start_grafana(files: Path, prometheus: str) -> str | None:
@@ -71,7 +72,7 @@ def start_grafana(files: Path, prometheus: str) -> str | None:
     assignments = (f"{name}={value}" for name, value in settings.items())
     command = ["env", *assignments, found, "server", f"--homepath={_GRAFANA_HOME}"]
     return _await(
-        "grafana", system.start_daemon("grafana", command), f"127.0.0.1:{port}", "/api/health"
+        "grafana", daemons.start_daemon("grafana", command), f"127.0.0.1:{port}", "/api/health"
     )
 
 
@@ -85,12 +86,12 @@ def _free_port(usual: int) -> int:
 def _await(name: str, process: "subprocess.Popen[bytes]", address: str, path: str) -> str:
     def obstacle() -> str | None:
         if process.poll() is not None:
-            raise LabError(f"{name} has stopped. {system.log_tail(name)}")
+            raise LabError(f"{name} has stopped. {daemons.log_tail(name)}")
         try:
             build_opener(ProxyHandler({})).open(f"http://{address}{path}", timeout=2).close()
         except OSError:
             return f"{name} does not answer"
         return None
 
-    system.wait_until(obstacle, 90)
+    tools.wait_until(obstacle, 90)
     return f"http://{address}"

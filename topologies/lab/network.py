@@ -10,11 +10,12 @@ from mininet.link import Link as VethLink
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-from topologies.lab import system
-from topologies.lab.keeper import LAB_KEEPER, QueueKeeper
 from topologies.lab.prompt import Prompt
-from topologies.lab.spec import CORE_MTU, LabSpec
+from topologies.lab.spec import LAB_QUEUES, LabSpec
 from topologies.model import Link
+from topologies.ports.reconciler import QueueReconciler
+from topologies.queues import CORE_MTU
+from topologies.system import linux, tools
 
 _NOT_FOR_NODES = {"lo", "net", "probe"} | {
     name.removeprefix("do_") for name in dir(Prompt) if name.startswith("do_")
@@ -39,20 +40,20 @@ class _Cable(VethLink):  # type: ignore[misc]
             f"link add name {inner} mtu {CORE_MTU} up type veth peer name {end}\n"
             for inner, end in zip(self._middle, (a, b), strict=True)
         ]
-        system.run("ip", "-batch", "-", stdin="".join(pairs))
+        tools.run("ip", "-batch", "-", stdin="".join(pairs))
         joints = [
             f"qdisc add dev {far} root {netem}\nqdisc add dev {near} ingress\n"
             f"filter add dev {near} parent ffff: protocol all u32 match u32 0 0 "
             f"action mirred egress redirect dev {far}\n"
             for near, far in (self._middle, self._middle[::-1])
         ]
-        system.run("tc", "-batch", "-", stdin="".join(joints))
+        tools.run("tc", "-batch", "-", stdin="".join(joints))
 
 
 def has_netem() -> bool:
-    found = system.succeeds("tc", "qdisc", "add", "dev", "lo", "root", "netem")
+    found = tools.succeeds("tc", "qdisc", "add", "dev", "lo", "root", "netem")
     if found:
-        system.run("tc", "qdisc", "del", "dev", "lo", "root")
+        tools.run("tc", "qdisc", "del", "dev", "lo", "root")
     return found
 
 
@@ -88,13 +89,13 @@ class Network:
             name = self.nodes[host.name]
             route = f"dev {name}-eth0" if several_networks else None
             node = net.addHost(name, ip=f"{host.ip}/8", mac=host.mac, defaultRoute=route)
-            with system.in_network_of(node.pid):
+            with linux.in_network_of(node.pid):
                 _silence_ipv6()
             port = topology.ports[host.switch][host.name]
             net.addLink(node, self.nodes[host.switch], port1=0, port2=port)
             # The userspace datapath would pass on packets whose checksum was never filled in.
-            with system.in_network_of(node.pid):
-                system.run("ethtool", "-K", f"{node}-eth0", "tx", "off")
+            with linux.in_network_of(node.pid):
+                tools.run("ethtool", "-K", f"{node}-eth0", "tx", "off")
         for number, link in enumerate(topology.links):
             a, b = link.ends
             impaired = netem and (link.delay_ms or link.loss)
@@ -105,9 +106,11 @@ class Network:
         net.build()
         self._start_switches(spec)
         interfaces = {self.interface(port.switch, port.towards): port.shape for port in spec.ports}
-        keeper = QueueKeeper(interfaces, {self.interface(h.switch, h.name) for h in topology.hosts})
-        keeper.build()
-        LAB_KEEPER.write_bytes(msgspec.json.encode(keeper))
+        reconciler = QueueReconciler(
+            interfaces, {self.interface(h.switch, h.name) for h in topology.hosts}
+        )
+        reconciler.build()
+        LAB_QUEUES.write_bytes(msgspec.json.encode(reconciler))
 
     def interface(self, switch: str, towards: str) -> str:
         return f"{self.nodes[switch]}-eth{self._topology.ports[switch][towards]}"
@@ -126,15 +129,15 @@ class Network:
         )
         if up:
             targets = ["tcp:{}:{}".format(*self._openflow[area]) for area in areas]
-            system.run("ovs-vsctl", "set-controller", bridge, *targets)
+            tools.run("ovs-vsctl", "set-controller", bridge, *targets)
         else:
-            system.run("ovs-vsctl", "del-controller", bridge)
+            tools.run("ovs-vsctl", "del-controller", bridge)
             for table in ("flows", "groups", "meters"):
-                system.run("ovs-ofctl", "-O", "OpenFlow13", f"del-{table}", bridge)
+                tools.run("ovs-ofctl", "-O", "OpenFlow13", f"del-{table}", bridge)
 
     def _set_links(self, links: Sequence[Link], setting: str) -> None:
         script = [f"link set dev {self.interface(*a)} {setting}\n" for x in links for a in x.arcs]
-        system.run("ip", "-batch", "-", stdin="".join(script))
+        tools.run("ip", "-batch", "-", stdin="".join(script))
 
     def _start_switches(self, spec: LabSpec) -> None:
         """Each connects to the broker of every area that it touches, and to no other."""
@@ -144,9 +147,7 @@ class Network:
         }
         for switch, areas in self._topology.areas_of.items():
             self.mininet[self.nodes[switch]].start([controllers[area] for area in areas])
-        OVSSwitch.batchStartup(
-            self.mininet.switches, lambda line, **_: system.run("sh", "-c", line)
-        )
+        OVSSwitch.batchStartup(self.mininet.switches, lambda line, **_: tools.run("sh", "-c", line))
 
 
 def _silence_ipv6() -> None:

@@ -1,24 +1,22 @@
 """The lab's own Open vSwitch daemons."""
 
 import os
-import socket
 import subprocess
 from ctypes.util import find_library
 from pathlib import Path
 
-from topologies.lab import system
+from topologies.errors import LabError
+from topologies.lab import daemons
 from topologies.lab.spec import Datapath
-from topologies.lab.system import LabError
+from topologies.ports.socket_buffers import widen_buffers
+from topologies.system import linux, tools
 
 _RUN_DIR = Path("/run/openvswitch")
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
-_SEND_BUFFER_BYTES = 256 * 2**20
-_RECEIVE_BUFFER_BYTES = 4 * 2**20
 
 
 def choose_datapath(wanted: Datapath) -> str:
-    if wanted != "user" and system.succeeds("ovs-dpctl", "add-dp", "probe"):
-        system.run("ovs-dpctl", "del-dp", "probe")
+    if wanted != "user" and tools.succeeds("ovs-dpctl", "add-dp", "probe"):
+        tools.run("ovs-dpctl", "del-dp", "probe")
         return "kernel"
     if wanted == "kernel":
         raise LabError(
@@ -36,20 +34,20 @@ class OpenVSwitch:
         for name in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"):
             os.environ[name] = str(_RUN_DIR)
         database, address = str(_RUN_DIR / "conf.db"), _RUN_DIR / "db.sock"
-        system.run("ovsdb-tool", "create", database)
+        tools.run("ovsdb-tool", "create", database)
         self._database = _daemon("ovsdb-server", database, f"--remote=punix:{address}")
-        system.wait_until(
+        tools.wait_until(
             lambda: (
                 None
                 if address.exists()
-                else f"ovsdb-server is not up. {system.log_tail('ovsdb-server')}"
+                else f"ovsdb-server is not up. {daemons.log_tail('ovsdb-server')}"
             ),
             20,
         )
-        system.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
+        tools.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
         self._switch = _daemon("ovs-vswitchd", f"unix:{address}")
         # Each change to a table has every cached flow checked again, so idle ones should go soon.
-        system.run(
+        tools.run(
             "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:max-idle=1000"
         )
 
@@ -62,36 +60,15 @@ class OpenVSwitch:
         pid = self._switch.pid
         threads = [int(task.name) for task in Path(f"/proc/{pid}/task").iterdir()]
         for thread in threads if datapath == "kernel" else [pid]:
-            system.favour(thread, -15)
+            linux.favour(thread, -15)
 
     def widen_buffers(self) -> None:
         widen_buffers(self._switch.pid)
 
 
-def widen_buffers(pid: int) -> None:
-    """Keeps one congested port of the userspace datapath from dropping packets on all.
-
-    Every port sends through one socket, and a packet counts against that socket's buffer
-    for as long as it waits in any queue. The socket exists once a packet has gone out.
-    """
-    for link in Path(f"/proc/{pid}/fd").iterdir():
-        try:
-            if not str(link.readlink()).startswith("socket:"):
-                continue
-            fd = system.borrow_fd(pid, int(link.name))
-        except OSError:
-            if not link.exists():  # closed since we listed it
-                continue
-            raise
-        with socket.socket(fileno=fd) as sock:
-            if sock.family == socket.AF_PACKET:
-                sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
-                sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
-
-
 def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":
     # The userspace datapath allocates thousands of buffers on each turn of its loop.
     allocator = ["env", f"LD_PRELOAD={found}"] if (found := find_library("jemalloc")) else []
-    return system.start_daemon(
+    return daemons.start_daemon(
         program, [*allocator, program, *arguments, "--pidfile", "-vsyslog:off"]
     )

@@ -12,8 +12,8 @@ from mininet.cli import CLI
 from mininet.log import setLogLevel
 
 from topologies.errors import InputError, suggest
-from topologies.lab import system
 from topologies.launch import python_command
+from topologies.system import linux
 from topologies.units import parse_rate
 
 
@@ -106,5 +106,5 @@ class Prompt(CLI):  # type: ignore[misc]
     def _qoslab(self, command: str, line: str) -> None:
         words = [command, "--name", self._lab_name, *shlex.split(line)]
         sys.stdout.flush()
-        with system.in_network(self._outside):
+        with linux.in_network(self._outside):
             subprocess.run([*python_command("qoslab"), *words], cwd="/")

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from topologies.errors import InputError, QoslabError
-from topologies.lab import control, monitoring, system
+from topologies.errors import InputError, LabError, QoslabError
+from topologies.lab import control, monitoring
 from topologies.lab.brokers import Brokers
 from topologies.lab.control import (
     Describe,
@@ -30,7 +30,7 @@ from topologies.lab.network import Network, has_netem
 from topologies.lab.openvswitch import OpenVSwitch, choose_datapath
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, SwitchStatus
-from topologies.lab.system import LabError
+from topologies.system import linux, tools
 from topologies.units import format_rate
 
 _SETTLE_S = 20
@@ -83,7 +83,7 @@ class Supervisor:
 
     def _claim_name(self) -> socket.socket:
         name = self._spec.name
-        with system.in_network(self._outside.network):
+        with linux.in_network(self._outside.network):
             listener = socket.socket(socket.AF_UNIX)
         try:
             listener.bind(control.address_of(name))
@@ -97,7 +97,7 @@ class Supervisor:
 
     def _build(self, progress: Callable[[str], None]) -> None:
         topology = self._topology
-        system.allow_many_files()
+        linux.allow_many_files()
         self._datapath, self._netem = choose_datapath(self._spec.datapath), has_netem()
         if not self._netem and any(link.delay_ms or link.loss for link in topology.links):
             self._notes.append(
@@ -129,7 +129,7 @@ class Supervisor:
                 lambda h: all(ends in lossy for ends in h["links_down"]) and not h["unmeasured"]
             )
 
-        system.wait_until(obstacle, 60 + len(topology.switches))
+        tools.wait_until(obstacle, 60 + len(topology.switches))
         self._see_traffic_flow()
         switch_daemons.favour_forwarding(self._datapath)
         if self._datapath == "user":
@@ -142,7 +142,7 @@ class Supervisor:
                 )
 
     def _monitor(self, files: Path) -> None:
-        with system.in_network(self._outside.network):
+        with linux.in_network(self._outside.network):
             self._prometheus = monitoring.start_prometheus(
                 files, self._brokers.ports, self._spec.controllers.token
             )
@@ -156,8 +156,8 @@ class Supervisor:
         for link in topology.links:
             if not link.loss and all(end in first_host for end in link.ends):
                 src, dst = (first_host[end] for end in link.ends)
-                with system.in_network_of(self._network.pid_of(src.name)):
-                    if not system.succeeds("ping", "-c", "1", "-i", "0.2", "-w", "20", dst.ip):
+                with linux.in_network_of(self._network.pid_of(src.name)):
+                    if not tools.succeeds("ping", "-c", "1", "-i", "0.2", "-w", "20", dst.ip):
                         raise LabError(
                             f"the switches are up, but {src.name} cannot ping {dst.name}"
                         )
@@ -218,7 +218,7 @@ class Supervisor:
             self._network.set_link(link, up)
             if self._brokers.pid(link.area):
                 ends = list(link.ends)
-                system.wait_until(
+                tools.wait_until(
                     lambda: self._unsettled(lambda h: (ends in h["links_down"]) != up), _SETTLE_S
                 )
             return
@@ -234,14 +234,14 @@ class Supervisor:
                 self._brokers.check_alive(area)
             return self._unsettled(lambda _: True)
 
-        system.wait_until(obstacle, _SETTLE_S)
+        tools.wait_until(obstacle, _SETTLE_S)
 
     def _set_switch(self, name: str, up: bool) -> None:
         self._topology.check_switch(name)
         (self._switches_down.discard if up else self._switches_down.add)(name)
         self._network.set_switch(name, up)
         links = [list(link.ends) for link in self._topology.links if name in link.ends]
-        system.wait_until(
+        tools.wait_until(
             lambda: self._unsettled(lambda h: up != any(k in h["links_down"] for k in links)),
             _SETTLE_S,
         )

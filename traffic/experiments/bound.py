@@ -13,7 +13,7 @@ from scipy.sparse import dok_array
 
 from topologies.model import Topology
 from traffic.experiments.study import Result
-from traffic.workload import Pair, Workload
+from traffic.workloads.workload import Pair, Workload
 
 
 def most_carried_bps(topology: Topology, demands_bps: Mapping[Pair, float]) -> float:

@@ -6,9 +6,9 @@ from random import Random
 
 from controller.api.client import Client
 from controller.brokers.settings import Settings
-from controller.deployment import lab_spec
 from controller.pipeline.classes import CLASSES
 from controller.routing.congestion import Advertiser, ClassRouting, Indexes
+from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import Lab, start_lab
 from topologies.model import Link, Topology, default_hosts
 from traffic.experiments.study import Effort, Measure, Result, Results, Study, Sweep, Table, Trial

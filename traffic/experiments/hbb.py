@@ -8,7 +8,7 @@ from controller.brokers.settings import Settings
 from topologies.reader import load_topology
 from traffic.experiments import trials
 from traffic.experiments.study import Effort, Results, Study, Sweep, Table, Trial, X, x_text
-from traffic.workload_file import load_workload
+from traffic.workloads.workload_file import load_workload
 
 BROKERS, OSPF = "brokers", "OSPF"
 _COMPARED = {BROKERS: Settings(), OSPF: Settings(policy="none")}

@@ -7,7 +7,7 @@ from itertools import pairwise
 from random import Random
 from statistics import StatisticsError, fmean, linear_regression
 
-from controller.brokers.ledger import Ledger
+from controller.brokers.links.ledger import Ledger
 from controller.brokers.records import Claim, Terms
 from controller.routing.graph import Graph
 from controller.routing.path_vector import Query

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from controller.brokers.tasks import spawn
 from controller.routing.graph import Graph, LinkState
-from controller.routing.path_vector import Agent, Found, Query, route_of
+from controller.routing.path_vector import Found, McqosAgent, Query, route_of
 from controller.routing.search import cheapest
 
 
@@ -61,7 +61,7 @@ class Agents:
 
     def __init__(self, graph: Graph, destinations: Collection[str] | None = None) -> None:
         self._graph = graph
-        self.agents = {name: Agent(name) for name in graph.out}
+        self.agents = {name: McqosAgent(name) for name in graph.out}
         self.routes_sent = 0
         for name in self.agents.keys() - set(destinations or self.agents):
             self.agents[name].advertise()

@@ -24,8 +24,8 @@ from traffic.experiments.study import (
     x_text,
 )
 from traffic.live import Played
-from traffic.workload import Workload
-from traffic.workload_file import load_workload
+from traffic.workloads.workload import Workload
+from traffic.workloads.workload_file import load_workload
 
 NO_CAC, PUBLISHED, PRINTED, OURS = "no CAC", "published", "as printed", "booked"
 _POLICIES = {

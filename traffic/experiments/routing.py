@@ -22,8 +22,8 @@ from traffic.experiments.study import (
     Trial,
     x_text,
 )
-from traffic.workload import Workload
-from traffic.workload_file import load_workload
+from traffic.workloads.workload import Workload
+from traffic.workloads.workload_file import load_workload
 
 DYNAMIC = (
     *("shortest-widest", "widest-shortest", "dynamic-alternative:1", "dynamic-alternative:2"),

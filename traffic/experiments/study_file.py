@@ -8,16 +8,16 @@ from msgspec.structs import replace
 
 from controller.brokers.settings import Settings
 from controller.routing.congestion import ClassRouting
-from topologies.document import Value, read_document
 from topologies.errors import InputError
-from topologies.lab.spec import check_rates
+from topologies.files.document import Value, read_document
 from topologies.model import MAX_AREAS, Topology
+from topologies.queues import check_rates
 from topologies.reader import load_topology
 from topologies.units import parse_share
 from traffic.experiments import trials
 from traffic.experiments.study import Effort, Study, Sweep, Trial
-from traffic.workload import Scale
-from traffic.workload_file import load_workload, read_workload
+from traffic.workloads.workload import Scale
+from traffic.workloads.workload_file import load_workload, read_workload
 
 FORMAT_VERSION = 1
 

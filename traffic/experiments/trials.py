@@ -9,13 +9,13 @@ from msgspec.structs import asdict, replace
 
 from controller.brokers.records import Outcome
 from controller.brokers.settings import Settings
-from controller.deployment import lab_spec
+from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import start_lab
 from topologies.model import Topology
 from traffic.experiments.study import Measure, Result
 from traffic.live import Played, Run, play
-from traffic.replay import replay_workload
-from traffic.workload import Workload
+from traffic.simulator.replay import replay_workload
+from traffic.workloads.workload import Workload
 
 SLOWER = 4
 """How much more slowly calls come and go in the large labs. See `Workload.slowed`."""

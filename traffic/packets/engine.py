@@ -14,7 +14,7 @@ from heapq import heappop, heappush
 
 import msgspec
 
-from topologies.lab import system
+from topologies.system import linux
 from traffic.packets.stream import Measured, Stream
 from traffic.packets.transfer import TcpTransfer, Transfer, UdpTransfer
 
@@ -31,7 +31,7 @@ class Engine:
     def __init__(self, hosts: Hosts) -> None:
         self._hosts = hosts
         self._networks = {
-            name: system.open_namespace(pid, "net") for name, (pid, _) in hosts.items()
+            name: linux.open_namespace(pid, "net") for name, (pid, _) in hosts.items()
         }
         self._due: list[tuple[float, int, Transfer]] = []
         self._playing: dict[int, Transfer] = {}
@@ -111,7 +111,7 @@ class Engine:
         poller.register(transfer.receiver, select.EPOLLIN)
 
     def _open(self, host: str, kind: int) -> socket.socket:
-        system.join_namespace(self._networks[host])
+        linux.join_namespace(self._networks[host])
         return socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
 
 
@@ -121,7 +121,7 @@ def _report(number: int, measured: Measured) -> None:
 
 
 def main() -> None:
-    system.allow_many_files()
+    linux.allow_many_files()
     received = b""
     while b"\n" not in received:
         if not (data := os.read(0, 2**16)):

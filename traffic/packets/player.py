@@ -9,9 +9,10 @@ from contextlib import suppress
 import msgspec
 from msgspec.structs import replace
 
+from topologies.errors import LabError
 from topologies.lab.handle import Lab
-from topologies.lab.system import LabError, favour
 from topologies.launch import python_command
+from topologies.system.linux import favour
 from traffic.packets.stream import Measured, Stream
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from controller.admission import find_policy
-from controller.admission.policy import Demand, Refusal
+from controller.admission.policy import FlowSpec, Refusal
 from controller.routing.graph import Graph
 from controller.routing.widest_shortest import widest_shortest
 from tests.support.graphs import M, link
@@ -12,17 +12,17 @@ POLICY = find_policy("none")(widest_shortest)
 
 
 def test_the_shortest_path_is_taken_though_it_is_full_and_another_is_cached():
-    demand = Demand("A", "C", M, "ef", (link("alice", "A", 0),))
-    assert POLICY.decide(GRAPH, demand, ("A", "B", "C")) == ("A", "C")
+    spec = FlowSpec("A", "C", M, "ef", (link("alice", "A", 0),))
+    assert POLICY.decide(GRAPH, spec, ("A", "B", "C")) == ("A", "C")
     assert not POLICY.books
 
 
 def test_a_request_within_one_switch_is_admitted():
-    assert POLICY.decide(GRAPH, Demand("D", "D", M, "ef"), None) == ("D",)
+    assert POLICY.decide(GRAPH, FlowSpec("D", "D", M, "ef"), None) == ("D",)
 
 
 def test_only_the_lack_of_a_path_is_refused():
-    refusal = POLICY.decide(GRAPH, Demand("A", "D", M, "ef"), None)
+    refusal = POLICY.decide(GRAPH, FlowSpec("A", "D", M, "ef"), None)
     assert refusal == Refusal("no working links lead from A to D", 0, "no-path")
 
 

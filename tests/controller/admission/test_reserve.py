@@ -2,7 +2,7 @@ from random import Random
 
 import pytest
 
-from controller.admission.policy import Demand, Options, Refusal
+from controller.admission.policy import FlowSpec, Options, Refusal
 from controller.admission.reserve import Reserve
 from controller.routing.graph import Graph
 from controller.routing.widest_shortest import widest_shortest
@@ -13,8 +13,8 @@ HBB = load_topology("hbb-example")
 
 
 def decide(graph, src, dst, rate_bps, traffic_class="ef", access=(), cached=None):
-    demand = Demand(src, dst, rate_bps, traffic_class, access)
-    return Reserve(Options(widest_shortest)).decide(graph, demand, cached)
+    spec = FlowSpec(src, dst, rate_bps, traffic_class, access)
+    return Reserve(Options(widest_shortest)).decide(graph, spec, cached)
 
 
 def test_the_most_that_would_fit_is_admitted_and_one_bit_more_is_not():
@@ -91,7 +91,7 @@ def test_class_be_may_come_from_a_limited_host():
 
 def test_an_algorithm_that_declines_a_free_path_is_not_blamed_on_bandwidth():
     refusal = Reserve(Options(lambda *query: None)).decide(
-        graph_of(HBB), Demand("A", "D", M, "ef"), None
+        graph_of(HBB), FlowSpec("A", "D", M, "ef"), None
     )
     assert "routing algorithm" in refusal.reason
     assert refusal.max_rate_bps is None

@@ -45,7 +45,9 @@ def sensible(data, body):
 
 class PatientBackend(Backend):
     def call(self, *actions):
-        pending = self.cluster.call(0, lambda broker: [action(broker.desk) for action in actions])
+        pending = self.cluster.call(
+            0, lambda broker: [action(broker.frontend) for action in actions]
+        )
         self.cluster.pass_time(0.5)
         return [self.cluster.result(future) for future in pending]
 

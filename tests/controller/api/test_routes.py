@@ -27,7 +27,9 @@ class Backend:
 
     def call(self, *actions):
         seen, relayed = len(self.cluster.announced), len(self.cluster.relayed)
-        pending = self.cluster.call(0, lambda broker: [action(broker.desk) for action in actions])
+        pending = self.cluster.call(
+            0, lambda broker: [action(broker.frontend) for action in actions]
+        )
         result = [self.cluster.result(future) for future in pending]
         for area, event in self.cluster.announced[seen:]:
             if area == 0:

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from controller.api.client import Client, Reply
+from controller.api.client import Client, HttpReply
 from controller.api.schema import ReservationRequest
-from controller.brokers.node import Announce
+from controller.brokers.effects import Announce
 from controller.brokers.records import Decision, Outcome
 from tests.controller.api.test_access import ACCESS, TOKENS
 from tests.controller.api.test_routes import Backend
@@ -86,7 +86,7 @@ def test_a_token_that_fits_no_header_is_bad_input():
         Client("http://127.0.0.1", token="two\nlines")
 
 
-@pytest.mark.parametrize("reply", [Reply(502, b"<html>", {}), Reply(404, b"{}", {})])
+@pytest.mark.parametrize("reply", [HttpReply(502, b"<html>", {}), HttpReply(404, b"{}", {})])
 def test_a_proxys_own_answer_is_a_clear_error(reply, monkeypatch):
     monkeypatch.setattr(Client, "send", lambda *_: reply)
     with pytest.raises(QoslabError, match=f"HTTP {reply.status}"):

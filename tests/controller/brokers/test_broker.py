@@ -3,7 +3,7 @@
 import pytest
 
 from controller.brokers import messages as m
-from controller.brokers.node import HOLD_LIFETIME_S, SWITCH_TIMEOUT_S
+from controller.brokers.effects import HOLD_LIFETIME_S, SWITCH_TIMEOUT_S
 from controller.brokers.records import Outcome, Status
 from controller.pipeline.lsp import Hop, Ingress
 from tests.support.cluster import Cluster, Confirmation, M, Message

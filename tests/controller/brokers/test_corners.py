@@ -3,15 +3,15 @@
 from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
-from tests.controller.brokers.test_measured_policies import RAN, Network
-from tests.controller.brokers.test_upkeep import events, network, now_of
+from tests.controller.brokers.headend.test_restoration import events, network, now_of
+from tests.controller.brokers.pce.test_measured_policies import RAN, Network
 from tests.support.cluster import Cluster, M
 from topologies.reader import load_topology
 
 
 def resize(cluster, decision, rate_bps):
     change, home = Resize(decision.request.id, rate_bps), home_in_id(decision.request.id)
-    answer = cluster.call(home, lambda broker: broker.desk.resize(home, change))
+    answer = cluster.call(home, lambda broker: broker.frontend.resize(home, change))
     cluster.pass_time(0.5)
     return answer.value.items[0]
 

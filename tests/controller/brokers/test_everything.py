@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from controller.brokers.ledger import Ledger
+from controller.brokers.links.ledger import Ledger
 from controller.brokers.messages import Resize
 from controller.brokers.records import State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
@@ -53,7 +53,7 @@ def act(cluster, random, hosts, ids, cut):
         cluster.submit(request, via)
     elif draw < 0.75:
         change = Resize(random.choice(ids[-8:]), rate_bps)
-        cluster.call(via, lambda broker: broker.desk.resize(home_in_id(change.id), change))
+        cluster.call(via, lambda broker: broker.frontend.resize(home_in_id(change.id), change))
     elif draw < 0.85:
         cluster.end(random.choice(ids[-8:]), via)
     else:

@@ -5,8 +5,8 @@ from random import Random
 
 import pytest
 
-from controller.brokers.ledger import Ledger
-from controller.brokers.owner import Owner
+from controller.brokers.links.ledger import Ledger
+from controller.brokers.links.link_manager import LinkManager
 from controller.brokers.records import Outcome
 from tests.support.cluster import Cluster, M
 from tests.support.schedule import Schedule
@@ -103,7 +103,7 @@ class GenerousLedger(Ledger):
         return super().available_bps(arc, *times) + 2 * M
 
 
-class HastyOwner(Owner):
+class HastyOwner(LinkManager):
     """Removes labels that other claims still use."""
 
     async def release(self, claim_id, replying=False):
@@ -112,7 +112,7 @@ class HastyOwner(Owner):
         return await super().release(claim_id, replying)
 
 
-class HoardingOwner(Owner):
+class HoardingOwner(LinkManager):
     def expire_holds(self):
         pass
 

@@ -5,8 +5,8 @@ from random import Random
 
 import pytest
 
+from controller.brokers.links.link_manager import LinkManager
 from controller.brokers.messages import Ack
-from controller.brokers.owner import Owner
 from controller.brokers.records import Outcome
 from controller.brokers.tasks import spawn
 from tests.controller.brokers.test_races import FAULTS, NETWORKS, race, wind_down
@@ -36,7 +36,7 @@ def test_nothing_is_overbooked_lost_or_leaked(request):
     assert outcomes.keys() >= {Outcome.ADMITTED, Outcome.REJECTED, Outcome.UNAVAILABLE}
 
 
-class ForgetfulOwner(Owner):
+class ForgetfulOwner(LinkManager):
     """Commits in memory alone."""
 
     async def commit(self, claim_id):
@@ -46,7 +46,7 @@ class ForgetfulOwner(Owner):
         return await super().commit(claim_id)
 
 
-class CredulousOwner(Owner):
+class CredulousOwner(LinkManager):
     """Takes a hold that it no longer has for granted."""
 
     async def commit(self, claim_id):
@@ -54,7 +54,7 @@ class CredulousOwner(Owner):
         return await super().commit(claim_id) if known else Ack()
 
 
-class ImpatientOwner(Owner):
+class ImpatientOwner(LinkManager):
     """Answers before the switches have."""
 
     async def commit(self, claim_id):
@@ -64,7 +64,7 @@ class ImpatientOwner(Owner):
 
 @pytest.mark.parametrize("broken", [ForgetfulOwner, CredulousOwner, ImpatientOwner])
 def test_a_broken_commit_is_caught(broken, monkeypatch):
-    monkeypatch.setattr("controller.brokers.broker.Owner", broken)
+    monkeypatch.setattr("controller.brokers.broker.LinkManager", broken)
     with pytest.raises(AssertionError, match=r"is lost|is overbooked"):
         for seed in range(500):
             survive(seed)

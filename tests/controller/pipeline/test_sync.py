@@ -2,13 +2,13 @@ from random import Random
 
 import pytest
 
-from controller.pipeline.entries import Flow, Meter, match
+from controller.pipeline.entries import FlowEntry, Meter, match
 from controller.pipeline.sync import Job, SwitchSync
 from tests.support.packets import Switch
 
 METER = Meter(1000, 2000, 200)
-POLICED = Flow(3, 1, match(in_port=1), (("output", 2),), meter=METER.id)
-PLAIN = Flow(6, 1, match(in_port=2), (("output", 1),))
+POLICED = FlowEntry(3, 1, match(in_port=1), (("output", 2),), meter=METER.id)
+PLAIN = FlowEntry(6, 1, match(in_port=2), (("output", 1),))
 
 
 @pytest.fixture
@@ -118,7 +118,7 @@ def test_the_switch_ends_up_as_wanted_after_any_mix_of_changes_and_reconnects():
             roll, n = rng.random(), rng.randrange(3)
             if roll < 0.45:
                 meter = Meter(n, rng.randint(1, 2), 1)
-                flow = Flow(3, n, (), (("output", rng.randint(1, 2)),), meter=n)
+                flow = FlowEntry(3, n, (), (("output", rng.randint(1, 2)),), meter=n)
                 jobs.append(want(sync, flow, meter, present=rng.random() < 0.6))
             elif roll < 0.75:
                 in_flight += filter(None, [sync.next_batch()])
@@ -138,7 +138,7 @@ def test_the_switch_ends_up_as_wanted_after_any_mix_of_changes_and_reconnects():
 
 
 def test_a_check_puts_right_what_drifted_but_not_what_changed_while_it_was_read():
-    kept, edited, deleted, stray, late = (Flow(0, n, ()) for n in range(5))
+    kept, edited, deleted, stray, late = (FlowEntry(0, n, ()) for n in range(5))
     sync = SwitchSync("s", [])
     for flow in (kept, edited, deleted):
         sync.want(flow.key, flow)

@@ -4,7 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from controller.pipeline.entries import Meter
-from controller.pipeline.lsp import Ingress, LspTable, hops_of
+from controller.pipeline.label_allocation import LspTable
+from controller.pipeline.lsp import Ingress, hops_of
 from controller.pipeline.queues import BEST_EFFORT, QueuePlan
 from controller.pipeline.tables import IPV4, LLDP, MPLS
 from controller.routing.best_effort import best_effort_path

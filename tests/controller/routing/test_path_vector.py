@@ -1,15 +1,15 @@
 """MCQoS agents, driven by hand."""
 
-from controller.routing.path_vector import Agent, Route
+from controller.routing.path_vector import McqosAgent, PathVector
 
 
 def route(path, delay_ms, width_bps):
-    return Route(tuple(path), delay_ms, width_bps, 0.0)
+    return PathVector(tuple(path), delay_ms, width_bps, 0.0)
 
 
 def test_two_agents_settle_when_each_needs_the_other_for_one_metric():
     """The quick way to A is through B and the wide one through E, round a ring."""
-    c, d = Agent("C"), Agent("D")
+    c, d = McqosAgent("C"), McqosAgent("D")
     for agent, others in ((c, "BD"), (d, "CE")):
         for other in others:
             agent.set_link(other, route(agent.name + other, 0, 45))

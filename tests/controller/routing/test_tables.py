@@ -1,4 +1,4 @@
-from controller.admission.policy import Demand, Options, Refusal
+from controller.admission.policy import FlowSpec, Options, Refusal
 from controller.admission.reserve import Reserve
 from controller.routing.graph import Graph
 from controller.routing.widest_shortest import widest_shortest
@@ -14,7 +14,7 @@ def test_other_classes_keep_their_table_until_a_link_passes_the_threshold():
     graph, policy = two_ways(), Reserve(Options(widest_shortest, update_threshold=0.1))
 
     def path(traffic_class):
-        return "".join(policy.decide(graph, Demand("s", "t", M, traffic_class), None))
+        return "".join(policy.decide(graph, FlowSpec("s", "t", M, traffic_class), None))
 
     assert (path("ef"), path("af1")) == ("sat", "sat")
     graph.out["s"]["a"].available_bps = 90 * M
@@ -25,7 +25,7 @@ def test_other_classes_keep_their_table_until_a_link_passes_the_threshold():
 
 def test_a_stale_table_refuses_and_never_overbooks():
     graph, policy = two_ways(), Reserve(Options(widest_shortest, update_threshold=0.5))
-    demand = Demand("s", "t", 70 * M, "af1")
-    assert policy.decide(graph, demand, None) == tuple("sat")
+    spec = FlowSpec("s", "t", 70 * M, "af1")
+    assert policy.decide(graph, spec, None) == tuple("sat")
     graph.out["s"]["a"].available_bps = 60 * M
-    assert isinstance(policy.decide(graph, demand, None), Refusal)
+    assert isinstance(policy.decide(graph, spec, None), Refusal)

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from controller.brokers.node import Write
+from controller.brokers.effects import Write
 from controller.brokers.records import Claim, Terms
 from controller.stores import DeposedError, StoreError
 from controller.stores.etcd import EtcdStore

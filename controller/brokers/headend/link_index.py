@@ -1,0 +1,32 @@
+"""Which of a home's reservations cross each link, so that a cut touches no others."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+from controller.brokers.headend.states import Tunnel
+from controller.brokers.records import Placement
+from topologies.model import Arc
+
+
+class LinkIndex:
+    """In lists, a fifth the size of sets. Those that left are swept out once they are half."""
+
+    def __init__(self) -> None:
+        self._listed: dict[Arc, list[Tunnel]] = defaultdict(list)
+        self._left: Counter[Arc] = Counter()
+
+    def moved(self, tunnel: Tunnel, before: Placement | None) -> None:
+        for arc in _arcs(tunnel):
+            self._listed[arc].append(tunnel)
+        for arc in before.route.arcs if before else ():
+            self._left[arc] += 1
+            if 2 * self._left[arc] >= len(self._listed[arc]):
+                self._listed[arc], self._left[arc] = list(self.over([arc])), 0
+
+    def over(self, arcs: Iterable[Arc]) -> set[Tunnel]:
+        return {tunnel for arc in arcs for tunnel in self._listed[arc] if arc in _arcs(tunnel)}
+
+
+def _arcs(tunnel: Tunnel) -> tuple[Arc, ...]:
+    placement = tunnel.reservation.placement if tunnel.reservation else None
+    return placement.route.arcs if placement else ()

@@ -1,0 +1,183 @@
+"""A broker as the owner of its area's links: it holds, commits and releases claims on them."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from itertools import pairwise
+
+from msgspec.structs import replace
+
+from controller.admission.policy import FlowSpec, Policy
+from controller.brokers.effects import HOLD_LIFETIME_S, Node, Write
+from controller.brokers.interning import shared
+from controller.brokers.links.ledger import Ledger
+from controller.brokers.links.quotas import Quotas
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Ack, LinkStateUpdate, PickVictims, Room, Survey, Victims
+from controller.brokers.records import Claim, LinkReport, Status, Terms
+from controller.pipeline.lsp import Hop, HopTable
+from topologies.model import BACKBONE, Arc
+
+
+class LinkManager:
+    def __init__(self, node: Node, lsdb: Lsdb, policy: Policy, quotas: Quotas) -> None:
+        self.quotas = quotas
+        self._policy = policy
+        self._node = node
+        self._lsdb = lsdb
+        self.ledger = Ledger(
+            {
+                arc: link.reservable_bps
+                for arc, link in lsdb.links.items()
+                if lsdb.owner[arc] == node.area
+            }
+        )
+        self.held: dict[int, tuple[Claim, float]] = {}
+        self.committed: dict[int, Claim] = {}
+        self.hops = HopTable()
+
+    def restore(self, claim: Claim) -> None:
+        claim = self._lean(claim)
+        if full := self.ledger.restore(claim):
+            raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
+        self.quotas.restore(claim)
+        self._publish(claim)
+        self._install(claim)
+        self._node.program(add=claim.hops)
+
+    def hold(self, claim: Claim) -> Ack:
+        """A hold lives in memory only: if it is lost, its commit fails."""
+        if claim.id in self.held or claim.id in self.committed:
+            return Ack(None, self.report(claim.arcs))
+        for arc in claim.arcs:
+            if self._lsdb.status[arc] is not Status.UP:
+                return Ack(f"{arc[0]} -> {arc[1]} is not up", self.report(claim.arcs))
+        claim = self._lean(claim)
+        if full := self.ledger.book(claim, self._node.now):
+            return Ack(f"{full[0]} -> {full[1]} is full", self.report(claim.arcs))
+        if not self.quotas.book(claim, self._node.now):
+            self.ledger.free(claim)
+            return Ack(f"the quota of {claim.terms.tenant} is used up", self.report(claim.arcs))
+        self.held[claim.id] = claim, self._node.now + HOLD_LIFETIME_S
+        terms = claim.terms
+        if self._policy.measures and claim.coordinator != self._node.area and not terms.start_s:
+            spec = FlowSpec("", "", terms.rate_bps, terms.traffic_class, now=self._node.now)
+            self._policy.admitted(map(self._lsdb.links.__getitem__, claim.arcs), spec, own=False)
+        return Ack(None, self._publish(claim, replying=True))
+
+    async def commit(self, claim_id: int) -> Ack:
+        claim = self.committed.get(claim_id)
+        if claim is None:
+            if claim_id not in self.held:
+                return Ack(f"the hold in area {self._node.area} expired")
+            claim, _ = self.held[claim_id]
+            if hop := self.hops.clash(claim.hops):
+                return Ack(f"label {hop.label} is still in use on switch {hop.switch}")
+            del self.held[claim_id]
+            self._install(claim)
+            self._node.effects.append(Write(claim))
+        return Ack(await self._node.program(add=claim.hops))
+
+    async def release(self, claim_id: int, replying: bool = False) -> Ack:
+        unused: list[Hop] = []
+        if claim := self.committed.pop(claim_id, None):
+            self._node.effects.append(Write(claim, keep=False))
+            unused = self.hops.leave(claim.hops)
+        elif claim_id in self.held:
+            claim, _ = self.held.pop(claim_id)
+        else:
+            return Ack()
+        self.ledger.free(claim)
+        self.quotas.free(claim)
+        links = self._publish(claim, replying)
+        return Ack(await self._node.program(remove=tuple(unused)), links)
+
+    def survey(self, question: Survey) -> Room:
+        terms = question.terms
+        lesser = self._outranked(terms) if question.preempting else []
+        with self.ledger.without([terms.key, *(claim.terms.key for claim in lesser)]):
+            return Room(tuple((arc, self._room(arc, terms)) for arc in self.ledger.booked_bps))
+
+    def pick_victims(self, question: PickVictims) -> Victims:
+        """Takes away all that the request outranks, and puts back each that it can do without.
+
+        The most important go back first, and of equals the largest.
+        """
+        terms, arcs = question.terms, set(question.arcs)
+        lesser = [
+            claim
+            for claim in self._outranked(terms)
+            if claim.terms.key not in question.gone
+            and any(not arcs.isdisjoint(c.arcs) for c in self.ledger.flows[claim.terms.key])
+        ]
+        lesser.sort(key=lambda claim: (claim.terms.priority, -claim.rate_bps, claim.id))
+        victims = []
+        with self.ledger.without([terms.key, *question.gone]), ExitStack() as kept_out:
+            out = [kept_out.enter_context(ExitStack()) for _ in lesser]
+            for claim, stack in zip(lesser, out, strict=True):
+                stack.enter_context(self.ledger.without([claim.terms.key]))
+            for claim, stack in zip(lesser, out, strict=True):
+                stack.close()
+                if any(self._room(arc, terms) < question.rate_bps for arc in arcs):
+                    stack.enter_context(self.ledger.without([claim.terms.key]))
+                    victims.append(claim.terms)
+        return Victims(tuple(victims))
+
+    def _room(self, arc: Arc, terms: Terms) -> int:
+        return self.ledger.available_bps(arc, self._node.now, terms.start_s, terms.end_s)
+
+    def _outranked(self, terms: Terms) -> list[Claim]:
+        """One claim of each flow that these terms may displace."""
+        firsts = (claims[0] for claims in self.ledger.flows.values())
+        return [c for c in firsts if c.rate_bps and c.terms.priority > terms.priority]
+
+    def expire_holds(self) -> None:
+        for claim, due in list(self.held.values()):
+            if due <= self._node.now:
+                del self.held[claim.id]
+                self.ledger.free(claim)
+                self.quotas.free(claim)
+                self._publish(claim)
+
+    def set_status(self, a: str, b: str, status: Status) -> None:
+        """Every broker is told, since best-effort routes cross all areas."""
+        links = self.report(pairwise((a, b, a)), status)
+        self._lsdb.learn(links)
+        self._node.broadcast(LinkStateUpdate(links))
+
+    def report(
+        self, arcs: Iterable[Arc] | None = None, status: Status | None = None
+    ) -> tuple[LinkReport, ...]:
+        version, now, ledger = self._node.new_id(), self._node.now, self.ledger
+        return tuple(
+            LinkReport(
+                arc,
+                status or self._lsdb.status[arc],
+                ledger.available_bps(arc, now),
+                ledger.booked_bps[arc],
+                version,
+            )
+            for arc in (self.ledger.booked_bps if arcs is None else arcs)
+        )
+
+    def _install(self, claim: Claim) -> None:
+        self.committed[claim.id] = claim
+        self.hops.join(claim.hops)
+
+    def _lean(self, claim: Claim) -> Claim:
+        terms = claim.terms
+        terms = replace(
+            terms, traffic_class=shared(terms.traffic_class), rate_bps=shared(terms.rate_bps)
+        )
+        arcs, rate_bps, hops = shared(claim.arcs), shared(claim.rate_bps), shared(claim.hops)
+        return replace(claim, arcs=arcs, rate_bps=rate_bps, hops=hops, terms=terms)
+
+    def _publish(self, claim: Claim, replying: bool = False) -> tuple[LinkReport, ...]:
+        """Tells the parent that a claim's links changed, unless a reply to it is about to."""
+        links = self.report(claim.arcs)
+        self._lsdb.learn(links)
+        if claim.rate_bps and links:
+            if self._policy.distributed:  # any broker may run the agent at one end of the link
+                self._node.broadcast(LinkStateUpdate(links))
+            elif not (replying and claim.coordinator == BACKBONE):
+                self._node.send(BACKBONE, 0, LinkStateUpdate(links))
+        return links

@@ -1,0 +1,101 @@
+"""A broker as the watcher of its area's links: it measures them, and tells who needs to know."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from controller.brokers.effects import Node
+from controller.brokers.links.quality import QualityEstimator
+from controller.brokers.links.telemetry import Readings, Smoother
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Loads, Qualities
+from controller.brokers.records import Quality
+from controller.pipeline.queues import BEST_EFFORT
+from controller.routing.congestion import Advertiser, ClassRouting, indexes_of
+from controller.routing.load import STALE_S, QueueLoad
+from topologies.model import BACKBONE, Arc
+
+_FIRST_READING_S = 5.0
+
+
+class Monitor:
+    def __init__(
+        self, node: Node, lsdb: Lsdb, tell_parent: bool, class_routing: ClassRouting | None
+    ) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self._tell_parent = tell_parent and node.area != BACKBONE
+        self._started_s = node.now
+        self.smoothers = {arc: Smoother() for arc, area in lsdb.owner.items() if area == node.area}
+        self.policed: Counter[str] = Counter()
+        self.queue_drift: Counter[str] = Counter()
+        self._drift_told = dict.fromkeys(self.smoothers, 0)
+        self._estimators = {
+            arc: QualityEstimator(link)
+            for link in node.topology.links
+            if link.area == node.area
+            for arc in link.arcs
+        }
+        self._advertisers = {
+            arc: Advertiser(class_routing) for arc in self._estimators if class_routing
+        }
+
+    def read(self, readings: Readings) -> None:
+        now, measured, news = self._node.now, [], []
+        for arc, counters in readings.ports:
+            smoother = self.smoothers.get(arc)
+            if smoother and (queues := smoother.take(readings.at_s, counters)) is not None:
+                link = self._lsdb.links[arc]
+                link.load.at_s, link.load.queues = now, queues
+                if self._tell_parent:
+                    measured.append((arc, queues, link.load.penalty(now, own_only=True)))
+                advertiser = self._advertisers.get(arc)
+                if advertiser and advertiser.sample(indexes_of(link, BEST_EFFORT)):
+                    news.append(arc)
+        if measured:
+            self._node.send(BACKBONE, 0, Loads(tuple(measured)))
+        self._advertise(news)
+        for arc, total in readings.drift:
+            if (told := self._drift_told.get(arc)) is not None and total > 0:
+                # A total that falls is that of a new agent.
+                self.queue_drift[arc[0]] += total - told if total >= told else total
+                self._drift_told[arc] = total
+
+    def probed(self, arc: Arc, delay_ms: float, control_ms: float = 0.0) -> None:
+        if arc in self._estimators and self._estimators[arc].probed(delay_ms, control_ms):
+            self._publish([arc])
+
+    def counted(self, arc: Arc, sent: int, received: int) -> None:
+        if self._estimators[arc].counted(self._node.now, sent, received):
+            self._publish([arc])
+
+    def queues(self, arc: Arc) -> dict[int, QueueLoad] | None:
+        load = self._lsdb.links[arc].load
+        return load.queues if load.is_fresh(self._node.now) else None
+
+    def tick(self) -> None:
+        now, links = self._node.now, self._lsdb.links
+        unseen = [
+            arc
+            for arc, advertiser in self._advertisers.items()
+            if now > (links[arc].load.at_s or self._started_s + _FIRST_READING_S) + STALE_S
+            and advertiser.lose_sight()
+        ]
+        self._advertise(unseen)
+
+    def report(self, arcs: Iterable[Arc] | None = None) -> Qualities:
+        version, items = self._node.new_id(), []
+        for arc in self._estimators if arcs is None else arcs:
+            estimator, advertiser = self._estimators[arc], self._advertisers.get(arc)
+            indexes = advertiser.advertised if advertiser else None
+            items.append(Quality(arc, estimator.delay_ms, estimator.loss, indexes, version))
+        return Qualities(tuple(items))
+
+    def _advertise(self, arcs: list[Arc]) -> None:
+        if arcs:
+            self._node.counts["index_advertisements"] += len(arcs)
+            self._publish(arcs)
+
+    def _publish(self, arcs: list[Arc]) -> None:
+        report = self.report(arcs)
+        self._lsdb.learn_quality(report.items)
+        self._node.broadcast(report)

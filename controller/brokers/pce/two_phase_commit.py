@@ -1,0 +1,158 @@
+"""Books a route: labels it, has every owner along it hold the rate, and then has them commit."""
+
+from collections.abc import Container
+from functools import lru_cache
+
+from msgspec import Struct
+
+from controller.admission.protection import Route
+from controller.brokers.effects import OWNER_TIMEOUT_S, Node, Write, broker_name
+from controller.brokers.interning import RECENT
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Ack, Commit, Hold, Question, Release
+from controller.brokers.records import Booking, Claim, Terms
+from controller.brokers.tasks import Future
+from controller.pipeline.label_allocation import ExhaustedError, LspTable
+from controller.pipeline.lsp import Hop, backups_of, hop_arcs, hops_of
+from controller.routing.graph import Path
+from topologies.model import BACKBONE, Arc
+
+NO_LABEL = "a switch has no free label"
+
+
+class BookingFailure(Struct, frozen=True):
+    reason: str
+    stale: bool = False
+    """An owner refused the hold. Its answer has renewed our picture, so another try may work."""
+
+
+class _Parts(Struct, frozen=True):
+    """What all bookings of one LSP have in common. Each owner has a share of links and hops."""
+
+    route: Route
+    labels: tuple[tuple[int, ...], ...]
+    owners: tuple[int, ...]
+    shares: list[tuple[tuple[Arc, ...], tuple[Hop, ...]]]
+
+
+class TwoPhaseCommit:
+    def __init__(self, node: Node, lsdb: Lsdb, with_quota: Container[str]) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self.with_quota = with_quota
+        """The tenants whose every booking the parent must agree to."""
+        self.lsps = LspTable(node.topology, node.area)
+        self.bookings: dict[int, Booking] = {}
+        self.claims: set[int] = set()
+        self._parts = lru_cache(RECENT)(self._find_parts)
+
+    def restore(self, booking: Booking) -> None:
+        self.bookings[booking.id] = booking
+        self.claims.add(booking.claim)
+        for (path, detours), labels in zip(_lsps_of(booking.route), booking.labels, strict=False):
+            self.lsps.join(path, labels, detours)
+
+    async def book(
+        self,
+        booking_id: int,
+        home: int,
+        route: Route,
+        terms: Terms,
+        rate_bps: int = 0,
+        access: tuple[Arc, ...] = (),
+    ) -> Booking | BookingFailure:
+        labels: list[tuple[int, ...]] = []
+        try:
+            for path, detours in [] if terms.start_s else _lsps_of(route):
+                labels.append(self.lsps.join(path, None, detours))
+        except ExhaustedError:
+            self._leave(route, len(labels))
+            return BookingFailure(NO_LABEL)
+        parts = self._parts(route, tuple(labels), access, terms.tenant in self.with_quota)
+        claim_id, area = self._node.new_id(), self._node.area
+        booking = Booking(booking_id, home, parts.route, parts.labels, claim_id, parts.owners)
+        self.claims.add(claim_id)
+        holds = {
+            owner: self._hold(owner, Claim(claim_id, area, arcs, rate_bps, hops, terms))
+            for owner, (arcs, hops) in zip(parts.owners, parts.shares, strict=True)
+        }
+        error, silent = await _gather(holds)
+        stale = bool(error) and not silent
+        if not error:
+            error, _ = await _gather(self._tell(booking, Commit(claim_id)))
+        if error:
+            await self._undo(booking)
+            return BookingFailure(error, stale)
+        self.bookings[booking_id] = booking
+        self._node.effects.append(Write(booking))
+        return booking
+
+    async def unbook(self, booking_id: int) -> None:
+        if booking := self.bookings.pop(booking_id, None):
+            self._node.effects.append(Write(booking, keep=False))
+            await self._undo(booking)
+
+    def _find_parts(
+        self,
+        route: Route,
+        labels: tuple[tuple[int, ...], ...],
+        access: tuple[Arc, ...],
+        quota: bool,
+    ) -> _Parts:
+        owner_of = self._lsdb.owner
+        arcs: dict[int, list[Arc]] = {}
+        hops: dict[int, list[Hop]] = {}
+        for arc in route.arcs + access:
+            arcs.setdefault(owner_of[arc], []).append(arc)
+        if quota:
+            arcs.setdefault(BACKBONE, [])
+        for (path, detours), own in zip(_lsps_of(route), labels, strict=False):
+            backups = backups_of(path, detours, labels[1:])
+            for hop, arc in zip(hops_of(path, own, backups), hop_arcs(path), strict=True):
+                hops.setdefault(owner_of[arc], []).append(hop)
+        owners = tuple(arcs or [self._node.area])
+        shares = [(tuple(arcs.get(owner, ())), tuple(hops.get(owner, ()))) for owner in owners]
+        return _Parts(route, labels, owners, shares)
+
+    def _hold(self, owner: int, claim: Claim) -> Future[Ack | None]:
+        ack = self._ask(owner, Hold(claim))
+        if not ack.done:  # until the owner answers, our other requests must not count on the room
+            self._lsdb.expect(claim.arcs, claim.rate_bps)
+            ack.then(lambda _: self._lsdb.expect(claim.arcs, -claim.rate_bps))
+        return ack
+
+    def _ask(self, owner: int, question: Question) -> Future[Ack | None]:
+        return self._node.ask(owner, question, Ack, OWNER_TIMEOUT_S)
+
+    def _tell(self, booking: Booking, question: Question) -> dict[int, Future[Ack | None]]:
+        return {owner: self._ask(owner, question) for owner in booking.owners}
+
+    async def _undo(self, booking: Booking) -> None:
+        """An owner that misses this drops the claim at its next audit."""
+        self.claims.remove(booking.claim)
+        self._leave(booking.route, len(booking.labels))
+        await _gather(self._tell(booking, Release(booking.claim)))
+
+    def _leave(self, route: Route, joined: int) -> None:
+        for path, detours in _lsps_of(route)[:joined]:
+            self.lsps.leave(path, detours)
+
+
+def _lsps_of(route: Route) -> list[tuple[Path, tuple[Path, ...]]]:
+    """Its path with the detours that protect it, then each detour as a plain LSP."""
+    return [(route.path, route.detours), *((detour, ()) for detour in route.detours)]
+
+
+def away(area: int) -> str:
+    return f"{broker_name(area)} is not answering, and the path needs its links"
+
+
+async def _gather(acks: dict[int, Future[Ack | None]]) -> tuple[str | None, bool]:
+    """Waits for every owner. Returns an error if there was one, and whether any was silent."""
+    error, silent = None, False
+    for owner, future in acks.items():
+        if (ack := await future) is None:
+            error, silent = away(owner), True
+        else:
+            error = error or ack.error
+    return error, silent

@@ -1,0 +1,1 @@
+"""Learns the topology of a network that someone else started."""

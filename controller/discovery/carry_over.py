@@ -1,0 +1,71 @@
+"""Fits the records of a lone broker to a network that has changed under them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from controller.brokers.effects import Write
+from controller.brokers.links.ledger import Ledger
+from controller.brokers.records import Booking, Claim, Record, Reservation
+from controller.pipeline.label_allocation import METERS
+from topologies.model import Arc, Topology
+
+
+def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
+    """A reservation ends if one of its hosts has gone. If only its path has, it seeks another."""
+    claims = [record for record in records if isinstance(record, Claim)]
+    lost = _without_room(claims, topology)
+    claimed: dict[int, set[Arc]] = defaultdict(set)
+    for claim in claims:
+        claimed[claim.terms.key].update(claim.arcs)
+    hosts, writes = {host.name: host for host in topology.hosts}, []
+    meters: dict[str, set[int]] = defaultdict(set)
+    reservations = [record for record in records if isinstance(record, Reservation)]
+
+    def has_left_its_switch(held: Reservation) -> bool:
+        src = hosts.get(held.request.src)
+        return not (src and held.placement and held.placement.route.path[0] == src.switch)
+
+    for held in sorted(reservations, key=has_left_its_switch):  # those that stay keep their meters
+        src, dst = hosts.get(held.request.src), hosts.get(held.request.dst)
+        if not src or not dst:
+            lost.add(held.id)
+            writes.append(Write(held, keep=False))
+            continue
+        access = {(src.name, src.switch): src, (dst.switch, dst.name): dst}
+        unclaimed = any(h.capacity_bps and a not in claimed[held.id] for a, h in access.items())
+        paths = [
+            placement.route.path for placement in (held.placement, *held.retiring) if placement
+        ]
+        moved = any((path[0], path[-1]) != (src.switch, dst.switch) for path in paths)
+        used, meter = meters[src.switch], held.meter
+        if meter in used:
+            meter = next(number for number in reversed(METERS) if number not in used)
+        used.add(meter)
+        if meter != held.meter or (paths and (held.id in lost or unclaimed or moved)):
+            lost.add(held.id)
+            writes.append(Write(replace(held, meter=meter, placement=None, retiring=())))
+    gone = {claim.id for claim in claims if claim.terms.key in lost}
+    # In this order, as a crash may leave only the first few on disk.
+    writes += [Write(r, keep=False) for r in records if isinstance(r, Booking) and r.claim in gone]
+    return writes + [Write(claim, keep=False) for claim in claims if claim.id in gone]
+
+
+def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
+    """The keys of the flows on links that have gone, or that have shrunk below their load.
+
+    Where the flows that have started still fit, only the bookings ahead give way.
+    """
+    room = {a: topology.reservable_bps(k) for k in topology.limited_links for a in k.arcs}
+    arcs = {arc for claim in claims for arc in claim.arcs}
+    ledger = Ledger({arc: room.get(arc, -1) for arc in arcs})
+    for claim in claims:
+        ledger.restore(claim)
+    full_now = {arc for arc in arcs if ledger.booked_bps[arc] > ledger.reservable_bps[arc]}
+    full_ever = full_now | {arc for arc in arcs if ledger.available_bps(arc, 0.0) < 0}
+    return {
+        claim.terms.key
+        for claim in claims
+        if not (full_ever if claim.terms.start_s else full_now).isdisjoint(claim.arcs)
+    }

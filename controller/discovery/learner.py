@@ -1,0 +1,159 @@
+"""Learns a network that someone else started, and hands on its topology whenever that changes."""
+
+import logging
+import os
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn, Protocol
+
+import msgspec
+
+from controller.brokers.settings import Settings
+from controller.discovery.port_map import FORMAT_VERSION, PortId, PortMap, Station
+from controller.discovery.prober import Prober
+from controller.net.sockets import background
+from controller.stores import StoreError
+from topologies.errors import InputError, LabError
+from topologies.model import Topology
+from topologies.ports.setup import PortSetup
+from topologies.queues import check_rates
+
+_TICK_S = 0.2
+_LOOK_S = 3.0
+_BACKLOG = 20_000
+
+log = logging.getLogger(__name__)
+
+
+class _Agent(Protocol):
+    topology: Topology
+    drift: Counter[int]
+
+    def run(self) -> NoReturn: ...
+
+
+class Learner:
+    """Without `port_setup`, queues are someone else's job and hosts are learnt by ARP alone."""
+
+    def __init__(
+        self,
+        folder: Path,
+        settings: Settings,
+        given: Topology | None,
+        default_bps: int,
+        port_setup: PortSetup | None,
+    ) -> None:
+        self._file = folder / "cabling.json"
+        self._settings = settings
+        self._capacities = given, default_bps
+        self._port_setup = port_setup
+        self._port_map = _load(self._file)
+        self._inbox: deque[Callable[[], None]] = deque(maxlen=_BACKLOG)
+        self._busy = threading.Lock()
+        self._refused: Topology | None = None
+        self.prober, self.post = Prober(self._port_map), self._inbox.append
+        self.topology = self._port_map.topology(*self._capacities)
+        for end, jack in self._port_map.jacks():  # after a crash, only the file knows these
+            port = port_setup.bridges.get(end.dpid, {}).get(end.port) if port_setup else None
+            if port_setup and port and jack.shaping:
+                port_setup.shaping.setdefault(port.name, jack.shaping)
+
+    def run(self, agent: _Agent, changed: Callable[[Topology], None]) -> NoReturn:
+        """Needs a thread of its own, as it waits for Open vSwitch."""
+        if self._port_setup:
+            background(agent.run)
+        look_due, last = 0.0, (self.topology, set[int]())
+        while True:
+            time.sleep(_TICK_S)
+            with self._busy:
+                self.prober.tick(now := time.monotonic())
+                for _ in range(len(self._inbox)):
+                    self._inbox.popleft()()
+                seen = self._port_map.topology(*self._capacities), self.prober.connected_dpids
+                if seen != last:  # one change seldom comes alone, so wait for a tick without any
+                    last, look_due = seen, 0.0
+                elif now >= look_due:
+                    try:
+                        self._catch_up(agent, changed)
+                    except (LabError, OSError) as error:  # as when Mininet is ending
+                        log.warning("%s", error)
+                    look_due = time.monotonic() + _LOOK_S
+
+    def close(self) -> None:
+        self._busy.acquire()  # for good
+        if self._port_setup:
+            self._port_setup.close()
+
+    def _catch_up(self, agent: _Agent, changed: Callable[[Topology], None]) -> None:
+        if self._port_setup:
+            self._look(self._port_setup)
+        topology = self._port_map.topology(*self._capacities)
+        try:
+            self._settings.check(topology)
+            if self._port_setup:
+                check_rates(topology)
+        except InputError as error:
+            if topology != self._refused:
+                log.warning("keeping to the network as it was: %s", error)
+            self._refused, topology = topology, self.topology
+        if is_new := topology != self.topology:
+            _save(self._file, self._port_map)
+        if self._port_setup:  # first, so that nothing is admitted onto a port without queues
+            agent.drift += self._port_setup.fit(topology, self._settings.queued_ports(topology))
+        if is_new:
+            sizes = map(len, (topology.switches, topology.links, topology.hosts))
+            log.info("switches: %d, links: %d, hosts: %d", *sizes)
+            for note in topology.notes:
+                if note not in self.topology.notes:
+                    log.info("%s", note)
+            self.topology = agent.topology = topology
+            changed(topology)
+
+    def _look(self, port_setup: PortSetup) -> None:
+        port_setup.look()
+        port_map = self._port_map
+        for dpid in (
+            port_map.switches.keys() - port_setup.bridges.keys() - self.prober.connected_dpids
+        ):
+            if port_map.switches[dpid].local:
+                del port_map.switches[dpid]
+        for dpid in port_map.switches.keys() & port_setup.bridges.keys():
+            port_map.switches[dpid].local = True
+            for number, port in port_setup.bridges[dpid].items():
+                end = PortId(dpid, number)
+                port_map.jack(end).shaping = port_setup.shaping.get(port.name)
+                if host := port_setup.neighbours.get(port.name):
+                    port_map.seen(end, Station(host.ip, host.mac, host.name))
+
+
+class _Outline(msgspec.Struct):
+    version: int
+
+
+def _load(file: Path) -> PortMap:
+    """Beside a store it must be there: an empty network would end every reservation."""
+    try:
+        if not file.exists() and not any(file.parent.glob("*.sqlite")):
+            _save(file, PortMap())
+        text = file.read_bytes()
+        if (version := msgspec.json.decode(text, type=_Outline).version) != FORMAT_VERSION:
+            raise ValueError(f"its format is version {version}, not {FORMAT_VERSION}")
+        port_map = msgspec.json.decode(text, type=PortMap)
+        port_map.topology(None, 1)  # which reads the hosts' addresses
+    except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
+        why = getattr(error, "strerror", error)
+        raise StoreError(
+            f"{file}: cannot be used: {why}. Restore it, or give another --store"
+        ) from None
+    return port_map
+
+
+def _save(file: Path, port_map: PortMap) -> None:
+    with (draft := file.with_suffix(".new")).open("wb") as stream:
+        stream.write(msgspec.json.encode(port_map))
+        stream.flush()
+        os.fsync(stream.fileno())
+    draft.rename(file)

@@ -1,0 +1,1 @@
+"""Sockets, TLS, and the connections between brokers and agents."""

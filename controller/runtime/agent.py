@@ -1,0 +1,122 @@
+"""The telemetry agent: reads the queues of the switches on this machine, and tells their brokers.
+
+A lab starts it as `python -m controller.runtime.agent CONFIG`. There it also repairs the queues.
+"""
+
+import signal
+import socket
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
+from functools import cache
+from pathlib import Path
+from typing import NoReturn
+
+import msgspec
+
+from controller.brokers.links.telemetry import INTERVAL_S, TELEMETRY_VERSION, Readings
+from controller.net.datagrams import encode_readings
+from controller.net.sockets import Address, background
+from controller.runtime.deployment import Deployment
+from topologies.errors import LabError
+from topologies.lab.spec import LAB_QUEUES
+from topologies.model import Arc, Topology
+from topologies.ports.bridges import local_arcs, read_bridges
+from topologies.ports.counters import Qdiscs
+from topologies.ports.reconciler import QueueReconciler
+from topologies.ports.setup import PortSetup
+from topologies.queues import Port, QueueStats
+
+_PORTS_PER_DATAGRAM = 100
+_RESCAN_S = 5.0
+_CHECK_S = 5.0
+
+
+class TelemetryAgent:
+    def __init__(
+        self, topology: Topology, brokers: Mapping[int, Sequence[Address]], token: str | None
+    ) -> None:
+        self.topology = topology
+        self.drift: Counter[int] = Counter()
+        """Queue entries that were put right, by interface index."""
+        self._brokers = brokers
+        self._token = token
+        self._socket_of = cache(lambda family: socket.socket(family, socket.SOCK_DGRAM))
+
+    def keep(self, repair: Callable[[], Counter[int]]) -> NoReturn:
+        """A repair waits for Open vSwitch, so this needs a thread of its own."""
+        while True:
+            time.sleep(_CHECK_S)
+            try:
+                self.drift += repair()
+            except (LabError, OSError) as error:
+                print(f"cannot keep the queues: {error}", file=sys.stderr)
+
+    def run_with(self, port_setup: PortSetup, ports: Sequence[Port]) -> NoReturn:
+        """Also sets up the queues, and takes them away when it is ended."""
+
+        def refit() -> Counter[int]:
+            port_setup.look()
+            return port_setup.fit(self.topology, ports)
+
+        for ending in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(ending) is not signal.SIG_IGN:
+                signal.signal(ending, lambda *_: sys.exit(0))
+        with closing(port_setup):
+            refit()
+            background(self.run)
+            self.keep(refit)
+
+    def run(self) -> NoReturn:
+        qdiscs, arcs = Qdiscs(), dict[int, tuple[Arc, int]]()
+        scanned, known, scan_due = None, set[int](), 0.0
+        while True:
+            now, ports, topology = time.monotonic(), qdiscs.read(), self.topology
+            if topology is not scanned or (not ports.keys() <= known and now > scan_due):
+                scanned, scan_due = topology, now + _RESCAN_S
+                with suppress(LabError):  # Open vSwitch is away, and is asked again
+                    arcs, known = _scan(topology), set(ports)
+            by_area: dict[int, list[tuple[Arc, dict[int, QueueStats]]]] = defaultdict(list)
+            for index, (arc, area) in arcs.items():
+                if index in ports:
+                    by_area[area].append((arc, ports[index]))
+            repaired = {arcs[i][0]: total for i, total in self.drift.copy().items() if i in arcs}
+            for area, owned in by_area.items():
+                for start in range(0, len(owned), _PORTS_PER_DATAGRAM):
+                    some = owned[start : start + _PORTS_PER_DATAGRAM]
+                    totals = tuple((arc, repaired[arc]) for arc, _ in some if arc in repaired)
+                    self._send(area, Readings(TELEMETRY_VERSION, now, some, totals))
+            time.sleep(max(INTERVAL_S / 2, now + INTERVAL_S - time.monotonic()))
+
+    def _send(self, area: int, readings: Readings) -> None:
+        for address in self._brokers.get(area, ()):
+            with suppress(OSError):  # a broker that hears nothing knows that it is out of date
+                sock = self._socket_of(socket.AF_INET6 if ":" in address[0] else socket.AF_INET)
+                sock.sendto(encode_readings(readings, self._token), address)
+
+
+def _scan(topology: Topology) -> dict[int, tuple[Arc, int]]:
+    """Each link that starts on this machine and its owner, by interface index."""
+    owner = {arc: link.area for link in topology.limited_links for arc in link.arcs}
+    local = local_arcs(topology, read_bridges())
+    return {port.ifindex: (arc, owner[arc]) for arc, port in local.items() if arc in owner}
+
+
+def main(config: str) -> None:
+    plan = msgspec.json.decode(Path(config).read_bytes(), type=Deployment)
+    reconciler = msgspec.json.decode(LAB_QUEUES.read_bytes(), type=QueueReconciler)
+    agent = TelemetryAgent(plan.topology, plan.peers, plan.access.token)
+
+    def repair() -> Counter[int]:
+        if drift := reconciler.repair():
+            print(f"queue entries put right: {dict(drift)}", file=sys.stderr)
+        return Counter({socket.if_nametoindex(name): count for name, count in drift.items()})
+
+    background(agent.keep, repair)
+    agent.run()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,117 @@
+"""A broker's process: it takes its ports, waits to be elected, and runs until it fails."""
+
+import fcntl
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NoReturn
+
+from os_ken.lib import hub
+
+from controller.api.server import serve_api
+from controller.apps.broker_app import start_openflow
+from controller.discovery.learner import Learner
+from controller.net.sockets import Address, background, bind, format_address, start_listening
+from controller.runtime.agent import TelemetryAgent
+from controller.runtime.deployment import Deployment
+from controller.runtime.service import Service
+from controller.stores import DeposedError, Store, StoreError
+from controller.stores.sqlite import SqliteStore
+from topologies.errors import InputError, QoslabError
+
+log = logging.getLogger("controller")
+
+
+def run_broker(
+    plan: Deployment, area: int, listen: Address, api: socket.socket, learner: Learner | None = None
+) -> NoReturn:
+    """`listen` is where the other brokers and the agents reach this one."""
+    peers, readings = bind(listen), bind(listen, socket.SOCK_DGRAM)
+    tls = plan.switch_credentials.context(server_side=True) if plan.switch_credentials else None
+    app = start_openflow(bind(plan.openflow[area]), tls, plan.apps)
+    with ExitStack() as ending:
+        store = _open_store(plan, area, ending)
+        try:
+            service = Service(plan, area, store)
+        except (InputError, LookupError, ValueError) as error:
+            raise StoreError(
+                f"{plan.store}: cannot be used: the records of area {area} do not fit the network "
+                f"({error!r}). Restore it, or give another --store"
+            ) from None
+        start_listening(api)
+        serve_api(service, api, plan.access)
+        log.info(
+            "leading area %d in epoch %d on the %s hub: the API is at http://%s",
+            *(area, store.epoch, getattr(hub, "HUB_TYPE", "native")),
+            format_address(api.getsockname()),
+        )
+        if learner:
+            ending.callback(learner.close)
+            app.attach(learner.prober, learner.post)
+            agent = TelemetryAgent(plan.topology, {area: [listen]}, plan.access.token)
+            background(service.depend_on, partial(learner.run, agent, service.change))
+        _collect_garbage_rarely()
+        service.run(app, peers, readings)
+
+
+def _collect_garbage_rarely() -> None:
+    """Records hold no cycles, and a batch keeps thousands of tasks alive that soon end anyway."""
+    gc.freeze()
+    gc.set_threshold(50_000, 3, 3)
+
+
+def _open_store(plan: Deployment, area: int, ending: ExitStack) -> Store:
+    identity = f"{plan.network}/{area}"
+    if "://" not in plan.store:
+        path = Path(plan.store, f"broker-{area}.sqlite")
+        ending.enter_context(_alone_with(path))
+        return ending.enter_context(closing(SqliteStore(path, identity)))
+    from controller.stores.etcd import EtcdStore  # its client is slow to import
+
+    return ending.enter_context(closing(EtcdStore(plan.store, area, identity, plan.credentials)))
+
+
+@contextmanager
+def _alone_with(path: Path) -> Iterator[None]:
+    """Two brokers with one file would each give out all of every link."""
+    with ExitStack() as holding:
+        try:
+            lock = holding.enter_context(path.with_suffix(".lock").open("a"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StoreError(
+                f"{path}: another broker is using it: give another --store, or etcd for a standby"
+            ) from None
+        except OSError as error:
+            raise StoreError(f"{path.parent}: cannot be written: {error.strerror}") from None
+        yield
+
+
+def run_to_the_end(run: Callable[[], object]) -> NoReturn:
+    """A deposed broker starts again, as a standby with nothing in memory."""
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    log.setLevel(logging.INFO)
+    for ending in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(ending) is not signal.SIG_IGN:
+            signal.signal(ending, signal.default_int_handler)
+    code = 1
+    try:
+        run()
+    except KeyboardInterrupt:
+        code = 0
+    except DeposedError as error:
+        log.warning("no longer leading: %s", error)
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+    except QoslabError as error:
+        log.critical("%s", error)
+        code = 2 if isinstance(error, InputError) else 1
+    except BaseException:
+        log.critical("the broker has stopped", exc_info=True)
+    os._exit(code)  # os-ken's threads cannot be stopped, and would keep the process alive

@@ -1,0 +1,149 @@
+"""Learning a network, and what becomes of reservations when it changes."""
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from controller.brokers.records import State
+from controller.discovery.carry_over import carry_over
+from controller.discovery.port_map import PortId, PortMap, Station
+from tests.support.cluster import Cluster, M
+from topologies.model import Link, Topology
+from topologies.queues import Shaping
+
+
+def plug(cabling, a, b):
+    cabling.heard(PortId(*a), PortId(*b))
+    cabling.heard(PortId(*b), PortId(*a))
+
+
+@pytest.fixture
+def triangle():
+    cabling = PortMap()
+    for n in (1, 2, 3):
+        cabling.add_switch(n, f"s{n}")
+        cabling.seen(PortId(n, 9), Station(f"10.0.0.{n}", f"02:00:00:00:00:0{n}", f"h{n}"))
+    for a, b in ((1, 2), (2, 3), (3, 1)):
+        plug(cabling, (a, b), (b, a))
+    return cabling
+
+
+def learnt(cabling, given=None):
+    return cabling.topology(given, 10 * M)
+
+
+def test_ports_are_as_found_and_a_file_outranks_tclink_and_that_the_default(triangle):
+    triangle.jack(PortId(2, 1)).shaping = triangle.jack(PortId(1, 3)).shaping = Shaping(5 * M)
+    given = Topology("file", (), (Link(("s3", "s1"), 2 * M, area=4), Link(("s3", "s7"), M)), ())
+    found = learnt(msgspec.json.decode(msgspec.json.encode(triangle), type=PortMap), given)
+    assert [link.capacity_bps for link in found.links] == [5 * M, 2 * M, 10 * M]
+    assert (found.ports["s2"], found.areas) == ({"h2": 9, "s1": 1, "s3": 3}, (0,))
+    assert "not found: s3 - s7" in found.notes[-1]
+
+
+def test_a_host_can_neither_make_a_link_nor_take_a_known_hosts_address(triangle):
+    before = learnt(triangle)
+    triangle.heard(PortId(2, 1), PortId(3, 9))
+    triangle.seen(PortId(3, 8), Station("10.0.0.1", "02:00:00:00:00:99"))
+    assert learnt(triangle) == before
+
+
+def test_a_second_cable_is_named_and_a_moved_one_takes_the_old_ones_place(triangle):
+    plug(triangle, (1, 7), (2, 7))
+    assert "port 7 of s1 is a second way to s2" in learnt(triangle).notes[0]
+    triangle.add_switch(4, "s1")
+    plug(triangle, (3, 1), (4, 1))
+    ends = [link.ends for link in learnt(triangle).links]
+    assert ends == [("s1", "s2"), ("s2", "s3"), ("s3", "dpid-4")]
+
+
+def changed(cluster, topology, writes_done=None):
+    """The cluster after a restart on another topology."""
+    after, disk = Cluster(topology), cluster.disks[0]
+    for stop in (writes_done, None):
+        for write in carry_over(list(disk.values()), topology)[:stop]:
+            key = type(write.record).__name__, write.record.id
+            disk.update({key: write.record}) if write.keep else disk.pop(key)
+    after.crash(0)
+    after.disks[0] = disk
+    after.start(0)
+    after.pass_time(3)
+    after.check()
+    return after
+
+
+@pytest.mark.parametrize("writes_done", range(4))
+@pytest.mark.parametrize("change", ["cut", "shrunk"])
+def test_a_flow_whose_link_has_changed_finds_another_path(triangle, change, writes_done):
+    cluster = Cluster(old := learnt(triangle))
+    cluster.reserve("h1", "h2", 4 * M)
+    untouched = cluster.reserve("h3", "h2", M)
+    first = (replace(old.links[0], capacity_bps=M),) if change == "shrunk" else ()
+    after = changed(cluster, replace(old, links=first + old.links[1:]), writes_done)
+    moved, kept = after.listed()
+    assert (moved.path, moved.state, kept) == (("s1", "s3", "s2"), State.ACTIVE, untouched)
+    for decision in (moved, kept):
+        after.release(decision)
+    after.quieten()
+    assert after.leftovers() == {}
+
+
+def test_a_flow_follows_its_host_and_ends_with_it(triangle):
+    cluster = Cluster(learnt(triangle))
+    for src, dst in (("h1", "h2"), ("h3", "h2"), ("h2", "h1")):
+        cluster.reserve(src, dst, M)
+    triangle.seen(PortId(3, 8), Station("10.0.0.1", "02:00:00:00:00:01", "h1"))
+    cluster = changed(cluster, learnt(triangle))
+    assert [(d.path[0], d.path[-1]) for d in cluster.listed()] == [
+        ("s3", "s2"),
+        ("s3", "s2"),
+        ("s2", "s3"),
+    ]
+    assert (
+        len(
+            {
+                entry.reservation.meter
+                for entry in list(cluster.brokers[0].home.entries.values())[:2]
+            }
+        )
+        == 2
+    )
+    del triangle.switches[2]
+    assert changed(cluster, learnt(triangle)).leftovers() == {}
+
+
+def test_a_flow_that_follows_its_host_disturbs_none_that_was_there(triangle):
+    cluster = Cluster(learnt(triangle))
+    cluster.reserve("h1", "h2", 8 * M)
+    there = cluster.reserve("h3", "h2", 8 * M)
+    triangle.seen(PortId(3, 8), Station("10.0.0.1", "02:00:00:00:00:01", "h1"))
+    assert there in changed(cluster, learnt(triangle)).listed()
+
+
+def test_bookings_ahead_leave_a_link_that_has_shrunk_and_running_flows_stay(triangle):
+    cluster = Cluster(old := learnt(triangle))
+    running = cluster.reserve("h1", "h2", 3 * M)
+    assert cluster.reserve("h1", "h2", 3 * M, start_in_s=100).path == running.path
+    shrunk = replace(old.links[0], capacity_bps=5 * M)
+    kept, ahead = changed(cluster, replace(old, links=(shrunk, *old.links[1:]))).listed()
+    assert (kept, ahead.path, ahead.state) == (running, ("s1", "s3", "s2"), State.SCHEDULED)
+
+
+def test_a_host_that_echoes_a_probe_stays_a_host(triangle):
+    before = learnt(triangle)
+    triangle.heard(PortId(3, 9), PortId(3, 9))
+    assert learnt(triangle) == before
+
+
+def test_a_port_that_was_made_anew_is_learnt_anew(triangle):
+    triangle.seen(PortId(1, 8), Station("10.0.0.8", "02:00:00:00:00:08"))
+    before = learnt(triangle)
+
+    def find_ports(mac):
+        for port in (2, 8, 9):
+            triangle.found(PortId(1, port), mac)
+        return learnt(triangle)
+
+    assert find_ports("02:00:00:00:01:01") == find_ports("02:00:00:00:01:01") == before
+    after = find_ports("02:00:00:00:01:02")
+    assert (after.ports["s1"], len(after.links)) == ({"h1": 9, "s3": 3}, 2)

@@ -1,0 +1,35 @@
+"""What setting up ports does and says, with a machine that is only described."""
+
+from collections import Counter
+from unittest.mock import Mock
+
+import pytest
+
+from controller.brokers.settings import Settings
+from topologies.model import Link, Topology
+from topologies.ports import setup as port_setup
+from topologies.ports.bridges import Interface
+from topologies.queues import CORE_MTU
+
+CHAIN = Topology("chain", ("A", "B", "C"), (Link(("A", "B"), 10**6), Link(("B", "C"), 10**6)), ())
+
+
+@pytest.fixture
+def said(monkeypatch):
+    """On a machine with B alone, whose port to C has no device."""
+    for name in ("tools", "tclink", "QosRows", "find_neighbours", "read_bridges"):
+        monkeypatch.setattr(port_setup, name, Mock())
+    port_setup.read_bridges.return_value = {2: {1: Interface("b-eth1", 7, 1500, False)}}
+    port_setup.tclink.read_shaping.return_value = {}
+    monkeypatch.setattr(port_setup.QueueReconciler, "check", lambda _: Counter())
+    lines = []
+    port_setup.PortSetup(lines.append).fit(CHAIN, Settings().queued_ports(CHAIN))
+    return lines
+
+
+def test_links_get_room_for_a_label_on_a_machine_without_hosts(said):
+    assert f"the MTU of b-eth1 had no room for a label: raised to {CORE_MTU}" in said
+
+
+def test_a_port_that_can_have_no_queues_is_named(said):
+    assert any(line.endswith("nothing is guaranteed on B -> C") for line in said)

@@ -1,0 +1,110 @@
+"""Open vSwitch's QoS and Queue rows. Ports of one shape share theirs."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from topologies.queues import PortQueues, Queue
+from topologies.system import tools
+
+_MARK = "qoslab"
+_COLUMNS = {
+    "Interface": "name,ifindex,mtu",
+    "Port": "name,qos",
+    "QoS": "_uuid,external_ids,type,other_config,queues",
+    "Queue": "_uuid,external_ids,other_config,dscp",
+}
+
+
+class QosRows:
+    """The database at one moment, read by one process."""
+
+    def __init__(self) -> None:
+        lists = [f"--columns={columns} list {table}" for table, columns in _COLUMNS.items()]
+        interfaces, ports, qos, queues = (
+            [[_plain(cell) for cell in row] for row in json.loads(listing)["data"]]
+            for listing in _vsctl(lists).splitlines()
+        )
+        self.devices: dict[str, tuple[int, int]] = {
+            name: (index, mtu) for name, index, mtu in interfaces if index and mtu
+        }
+        """The index and MTU of each interface that exists."""
+        self._qos_of: dict[str, str | None] = dict(ports)
+        self._ours = {uuid for uuid, ids, *_ in qos + queues if _MARK in ids}
+        self._queues = {uuid: (config, dscp) for uuid, _, config, dscp in queues}
+        self._members = {uuid: set(members.values()) for uuid, *_, members in qos}
+        self._settings = {
+            uuid: (kind, config, {n: self._queues[queue] for n, queue in members.items()})
+            for uuid, _, kind, config, members in qos
+            if uuid in self._ours
+        }
+
+    def has(self, interface: str) -> bool:
+        return interface in self._qos_of and interface in self.devices
+
+    def is_shaped(self, interface: str) -> bool:
+        return self._qos_of[interface] is not None
+
+    def is_ours(self, interface: str) -> bool:
+        return self._qos_of.get(interface) in self._ours
+
+    def is_right(self, interface: str, port: PortQueues) -> bool:
+        return self._settings.get(self._qos_of[interface] or "") == _settings(port)
+
+    def assign(self, ports: Mapping[str, PortQueues | None], discard: bool = False) -> None:
+        """One transaction, which also destroys our rows that it leaves unused: nothing else would.
+
+        With `discard`, the same goes for the rows that it displaces, whoever made them.
+        """
+        commands: list[str] = []
+        rows: dict[PortQueues | None, str] = {None: "[]"}
+        for interface, port in ports.items():
+            if port and port not in rows:
+                wanted, new = _settings(port), f"@s{len(rows)}"
+                rows[port] = next((u for u, has in self._settings.items() if has == wanted), new)
+                if rows[port] == new:
+                    commands += _create(new, port)
+            commands.append(f"set Port {interface} qos={rows[port]}")
+        displaced = {self._qos_of[interface] for interface in ports if discard}
+        used = {qos for name, qos in self._qos_of.items() if name not in ports} | {*rows.values()}
+        unused = (self._members.keys() & (self._ours | displaced)) - used
+        loose = self._queues.keys() & self._ours.union(*(self._members[qos] for qos in unused))
+        loose = loose.difference(*(self._members[qos] for qos in self._members.keys() - unused))
+        commands += [f"destroy QoS {uuid}" for uuid in unused]
+        commands += [f"destroy Queue {uuid}" for uuid in loose]
+        if commands:
+            _vsctl(commands)
+
+
+def _vsctl(commands: list[str]) -> str:
+    words = (word for command in commands for word in f"-- {command}".split())
+    return tools.run("ovs-vsctl", "--timeout=120", "--format=json", *words)
+
+
+def _plain(cell: Any) -> Any:
+    """No column read here holds a set of more than one, and OVSDB writes that as its member."""
+    if not isinstance(cell, list):
+        return cell
+    kind, value = cell
+    return {key: _plain(item) for key, item in value} if kind == "map" else value or None
+
+
+def _config(queue: Queue) -> dict[str, str]:
+    config = {"min-rate": queue.min_bps, "max-rate": queue.max_bps, "priority": queue.priority}
+    return {key: str(value) for key, value in config.items()}
+
+
+def _settings(port: PortQueues) -> object:
+    queues = {queue.number: (_config(queue), None) for queue in port.queues}
+    return "linux-htb", {"max-rate": str(port.rate_bps)}, queues
+
+
+def _create(qos: str, port: PortQueues) -> Iterator[str]:
+    mark = f"external_ids:{_MARK}=true"
+    for queue in port.queues:
+        config = " ".join(f"other_config:{key}={value}" for key, value in _config(queue).items())
+        name = f"external_ids:name={queue.name}"
+        yield f"--id={qos}q{queue.number} create Queue {mark} {name} {config}"
+    queues = " ".join(f"queues:{queue.number}={qos}q{queue.number}" for queue in port.queues)
+    rate = f"other_config:max-rate={port.rate_bps}"
+    yield f"--id={qos} create QoS {mark} type=linux-htb {rate} {queues}"

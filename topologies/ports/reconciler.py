@@ -1,0 +1,83 @@
+"""Builds the queues of this machine's switch ports, keeps them as built, and removes them."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from topologies.errors import LabError
+from topologies.ports import htb
+from topologies.ports.netlink import read_trees
+from topologies.ports.ovsdb import QosRows
+from topologies.queues import PortQueues
+from topologies.system import tools
+
+
+@dataclass(frozen=True)
+class QueueReconciler:
+    """Holds no state, so one process can build and another repair."""
+
+    ports: Mapping[str, PortQueues]
+    """By interface name."""
+    to_hosts: set[str]
+
+    def build(self) -> None:
+        """Takes the place of any queues that the ports have."""
+        self._rebuild(self.ports, QosRows())
+
+    def check(self) -> Counter[str]:
+        """How many rows, qdiscs, classes and filters are wrong on each port. Runs one process."""
+        rows = QosRows()
+        return Counter(self._wrong_rows(rows)) + self._wrong_trees(rows)
+
+    def repair(self) -> Counter[str]:
+        """Returns what `check` found. A port that is not there is left for when it is."""
+        # A reading is not atomic, and one that meets a change can show a fault that is none.
+        if not (drift := self.check()) or not (drift := drift & self.check()):
+            return drift
+        rows = QosRows()
+        # Open vSwitch mends a tree in place when its row changes, which loses no packet.
+        rows.assign({name: self.ports[name] for name in self._wrong_rows(rows)}, discard=True)
+        if broken := self._wrong_trees(rows := QosRows()).keys() & drift.keys():
+            self._rebuild(broken, rows)
+        return drift
+
+    def remove(self) -> None:
+        rows = QosRows()
+        rows.assign(dict.fromkeys(filter(rows.is_ours, self.ports)))
+
+    def _wrong_rows(self, rows: QosRows) -> list[str]:
+        return [n for n, port in self.ports.items() if rows.has(n) and not rows.is_right(n, port)]
+
+    def _wrong_trees(self, rows: QosRows) -> Counter[str]:
+        devices = {name: rows.devices[name] for name in self.ports if rows.has(name)}
+        trees, wrong = read_trees(dict(devices.values())), Counter[str]()
+        for name, (index, mtu) in devices.items():
+            wrong[name] = htb.faults(trees[index], self.ports[name], name in self.to_hosts, mtu)
+        return +wrong
+
+    def _rebuild(self, names: Collection[str], rows: QosRows) -> None:
+        if missing := [name for name in names if not rows.has(name)]:
+            raise LabError(f"cannot build queues on {', '.join(missing)}: no such switch port")
+        # Open vSwitch remembers the tree that it made, until a port is without a row.
+        if shaped := list(filter(rows.is_shaped, names)):
+            rows.assign(dict.fromkeys(shaped))
+            rows = QosRows()
+        with suppress(LabError):  # most have no root left to delete
+            _tc(f"qdisc del dev {name} root" for name in names)
+        rows.assign({name: self.ports[name] for name in names})
+        try:
+            _tc(
+                command
+                for name in names
+                for command in htb.completion(name, self.ports[name], name in self.to_hosts)
+            )
+        except LabError as error:
+            raise LabError(
+                f"cannot build the queues, which need the kernel's sch_htb and cls_u32: "
+                f"install your kernel's extra modules ({error})"
+            ) from None
+
+
+def _tc(commands: Iterable[str]) -> None:
+    tools.run("tc", "-force", "-batch", "-", stdin="".join(f"{line}\n" for line in commands))

@@ -1,0 +1,156 @@
+"""Makes switches that someone else started fit to keep a guarantee, and takes our queues away."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from topologies.errors import LabError
+from topologies.model import Arc, Topology
+from topologies.ports import tclink
+from topologies.ports.bridges import Bridges, Interface, local_arcs, read_bridges
+from topologies.ports.neighbours import Neighbour, find_neighbours
+from topologies.ports.ovsdb import QosRows
+from topologies.ports.reconciler import QueueReconciler
+from topologies.ports.socket_buffers import widen_buffers
+from topologies.queues import CORE_MTU, Port, Shaping
+from topologies.system import tools
+
+_LABEL_BYTES = 4
+_USUAL_MTU = 1500
+
+
+class PortSetup:
+    """`say` is told of each thing that is put right, and of each that cannot be."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        tools.require_root("setting up queues")
+        self._say = say
+        self._said: set[str] = set()
+        self._reconciler = QueueReconciler({}, set())
+        self._without_offload: set[Neighbour] = set()
+        self.bridges: Bridges = {}
+        self.neighbours: dict[str, Neighbour] = {}
+        self.shaping: dict[str, Shaping] = {}
+        """What each port had before it got our queues."""
+        self.look()
+
+    def look(self) -> None:
+        self.bridges = read_bridges()
+        ports = {port.name: port for bridge in self.bridges.values() for port in bridge.values()}
+        self.neighbours = find_neighbours(ports)
+        ours = QosRows().is_ours
+        kept = {name: shaping for name, shaping in self.shaping.items() if ours(name)}
+        self.shaping = kept | tclink.read_shaping(ports.values())
+
+    def fit(self, topology: Topology, ports: Iterable[Port]) -> Counter[int]:
+        """Does only what is lacking. Returns the drift in queues that it had built, by index."""
+        local = local_arcs(topology, self.bridges)
+        if away := [s for s, dpid in topology.dpids.items() if dpid not in self.bridges]:
+            self._once(f"not in this machine's Open vSwitch, so without queues: {_some(away)}")
+        trunks = {a: port for a, port in local.items() if a[1] in topology.dpids}
+        edges = {a: port for a, port in local.items() if a not in trunks}
+        self._widen_links(trunks.values(), max((p.mtu for p in edges.values()), default=_USUAL_MTU))
+        self._stop_offload({arc: port for arc, port in edges.items() if port.userspace})
+        if any(port.userspace for port in local.values()):
+            self._widen_buffers()
+
+        wanted = {(port.switch, port.towards): port.shape for port in ports}
+        shapes = {local[arc].name: shape for arc, shape in wanted.items() if arc in local}
+        if bare := [f"{a} -> {b}" for a, b in wanted if (a, b) not in local and a not in away]:
+            self._once(
+                f"a port that is missing or a patch port can have no queues, "
+                f"so nothing is guaranteed on {_some(bare)}"
+            )
+        before, to_hosts = self._reconciler.ports, {port.name for port in edges.values()}
+        self._reconciler = QueueReconciler(shapes, to_hosts)
+        self._hand_back(before.keys() - shapes.keys())
+        if not (wrong := self._reconciler.check()):
+            return Counter()
+        if new := [n for n in wrong if before.get(n) != shapes[n] or not QosRows().is_ours(n)]:
+            QueueReconciler({name: shapes[name] for name in new}, to_hosts).build()
+            self._tell_of_queues(new, to_hosts)
+        indexes = {port.name: port.ifindex for port in local.values()}
+        return Counter({indexes[name]: count for name, count in self._reconciler.repair().items()})
+
+    def close(self) -> None:
+        names, self._reconciler = set(self._reconciler.ports), QueueReconciler({}, set())
+        self._hand_back(names, sweep=True)
+
+    def _hand_back(self, names: set[str], sweep: bool = False) -> None:
+        """With `sweep`, also the rows of ports that have gone: Open vSwitch never drops them."""
+        if names or sweep:
+            rows = QosRows()
+            ours = [name for name in names if rows.is_ours(name)]
+            rows.assign(dict.fromkeys(ours))
+            tclink.restore_shaping(
+                {name: self.shaping[name] for name in ours if name in self.shaping}
+            )
+
+    def _tell_of_queues(self, names: list[str], to_hosts: set[str]) -> None:
+        self._say(f"set up the queues of {_some(names)}")
+        if shaped := [name for name in names if name in self.shaping]:
+            self._say(f"TCLink shaping on {_some(shaped)}: our queues take its place until we end")
+        if any(self.shaping[name].delay_ms or self.shaping[name].loss for name in shaped):
+            self._once("TCLink's delay and loss guide routing, but are not emulated meanwhile")
+        if to_hosts.intersection(shaped):
+            self._once(
+                "TCLink also shapes what hosts send, in one queue: "
+                "a host that floods its own link delays its own reserved flows"
+            )
+
+    def _widen_links(self, trunks: Iterable[Interface], hosts_mtu: int) -> None:
+        mtu = max(CORE_MTU, hosts_mtu + _LABEL_BYTES)
+        narrow = [port.name for port in trunks if port.mtu < hosts_mtu + _LABEL_BYTES]
+        raised = [
+            n for n in narrow if tools.succeeds("ip", "link", "set", "dev", n, "mtu", str(mtu))
+        ]
+        if raised:
+            self._say(f"the MTU of {_some(raised)} had no room for a label: raised to {mtu}")
+        if stuck := [name for name in narrow if name not in raised]:
+            self._once(
+                f"the MTU of {_some(stuck)} has no room for a label and cannot be raised: "
+                f"lower the hosts' by {_LABEL_BYTES}"
+            )
+
+    def _stop_offload(self, edges: Mapping[Arc, Interface]) -> None:
+        """The userspace datapath would pass on packets whose checksum was never filled in."""
+        stopped, out_of_reach = [], []
+        for (_, host), port in edges.items():
+            if (neighbour := self.neighbours.get(port.name)) is None:
+                out_of_reach.append(host)
+            elif neighbour not in self._without_offload:
+                self._without_offload.add(neighbour)
+                ethtool = "nsenter", f"--net=/proc/{neighbour.pid}/ns/net", "ethtool"
+                try:
+                    if "tx-checksumming: on" in tools.run(*ethtool, "-k", neighbour.interface):
+                        tools.run(*ethtool, "-K", neighbour.interface, "tx", "off")
+                        stopped.append(host)
+                except LabError:
+                    out_of_reach.append(host)
+        if stopped:
+            self._say(
+                f"checksum offload stalls TCP on this datapath: turned off on {_some(stopped)}"
+            )
+        for host in out_of_reach:
+            self._once(f"if TCP stalls on {host}, run `ethtool -K INTERFACE tx off` there")
+
+    def _widen_buffers(self) -> None:
+        pidfile = Path(os.environ.get("OVS_RUNDIR", "/run/openvswitch"), "ovs-vswitchd.pid")
+        with suppress(OSError, ValueError):
+            widen_buffers(int(pidfile.read_text()))
+            return
+        self._once(
+            "cannot enlarge the userspace datapath's buffers, so a flood can cost reserved flows "
+            "packets: run ovs-vswitchd with --pidfile, on Linux 5.6 or later"
+        )
+
+    def _once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self._say(message)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(sorted(names)[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -1,0 +1,65 @@
+"""A switch port's queues and their counters, as plain values."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from topologies.errors import InputError
+from topologies.model import Topology
+from topologies.units import format_rate
+
+CORE_MTU = 1600
+"""Between switches: room for labels on top of a host's 1,500 bytes."""
+MAX_PORT_BPS = 34 * 10**9
+"""Open vSwitch 3.1 keeps a rate as 32 bits of bytes a second, and wraps just above this."""
+
+
+def check_rates(topology: Topology) -> None:
+    for link in topology.limited_links:
+        if link.capacity_bps > MAX_PORT_BPS:
+            raise InputError(
+                f"link {' - '.join(link.ends)} has {format_rate(link.capacity_bps)}, and Open "
+                f"vSwitch shapes to {format_rate(MAX_PORT_BPS)} at most: scale the network to what "
+                "an emulator can fill, as with --scale 10M"
+            )
+
+
+class Queue(Struct, frozen=True):
+    number: int
+    name: str
+    min_bps: int
+    max_bps: int
+    priority: int
+    limit_packets: int
+    tcs: tuple[int, ...] = ()
+    """MPLS traffic classes that belong here."""
+    dscps: tuple[int, ...] = ()
+    """The same for packets whose label has been popped, on a link to a host."""
+    lldp: bool = False
+
+
+class QueueStats(NamedTuple):
+    sent_bytes: int
+    sent_packets: int
+    drops: int
+    backlog_packets: int
+    backlog_bytes: int
+
+
+class PortQueues(Struct, frozen=True):
+    rate_bps: int
+    queues: tuple[Queue, ...]
+
+
+class Shaping(Struct, frozen=True):
+    """As Mininet's TCLink has it."""
+
+    rate_bps: int | None = None
+    delay_ms: float = 0.0
+    loss: float = 0.0
+
+
+class Port(Struct, frozen=True):
+    switch: str
+    towards: str
+    shape: PortQueues

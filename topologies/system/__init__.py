@@ -1,0 +1,1 @@
+"""Linux calls, and running tools such as tc and ovs-vsctl."""

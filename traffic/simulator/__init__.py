@@ -1,0 +1,1 @@
+"""The call-level simulator: the brokers' own code on a virtual clock."""

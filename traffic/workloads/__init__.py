@@ -1,0 +1,1 @@
+"""The calls that are offered to a network: generated, or read from a trace."""

@@ -1,0 +1,71 @@
+"""Reads a CSV trace of calls, without holding it in memory."""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import TypeVar
+
+from controller.brokers.records import LOWEST_PRIORITY
+from controller.pipeline.classes import parse_class
+from topologies.errors import InputError
+from topologies.files.table import Table
+from topologies.model import Topology
+from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
+from traffic.workloads.call import Call, rounded
+
+_REQUIRED = "time", "src", "dst", "rate", "duration"
+_OPTIONAL = "class", "max_delay", "max_loss", "priority"
+_ALIASES = {
+    "source": "src",
+    "destination": "dst",
+    "from": "src",
+    "to": "dst",
+    **{f"{name}_{unit}": name for name in ("time", "duration") for unit in ("s", "(s)", "[s]")},
+}
+_NUMBER = re.compile(r"([0-9]{1,12}(\.[0-9]*)?|\.[0-9]+)([eE][-+]?0?[0-9])?")
+
+T = TypeVar("T")
+
+
+def _seconds(text: str) -> float:
+    return rounded(float(text) if _NUMBER.fullmatch(text) else parse_seconds(text))
+
+
+def _length(text: str) -> float:
+    if not (seconds := _seconds(text)):
+        raise InputError("a call lasts longer than zero: give its length in seconds")
+    return seconds
+
+
+def read_trace(path: Path, topology: Topology) -> Iterator[Call]:
+    """In the file's order, which need not be that of time."""
+    table = Table(path, _REQUIRED, _OPTIONAL, _ALIASES)
+
+    def hosts(column: str) -> Callable[[str], str]:
+        return lru_cache(2**15)(lambda cell: table.text(column, cell, topology.host).name)
+
+    def values(column: str, parse: Callable[[str], T], default: T) -> Callable[[str], T]:
+        """These columns repeat a few values, so each is parsed once."""
+        return lru_cache(1024)(lambda cell: table.number(column, cell, parse) if cell else default)
+
+    src_of, dst_of = hosts("src"), hosts("dst")
+    rate_of, class_of = values("rate", parse_rate, 0), values("class", parse_class, "ef")
+    delay_of, loss_of = values("max_delay", parse_ms, None), values("max_loss", parse_share, None)
+    priority_of = values("priority", parse_priority, LOWEST_PRIORITY)
+    for time, src, dst, rate, duration, traffic_class, max_delay, max_loss, priority in table:
+        call = Call(
+            float(time) if table.is_plain(time) else table.number("time", time, _seconds),
+            src_of(src),
+            dst_of(dst),
+            rate_of(rate),
+            (table.is_plain(duration) and float(duration))
+            or table.number("duration", duration, _length),
+            class_of(traffic_class),
+            max_delay_ms=delay_of(max_delay),
+            max_loss=loss_of(max_loss),
+            priority=priority_of(priority),
+        )
+        if call.src == call.dst:
+            raise table.error(f"src and dst are the same host, {call.src}: name two different ones")
+        yield call
