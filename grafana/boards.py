@@ -87,25 +87,36 @@ def _map() -> Any:
 def _overview() -> list[Any]:
     refused = _rate("decisions_total", REQUESTS + ', outcome!="admitted"')
     return [
-        _number("Reservations", "Live and booked ahead.", f"sum(qoslab_reservations{{{BROKER}}})"),
+        _number(
+            "Reservations",
+            "Active and advance reservations.",
+            f"sum(qoslab_reservations{{{BROKER}}})",
+        ),
         _number(
             "In trouble",
             "Reservations that are degraded or down.",
             f"sum(qoslab_troubled_reservations{{{BROKER}}})",
             bad_above=0,
         ),
-        _number("Links down", "Each direction counts.", f"sum(1 - qoslab_link_up{{{LINK}}})", 0),
-        _number("Brokers away", "Not answering Prometheus.", f"sum(1 - up{{{BROKER}}})", 0),
+        _number(
+            "Links down",
+            "Each direction of a link counts as one.",
+            f"sum(1 - qoslab_link_up{{{LINK}}})",
+            0,
+        ),
+        _number(
+            "Brokers down", "Brokers that do not answer Prometheus.", f"sum(1 - up{{{BROKER}}})", 0
+        ),
         _map(),
         _chart(
             "The busiest links",
-            "Carried, as a share of capacity.",
+            "The carried traffic, as a share of the link's capacity.",
             "percentunit",
             {"{{link}}": f"topk(5, {_share_of_capacity(_carried('link', QUEUE))})"},
         ),
         _chart(
             "Why requests are refused",
-            "The reason in full is in each answer, and on the live page.",
+            "The full reason is in each answer, and on the live page.",
             "reqps",
             {"{{reason}}": f"sum by (reason) ({refused})"},
         ),
@@ -129,15 +140,18 @@ def _links() -> list[Any]:
             },
         ),
         _chart(
-            "The fullest ledgers",
-            "Booked, as a share of capacity. It never passes the reservable share.",
+            "The most booked links",
+            "The reserved bandwidth, as a share of capacity. It never exceeds the reservable "
+            "share.",
             "percentunit",
             {"{{link}}": f"topk(10, {_share_of_capacity(_booked('link', QUEUE))})"},
         ),
-        _chart("Backlog", "What waits in the longest queues.", "bytes", worst("backlog_bytes")),
+        _chart(
+            "Backlog", "The bytes that wait in the longest queues.", "bytes", worst("backlog_bytes")
+        ),
         _chart(
             "Drops",
-            "Packets that a full queue dropped. A booked class should have none.",
+            "Packets that a full queue dropped. A class with reservations should have none.",
             "pps",
             {"{{link}} {{class}}": f"topk(10, {drops})"},
         ),
@@ -149,7 +163,7 @@ def _links() -> list[Any]:
         ),
         _chart(
             "Link delay",
-            "The topology's, unless probes show it to be worse.",
+            "The delay in the topology, or the measured delay if that is worse.",
             "s",
             {"{{link}}": f"topk(10, qoslab_link_delay_seconds{{{LINK}}})"},
         ),
@@ -170,7 +184,7 @@ def _admission() -> list[Any]:
     return [
         _chart(
             "Decisions",
-            "By outcome and reason.",
+            "Decisions a second, by outcome and reason.",
             "reqps",
             {"{{outcome}}: {{reason}}": f"sum by (outcome, reason) ({decisions})"},
         ),
@@ -185,8 +199,16 @@ def _admission() -> list[Any]:
                 title, about, "s", {"median": _quantile(0.5, name), "99%": _quantile(0.99, name)}
             )
             for title, about, name in (
-                ("Decision time", "Until a path is booked, or refused.", "decision_seconds"),
-                ("Set-up time", "Until every switch has confirmed.", "setup_seconds"),
+                (
+                    "Decision time",
+                    "The time until a request has a path or is refused.",
+                    "decision_seconds",
+                ),
+                (
+                    "Set-up time",
+                    "The time until every switch has confirmed a reservation.",
+                    "setup_seconds",
+                ),
             )
         ),
         _chart(
@@ -196,7 +218,7 @@ def _admission() -> list[Any]:
             {"hits": f"{hits} / ({hits} + {searches})"},
         ),
         _chart(
-            "Moves and violations",
+            "Reroutes and violations",
             "A violation is a reservation becoming degraded or down.",
             "ops",
             {
@@ -214,23 +236,41 @@ def _brokers() -> list[Any]:
     cpu = f"rate(process_cpu_seconds_total{{{BROKER}}}[$__rate_interval])"
     return [
         _chart(
-            "Switches away",
-            "Not connected, or not yet in step.",
+            "Unreachable switches",
+            "Switches that are not connected, or whose tables are not yet synchronised.",
             "none",
             each(f"sum by (broker) (1 - qoslab_switch_connected{{{BROKER}}})"),
         ),
         _chart(
-            "Peers away",
-            "Other brokers that it cannot reach.",
+            "Unreachable peers",
+            "Other brokers that this broker cannot reach.",
             "none",
             each(f"sum by (broker) (1 - qoslab_peer_connected{{{BROKER}}})"),
         ),
-        _chart("Messages", "Sent to other brokers.", "ops", each(_rate("messages_total", BROKER))),
         _chart(
-            "Retries", "Holds that an owner refused.", "ops", each(_rate("retries_total", BROKER))
+            "Messages",
+            "Messages sent to other brokers.",
+            "ops",
+            each(_rate("messages_total", BROKER)),
         ),
-        _chart("LSPs", "Flows on one path share one.", "none", each(f"qoslab_lsps{{{BROKER}}}")),
-        _chart("Processor", "As a share of one core.", "percentunit", each(cpu)),
+        _chart(
+            "Retries",
+            "Times that a link's owner refused to hold bandwidth.",
+            "ops",
+            each(_rate("retries_total", BROKER)),
+        ),
+        _chart(
+            "LSPs",
+            "Flows on the same path share one LSP.",
+            "none",
+            each(f"qoslab_lsps{{{BROKER}}}"),
+        ),
+        _chart(
+            "Processor",
+            "The broker's processor time, as a share of one core.",
+            "percentunit",
+            each(cpu),
+        ),
     ]
 
 

@@ -7,11 +7,11 @@ _INTRO = """\
 
 Each broker serves these at `/metrics`. `python -m grafana` writes this page from the code.
 
-Each direction of a link is reported once, by its owner. There `class` names a
-[queue](data-plane.md#queues). While a link's readings are stale, its queues' series are left out.
-No label holds a reservation's id or free text: `reason` is one of the
-[causes](api.md#causes-of-refusal), `none` for an admission, or else the outcome. Rates are in
-bytes, so multiply by 8 for bit/s.
+Each direction of a link is reported once, by the broker that owns it. In these metrics the label
+`class` names a [queue](data-plane.md#queues). While a link has no recent queue statistics, the
+series of its queues are left out. No label holds a reservation's id or free text: `reason` is one
+of the [causes](api.md#causes-of-refusal), `none` for an admission, or else the outcome. Rates are
+in bytes a second, so multiply by 8 for bit/s.
 """
 
 

@@ -24,7 +24,7 @@ class Tenant(Struct, frozen=True):
     token: str
     quota_bps: int | None = None
     best_priority: int = LOWEST_PRIORITY
-    """At the lowest it can displace nobody."""
+    """With the lowest priority, a tenant cannot pre-empt any reservation."""
 
     def __repr__(self) -> str:
         return f"<Tenant {self.name}>"
@@ -34,7 +34,7 @@ class Access(Struct, frozen=True):
     """With no token at all, whoever reaches the API is the operator."""
 
     token: str | None = None
-    """The operator's."""
+    """The operator's token."""
     tenants: tuple[Tenant, ...] = ()
 
     def __repr__(self) -> str:
@@ -56,7 +56,7 @@ def read_access(path: Path) -> Access:
     try:
         return _access(read_document(path, VERSION))
     except InputError as error:
-        # Complaints quote what they found, and a slip can put a token anywhere.
+        # Error messages quote the file, and a typing mistake can put a token anywhere in it.
         complaint = _QUOTED.sub(_veiled, str(error).removeprefix(str(path)))
         raise InputError(f"{path}{complaint}") from None
 
@@ -96,7 +96,7 @@ def _token(value: Value, seen: dict[str, str]) -> str:
     if len(token := value.text()) < MIN_TOKEN_LENGTH:
         raise value.error(f"shorter than {MIN_TOKEN_LENGTH} characters: {_MAKE_ONE}")
     if not re.fullmatch(TOKEN, token):
-        raise value.error(f"only printable ASCII without spaces fits in a header: {_MAKE_ONE}")
+        raise value.error(f"a token must be printable ASCII without spaces: {_MAKE_ONE}")
     if token in seen:
         raise value.error(f"the same as {seen[token]}: {_MAKE_ONE}")
     seen[token] = value.field

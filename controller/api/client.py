@@ -73,10 +73,10 @@ class Client:
         return _decode(self.send("GET", _path_of(reservation_id)), Answer)
 
     def reservations(self) -> tuple[list[Answer], list[int]]:
-        """The reservations, and the areas whose own are missing because their broker is away."""
+        """Returns the reservations, and the areas left out because their broker is unreachable."""
         reply = self.send("GET", "/v1/reservations")
-        away = [int(area) for area in reply.headers.get(AWAY_HEADER, "").split(",") if area]
-        return _decode(reply, list[Answer]), away
+        unreachable = [int(area) for area in reply.headers.get(AWAY_HEADER, "").split(",") if area]
+        return _decode(reply, list[Answer]), unreachable
 
     def links(self) -> list[LinkView]:
         return _decode(self.send("GET", "/v1/links"), list[LinkView])
@@ -85,7 +85,7 @@ class Client:
         return _decode(self.send("GET", "/healthz"), Health)
 
     def metric(self, name: str) -> float:
-        """This broker's value of it, summed over all labels."""
+        """Returns this broker's value of a metric, summed over all labels."""
         if (reply := self.send("GET", "/metrics")).status != 200:
             _decode(reply, dict)
         sample = rf"^{re.escape(name)}(?:{{.*}})? (\S+)$"
@@ -99,7 +99,7 @@ class Client:
             self._local.connection = kind(self._parts.netloc, timeout=self._timeout_s)
         connection: HTTPConnection = self._local.connection
         if connection.sock and select.select([connection.sock], [], [], 0)[0]:
-            connection.close()  # the broker hung up while we were idle
+            connection.close()  # the broker closed the idle connection
         data = None if body is None else msgspec.json.encode(body)
         try:
             connection.request(method, path, data, {**self._headers, **(headers or {})})

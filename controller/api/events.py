@@ -45,7 +45,7 @@ class EventFeed:
             self._changed.notify_all()
 
     def listen(self, watch: Callable[[], object], reader: Tenant | None = None) -> Iterator[bytes]:
-        """`watch` asks the other brokers for their news. It is called again every so often."""
+        """`watch` asks the other brokers for their events. It is called again periodically."""
         me, waiting = object(), deque[bytes](maxlen=_BACKLOG)
         with self._changed:
             self._listeners[me] = reader, waiting

@@ -1,4 +1,4 @@
-"""Lets a request in or turns it away, and knows whose it is."""
+"""Authenticates each request, and finds the tenant that sent it."""
 
 import hashlib
 import hmac
@@ -31,11 +31,11 @@ class Gate:
             return
         g.tenant = self._holder()
         if g.tenant and request.endpoint in _OPERATORS:
-            abort(403, f"{request.method} {request.path} takes the operator's token")
+            abort(403, f"{request.method} {request.path} needs the operator's token")
 
     @property
     def tenant(self) -> Tenant | None:
-        """Of the request in hand. None is the operator."""
+        """Returns the tenant of the current request, or None for the operator."""
         tenant: Tenant | None = g.tenant if self._holders else None
         return tenant
 
@@ -47,7 +47,7 @@ class Gate:
             abort(403, "this API answers only as localhost or under a loopback address")
         schemes = ("http", "https") if self._holders else ("http",)
         if origin and origin not in (f"{scheme}://{host}" for scheme in schemes):
-            abort(403, "this API answers no page from another origin")
+            abort(403, "this API refuses requests from a web page of another origin")
 
     def _holder(self) -> Tenant | None:
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
@@ -61,7 +61,7 @@ class Gate:
 
 
 def _digest(token: str) -> bytes:
-    """Of one length, so that a comparison's time does not tell the token's."""
+    """Digests have one length, so the time of a comparison does not reveal a token's length."""
     return hashlib.sha256(token.encode(errors="replace")).digest()
 
 

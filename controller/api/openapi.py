@@ -19,43 +19,51 @@ from topologies.model import Topology
 # Route: what it does, its request body, and its responses' bodies (a string is a media type).
 _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     "post /v1/reservations": (
-        "Ask for bandwidth. A dry run that would be admitted gets 200.",
+        "Reserve bandwidth. A dry run that would be admitted gets 200.",
         ReservationRequest,
         {201: Answer, 200: Answer, 409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)},
     ),
     "get /v1/reservations": ("List every area's reservations.", None, {200: list[Answer]}),
-    "get /v1/reservations/{id}": ("Show one.", None, {200: Answer, 404: Problem, 503: Problem}),
+    "get /v1/reservations/{id}": (
+        "Show one reservation.",
+        None,
+        {200: Answer, 404: Problem, 503: Problem},
+    ),
     "patch /v1/reservations/{id}": (
-        "Change its rate, without loss.",
+        "Change a reservation's rate, without packet loss.",
         Change,
         {200: Answer, 404: Problem, 409: Answer, 422: Problem, 503: (Answer, Problem)},
     ),
     "delete /v1/reservations/{id}": (
-        "Release one.",
+        "Release one reservation.",
         None,
         {200: Answer, 404: Problem, 503: (Answer, Problem)},
     ),
     "post /v1/batch": (
-        "Ask for many at once. The answers keep the requests' order.",
+        "Make many requests at once. The answers come in the order of the requests.",
         list[ReservationRequest],
         {200: list[Answer], 422: Problem},
     ),
-    "get /v1/links": ("Each direction of each link, from its owner.", None, {200: list[LinkView]}),
+    "get /v1/links": (
+        "List each direction of each link, as the broker that owns it reports it.",
+        None,
+        {200: list[LinkView]},
+    ),
     "patch /v1/links": (
-        "Cut a link, or mend it.",
+        "Take a link down, or bring it up again.",
         LinkChange,
         {202: LinkChange, 422: Problem, 503: Problem},
     ),
-    "get /": ("The live page.", None, {200: "text/html"}),
-    "get /v1/topology": ("The network as it was read.", None, {200: Topology}),
+    "get /": ("Show the live page.", None, {200: "text/html"}),
+    "get /v1/topology": ("Show the network as it was read.", None, {200: Topology}),
     "get /v1/events": (
-        "What happens to reservations and links, in every area.",
+        "Stream the events of reservations and links, from every area.",
         None,
         {200: "text/event-stream", 503: Problem},
     ),
-    "get /metrics": ("Prometheus metrics.", None, {200: "text/plain"}),
-    "get /healthz": ("What this broker is missing, if anything.", None, {200: Health}),
-    "get /openapi.json": ("This document.", None, {200: "application/json"}),
+    "get /metrics": ("Show the metrics in Prometheus's format.", None, {200: "text/plain"}),
+    "get /healthz": ("Show this broker's health, and what it cannot reach.", None, {200: Health}),
+    "get /openapi.json": ("Show this document.", None, {200: "application/json"}),
 }
 _PUBLIC = ("get /", "get /openapi.json")
 _MEANINGS = {
@@ -63,11 +71,11 @@ _MEANINGS = {
     201: "Admitted, and confirmed by the switches",
     202: "Sent to the switches",
     401: "The broker has an access file, and the token is missing or unknown",
-    403: "Not allowed to this tenant, or from this Host or Origin",
+    403: "This tenant, Host or Origin is not allowed to make the request",
     404: "No such reservation",
     409: "Rejected",
     422: "Bad input",
-    503: "A broker or switch that is needed is away",
+    503: "The request needs a broker or switch that is unreachable",
 }
 
 

@@ -88,7 +88,7 @@ class _Routes:
         return _json(answer, 201, {"Location": f"/v1/reservations/{checked.id}"})
 
     def batch(self) -> Response:
-        """Nothing is booked unless every item is well formed. Then each is decided on its own."""
+        """Nothing is reserved unless every item is well formed. Then each is decided on its own."""
         items, key = _body(list[ReservationRequest]), request.headers.get("Idempotency-Key")
         if len(items) > MAX_BATCH:
             raise InputError(f"a batch holds at most {MAX_BATCH} requests: split it")
@@ -108,15 +108,15 @@ class _Routes:
         return _json([Answer.of(decision, tenant) for decision in found], 200, headers)
 
     def reservation(self, id: str) -> Response:
-        return self._ask_home(Frontend.show, id)
+        return self._ask_headend(Frontend.show, id)
 
     def release(self, id: str) -> Response:
-        return self._ask_home(Frontend.release, id)
+        return self._ask_headend(Frontend.release, id)
 
     def resize(self, id: str) -> Response:
         change = _body(Change)
         order = Resize(id, change.rate_bps, change.dry_run)
-        return self._ask_home(lambda frontend, home, _: frontend.resize(home, order), id)
+        return self._ask_headend(lambda frontend, headend, _: frontend.resize(headend, order), id)
 
     def links(self) -> Response:
         replies, headers = self._ask_all(Frontend.show_links)
@@ -169,18 +169,18 @@ class _Routes:
         areas = self._topology.areas
         answers = zip(areas, self._backend.call(*map(asking, areas)), strict=True)
         replies = {area: reply for area, reply in answers if reply is not None}
-        away = ",".join(str(area) for area in areas if area not in replies)
-        return replies, {AWAY_HEADER: away} if away else {}
+        unreachable = ",".join(str(area) for area in areas if area not in replies)
+        return replies, {AWAY_HEADER: unreachable} if unreachable else {}
 
-    def _ask_home(
+    def _ask_headend(
         self, ask: Callable[[Frontend, int, str], Future[Decisions | None]], id: str
     ) -> Response:
-        home, tenant = home_in_id(id), self._gate.tenant
+        headend, tenant = home_in_id(id), self._gate.tenant
         visible = not tenant or belongs_to(tenant.name, id)
-        if visible and home is not None and home in self._topology.areas:
-            (reply,) = self._backend.call(lambda frontend: ask(frontend, home, id))
+        if visible and headend is not None and headend in self._topology.areas:
+            (reply,) = self._backend.call(lambda frontend: ask(frontend, headend, id))
             if reply is None:
-                abort(503, f"{broker_name(home)}, which keeps {id}, is not answering")
+                abort(503, f"{broker_name(headend)}, which keeps {id}, is not answering")
             for decision in reply.items:
                 return _json(Answer.of(decision, tenant), _STATUS.get(decision.outcome, 200))
         return _json(Problem(f"there is no reservation {id!r}: list them to see their ids"), 404)

@@ -16,34 +16,54 @@ from topologies.units import MAX_RATE_BPS
 HostAlias = Annotated[
     str, Meta(max_length=200, description="A host's name or address, or its switch's name.")
 ]
-Rate = Annotated[int, Meta(ge=1, le=MAX_RATE_BPS, description="Of Ethernet frames.")]
+Rate = Annotated[
+    int,
+    Meta(ge=1, le=MAX_RATE_BPS, description="The rate in bit/s, counting whole Ethernet frames."),
+]
 Seconds = Annotated[float, Meta(ge=0, le=1e10)]
 
 
 class ReservationRequest(Struct, forbid_unknown_fields=True):
-    """Asks for bandwidth in one direction."""
+    """A request for bandwidth in one direction."""
 
     src: HostAlias
     dst: HostAlias
     rate_bps: Rate
-    traffic_class: Annotated[str, Meta(max_length=20, description="ef, af4 to af1, or be.")] = (
-        field(default="ef", name="class")
-    )
+    traffic_class: Annotated[
+        str, Meta(max_length=20, description="The DiffServ class: ef, af4 to af1, or be.")
+    ] = field(default="ef", name="class")
     match: Annotated[
         Annotated[str, Meta(max_length=20)] | None,
-        Meta(description="ip (the default), icmp, tcp, udp, tcp:PORT or udp:PORT."),
+        Meta(
+            description="The traffic to match: ip (the default), icmp, tcp, udp, tcp:PORT or "
+            "udp:PORT."
+        ),
     ] = None
-    dry_run: Annotated[bool, Meta(description="Decide, but book nothing.")] = False
+    dry_run: Annotated[bool, Meta(description="Return the decision, but reserve nothing.")] = False
     max_delay_ms: Annotated[float, Meta(ge=0, le=1e10)] | None = None
-    max_loss: Annotated[float, Meta(ge=0, le=1, description="A fraction of one.")] | None = None
-    priority: Annotated[int, Meta(ge=0, le=LOWEST_PRIORITY, description="0 is the highest.")] = (
-        LOWEST_PRIORITY
-    )
-    protect: Annotated[bool, Meta(description="Book a way round every link of the path.")] = False
+    max_loss: (
+        Annotated[
+            float,
+            Meta(ge=0, le=1, description="The most loss that the path may have, from 0 to 1."),
+        ]
+        | None
+    ) = None
+    priority: Annotated[
+        int,
+        Meta(ge=0, le=LOWEST_PRIORITY, description="The pre-emption priority. 0 is the highest."),
+    ] = LOWEST_PRIORITY
+    protect: Annotated[
+        bool, Meta(description="Reserve a backup LSP for each link of the path (fast reroute).")
+    ] = False
     start_in_s: Seconds | None = None
-    start_at_s: Annotated[Seconds | None, Meta(description="Unix time.")] = None
+    start_at_s: Annotated[
+        Seconds | None, Meta(description="When an advance reservation starts, in Unix time.")
+    ] = None
     duration_s: Annotated[float, Meta(ge=0.001, le=1e10)] | None = None
-    reverse_rate_bps: Annotated[Rate | None, Meta(description="Makes it a two-way call.")] = None
+    reverse_rate_bps: Annotated[
+        Rate | None,
+        Meta(description="The rate from dst to src, which makes the reservation two-way."),
+    ] = None
 
     def checked(
         self, topology: Topology, idempotency_key: str | None = None, tenant: Tenant | None = None
@@ -62,61 +82,73 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
         name = tenant.name if tenant else None
         stem = new_stem(name, None if self.dry_run else idempotency_key)
         return Request(
-            f"{topology.home_of[src.switch]}-{stem}",
-            src.name,
-            dst.name,
-            self.rate_bps,
-            parse_field("class", parse_class, self.traffic_class),
-            parse_field("match", parse_match, "ip" if self.match is None else self.match),
-            self.dry_run,
-            self.max_delay_ms,
-            self.max_loss,
-            self.priority,
-            self.protect,
-            self.start_in_s or 0.0,
-            self.start_at_s,
-            self.duration_s,
-            f"{topology.home_of[dst.switch]}-{stem}r" if self.reverse_rate_bps else None,
-            self.reverse_rate_bps,
-            name,
+            id=f"{topology.home_of[src.switch]}-{stem}",
+            src=src.name,
+            dst=dst.name,
+            rate_bps=self.rate_bps,
+            traffic_class=parse_field("class", parse_class, self.traffic_class),
+            match=parse_field("match", parse_match, "ip" if self.match is None else self.match),
+            dry_run=self.dry_run,
+            max_delay_ms=self.max_delay_ms,
+            max_loss=self.max_loss,
+            priority=self.priority,
+            protect=self.protect,
+            start_in_s=self.start_in_s or 0.0,
+            start_at_s=self.start_at_s,
+            duration_s=self.duration_s,
+            pair=f"{topology.home_of[dst.switch]}-{stem}r" if self.reverse_rate_bps else None,
+            reverse_rate_bps=self.reverse_rate_bps,
+            tenant=name,
         )
 
 
 class Change(Struct, forbid_unknown_fields=True):
-    """Changes a reservation's rate. If the new one does not fit, the old one stays."""
+    """Changes a reservation's rate. If the new rate is refused, the old rate stays."""
 
     rate_bps: Rate
     dry_run: bool = False
 
 
 class Answer(Struct):
-    """A decision, or a reservation as it stands."""
+    """The decision on a request, or the current state of a reservation."""
 
     id: str
     admitted: bool
     path: tuple[str, ...]
     rate_bps: int
     traffic_class: str = field(name="class")
-    decided_by: Annotated[int, Meta(description="The area whose broker chose or refused.")]
+    decided_by: Annotated[int, Meta(description="The area whose broker made the decision.")]
     reason: str | None
     outcome: Outcome
     src: str
     dst: str
     match: str
     labels: Annotated[tuple[int, ...], Meta(description="The MPLS label on each link.")]
-    max_rate_bps: Annotated[int | None, Meta(description="On refusal, the most that fits now.")]
+    max_rate_bps: Annotated[
+        int | None, Meta(description="In a refusal, the highest rate that could be admitted now.")
+    ]
     dry_run: bool
-    cause: Annotated[str | None, Meta(description="Of a rejection, in one word.")]
+    cause: Annotated[str | None, Meta(description="The cause of a rejection, in one word.")]
     state: State | None
     priority: int
     max_delay_ms: float | None
     max_loss: float | None
-    detours: Annotated[tuple[tuple[str, ...], ...], Meta(description="The way round each link.")]
+    detours: Annotated[
+        tuple[tuple[str, ...], ...], Meta(description="The backup path for each link.")
+    ]
     start_at_s: float | None
     end_at_s: float | None
-    pair: Annotated[str | None, Meta(description="The id of a two-way call's other half.")]
-    candidates: Annotated[tuple[Candidate, ...], Meta(description="In a dry run of path-queue.")]
-    tenant: Annotated[str | None, Meta(description="Null for the operator's own.")] = None
+    pair: Annotated[
+        str | None, Meta(description="The id of the other direction of a two-way reservation.")
+    ]
+    candidates: Annotated[
+        tuple[Candidate, ...],
+        Meta(description="The LSPs that policy path-queue considered in a dry run."),
+    ]
+    tenant: Annotated[
+        str | None,
+        Meta(description="The tenant that made the reservation, or null for the operator."),
+    ] = None
 
     @classmethod
     def of(cls, decision: Decision, reader: Tenant | None = None) -> "Answer":
@@ -159,7 +191,7 @@ class ForbiddenError(QoslabError):
 
 
 class Problem(Struct):
-    """Why a request could not be taken up."""
+    """Why a request could not be processed."""
 
     reason: str
 
@@ -167,7 +199,10 @@ class Problem(Struct):
 class LinkChange(Struct, forbid_unknown_fields=True):
     """Turns off, or on again, the ports at both ends of a link."""
 
-    ends: Annotated[list[str], Meta(min_length=2, max_length=2, description="Two switches.")]
+    ends: Annotated[
+        list[str],
+        Meta(min_length=2, max_length=2, description="The switches at the two ends of the link."),
+    ]
     up: bool
 
 
@@ -179,7 +214,7 @@ class QueueView(Struct):
 
 
 class LinkView(Struct):
-    """One direction of a link, as its owner has it."""
+    """One direction of a link, as the broker that owns it reports it."""
 
     src: str
     dst: str
@@ -188,11 +223,23 @@ class LinkView(Struct):
     capacity_bps: int
     reservable_bps: int
     booked_bps: int
-    available_bps: Annotated[int, Meta(description="For good, so less what is booked ahead.")]
-    delay_ms: Annotated[float, Meta(description="The topology's, unless measured to be worse.")]
+    available_bps: Annotated[
+        int,
+        Meta(
+            description="The bandwidth that a reservation with no end can get. Advance "
+            "reservations are subtracted."
+        ),
+    ]
+    delay_ms: Annotated[
+        float,
+        Meta(description="The delay in the topology, or the measured delay if that is worse."),
+    ]
     loss: float
-    carried_bps: Annotated[int | None, Meta(description="Null without fresh readings.")]
-    queues: Annotated[list[QueueView], Meta(description="Those in use.")]
+    carried_bps: Annotated[
+        int | None,
+        Meta(description="The measured rate, or null if there are no recent queue statistics."),
+    ]
+    queues: Annotated[list[QueueView], Meta(description="The queues that are in use.")]
 
 
 class Health(Struct):
@@ -203,7 +250,8 @@ class Health(Struct):
     links_down: list[tuple[str, str]]
     links_unconfirmed: list[tuple[str, str]]
     unmeasured: Annotated[
-        list[tuple[str, str]], Meta(description="Readings that the policy lacks.")
+        list[tuple[str, str]],
+        Meta(description="The links whose queue statistics the policy needs and does not have."),
     ] = []
 
 

@@ -1,4 +1,8 @@
-"""Serves the API on threads of its own."""
+"""Serves the API on threads of its own.
+
+The two subclasses here use internals of waitress. tests/controller/api/test_waitress.py fails if
+a new version of waitress changes them.
+"""
 
 import socket
 import threading
@@ -16,13 +20,13 @@ _MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
 
 class _Channel(HTTPChannel):
     def handle_write(self) -> None:
-        """Waitress would spin while a worker is sending, and keep that worker from the GIL."""
+        """Waits for a worker that is sending. Waitress would busy-wait, and take the GIL."""
         with self.outbuf_lock:
             super().handle_write()
 
 
 class _Workers(ThreadedTaskDispatcher):
-    """As many as are needed, so that requests which wait for a switch hold up no others."""
+    """Starts threads as needed, so that a request that waits for a switch delays no other."""
 
     def add_task(self, task: Any) -> None:
         with self.lock:

@@ -16,15 +16,27 @@ _QUEUE = *_LINK, "class"
 
 LINKS = {
     "link_capacity_bytes_per_second": Spec("gauge", "Capacity.", _LINK),
-    "link_reservable_bytes_per_second": Spec("gauge", "The most that can be booked.", _LINK),
-    "link_up": Spec("gauge", "1 if it is confirmed to be working.", _LINK),
-    "link_delay_seconds": Spec("gauge", "The topology's, unless measured to be worse.", _LINK),
-    "link_loss_ratio": Spec("gauge", "The topology's, unless measured to be worse.", _LINK),
-    "link_readings_fresh": Spec("gauge", "1 if its queues were read in the last second.", _LINK),
-    "link_booked_bytes_per_second": Spec("gauge", "Held or committed in the ledger now.", _QUEUE),
-    "link_sent_bytes_total": Spec("counter", "Carried, labels included.", _QUEUE),
-    "link_dropped_packets_total": Spec("counter", "Dropped by the queue.", _QUEUE),
-    "link_backlog_bytes": Spec("gauge", "Waiting in the queue, smoothed.", _QUEUE),
+    "link_reservable_bytes_per_second": Spec(
+        "gauge", "The most bandwidth that can be reserved.", _LINK
+    ),
+    "link_up": Spec("gauge", "1 if the link is confirmed to be working.", _LINK),
+    "link_delay_seconds": Spec(
+        "gauge", "The delay in the topology, or the measured delay if that is worse.", _LINK
+    ),
+    "link_loss_ratio": Spec(
+        "gauge", "The loss in the topology, or the measured loss if that is worse.", _LINK
+    ),
+    "link_readings_fresh": Spec(
+        "gauge", "1 if the link's queues were read in the last second.", _LINK
+    ),
+    "link_booked_bytes_per_second": Spec(
+        "gauge", "The bandwidth that is held or reserved now.", _QUEUE
+    ),
+    "link_sent_bytes_total": Spec(
+        "counter", "Bytes that the queue sent, MPLS labels included.", _QUEUE
+    ),
+    "link_dropped_packets_total": Spec("counter", "Packets that the queue dropped.", _QUEUE),
+    "link_backlog_bytes": Spec("gauge", "Bytes that wait in the queue, smoothed.", _QUEUE),
     "link_delay_index_ratio": Spec("gauge", "The congestion index of delay, 0 to 1.", _QUEUE),
     "link_loss_index_ratio": Spec("gauge", "The congestion index of loss, 0 to 1.", _QUEUE),
 }
@@ -34,29 +46,45 @@ ADMISSION = {
         "Requests from this area's hosts.",
         ("outcome", "reason", "class", "decided_by"),
     ),
-    "decision_seconds": Spec("histogram", "From a request's arrival to its path, or refusal."),
-    "setup_seconds": Spec("histogram", "From its arrival until every switch confirmed it."),
+    "decision_seconds": Spec(
+        "histogram", "The time from a request's arrival until it has a path or is refused."
+    ),
+    "setup_seconds": Spec(
+        "histogram", "The time from a request's arrival until every switch has confirmed it."
+    ),
     "reservations": Spec("gauge", "Reservations of this area's hosts."),
-    "troubled_reservations": Spec("gauge", "Those that are degraded or down.", ("state",)),
-    "violations_total": Spec("counter", "Times that one became degraded or down.", ("state",)),
-    "policed_packets_total": Spec("counter", "Dropped by reservations' meters.", ("switch",)),
+    "troubled_reservations": Spec("gauge", "Reservations that are degraded or down.", ("state",)),
+    "violations_total": Spec(
+        "counter", "Times that a reservation became degraded or down.", ("state",)
+    ),
+    "policed_packets_total": Spec(
+        "counter", "Packets that the reservations' meters dropped.", ("switch",)
+    ),
     "lsps": Spec("gauge", "LSPs that this broker set up."),
 }
 # These come from `Node.counts`, by their names without `_total`.
 COUNTS = {
     "cache_hits_total": Spec("counter", "Paths taken from the path cache."),
     "path_searches_total": Spec("counter", "Times that the policy searched for a path."),
-    "retries_total": Spec("counter", "Paths given up because an owner refused the hold."),
+    "retries_total": Spec(
+        "counter", "Paths abandoned because a link's owner refused to hold the bandwidth."
+    ),
     "reroutes_total": Spec("counter", "Reservations moved to another path."),
-    "preemptions_total": Spec("counter", "Reservations that had to give way to a higher one."),
+    "preemptions_total": Spec(
+        "counter", "Reservations that were pre-empted by one of higher priority."
+    ),
     "index_advertisements_total": Spec("counter", "Congestion indexes advertised."),
     "class_route_changes_total": Spec("counter", "Changes of a class's path between two switches."),
     "agent_advertisements_total": Spec("counter", "Advertisements of this broker's MCQoS agents."),
     "messages_total": Spec("counter", "Messages sent to other brokers."),
 }
 HEALTH = {
-    "switch_connected": Spec("gauge", "1 if the switch is connected and in step.", ("switch",)),
-    "switch_drift_entries_total": Spec("counter", "Found wrong, and put right.", ("switch",)),
+    "switch_connected": Spec(
+        "gauge", "1 if the switch is connected and its tables are synchronised.", ("switch",)
+    ),
+    "switch_drift_entries_total": Spec(
+        "counter", "Entries in the switch that were found wrong and corrected.", ("switch",)
+    ),
     "peer_connected": Spec("gauge", "1 if that area's broker is connected.", ("peer",)),
 }
 SECTIONS = {

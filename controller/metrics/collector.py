@@ -112,7 +112,7 @@ class Metrics(Collector):
         yield "link_up", labels, broker.lsdb.status[arc] is Status.UP
         yield "link_delay_seconds", labels, link.delay_ms / 1000
         yield "link_loss_ratio", labels, link.loss
-        if link.src in broker.node.topology.dpids:  # a host has no queues of ours
+        if link.src in broker.node.topology.dpids:  # qoslab sets up no queues on a host
             yield "link_readings_fresh", labels, fresh
         booked: Tally[int] = Tally()
         for name in CLASSES:

@@ -7,19 +7,19 @@ groups:
           > sum by (link) (qoslab_link_reservable_bytes_per_second)
         for: 5s
         labels: {severity: critical}
-        annotations: {summary: "More is booked on {{ $labels.link }} than can be reserved."}
+        annotations: {summary: "The reservations on {{ $labels.link }} exceed its reservable bandwidth."}
       - alert: BookedClassDrops
         expr: >-
           rate(qoslab_link_dropped_packets_total[10s]) > 0
           and on (link, class) qoslab_link_booked_bytes_per_second > 0
         for: 5s
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.link }} drops booked {{ $labels.class }} packets."}
+        annotations: {summary: "{{ $labels.link }} drops packets of class {{ $labels.class }}, which has reservations."}
       - alert: ReservationsInTrouble
         expr: qoslab_troubled_reservations > 0
         for: 10s
         labels: {severity: warning}
-        annotations: {summary: "{{ $value }} in area {{ $labels.broker }} are {{ $labels.state }}."}
+        annotations: {summary: "{{ $value }} reservations in area {{ $labels.broker }} are {{ $labels.state }}."}
       - alert: BrokerAway
         expr: up{job="qoslab"} == 0
         for: 10s

@@ -28,7 +28,7 @@ for _module in (controller, demo, experiment, labs, reservations, simulate, topo
 
 def main() -> None:
     extend_path()
-    sys.path.append("")  # last, so that a user's own algorithm is found but hides nothing
+    sys.path.append("")  # last, so that a user's own algorithm is found but shadows no module
     put_siblings_first()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):  # the locale may have no letters for a name

@@ -55,14 +55,16 @@ def _credentials(cert: str | None, key: str | None, ca: str | None) -> "Credenti
 def _networks(
     topology: str | None, capacities: str | None, reading: dict[str, Any]
 ) -> tuple["Topology", "Topology | None"]:
-    """The network to start from, and for one that is learnt, where its capacities come from."""
+    """Returns the network to start from, and the source of a learnt network's capacities."""
     from topologies.model import Topology
     from topologies.reader import load_topology
 
     if topology and capacities:
-        raise InputError("--capacities is for a network that is learnt: drop it, or TOPOLOGY")
+        raise InputError(
+            "--capacities is only for a learnt network: leave out either it or TOPOLOGY"
+        )
     if not topology and reading["areas"] is not None:
-        raise InputError("a network that is learnt is one area: give TOPOLOGY, or drop --areas")
+        raise InputError("a learnt network has only one area: give TOPOLOGY, or leave out --areas")
     learnt = Topology("learnt", (), (), ())
     if not (topology or capacities or reading["custom"] or reading["topo"]):
         if reading["scale"]:
@@ -82,44 +84,65 @@ def _port_setup() -> "PortSetup":
     except (QoslabError, OSError) as error:
         raise QoslabError(
             f"{error}. Queues are set up as root, on the machine where Open vSwitch runs; "
-            "--no-queues goes without"
+            "add --no-queues to run without them"
         ) from None
 
 
 @click.command()
 @click.argument("topology", required=False)
 @click.option(
-    "--capacities", metavar="TOPOLOGY", help="For a learnt network: its links' capacities."
+    "--capacities",
+    metavar="TOPOLOGY",
+    help="Take the link capacities of a learnt network from this topology.",
 )
 @options.topology_options
-@click.option("--no-queues", is_flag=True, help="Leave a learnt network's queues to someone else.")
+@click.option("--no-queues", is_flag=True, help="Do not set up the queues of a learnt network.")
 @options.app_option
-@click.option("--area", type=int, default=0, show_default=True, help="Whose broker this is.")
+@click.option(
+    "--area", type=int, default=0, show_default=True, help="The area that this broker manages."
+)
 @click.option(
     "--store",
     default="qoslab-state",
     show_default=True,
     metavar="DIR|URL",
-    help="A folder for SQLite, or etcd://HOST:PORT,... to have standbys.",
+    help="Where reservations are stored: a folder for SQLite, or etcd://HOST:PORT,... Standby "
+    "brokers need etcd.",
 )
-@click.option("--openflow", default="127.0.0.1:6653", show_default=True, help="For the switches.")
-@click.option("--api", default="127.0.0.1:8653", show_default=True, help="For users.")
 @click.option(
-    "--listen", default="127.0.0.1:7653", show_default=True, help="For brokers and agents."
+    "--openflow",
+    default="127.0.0.1:6653",
+    show_default=True,
+    help="The address that switches connect to.",
+)
+@click.option(
+    "--api", default="127.0.0.1:8653", show_default=True, help="The address of the HTTP API."
+)
+@click.option(
+    "--listen",
+    default="127.0.0.1:7653",
+    show_default=True,
+    help="The address that other brokers and agents connect to.",
 )
 @click.option(
     "--peer",
     "peers",
     metavar="AREA=HOST:PORT,...",
     multiple=True,
-    help="Where another area's broker and its standbys listen. Once for each area.",
+    help="Where another area's broker and its standbys listen. Give it once for each area.",
 )
 @options.access_option
 @click.option("--cert", metavar="PEM", help="This broker's certificate.")
-@click.option("--key", metavar="PEM", help="Its private key.")
-@click.option("--ca", metavar="PEM", help="Mutual TLS with the brokers that this has signed.")
+@click.option("--key", metavar="PEM", help="The private key of that certificate.")
 @click.option(
-    "--switch-ca", metavar="PEM", help="Mutual TLS with the switches that this has signed."
+    "--ca",
+    metavar="PEM",
+    help="Use mutual TLS between brokers, and trust this certificate authority.",
+)
+@click.option(
+    "--switch-ca",
+    metavar="PEM",
+    help="Use mutual TLS with switches, and trust this certificate authority.",
 )
 @options.settings_options
 @options.queues_option
@@ -144,9 +167,11 @@ def controller(
 ) -> None:
     """Run a broker for switches that someone else started, such as `mn --controller remote`.
 
-    Without TOPOLOGY it learns the links and hosts, and sets up the queues of this machine's
-    switches. With one, the switches must be cabled as it says, and `agent` sets up their queues.
-    --custom and --topo give a learnt network its capacities, as --capacities does.
+    Without TOPOLOGY, the broker learns the links and hosts, and sets up the queues of this
+    machine's switches. --capacities, or --custom and --topo, then give the link capacities.
+
+    With TOPOLOGY, the switches must be connected as it describes, and the `agent` command sets
+    up their queues.
     """
     from controller.apps.hub import adopt_hub
 
@@ -161,7 +186,7 @@ def controller(
     from topologies.generators import CAPACITY_BPS
 
     if (cert or key) and not (ca or switch_ca):
-        raise InputError("--cert and --key secure nothing alone: add --ca or --switch-ca")
+        raise InputError("--cert and --key alone do not turn on TLS: add --ca or --switch-ca")
     if not topology and "://" in store:
         raise InputError(
             "standbys must agree on the network: give TOPOLOGY, or a folder as --store"
@@ -197,7 +222,9 @@ def controller(
         learner = Learner(Path(store), plan.settings, given, capacity_bps, port_setup)
         plan = replace(plan, topology=learner.topology)
     if not plan.learnt or no_queues:
-        say("note: rates are guaranteed only on ports that have our queues: see `agent --help`")
+        say(
+            "note: rates are guaranteed only on ports that have qoslab's queues: see `agent --help`"
+        )
     say(f"switches connect to {openflow}. For reserve and list: export QOSLAB_API=http://{api}")
     run_to_the_end(lambda: run_broker(plan, area, for_peers, api_socket, learner))
 
@@ -214,8 +241,13 @@ def controller(
     help="Where an area's broker and its standbys listen.",
 )
 @options.access_option
-@click.option("--no-queues", is_flag=True, help="Only read the queues, which someone else sets up.")
-@click.option("--policy", default="reserve", metavar="P", help="The brokers', if not reserve.")
+@click.option("--no-queues", is_flag=True, help="Only read the queues, and do not set them up.")
+@click.option(
+    "--policy",
+    default="reserve",
+    metavar="P",
+    help="The admission policy that the brokers use. Default: reserve.",
+)
 @options.queues_option
 def agent(
     topology: str | None,
@@ -225,9 +257,10 @@ def agent(
     no_queues: bool,
     **settings: Any,
 ) -> None:
-    """Keep the queues of this machine's switches until ended, and send the brokers their readings.
+    """Set up the queues of this machine's switches, and send their statistics to the brokers.
 
-    A lab runs its own, and so does a controller that learns its network.
+    The agent runs until you stop it. A lab does not need it, and neither does a controller that
+    learns its network.
     """
     from controller.brokers.settings import Settings
     from controller.runtime.agent import TelemetryAgent

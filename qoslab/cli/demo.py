@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @options.datapath_option
 @options.json_option
 def demo(datapath: "Datapath", as_json: bool) -> None:
-    """Guarantee a voice call beside a flood, and measure it."""
+    """Measure a voice call on a congested link, without and with a reservation."""
     from traffic.demo import FLOOD, VOICE, run_demo
 
     result = run_demo(datapath, say)
@@ -57,7 +57,7 @@ def demo(datapath: "Datapath", as_json: bool) -> None:
 
 
 def _command() -> str:
-    """As sudo will find it, which does not look in a virtual environment."""
+    """Returns the command in a form that works under sudo, which ignores virtual environments."""
     if (Path(__file__).parents[2] / "run").is_file():
         return "./run"
     return f"{sys.executable} -m qoslab" if sys.argv[0].endswith(".py") else sys.argv[0]

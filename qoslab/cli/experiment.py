@@ -18,13 +18,17 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("name", metavar="NAME|FILE")
-@click.option("--quick", is_flag=True, help="Fewer and shorter runs, for a first look.")
-@click.option("--seeds", type=click.IntRange(1, 1000), help="How often each point is run.")
-@click.option("--no-lab", is_flag=True, help="Run the simulated part alone, which needs no root.")
+@click.option("--quick", is_flag=True, help="Make fewer and shorter runs, for a first look.")
+@click.option(
+    "--seeds",
+    type=click.IntRange(1, 1000),
+    help="How many times each point is run, each with another seed.",
+)
+@click.option("--no-lab", is_flag=True, help="Run only the simulated part, which needs no root.")
 @click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), help="Default: results/NAME."
 )
-@click.option("--fresh", is_flag=True, help="Run again what an earlier sweep has done.")
+@click.option("--fresh", is_flag=True, help="Ignore the saved results of earlier runs.")
 @options.json_option
 def experiment(
     name: str,
@@ -35,7 +39,7 @@ def experiment(
     fresh: bool,
     as_json: bool,
 ) -> None:
-    """Run a study, and write its report. An interrupted one goes on where it stopped.
+    """Run a study, and write its report. An interrupted study continues where it stopped.
 
     NAME is hbb, routing, path-queue, class-routing or mcqos.
     """
@@ -52,7 +56,7 @@ def experiment(
     simulated = [sweep for sweep in study.sweeps if not sweep.in_lab]
     if no_lab:
         if not simulated:
-            raise InputError(f"all of {study.name} runs in the lab: drop --no-lab")
+            raise InputError(f"all of {study.name} runs in the lab: leave out --no-lab")
         study = replace(study, sweeps=simulated)
     elif len(simulated) < len(study.sweeps):
         try:
@@ -65,7 +69,7 @@ def experiment(
         try:
             results = run_study(study, folder, progress, fresh)
         except KeyboardInterrupt:
-            raise QoslabError("interrupted: run the same command to go on") from None
+            raise QoslabError("interrupted: run the same command to continue") from None
         write_report(study, results, folder)
     if as_json:
         print_json({"report": str(folder / "report.html"), "results": str(folder / "results.json")})
@@ -76,7 +80,7 @@ def experiment(
 
 @contextmanager
 def _output_folder(folder: Path) -> Iterator[None]:
-    """Under sudo, what is made there is given to the user."""
+    """Under sudo, the files that are made in the folder will belong to the user, not to root."""
     made = [path for path in (folder, *folder.parents) if not os.path.exists(path)]  # noqa: PTH110
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Commands that start, show, disturb and end a lab."""
+"""Commands that start, show and stop a lab, and that cause failures in it."""
 
 import os
 import signal
@@ -33,13 +33,18 @@ def find_lab(name: str) -> "Lab":
     "class_options",
     metavar="KEY=VALUE",
     multiple=True,
-    help="Tunes class routing: window, t1, t2, transition, disjoint, or a class's weights.",
+    help="Set a parameter of class routing: window, t1, t2, transition, disjoint, or a class's "
+    "weights.",
 )
 @options.datapath_option
 @options.access_option
 @options.app_option
-@click.option("--monitor", is_flag=True, help="Also run Prometheus, and Grafana if it is there.")
-@click.option("--detach", is_flag=True, help="Return once traffic flows, with no prompt.")
+@click.option(
+    "--monitor", is_flag=True, help="Also run Prometheus, and Grafana if it is installed."
+)
+@click.option(
+    "--detach", is_flag=True, help="Run the lab in the background, and return when it is ready."
+)
 @options.name_option
 @options.json_option
 def lab(
@@ -67,7 +72,7 @@ def lab(
     from topologies.reader import load_topology
 
     if as_json and not detach:
-        raise InputError("--json leaves no room for a prompt: add --detach")
+        raise InputError("--json cannot be used with the interactive prompt: add --detach")
     network = load_topology(topology, **reading)
     if class_routing or class_options:
         settings["class_routing"] = parse_class_options(class_options)
@@ -75,10 +80,10 @@ def lab(
         name,
         network,
         Settings(**settings),
-        datapath,
-        monitor,
-        options.access_from(access_file),
-        apps,
+        datapath=datapath,
+        monitor=monitor,
+        access=options.access_from(access_file),
+        apps=apps,
     )
     with start_lab(spec, say, prompt=not detach) as started:
         for note in (*network.notes, *started.status.notes):
@@ -160,11 +165,15 @@ def down(name: str, as_json: bool) -> None:
 
 
 @click.command("exec", context_settings={"allow_interspersed_args": False})
-@click.option("--host", metavar="H", help="A host's name or address, or its switch's name.")
+@click.option(
+    "--host",
+    metavar="H",
+    help="The host to run it on: its name, its address, or its switch's name.",
+)
 @options.name_option
 @click.argument("command", nargs=-1, required=True)
 def exec_(host: str | None, name: str, command: tuple[str, ...]) -> None:
-    """Run a command on a host, or without --host beside the switches."""
+    """Run a command on a host, or without --host in the switches' network namespace."""
     words = find_lab(name).command(host, command)
     os.execv(words[0], words)
 
@@ -176,7 +185,7 @@ def exec_(host: str | None, name: str, command: tuple[str, ...]) -> None:
 @options.name_option
 @options.json_option
 def link(a: str, b: str, state: str, name: str, as_json: bool) -> None:
-    """Cut or mend the link between switches A and B."""
+    """Take the link between switches A and B down, or bring it up again."""
     find_lab(name).set_link(a, b, state == "up")
     _report({"ends": [a, b], "status": state}, f"link {a} - {b} is {state}", as_json)
 
@@ -187,7 +196,7 @@ def link(a: str, b: str, state: str, name: str, as_json: bool) -> None:
 @options.name_option
 @options.json_option
 def switch(switch_name: str, state: str, name: str, as_json: bool) -> None:
-    """Cut a switch's power, or restore it. It comes back with empty tables."""
+    """Turn a switch off, or on again. It restarts with empty flow tables."""
     find_lab(name).set_switch(switch_name, state == "up")
     _report({"switch": switch_name, "status": state}, f"switch {switch_name} is {state}", as_json)
 
@@ -198,7 +207,7 @@ def switch(switch_name: str, state: str, name: str, as_json: bool) -> None:
 @options.name_option
 @options.json_option
 def broker(area: int, action: str, name: str, as_json: bool) -> None:
-    """Stop or start an area's broker. The parent's is area 0."""
+    """Stop or start an area's broker. The parent broker is that of area 0."""
     find_lab(name).set_broker(area, action == "start")
     state = "running" if action == "start" else "stopped"
     _report({"area": area, "status": state}, f"the broker of area {area} is {state}", as_json)

@@ -29,7 +29,7 @@ def parsed(parse: Callable[[str], T]) -> Callable[[click.Context, click.Paramete
 
 
 name_option = click.option(
-    "--name", default="default", metavar="N", help="Which lab, where there are several."
+    "--name", default="default", metavar="N", help="The name of the lab, if you run several."
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON Lines only.")
 datapath_option = click.option(
@@ -37,13 +37,14 @@ datapath_option = click.option(
     type=click.Choice(["auto", "kernel", "user"]),
     default="auto",
     show_default=True,
-    help="Open vSwitch's datapath. auto takes the kernel's if there is one.",
+    help="The Open vSwitch datapath. auto uses the kernel datapath if it is available.",
 )
 queues_option = click.option(
-    "--queues", help="priority or wrr. Default: the topology's, else priority."
+    "--queues",
+    help="The queue scheduler: priority or wrr. Default: what the topology says, or else priority.",
 )
 access_option = click.option(
-    "--access", "access_file", metavar="FILE", help="The API's token, and its tenants."
+    "--access", "access_file", metavar="FILE", help="A file with the API's token and its tenants."
 )
 app_option = click.option(
     "--app",
@@ -59,7 +60,7 @@ api_option = click.option(
     "--api",
     envvar="QOSLAB_API",
     metavar="URL",
-    help="A `controller` to ask, in place of a lab. Default: $QOSLAB_API.",
+    help="The API address of a `controller` to use instead of a lab. Default: $QOSLAB_API.",
 )
 _SETTINGS = (
     click.option(
@@ -67,59 +68,72 @@ _SETTINGS = (
         default="reserve",
         show_default=True,
         metavar="P",
-        help="reserve, path-queue (also :printed and :booked), mcqos or none.",
+        help="The admission policy: reserve, path-queue (also :printed and :booked), mcqos or "
+        "none.",
     ),
     click.option(
         "--routing",
         default="widest-shortest",
         show_default=True,
         metavar="A",
-        help="shortest-widest, dynamic-alternative:M, shortest-distance, te-qospf, mix:K,L, "
-        "mix-exact:K,L, min-hop, inverse-capacity, priced, or your own module:function.",
+        help="The routing algorithm: shortest-widest, dynamic-alternative:M, shortest-distance, "
+        "te-qospf, mix:K,L, mix-exact:K,L, min-hop, inverse-capacity, priced, "
+        "or your own module:function.",
     ),
     click.option(
         "--cache/--no-cache",
         default=None,
-        help="Reuse a path that still fits. By default, only widest-shortest does.",
+        help="Reuse a cached path while it has enough bandwidth. By default, only widest-shortest "
+        "does so.",
     ),
     click.option(
         "--update-threshold",
         metavar="N%",
         callback=parsed(parse_share),
-        help="Route classes other than EF from tables, rebuilt when a link changes by this much.",
+        help="Route classes other than EF from precomputed tables, which are rebuilt when a link "
+        "changes by this much.",
     ),
     click.option(
         "--hop-limit",
         type=click.IntRange(0, 64),
         default=3,
         show_default=True,
-        help="How far mcqos's discovery goes.",
+        help="How many hops the discovery of policy mcqos goes.",
     ),
     click.option(
         "--strict-areas",
         is_flag=True,
-        help="Never route a request inside one area through another.",
+        help="If both ends of a request are in one area, keep its path in that area.",
     ),
 )
 _READING = {
     "custom": click.option(
-        "--custom", metavar="FILE", help="Mininet's Python file of topologies, which is run."
+        "--custom",
+        metavar="FILE",
+        help="A Python file of topologies, as for `mn --custom`. Its code is run.",
     ),
     "topo": click.option(
-        "--topo", metavar="NAME", help="One of those or of Mininet's own, in place of TOPOLOGY."
+        "--topo",
+        metavar="NAME",
+        help="A topology from --custom, or one of Mininet's own, to use instead of TOPOLOGY.",
     ),
     "capacity": click.option(
         "--capacity",
         metavar="R",
-        help="Of each link that is given none. Default: by the other links, else 10M.",
+        help="The capacity of each link that has none. Default: estimated from the other links, "
+        "or else 10M.",
     ),
     "scale": click.option(
         "--scale",
         metavar="F|R",
-        help="Scale all capacities: by a factor (0.01), or so that the fastest has a rate (10M).",
+        help="Scale all capacities: by a factor (0.01), or so that the fastest link has this rate "
+        "(10M).",
     ),
     "areas": click.option(
-        "--areas", type=int, metavar="N", help="Split it into N areas, the backbone included."
+        "--areas",
+        type=int,
+        metavar="N",
+        help="Split the network into N areas, the backbone included.",
     ),
 }
 

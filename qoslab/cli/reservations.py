@@ -33,9 +33,11 @@ rate_option = click.option(
     required=True,
     metavar="R",
     callback=options.parsed(parse_rate),
-    help="Such as 2M or 500k, counting whole Ethernet frames.",
+    help="The bandwidth, such as 2M or 500k. It counts whole Ethernet frames.",
 )
-dry_run_option = click.option("--dry-run", is_flag=True, help="Decide, but book nothing.")
+dry_run_option = click.option(
+    "--dry-run", is_flag=True, help="Show the decision, but reserve nothing."
+)
 
 
 def _client(name: str, api: str | None, area: int | None = None) -> "Client":
@@ -52,7 +54,9 @@ def _parse_start(text: str) -> dict[str, float]:
     try:
         return {"start_at_s": datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()}
     except (ValueError, OverflowError):
-        raise InputError(f"{text!r} is no date: write it like 2030-01-31T14:00, or 90s") from None
+        raise InputError(
+            f"{text!r} is not a date: write it like 2030-01-31T14:00, or 90s"
+        ) from None
 
 
 @click.command()
@@ -60,39 +64,60 @@ def _parse_start(text: str) -> dict[str, float]:
 @click.argument("dst")
 @rate_option
 @click.option(
-    "--class", "traffic_class", default="ef", show_default=True, help="ef, af4 to af1, or be."
+    "--class",
+    "traffic_class",
+    default="ef",
+    show_default=True,
+    help="The DiffServ class: ef, af4 to af1, or be.",
 )
-@click.option("--match", help="Protocol and destination port, as udp:5001. Default: all IP.")
+@click.option(
+    "--match", help="The protocol and destination port, such as udp:5001. Default: all IP traffic."
+)
 @click.option(
     "--max-delay",
     "max_delay_ms",
     metavar="D",
     callback=options.parsed(parse_ms),
-    help="Such as 20ms.",
+    help="The most delay that the path may have, such as 20ms.",
 )
-@click.option("--max-loss", metavar="L", callback=options.parsed(parse_share), help="Such as 0.1%.")
+@click.option(
+    "--max-loss",
+    metavar="L",
+    callback=options.parsed(parse_share),
+    help="The most loss that the path may have, such as 0.1%.",
+)
 @click.option(
     "--start",
     metavar="T",
     callback=options.parsed(_parse_start),
-    help="In 90s, or at 2030-01-31T14:00.",
+    help="Make an advance reservation, which starts after a time (90s) or at a date "
+    "(2030-01-31T14:00).",
 )
 @click.option(
     "--duration",
     "duration_s",
     metavar="T",
     callback=options.parsed(parse_duration),
-    help="Such as 30s. Default: until released.",
+    help="How long the reservation lasts, such as 30s. Default: until it is released.",
 )
 @click.option(
     "--priority",
     default="7",
     metavar="0..7",
     callback=options.parsed(parse_priority),
-    help="0 is the highest, and may displace the rest. Default: 7.",
+    help="0 is the highest priority. A reservation may pre-empt those of lower priority. Default: "
+    "7.",
 )
-@click.option("--protect", is_flag=True, help="Also book a way round every link of the path.")
-@click.option("--two-way", is_flag=True, help="Also the same from DST to SRC: both or neither.")
+@click.option(
+    "--protect",
+    is_flag=True,
+    help="Also reserve a backup LSP for each link of the path (fast reroute).",
+)
+@click.option(
+    "--two-way",
+    is_flag=True,
+    help="Also reserve the same rate from DST to SRC. Both directions are admitted, or neither.",
+)
 @dry_run_option
 @options.name_option
 @options.api_option
@@ -105,7 +130,7 @@ def reserve(
     as_json: bool,
     **fields: Any,
 ) -> None:
-    """Ask for bandwidth from SRC to DST.
+    """Reserve bandwidth from SRC to DST.
 
     Each is a host's name or address, or a switch's name for its first host.
     """
@@ -114,8 +139,8 @@ def reserve(
 
     fields |= (start or {}) | {"reverse_rate_bps": fields["rate_bps"] if two_way else None}
     request = ReservationRequest(**fields)
-    home = None if api else home_in_id(request.checked(find_lab(name).topology).id)
-    _conclude(_client(name, api, home).reserve(request), as_json)
+    headend = None if api else home_in_id(request.checked(find_lab(name).topology).id)
+    _conclude(_client(name, api, headend).reserve(request), as_json)
 
 
 @click.command()
@@ -128,7 +153,7 @@ def reserve(
 def resize(
     reservation_id: str, rate_bps: int, dry_run: bool, name: str, api: str | None, as_json: bool
 ) -> None:
-    """Change a live reservation's rate. If the new one does not fit, the old one stays."""
+    """Change a reservation's rate. If the new rate is refused, the old rate stays."""
     from controller.api.schema import Change
     from controller.brokers.records import home_in_id
 
@@ -155,7 +180,7 @@ def _conclude(answer: "Answer", as_json: bool) -> None:
 @options.api_option
 @options.json_option
 def release(reservation_id: str, name: str, api: str | None, as_json: bool) -> None:
-    """End a reservation."""
+    """End a reservation, and free its bandwidth."""
     from controller.brokers.records import Outcome, home_in_id
 
     answer = _client(name, api, home_in_id(reservation_id)).release(reservation_id)
@@ -174,9 +199,12 @@ def release(reservation_id: str, name: str, api: str | None, as_json: bool) -> N
 def list_(name: str, api: str | None, as_json: bool) -> None:
     """Show all reservations."""
 
-    answers, away = _client(name, api).reservations()
-    for area in away:
-        say(f"note: the broker of area {area} is away, so its hosts' reservations are not shown")
+    answers, unreachable = _client(name, api).reservations()
+    for area in unreachable:
+        say(
+            f"note: the broker of area {area} is unreachable, so its hosts' reservations are not "
+            "shown"
+        )
     if as_json:
         for answer in answers:
             print_json(answer)

@@ -24,11 +24,13 @@ if TYPE_CHECKING:
     help="A CSV trace (time,src,dst,rate,duration), - for one on standard input, "
     "a workload file, or cbr, cbr-vbr or ran-calls. Default: demands, the topology's own.",
 )
-@click.option("--seed", type=click.IntRange(0), help="In place of the workload's own.")
+@click.option(
+    "--seed", type=click.IntRange(0), help="The random seed to use instead of the workload's own."
+)
 @click.option(
     "--protocol",
     is_flag=True,
-    help="Exchange every message between the brokers. Slower, with the same answers.",
+    help="Simulate every message between the brokers. This is slower, and gives the same answers.",
 )
 @options.settings_options
 @options.json_option

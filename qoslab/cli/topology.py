@@ -25,7 +25,9 @@ def topology() -> None:
 @options.topology_options
 @click.option("--picture", metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
 @click.option(
-    "--export", metavar="FILE", help="Also write it in our YAML; with -, print only that."
+    "--export",
+    metavar="FILE",
+    help="Also write it in qoslab's YAML format. With -, print only the YAML.",
 )
 @options.json_option
 def show(
@@ -35,14 +37,16 @@ def show(
     export: str | None,
     as_json: bool,
 ) -> None:
-    """Show what was read, and what was assumed."""
+    """Show the network as it was read, and what was assumed about it."""
     from topologies.export import to_yaml
     from topologies.reader import load_topology
 
     if len(names) > 1 and (picture or export):
         raise InputError("--picture and --export write one network: give one TOPOLOGY")
     if as_json and export == "-":
-        raise InputError("--json leaves no room for YAML: give --export a file")
+        raise InputError(
+            "--json and --export - would both write to standard output: give --export a file"
+        )
     if export and Path(export).suffix.lower() not in ("", ".yaml", ".yml"):
         raise InputError(f"--export writes YAML, not {Path(export).suffix}: end the name in .yaml")
     for name in names or (None,):
@@ -62,7 +66,7 @@ def show(
 
 def _write(option: str, file: str, content: bytes, sources: list[str]) -> None:
     if os.path.realpath(file) in map(os.path.realpath, sources):
-        raise InputError(f"{option}: {file} is the file that is read: give another")
+        raise InputError(f"{option}: {file} is the input file: give another name")
     try:
         Path(file).write_bytes(content)
     except OSError as error:

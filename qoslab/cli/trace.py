@@ -10,15 +10,20 @@ from topologies.errors import InputError
 
 @click.command()
 @click.argument("ends", metavar="SRC DST | ID", nargs=-1, required=True)
-@click.option("--match", default="ip", help="Protocol and destination port, as udp:5001.")
-@click.option("--class", "traffic_class", default="be", help="How the sender marks its packets.")
+@click.option("--match", default="ip", help="The protocol and destination port, such as udp:5001.")
+@click.option(
+    "--class",
+    "traffic_class",
+    default="be",
+    help="The class (DSCP) that the sender marks its packets with.",
+)
 @click.option("--inside", is_flag=True, hidden=True)  # given by the lab's prompt
 @options.name_option
 @options.json_option
 def trace(
     ends: tuple[str, ...], match: str, traffic_class: str, inside: bool, name: str, as_json: bool
 ) -> None:
-    """Show a packet's way from SRC to DST, or a reservation's, from the switches' real tables."""
+    """Trace a packet from SRC to DST, or one of a reservation, through the real flow tables."""
     from controller.api.client import Client
     from controller.pipeline.classes import CLASSES, parse_class, parse_match
     from qoslab.tracing import Tracer

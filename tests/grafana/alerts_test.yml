@@ -18,7 +18,7 @@ tests:
         alertname: LinkOverbooked
         exp_alerts:
           - exp_labels: {severity: critical, link: A -> B}
-            exp_annotations: {summary: More is booked on A -> B than can be reserved.}
+            exp_annotations: {summary: The reservations on A -> B exceed its reservable bandwidth.}
       - eval_time: 20s
         alertname: BookedClassDrops
         exp_alerts:

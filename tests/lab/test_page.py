@@ -41,7 +41,7 @@ def test_reserve_see_the_path_cut_a_link_and_see_it_move_all_by_keyboard(page, t
     with running(tmp_path / "net.yaml") as lab:
         page.goto(lab.lab.status.api)
         rows, events = page.locator("#reservations"), page.locator("#events")
-        expect(page.locator("#more")).to_have_text("None yet.")
+        expect(page.locator("#more")).to_have_text("There are no reservations.")
         for key in ("Tab", "Tab", "Tab", "9", "Enter"):
             page.keyboard.press(key)
         expect(page.locator("#answer")).to_contain_text("at most 4.5 Mbit/s would fit")
@@ -59,10 +59,10 @@ def test_reserve_see_the_path_cut_a_link_and_see_it_move_all_by_keyboard(page, t
         expect(page.locator("h1")).to_have_text("qoslab <b>bold</b>")
         assert page.locator("img, i, h1 b").count() == 0
 
-        page.get_by_role("button", name="Mend").press("Enter")
+        page.get_by_role("button", name="Restore").press("Enter")
         expect(page.locator("#map .wire.down")).to_have_count(0)
         page.get_by_role("button", name="Release").press("Enter")
-        expect(page.locator("#more")).to_have_text("None yet.")
+        expect(page.locator("#more")).to_have_text("There are no reservations.")
 
 
 def test_the_page_asks_for_a_token_once(page):
@@ -74,7 +74,7 @@ def test_the_page_asks_for_a_token_once(page):
         expect(page.locator("#refused")).to_be_visible()
         token.fill(TOKENS["acme"])
         token.press("Enter")
-        expect(page.locator("#more")).to_have_text("None yet.")
+        expect(page.locator("#more")).to_have_text("There are no reservations.")
         with page.expect_response("**/v1/events"):
             page.reload()
         page.get_by_role("button", name="Reserve").click()

@@ -30,7 +30,7 @@ TOKEN = "--access", "access.yaml"
         (["ran", "--store", "etcd:/one"], "--store: write it like etcd://"),
         (["ran", "--store", "access.yaml"], "--store: cannot make access.yaml"),
         (["grid:4", "--areas", "2"], "add --peer 1=HOST:PORT"),
-        (["--areas", "2"], "a network that is learnt is one area"),
+        (["--areas", "2"], "a learnt network has only one area"),
         (["--scale", "0.1"], "--scale needs capacities to scale"),
         (["--capacity", "4"], "--capacity: '4' has no unit"),
         (["--topo", "tre"], "did you mean 'tree'"),

@@ -61,7 +61,7 @@ def test_names_in_a_picture_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [
-        (["net.yaml", "--export", "./net.yaml"], "is the file that is read"),
+        (["net.yaml", "--export", "./net.yaml"], "is the input file"),
         (["ran", "--export", "no/net.yaml"], "--export: cannot write no/net.yaml"),
         (["ran", "--export", "ran.gml"], "--export writes YAML, not .gml"),
         (["ran", "--picture", "net.doc"], "ends in one of .png, .svg, .pdf"),

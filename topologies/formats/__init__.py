@@ -1,1 +1,1 @@
-"""One module for each way of writing a network down. All but our own fill in a `Sketch`."""
+"""One module for each topology file format. All but the native format fill in a `Sketch`."""

@@ -47,7 +47,9 @@ def read_link_list(path: Path) -> Sketch:
                 sketch.add_node(Vertex(end, where, end))
         capacity_bps, delay_ms = _one_of(row, CAPACITIES), _one_of(row, DELAYS)
         loss, area = _one_of(row, LOSSES) or 0.0, row.optional("area", parse_area, 0)
-        sketch.add_edge(Edge(ends, where, capacity_bps, delay_ms, loss, area))
+        sketch.add_edge(
+            Edge(ends, where, capacity_bps=capacity_bps, delay_ms=delay_ms, loss=loss, area=area)
+        )
     return sketch
 
 

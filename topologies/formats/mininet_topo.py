@@ -50,7 +50,9 @@ def read_mininet(custom: Path | None, topo: str | None, capacity_bps: int | None
             raise InputError(f"{where}: no such topology: {suggest(name, known)}")
         built = known[name](*args, **keywords)
         if not isinstance(built, plain.Topo):
-            raise InputError(f"{where}: this makes no Topo: write it like {{'{name}': MyTopo}}")
+            raise InputError(
+                f"{where}: this does not return a Topo: write it like {{'{name}': MyTopo}}"
+            )
         nodes = {str(node): built.nodeInfo(node) for node in built.nodes()}
         links = [options for *_, options in built.links(sort=True, withInfo=True)]
     return _sketch(Sketch(topo, where), nodes, links, capacity_bps)
@@ -159,7 +161,15 @@ def _add_hosts(sketch: Sketch, hosts: dict[str, _Options], uplinks: dict[str, Ed
         assert edge.ports
         side = 1 - edge.ends.index(name)
         mac = _option(options, "mac", parse_mac, wheres[name])
-        host = Host(name, edge.ends[side], ip, edge.capacity_bps, False, edge.ports[side], mac)
+        host = Host(
+            name,
+            switch=edge.ends[side],
+            ip=ip,
+            capacity_bps=edge.capacity_bps,
+            trust_dscp=False,
+            port=edge.ports[side],
+            given_mac=mac,
+        )
         for address in taken & {host.ip, host.mac}:
             raise InputError(f"{wheres[name]}: another host has {address} too: change one")
         taken |= {host.ip, host.mac}

@@ -1,4 +1,4 @@
-"""Our own format, in YAML or JSON."""
+"""The native topology format, in YAML or JSON."""
 
 from collections.abc import Collection
 from itertools import count
@@ -63,15 +63,17 @@ def read_native(path: Path) -> Topology:
         reservable = 0.9
         notes.append("`reservable` is not given: 90% of each link can be reserved")
     topology = Topology(
-        _name(fields["name"]) if "name" in fields else path.stem,
-        tuple(switches),
-        tuple(links),
-        tuple(hosts),
-        reservable,
-        tuple(notes),
-        fields["queues"].choice(["priority", "wrr"]) if "queues" in fields else "priority",
-        _dpids(declared, claims),
-        tuple(_place(name, given["place"]) for name, given in declared.items() if "place" in given),
+        name=_name(fields["name"]) if "name" in fields else path.stem,
+        switches=tuple(switches),
+        links=tuple(links),
+        hosts=tuple(hosts),
+        reservable=reservable,
+        notes=tuple(notes),
+        queues=fields["queues"].choice(["priority", "wrr"]) if "queues" in fields else "priority",
+        given_dpids=_dpids(declared, claims),
+        places=tuple(
+            _place(name, given["place"]) for name, given in declared.items() if "place" in given
+        ),
     )
     if "demands" not in fields:
         return topology
@@ -141,13 +143,13 @@ def _links(value: Value, declared: Collection[str], claims: _Claims) -> list[Lin
                 "so keep one and give it the whole capacity"
             )
         link = links[frozenset(ends)] = Link(
-            (ends[0], ends[1]),
-            fields["capacity"].parse(parse_rate),
-            fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
-            fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
-            fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
-            fields["buffer"].parse(parse_ms) if "buffer" in fields else None,
-            _ports(fields["ports"], ends, claims) if "ports" in fields else None,
+            ends=(ends[0], ends[1]),
+            capacity_bps=fields["capacity"].parse(parse_rate),
+            delay_ms=fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
+            loss=fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
+            area=fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
+            buffer_ms=fields["buffer"].parse(parse_ms) if "buffer" in fields else None,
+            ports=_ports(fields["ports"], ends, claims) if "ports" in fields else None,
         )
         areas.add(link.area)
         if len(areas) > MAX_AREAS:
@@ -165,7 +167,9 @@ def _hosts(value: Value, switches: Collection[str], claims: _Claims) -> list[Hos
     optional = "capacity", "trust_dscp", "ip", "mac", "port"
     listed = [item.fields(["name", "switch"], optional) for item in value.items()]
     if not listed:
-        raise value.error("no host is listed: add some, or drop `hosts` for one on each switch")
+        raise value.error(
+            "no host is listed: add some, or leave out `hosts` to get one on each switch"
+        )
     ips = fill_in_ips([f["ip"].parse(parse_ip) if "ip" in f else None for f in listed])
     hosts, taken = [], set(switches)
     for fields, ip in zip(listed, ips, strict=True):
@@ -177,10 +181,10 @@ def _hosts(value: Value, switches: Collection[str], claims: _Claims) -> list[Hos
             name,
             switch,
             ip,
-            fields["capacity"].parse(parse_rate) if "capacity" in fields else None,
-            "trust_dscp" in fields and fields["trust_dscp"].boolean(),
-            claims.port(fields["port"], switch) if "port" in fields else None,
-            fields["mac"].parse(parse_mac) if "mac" in fields else None,
+            capacity_bps=fields["capacity"].parse(parse_rate) if "capacity" in fields else None,
+            trust_dscp="trust_dscp" in fields and fields["trust_dscp"].boolean(),
+            port=claims.port(fields["port"], switch) if "port" in fields else None,
+            given_mac=fields["mac"].parse(parse_mac) if "mac" in fields else None,
         )
         claims.claim(fields.get("ip", fields["name"]), f"address {host.ip}")
         claims.claim(fields.get("mac", fields["name"]), f"address {host.mac}")

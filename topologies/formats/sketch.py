@@ -1,4 +1,4 @@
-"""A network as a foreign file has it, and the assumptions that turn it into a topology."""
+"""A network as another tool's file describes it, and the assumptions that make it a topology."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -45,7 +45,7 @@ class Sketch:
     nodes: dict[str, Vertex] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     directed: bool | None = False
-    """Whether B to A is the way back of A to B. None where the format does not say."""
+    """Whether B to A is the reverse direction of A to B. None if the format does not say."""
     hosts: list[Host] = field(default_factory=list)
     demands: list[Edge] = field(default_factory=list)
     """Each with its rate as its capacity."""
@@ -71,8 +71,8 @@ class Sketch:
         for edge in (*self.edges, *self.demands):
             for end in edge.ends:
                 if end not in self.nodes:
-                    hint = suggest(end, self.nodes)
-                    raise InputError(f"{edge.where}: unknown node {end!r}: {hint}")
+                    suggestion = suggest(end, self.nodes)
+                    raise InputError(f"{edge.where}: unknown node {end!r}: {suggestion}")
         names, places = self._names(), self._places()
         self._drop_loops(names)
         self._pair_directions()
@@ -148,7 +148,8 @@ class Sketch:
                 kept.append(edge)
         self.edges = kept
         self.notes.append(
-            "links are listed by direction: each runs both ways, as good as its worse direction"
+            "links are listed by direction: each runs both ways, with the values of its worse "
+            "direction"
         )
 
     def _assume_capacities(self, given_bps: int | None) -> None:

@@ -100,7 +100,7 @@ def _place(*axes: Element) -> tuple[float, float] | None:
 
 
 def _rate(text: str) -> int:
-    """Not held to the greatest rate, since some instances count in a smaller unit."""
+    """The limit on rates does not apply, since some instances count in a smaller unit."""
     if (rate_mbps := parse_number(text)) < 0:
         raise InputError(f"a rate cannot be negative, as {text!r} is")
     return round(rate_mbps * 10**6)

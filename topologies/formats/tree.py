@@ -37,7 +37,7 @@ class Element:
         return InputError(f"{self.where}: {message}")
 
     def all(self, *path: str) -> Iterator["Element"]:
-        """In any letter case. One that is only mistyped is not passed over."""
+        """Finds a child in any letter case. A key that looks like a misspelling is an error."""
         wanted = path[0].lower()
         for child in self.children:
             if (tag := child.tag.lower()) == wanted:

@@ -89,12 +89,12 @@ def _sketch(
         if "linkspeedraw" in facts and not facts["linkspeedraw"].text.strip("0."):
             del facts["linkspeedraw"]
         edge = Edge(
-            (reference(element, "source"), reference(element, "target")),
-            element.where,
-            _first(facts, _CAPACITIES),
-            _first(facts, quantities.DELAYS),
-            _first(facts, quantities.LOSSES) or 0.0,
-            _first(facts, {"area": quantities.parse_area}) or 0,
+            ends=(reference(element, "source"), reference(element, "target")),
+            where=element.where,
+            capacity_bps=_first(facts, _CAPACITIES),
+            delay_ms=_first(facts, quantities.DELAYS),
+            loss=_first(facts, quantities.LOSSES) or 0.0,
+            area=_first(facts, {"area": quantities.parse_area}) or 0,
         )
         for label in (facts[name].text for name in _LABELS if name in facts):
             if not edge.capacity_bps and (speed_bps := speed_in(label)):

@@ -21,14 +21,14 @@ class Call(Struct, frozen=True):
     source: Source | None = None
     """By default, full UDP frames at the rate asked for."""
     reserved: bool = True
-    """If not, it is sent without asking."""
+    """If false, the call is sent without a reservation."""
     max_delay_ms: float | None = None
     max_loss: float | None = None
     priority: int = LOWEST_PRIORITY
     reverse_rate_bps: int | None = None
-    """Asked for on the way back. Over UDP the far end then talks too."""
+    """The rate requested in the reverse direction. Over UDP the far end then sends too."""
     max_losses: int | None = None
-    """In any two seconds. One more, and the call fails and hangs up."""
+    """The packets that may be lost in any two seconds. With one more, the call fails and ends."""
 
     @property
     def sender(self) -> Source:

@@ -34,7 +34,7 @@ def _seconds(text: str) -> float:
 
 def _length(text: str) -> float:
     if not (seconds := _seconds(text)):
-        raise InputError("a call lasts longer than zero: give its length in seconds")
+        raise InputError("a call must last longer than zero: give its length in seconds")
     return seconds
 
 
@@ -55,13 +55,13 @@ def read_trace(path: Path, topology: Topology) -> Iterator[Call]:
     priority_of = values("priority", parse_priority, LOWEST_PRIORITY)
     for time, src, dst, rate, duration, traffic_class, max_delay, max_loss, priority in table:
         call = Call(
-            float(time) if table.is_plain(time) else table.number("time", time, _seconds),
-            src_of(src),
-            dst_of(dst),
-            rate_of(rate),
-            (table.is_plain(duration) and float(duration))
+            time_s=float(time) if table.is_plain(time) else table.number("time", time, _seconds),
+            src=src_of(src),
+            dst=dst_of(dst),
+            rate_bps=rate_of(rate),
+            duration_s=(table.is_plain(duration) and float(duration))
             or table.number("duration", duration, _length),
-            class_of(traffic_class),
+            traffic_class=class_of(traffic_class),
             max_delay_ms=delay_of(max_delay),
             max_loss=loss_of(max_loss),
             priority=priority_of(priority),

@@ -25,7 +25,7 @@ class Traffic(Struct, frozen=True):
     """One kind of call. It comes from repeating `sources`, or else as Poisson `arrivals_per_s`."""
 
     call: Call
-    """All but its time, ends and length."""
+    """The call, except for its start time, its ends and its duration."""
     sources: float = 0.0
     """On each host, on average."""
     gap_s: float = 0.0
@@ -124,7 +124,7 @@ class Workload(Struct, frozen=True):
 
     def scaled(self, what: Scale, by: float) -> "Workload":
         if self.trace and by != 1:
-            raise InputError("a trace cannot be scaled: drop `loads`, or describe the traffic")
+            raise InputError("a trace cannot be scaled: remove `loads`, or describe the traffic")
         return replace(self, traffic=tuple(kind.scaled(what, by) for kind in self.traffic))
 
     def slowed(self, topology: Topology, factor: float, ramp_s: float, for_s: float) -> "Workload":
@@ -147,7 +147,7 @@ class Workload(Struct, frozen=True):
     def calls(self, topology: Topology) -> Iterator[Call]:
         hosts = [host.name for host in topology.hosts]
         if len(hosts) < 2:
-            raise InputError(f"{topology.name} has one host, and a call takes two: add another")
+            raise InputError(f"{topology.name} has one host, and a call needs two: add another")
         kinds = [k.calls(hosts, Random(f"{self.seed}/{n}")) for n, k in enumerate(self.traffic)]
         for call in heapq.merge(self.trace, *kinds, key=lambda call: call.time_s):
             if call.time_s >= self.duration_s:

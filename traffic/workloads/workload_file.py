@@ -50,14 +50,17 @@ def is_trace(name: str) -> bool:
 def find_workload(name: str, relative_to: Path = Path()) -> Path:
     path = BUILT_IN.get(name, relative_to / name)
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
-        hint = suggest(name, [*BUILT_IN, DEMANDS])
-        raise InputError(f"{name!r} is no file and no built-in workload: {hint}")
+        suggestion = suggest(name, [*BUILT_IN, DEMANDS])
+        raise InputError(f"{name!r} is neither a file nor a built-in workload: {suggestion}")
     return path
 
 
 def load_workload(name: str, topology: Topology, relative_to: Path = Path()) -> Workload:
     if name == DEMANDS:
-        asked = (Call(0.0, d.src, d.dst, d.rate_bps, _DEMANDS_LAST_S) for d in _matrix(topology))
+        asked = (
+            Call(time_s=0.0, src=d.src, dst=d.dst, rate_bps=d.rate_bps, duration_s=_DEMANDS_LAST_S)
+            for d in _matrix(topology)
+        )
         return Workload((), _DEMANDS_LAST_S, trace=tuple(asked))
     path = find_workload(name, relative_to)
     if is_trace(name):
@@ -128,14 +131,16 @@ def _traffic(item: Value, topology: Topology) -> Traffic:
         raise item.error("give `hotspots` or `demands`, not both")
 
     traffic = Traffic(
-        _call(fields),
-        fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
-        fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
-        fields["arrivals"].number(1e-6, 1e6, unit="/s") if "arrivals" in fields else 0.0,
-        fields["size"].parse(parse_bits) if "size" in fields else 0,
-        _holding(fields["holding"]) if "holding" in fields else (),
-        _hotspots(fields["hotspots"], topology) if "hotspots" in fields else (),
-        _demands(fields["demands"], topology) if "demands" in fields else (),
+        call=_call(fields),
+        sources=fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
+        gap_s=fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
+        arrivals_per_s=fields["arrivals"].number(1e-6, 1e6, unit="/s")
+        if "arrivals" in fields
+        else 0.0,
+        size_bits=fields["size"].parse(parse_bits) if "size" in fields else 0,
+        holding_s=_holding(fields["holding"]) if "holding" in fields else (),
+        hotspots=_hotspots(fields["hotspots"], topology) if "hotspots" in fields else (),
+        demands=_demands(fields["demands"], topology) if "demands" in fields else (),
     )
     if traffic.sources and traffic.mean_length_s + traffic.gap_s < _LEAST_CYCLE_S:
         raise item.error("each source would call over 1000 times a second: add a `gap`")
@@ -151,17 +156,19 @@ def _call(fields: dict[str, Value]) -> Call:
     reserved = reserve not in ("no", "false")
     as_sent = not reserved or reserve in ("yes", "true")
     return Call(
-        *(0.0, "", ""),
-        source.rate_bps if as_sent else fields["reserve"].parse(parse_rate),
-        0.0,
-        given("class", parse_class, "ef" if reserved else "be"),
-        source,
-        reserved,
-        given("max_delay", parse_ms, None),
-        given("max_loss", parse_share, None),
-        given("priority", parse_priority, LOWEST_PRIORITY),
-        given("reverse", parse_rate, None),
-        fields["max_losses"].integer(0, 10**6) if "max_losses" in fields else None,
+        time_s=0.0,
+        src="",
+        dst="",
+        rate_bps=source.rate_bps if as_sent else fields["reserve"].parse(parse_rate),
+        duration_s=0.0,
+        traffic_class=given("class", parse_class, "ef" if reserved else "be"),
+        source=source,
+        reserved=reserved,
+        max_delay_ms=given("max_delay", parse_ms, None),
+        max_loss=given("max_loss", parse_share, None),
+        priority=given("priority", parse_priority, LOWEST_PRIORITY),
+        reverse_rate_bps=given("reverse", parse_rate, None),
+        max_losses=fields["max_losses"].integer(0, 10**6) if "max_losses" in fields else None,
     )
 
 
@@ -203,7 +210,7 @@ def _demands(value: Value, topology: Topology) -> tuple[tuple[Pair, float], ...]
             src, dst = (key.parse(topology.host).name for key in (src_key, dst_key))
             if weight := cell.number(0, 1e15):
                 if src == dst:
-                    raise cell.error("a host does not call itself: make this 0")
+                    raise cell.error("a host cannot call itself: make this 0")
                 if (src, dst) in demands:
                     raise cell.error(f"{src} to {dst} is given twice: remove one")
                 demands[src, dst] = weight

@@ -26,9 +26,9 @@ function reservationRow(r) {
     draw();
   };
   const release = () => act("DELETE", `/v1/reservations/${encodeURIComponent(r.id)}`);
-  const faring = html("span", { class: r.reason ? "trouble" : "" }, r.state + (r.reason ? `: ${r.reason}` : ""));
+  const condition = html("span", { class: r.reason ? "trouble" : "" }, r.state + (r.reason ? `: ${r.reason}` : ""));
   const buttons = html("span", {}, button("Show", show, { "aria-pressed": r.id === state.chosen }), " ", button("Release", release));
-  return html("tr", {}, ...cells(r.tenant ? `${r.src} (${r.tenant})` : r.src, r.dst, r.match, rate(r.rate_bps), r.class, faring, pathOf(r), buttons));
+  return html("tr", {}, ...cells(r.tenant ? `${r.src} (${r.tenant})` : r.src, r.dst, r.match, rate(r.rate_bps), r.class, condition, pathOf(r), buttons));
 }
 
 function drawReservations() {
@@ -40,7 +40,7 @@ function drawReservations() {
   byId("reservations").replaceChildren(...shown.map(reservationRow));
   byId(focused)?.focus();
   const hidden = state.reservations.length - shown.length;
-  say("more", hidden ? `and ${hidden} more` : shown.length ? "" : "None yet.");
+  say("more", hidden ? `and ${hidden} more` : shown.length ? "" : "There are no reservations.");
 }
 
 function linkRow(link) {
@@ -54,7 +54,7 @@ function draw() {
   map.draw(state.links, state.reservations.find((r) => r.id === state.chosen));
   drawReservations();
   byId("links").replaceChildren(...state.links.map(linkRow));
-  say("cut", chosenLink()?.status === "down" ? "Mend" : "Cut");
+  say("cut", chosenLink()?.status === "down" ? "Restore" : "Cut");
   const byQueue = (value) => state.history.map(({ queues }) =>
     Object.fromEntries((queues.get(linkForm.arc.value) ?? []).map((q) => [q.name, value(q)])));
   drawChart(byId("queue-chart"), "Carried by each queue (Mbit/s)", byQueue((q) => q.carried_bps / 1e6));
@@ -66,20 +66,20 @@ async function refresh() {
   try {
     [state.links, state.reservations] = await Promise.all([ask("GET", "/v1/links"), ask("GET", "/v1/reservations")]);
     const { away } = state.links;
-    say("health", away ? `The broker of area ${away} is away: its links and reservations are not shown.` : "", true);
+    say("health", away ? `The broker of area ${away} is unreachable: its links and reservations are not shown.` : "", true);
     draw();
   } catch {
-    say("health", "This broker is not answering. What is shown is old.", true);
+    say("health", "This broker is not answering. The page shows old data.", true);
   }
 }
 
-async function keepUp() {
+async function poll() {
   await refresh();
   const busy = (link) => link.queues.filter((queue) => queue.name !== "control");
   const queues = new Map(state.links.map((link) => [arcKey(link.src, link.dst), busy(link)]));
   state.history = [...state.history, { queues, decisions: state.decisions }].slice(-SAMPLES);
   state.decisions = {};
-  setTimeout(keepUp, 1000);
+  setTimeout(poll, 1000);
 }
 
 async function act(method, path, body) {
@@ -97,7 +97,7 @@ function log(kind, words) {
   byId("events").children[MOST_ROWS]?.remove();
 }
 
-function hear(kind, news) {
+function onEvent(kind, news) {
   if (kind === "link") return log(news.status, `link ${news.ends.join(" – ")}`);
   if (ANSWERS.includes(kind)) state.decisions[kind] = (state.decisions[kind] ?? 0) + 1;
   log(kind, `${news.src} to ${news.dst}, ${rate(news.rate_bps)}: ${news.reason ?? news.path.join(", ")}`);
@@ -135,5 +135,5 @@ reserveForm.dst.selectedIndex = topology.hosts.length - 1;
 for (const { ends: [a, b] } of topology.links) {
   linkForm.arc.append(...[[a, b], [b, a]].map((arc) => html("option", { value: arcKey(...arc) }, arc.join(" → "))));
 }
-follow("/v1/events", hear);
-keepUp();
+follow("/v1/events", onEvent);
+poll();

@@ -59,8 +59,8 @@ def test_a_file_is_read_and_its_tokens_are_kept_out_of_logs(tmp_path):
     ("text", "complaint"),
     [
         ("token: s3cret", "line 2: token: shorter than 16"),
-        (f"token: {SECRET}é", "line 2: token: only printable ASCII"),
-        (f"token: {SECRET} x", "line 2: token: only printable ASCII"),
+        (f"token: {SECRET}é", "line 2: token: a token must be printable ASCII"),
+        (f"token: {SECRET} x", "line 2: token: a token must be printable ASCII"),
         (f"token: #{SECRET}", "no token is given"),
         (f"token: *{SECRET}", "line 2: not valid YAML"),
         ("tenants: []", "no token is given"),

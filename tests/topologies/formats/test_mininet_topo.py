@@ -51,7 +51,7 @@ def test_switches_that_mininet_could_not_number_count_from_1(tmp_path):
         ("import Topo", "import Topo; raise SystemExit(4)", "line 3: SystemExit: 4"),
         ("topos =", "mine =", "it names no topology: add a line like topos ="),
         (": Campus}", ': Campus, "b": Campus}', "add --topo, and choose from campus, b"),
-        (": Campus}", ": dict}", "this makes no Topo"),
+        (": Campus}", ": dict}", "this does not return a Topo"),
         ('"5ms"', '"soon"', "link s3 - s7: delay: 'soon' is not a time"),
         ("loss=0.1", "loss=101", "link s3 - s7: loss: .*from 0% to 100%"),
         ("port1=9", "port1=1", "s7 cannot use port 1: give it a free one"),

@@ -69,7 +69,7 @@ def test_an_interrupted_sweep_goes_on_to_the_same_results(tmp_path):
     with subprocess.Popen([*QOSLAB, "experiment", "s.yaml"], text=True, **options) as sweep:
         eventually(lambda: journal.exists() and journal.read_text().strip(), "a first result", 120)
         os.killpg(sweep.pid, signal.SIGINT)
-        assert sweep.stderr.read().endswith("interrupted: run the same command to go on\n")
+        assert sweep.stderr.read().endswith("interrupted: run the same command to continue\n")
     with journal.open("a") as file:
         file.write('["cut short')
     assert "runs are kept from before" in qoslab("experiment", "s.yaml", cwd=tmp_path).stderr

@@ -51,7 +51,7 @@ def test_a_trace_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         (CLEAN.replace("200k", "200"), "line 3: rate: '200' has no unit"),
         (CLEAN.replace("h2", "h9"), "line 3: src: unknown host 'h9'"),
         (CLEAN.replace("h2", "h1"), "line 3: src and dst are the same host"),
-        (CLEAN.replace("0.25", "0"), "line 3: duration: a call lasts longer than zero"),
+        (CLEAN.replace("0.25", "0"), "line 3: duration: a call must last longer than zero"),
         (CLEAN.replace("0.25", "nan"), "line 3: duration: 'nan' is not a time"),
         (CLEAN.replace("0.25", ""), "line 3: duration is empty"),
         (CLEAN.replace("0.5", "0,5"), "line 2: a cell has no column"),

@@ -1,6 +1,6 @@
 # The four call types of Krasser, Owen, Grimminger, Huth and Sokol, at their medium arrival rate
 # of 20 calls a second. They give no call length; 40 to 60 s roughly fits their Table 3. A TCP
-# call also asks for room for its acknowledgements.
+# call also reserves bandwidth for its acknowledgements.
 version: 1
 duration: 210s
 warm_up: 60s
