@@ -23,7 +23,7 @@ tests:
         alertname: BookedClassDrops
         exp_alerts:
           - exp_labels: {severity: critical, link: A -> B, class: ef}
-            exp_annotations: {summary: A -> B drops booked ef packets.}
+            exp_annotations: {summary: "A -> B drops packets of class ef, which has reservations."}
   - interval: 1s
     input_series:
       - {series: 'qoslab_troubled_reservations{broker="1",state="down"}', values: 2x30}
@@ -41,7 +41,7 @@ tests:
         alertname: ReservationsInTrouble
         exp_alerts:
           - exp_labels: {severity: warning, broker: "1", state: down}
-            exp_annotations: {summary: 2 in area 1 are down.}
+            exp_annotations: {summary: 2 reservations in area 1 are down.}
       - eval_time: 20s
         alertname: BrokerAway
         exp_alerts:
