@@ -1,0 +1,20 @@
+"""Nothing that a release offered has gone or changed. Additions are free."""
+
+import pytest
+
+from tests.released.interface import PARTS
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_all_that_was_released_is_still_there(release, part):
+    recorded = (release / "interface" / f"{part}.txt").read_text().splitlines()
+    today = set(PARTS[part](release))
+    gone = [line for line in recorded if line not in today]
+    assert not gone, "gone or changed:\n" + "\n".join(gone)
+
+
+def test_the_fixture_hands_its_arguments_to_the_lab(start_lab):
+    with pytest.raises(pytest.fail.Exception, match="no-such-network"):
+        start_lab("no-such-network")
+    with pytest.raises(pytest.fail.Exception, match="no-such-datapath"):
+        start_lab("mci", datapath="no-such-datapath")
