@@ -119,7 +119,7 @@ class PathQueue(Policy):
 
 
 class PrintedPathQueue(PathQueue):
-    """With the test as the paper prints it, B <= beta x A: voice gets in at thrice the room."""
+    """With the test as the paper prints it, B <= beta x A: voice gets in at thrice what is idle."""
 
     def _needed_bps(self, spec: FlowSpec) -> float:
         return spec.rate_bps / LIMITS[spec.traffic_class[:2]].beta

@@ -9,6 +9,7 @@ from msgspec import Struct
 from controller.pipeline.queues import QueuePlan
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.graph import Algorithm, Graph, LinkState, Path
+from topologies.model import Arc
 
 
 class FlowSpec(Struct, frozen=True):
@@ -22,6 +23,10 @@ class FlowSpec(Struct, frozen=True):
     """The hosts' own links, where they have a capacity."""
     bounds: Bounds = UNBOUNDED
     now: float = 0.0
+
+    @property
+    def access_arcs(self) -> tuple[Arc, ...]:
+        return tuple((link.src, link.dst) for link in self.access) if self.access else ()
 
 
 class Refusal(Struct, frozen=True):

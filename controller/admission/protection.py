@@ -1,4 +1,4 @@
-"""Finds a path that has a way round each of its links."""
+"""Finds a path that has a backup path for each of its links."""
 
 from itertools import pairwise
 
@@ -42,8 +42,8 @@ def protected_route(
     if not exposed:
         return path
     return Refusal(
-        f"cannot be protected: the link {' -> '.join(exposed[-1])} cannot be avoided, as no way "
-        f"round it can take {format_rate(spec.rate_bps)}"
+        f"cannot be protected: the link {' -> '.join(exposed[-1])} cannot be avoided, as no backup "
+        f"path can take {format_rate(spec.rate_bps)}"
         + (" within the bounds" if spec.bounds != UNBOUNDED else ""),
         cause="protection",
     )

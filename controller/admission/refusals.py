@@ -35,7 +35,7 @@ def explain(graph: Graph, spec: FlowSpec) -> Refusal:
     if not in_the_way:
         return Refusal(
             f"the routing algorithm accepts none of the paths from {src} to {dst} "
-            f"that have room for {format_rate(rate_bps)}",
+            f"that have bandwidth for {format_rate(rate_bps)}",
             cause="routing",
         )
     named = [
@@ -45,7 +45,10 @@ def explain(graph: Graph, spec: FlowSpec) -> Refusal:
     if len(in_the_way) > _LINKS_NAMED:
         named.append(f"{len(in_the_way) - _LINKS_NAMED} more links are too full")
     where = f"at {src}" if src == dst else f"from {src} to {dst}"
-    return Refusal(f"no room for {format_rate(rate_bps)} {where}: {', '.join(named)}; {fits}", most)
+    return Refusal(
+        f"not enough bandwidth for {format_rate(rate_bps)} {where}: {', '.join(named)}; {fits}",
+        most,
+    )
 
 
 def _widest_in_bounds(graph: Graph, spec: FlowSpec) -> int:
@@ -64,7 +67,7 @@ def _bound_in_the_way(graph: Graph, spec: FlowSpec) -> str:
     query, bounds = (graph, spec.src, spec.dst, spec.rate_bps), spec.bounds
     delay_ms, _ = delay_and_loss(graph.links(cheapest(*query, lambda k: k.delay_ms) or ()))
     _, loss = delay_and_loss(graph.links(cheapest(*query, loss_weight) or ()))
-    paths = f"path from {spec.src} to {spec.dst} with room for {format_rate(spec.rate_bps)}"
+    paths = f"path from {spec.src} to {spec.dst} with bandwidth for {format_rate(spec.rate_bps)}"
     delay_bound, loss_bound = (
         f"max delay {bounds.delay_ms:g} ms",
         f"max loss {bounds.loss * 100:g}%",

@@ -9,9 +9,7 @@ from itertools import permutations
 from controller.brokers import messages as m
 from controller.brokers.effects import OWNER_TIMEOUT_S, Effect, Node, Relay, SetPorts
 from controller.brokers.headend.frontend import Frontend
-from controller.brokers.headend.make_before_break import MakeBeforeBreak
-from controller.brokers.headend.reservations import Reservations
-from controller.brokers.headend.restoration import Restoration
+from controller.brokers.headend.headend import HeadEnd
 from controller.brokers.links.link_manager import LinkManager
 from controller.brokers.links.monitor import Monitor
 from controller.brokers.links.quotas import Quotas
@@ -49,7 +47,7 @@ class Broker:
         stored: Iterable[Record] = (),
         drain_s: float = DRAIN_S,
     ) -> None:
-        policy = settings.new_policy(topology)
+        self.policy = policy = settings.new_policy(topology)
         self.node = node = Node(topology, area, epoch, self._serve, last_id)
         node.now = self._audit_due = now
         self.lsdb = lsdb = Lsdb(topology, area, area == BACKBONE or policy.distributed)
@@ -59,11 +57,12 @@ class Broker:
         self.monitor = Monitor(node, lsdb, policy.measures, settings.class_routing)
         self.two_phase = TwoPhaseCommit(node, lsdb, quota_bps)
         self.mcqos = McqosAgents(node, lsdb, settings.hop_limit) if policy.distributed else None
-        selector = PathSelector(node, policy, PathCache() if settings.caching else None, self.mcqos)
+        cache = PathCache() if settings.caching else None
+        selector = PathSelector(policy, node.counts, cache, self.mcqos)
         self.coordinator = Coordinator(node, lsdb, self.two_phase, selector)
-        self.placer = MakeBeforeBreak(node, lsdb, self.coordinator, settings.strict_areas, drain_s)
-        self.home = Reservations(node, lsdb, self.placer, policy)
-        self._upkeep = Restoration(node, lsdb, self.home, self.placer)
+        self.headend = HeadEnd(
+            node, lsdb, policy, strict_areas=settings.strict_areas, drain_s=drain_s
+        )
         pairs = (
             (src, dst)
             for src, dst in permutations(topology.edge_switches, 2)
@@ -88,12 +87,12 @@ class Broker:
             if record.home == STATIC:
                 self.static_lsps.restore(record)
         else:
-            self.home.restore(record)
+            self.headend.reservations.restore(record)
 
     def take_effects(self) -> list[Effect]:
         if self.lsdb.changed:
             changed, self.lsdb.changed = self.lsdb.changed, []
-            self._upkeep.links_changed(changed)
+            self.headend.rerouting.links_changed(changed)
         if self.lsdb.turned:
             self.node.effects += map(Relay, self.lsdb.turned)
             self.lsdb.turned.clear()
@@ -107,7 +106,7 @@ class Broker:
         """Does what has come due. Call it many times a second."""
         self.node.expire()
         self.owner.expire_holds()
-        self._upkeep.tick()
+        self.headend.tick()
         self.monitor.tick()
         self.static_lsps.tick()
         if self.class_router:
@@ -164,13 +163,15 @@ class Broker:
             case m.TearDown(booking):
                 return await self.coordinator.tear_down(booking)
             case m.Submit(request):
-                return await self.home.reserve(request)
+                return await self.headend.reservations.reserve(request)
             case m.End(reservation_id):
-                return _if_any(await self.home.release(reservation_id))
+                return _if_any(await self.headend.reservations.release(reservation_id))
             case m.Resize(reservation_id, rate_bps, dry_run):
-                return _if_any(await self.home.resize(reservation_id, rate_bps, dry_run))
+                return _if_any(
+                    await self.headend.reservations.resize(reservation_id, rate_bps, dry_run)
+                )
             case m.Show(wanted):
-                return m.Decisions(self.home.show(wanted))
+                return m.Decisions(self.headend.reservations.show(wanted))
             case m.ShowLinks():
                 return m.Links(tuple((r, self.monitor.queues(r.arc)) for r in self.owner.report()))
             case m.SetLink(ends, up):
@@ -179,14 +180,14 @@ class Broker:
             case m.Watch():
                 self.node.watchers[sender] = self.node.now + WATCH_S
                 return m.Ack()
-            case m.Survey():
-                return self.owner.survey(question)
+            case m.ShowAvailable():
+                return self.owner.available(question)
             case m.ShowQuota(terms):
                 return self.owner.quotas.left(terms, self.node.now)
             case m.PickVictims():
                 return self.owner.pick_victims(question)
-            case m.Displace():
-                return await self._upkeep.displace(question)
+            case m.Preempt():
+                return await self.headend.preempt(question)
             case m.Discover(switch, query):
                 return m.Discovered(
                     await self.mcqos.answer(switch, query) if self.mcqos else Found()
@@ -194,11 +195,11 @@ class Broker:
             case m.Audit(claims, bookings):
                 return m.Orphans(
                     tuple(claim for claim in claims if claim not in self.two_phase.claims),
-                    tuple(booking for booking in bookings if booking not in self.placer.bookings),
+                    tuple(b for b in bookings if not self.headend.paths.knows(b)),
                 )
 
     async def _audit(self, peer: int) -> None:
-        """Repairs what lost messages and crashes leave: stale hints, and state nobody wants."""
+        """Repairs what lost messages and crashes leave: stale link state, and orphans."""
         self.lsdb.learn(links := self.owner.report())
         self.node.send(peer, 0, m.LinkStateUpdate(links))
         self.node.send(peer, 0, self.monitor.report())

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from msgspec import Struct
 
 from controller.brokers.messages import Envelope, News, Question, Reply
-from controller.brokers.records import Decision, LinkReport, Record
+from controller.brokers.records import Decision, LinkReport, Outcome, Record, Request
 from controller.brokers.tasks import Future, spawn
 from controller.pipeline.lsp import Rule
 from topologies.model import BACKBONE, MAX_AREAS, Arc, Topology
@@ -110,6 +110,9 @@ class Node:
             if self.now < until_s:
                 self.send(peer, 0, News(news.decision, news.event))
 
+    def refuse(self, request: Request, outcome: Outcome, reason: str) -> Decision:
+        return Decision(request, outcome, self.area, reason=reason)
+
     def broadcast(self, news: Reply) -> None:
         for peer in sorted(self.peers):
             self.send(peer, 0, news)
@@ -120,7 +123,7 @@ class Node:
         return woken
 
     def ask(self, to: int, question: Question, _: type[R], timeout_s: float) -> Future[R | None]:
-        """Asks any broker, this one too. The reply is None if that broker is away or silent."""
+        """Asks any broker, this one too. The reply is None if that broker is unreachable."""
         reply: Future[Any] = Future()
         if to == self.area:
             spawn(self._serve(to, question), reply)

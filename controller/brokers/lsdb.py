@@ -1,11 +1,13 @@
 """The link state database: what a broker has heard of every link.
 
-For another area's links this is a hint. Only the owner's ledger can say yes.
+What it says of another area's links may be out of date. Only the broker that owns a link can
+reserve bandwidth on it.
 """
 
 from collections.abc import Callable, Iterable
 
-from controller.brokers.records import LinkReport, Quality, Status
+from controller.admission.policy import FlowSpec
+from controller.brokers.records import LinkReport, Quality, Request, Status
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Graph, LinkState
 from controller.routing.load import Penalty, QueueLoad
@@ -24,7 +26,7 @@ class Lsdb:
         self.booked_ahead: set[Arc] = set()
         """Links that have less to spare later than now."""
         self.indexes: dict[Arc, Indexes] = {}
-        self._topology = topology
+        self.topology = topology
         self._area = area
         self.links: dict[Arc, LinkState] = {}
         self.owner: dict[Arc, int] = {}
@@ -81,6 +83,25 @@ class Lsdb:
             load = self.links[arc].load
             load.at_s, load.queues, load.owners_penalty = now, queues, penalty
 
+    def access_arcs(self, src: str, dst: str) -> tuple[Arc, ...]:
+        """These hosts' own links, where they have a capacity."""
+        source, target = self.topology.host(src), self.topology.host(dst)
+        if not source.capacity_bps and not target.capacity_bps:
+            return ()
+        arcs = (source.name, source.switch), (target.switch, target.name)
+        return tuple(arc for arc in arcs if arc in self.links)
+
+    def flow_spec(self, request: Request, now: float) -> FlowSpec:
+        return FlowSpec(
+            src=self.topology.host(request.src).switch,
+            dst=self.topology.host(request.dst).switch,
+            rate_bps=request.rate_bps,
+            traffic_class=request.traffic_class,
+            access=tuple(map(self.links.__getitem__, self.access_arcs(request.src, request.dst))),
+            bounds=request.bounds,
+            now=now,
+        )
+
     def is_impaired(self, arc: Arc) -> bool:
         return (self.links[arc].delay_ms, self.links[arc].loss) != self._usual[arc]
 
@@ -119,7 +140,7 @@ class Lsdb:
 
     @property
     def hoped_for(self) -> Graph:
-        """What would be bookable if no broker or switch were away."""
+        """What would be bookable if no broker or switch were unreachable."""
         return self._graph(
             "hoped_for", lambda arc: self._in_scope(arc) and self.status[arc] is not Status.DOWN
         )
@@ -142,5 +163,5 @@ class Lsdb:
         """The same object until a link or broker comes or goes."""
         if name not in self._graphs:
             links = [self.links[arc] for arc in self._core if includes(arc)]
-            self._graphs[name] = Graph(self._topology.switches, links)
+            self._graphs[name] = Graph(self.topology.switches, links)
         return self._graphs[name]

@@ -19,7 +19,7 @@ class Message(Struct, frozen=True, tag=True, omit_defaults=True):
     pass
 
 
-# From any broker to a reservation's home, on behalf of a user.
+# From any broker to a reservation's head-end, on behalf of a user.
 
 
 class Submit(Message, frozen=True):
@@ -46,7 +46,7 @@ class Decisions(Message, frozen=True):
     items: tuple[Decision, ...]
 
 
-# From the home to the broker that chooses the path.
+# From the head-end to the broker that chooses the path.
 
 
 class Allocate(Message, frozen=True):
@@ -58,13 +58,13 @@ class Allocate(Message, frozen=True):
     current: Path = ()
     """Where the flow is now, if it has a path."""
     stay: bool = False
-    """Whether to keep that if it has room."""
+    """Whether to keep that if it has the bandwidth."""
     noticed_at: int | None = None
     """The place on it from which a repair works its way upstream."""
     repair: bool = False
     preempt: bool = True
     spare: tuple[Arc, ...] = ()
-    """Links on which `spare_bps` must be left for the flow that is displacing this one."""
+    """Links on which `spare_bps` must be left for the flow that is pre-empting this one."""
     spare_bps: int = 0
 
 
@@ -87,12 +87,12 @@ class Release(Message, frozen=True):
     claim: int
 
 
-class Survey(Message, frozen=True):
+class ShowAvailable(Message, frozen=True):
     terms: Terms
     preempting: bool
 
 
-class Room(Message, frozen=True):
+class Available(Message, frozen=True):
     links: tuple[tuple[Arc, int], ...]
 
 
@@ -129,16 +129,16 @@ class QuotaLeft(Message, frozen=True):
     quota_bps: int = 0
 
 
-# From the broker that chose a path to the home of a flow in its way.
+# From the broker that chose a path to the head-end of a flow in its way.
 
 
-class Displace(Message, frozen=True):
+class Preempt(Message, frozen=True):
     victim: Terms
     by: str
     arcs: tuple[Arc, ...]
     rate_bps: int
     drop: bool
-    """If it has nowhere to go: whether it ends, or waits for room as after a failure."""
+    """If it has nowhere to go: whether it ends, or waits for bandwidth as after a failure."""
 
 
 # Between MCQoS agents that different brokers run.
@@ -223,10 +223,10 @@ Question = (
     | Resize
     | Show
     | ShowLinks
-    | Survey
+    | ShowAvailable
     | ShowQuota
     | PickVictims
-    | Displace
+    | Preempt
     | Discover
     | SetLink
     | Watch
@@ -237,7 +237,7 @@ Reply = (
     | Decisions
     | Ack
     | LinkStateUpdate
-    | Room
+    | Available
     | QuotaLeft
     | Victims
     | Discovered

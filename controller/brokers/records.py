@@ -6,7 +6,7 @@ from math import inf
 from msgspec import Struct
 from msgspec.structs import replace
 
-from controller.admission.policy import Candidate
+from controller.admission.policy import Candidate, Refusal
 from controller.admission.protection import Route
 from controller.pipeline.lsp import Hop
 from controller.routing.bounded import UNBOUNDED, Bounds
@@ -66,7 +66,7 @@ class Terms(Struct, frozen=True, gc=False, omit_defaults=True):
     """What the flow sends, whether or not the policy books it."""
     priority: int = LOWEST_PRIORITY
     start_s: float = 0.0
-    """Zero for a claim that may carry packets now. A later one holds room, but no labels."""
+    """Zero for a claim that may carry packets now. A later one holds bandwidth, but no labels."""
     end_s: float = FOREVER
     tenant: str = ""
 
@@ -83,7 +83,7 @@ class Claim(Struct, frozen=True, gc=False, tag=True):
 
 
 STATIC = -1
-"""The home of a booking that is an LSP of the broker's own, and nobody's reservation."""
+"""The head-end of a booking that is an LSP of the broker's own, and nobody's reservation."""
 
 
 class Booking(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
@@ -93,13 +93,13 @@ class Booking(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     home: int
     route: Route
     labels: tuple[tuple[int, ...], ...]
-    """Of the path, then of each detour. None at all for a booking ahead."""
+    """Of the path, then of each detour. None at all for an advance reservation."""
     claim: int
     owners: tuple[int, ...]
 
 
 class Placement(Struct, frozen=True, gc=False, omit_defaults=True):
-    """A booking, as the reservation's home needs to know it."""
+    """A booking, as the reservation's head-end needs to know it."""
 
     booking: int
     coordinator: int
@@ -133,7 +133,7 @@ class Outcome(Enum):
     REJECTED = "rejected"
     INVALID = "invalid"
     UNAVAILABLE = "unavailable"
-    """A broker or switch that was needed is away, or a switch refused."""
+    """A broker or switch that was needed is unreachable, or a switch refused."""
 
 
 class State(Enum):
@@ -159,6 +159,17 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     start_s: float = 0.0
     end_s: float = FOREVER
     cause: str | None = None
+
+    @classmethod
+    def rejection(cls, request: Request, area: int, refusal: Refusal) -> "Decision":
+        return cls(
+            request,
+            Outcome.REJECTED,
+            area,
+            reason=refusal.reason,
+            max_rate_bps=refusal.max_rate_bps,
+            cause=refusal.cause,
+        )
 
     @property
     def path(self) -> Path:
@@ -199,6 +210,6 @@ class Quality(Struct, frozen=True, array_like=True):
 
 
 def home_in_id(reservation_id: str) -> int | None:
-    """An id starts with the area of its home, so that any broker knows whom to ask about it."""
+    """An id starts with the area of its head-end, so that any broker knows whom to ask."""
     area = reservation_id.partition("-")[0]
     return int(area) if area.isascii() and area.isdigit() and len(area) <= 10 else None

@@ -22,7 +22,7 @@ class Settings(Struct, frozen=True):
     """By default on for widest-shortest alone: a cached path would overrule the others' choice."""
     update_threshold: float | None = None
     strict_areas: bool = False
-    """A child with no room in its area refuses, and does not ask the parent for a way round."""
+    """A child with no path in its area refuses, and does not ask the parent for another."""
     hop_limit: int = 3
     """Of MCQoS's discovery."""
     class_routing: ClassRouting | None = None

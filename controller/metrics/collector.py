@@ -38,7 +38,7 @@ class Metrics(Collector):
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._broker = broker
         self._switches_away = switches_away
-        self._plan = broker.coordinator.policy.options.queues
+        self._plan = broker.policy.options.queues
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
@@ -84,8 +84,8 @@ class Metrics(Collector):
         broker, node = self._broker, self._broker.node
         for arc in broker.monitor.smoothers:
             yield from self._link(arc)
-        yield "reservations", (), len(broker.home.entries)
-        troubled = Tally(entry.state for entry in broker.home.troubled.copy())
+        yield "reservations", (), len(broker.headend.tunnels)
+        troubled = Tally(tunnel.state for tunnel in set(broker.headend.states.troubled))
         for state in _TROUBLES:
             yield "troubled_reservations", [state.value], troubled[state]
         yield "lsps", (), len(broker.two_phase.lsps)

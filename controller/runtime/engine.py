@@ -137,9 +137,7 @@ class Engine:
             links_unconfirmed=links[Status.UNKNOWN],
             unmeasured=[
                 (link.src, link.dst)
-                for link in (
-                    lsdb.bookable.all_links if self.broker.coordinator.policy.measures else ()
-                )
+                for link in (lsdb.bookable.all_links if self.broker.policy.measures else ())
                 if not link.load.is_fresh(self._clock())
             ],
         )

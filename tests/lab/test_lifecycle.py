@@ -123,4 +123,4 @@ def test_the_demo_shows_the_whole_job():
     assert loss["unreserved"] > 10
     assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
     assert "path: A -" in shown
-    assert "no room for 7 Mbit/s" in shown
+    assert "not enough bandwidth for 7 Mbit/s" in shown

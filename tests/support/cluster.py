@@ -297,7 +297,7 @@ class Cluster:
         """Whatever a network with no reservations should not have, by area and kind."""
         found = {"rules": self.switches.rules}
         for area, broker in self.brokers.items():
-            owner, coordinator, home = broker.owner, broker.coordinator, broker.home
+            owner, coordinator, headend = broker.owner, broker.coordinator, broker.headend
             state = {
                 "records": self.disks[area],
                 "holds": owner.held,
@@ -305,18 +305,20 @@ class Cluster:
                 "bookings": [
                     *broker.two_phase.bookings,
                     *coordinator._deciding,
-                    *broker.placer.bookings,
+                    *headend.paths._bookings,
                 ],
                 "reservations": [
-                    *home.entries,
-                    *home._flows,
-                    *broker.placer.unsettled,
-                    *home.troubled,
+                    *headend.tunnels,
+                    *headend.tunnels._flows,
+                    *headend._ingress.unconfirmed,
+                    *headend.states.troubled,
                 ],
                 "lsps": len(broker.two_phase.lsps),
                 "hops": len(owner.hops),
                 "labels": [n for pool in broker.two_phase.lsps._pools.values() for n in pool.used],
-                "meters": [meter for pool in home._meters.values() for meter in pool.used],
+                "meters": [
+                    meter for pool in headend.tunnels._meters.values() for meter in pool.used
+                ],
                 "booked": {arc: bps for arc, bps in owner.ledger.booked_bps.items() if bps},
                 "hints": [
                     arc

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from controller.brokers.records import LOWEST_PRIORITY, Decision
+from controller.brokers.records import Decision
 from controller.brokers.settings import Settings
 from topologies.model import Topology
+from traffic.simulator.shortcut import covers_call
 from traffic.simulator.simulator import Simulator
 from traffic.workloads.call import Call
 from traffic.workloads.trace import read_trace
@@ -31,13 +32,13 @@ def replay_file(
     path = Path("/dev/stdin") if name == "-" else find_workload(name)
     if path.is_file() and not path.is_relative_to("/dev"):  # a pipe can be read only once
         # A first reading finds bad rows before any is decided, and whether it can be streamed.
-        in_order, ranked = _look_through(read_trace(path, topology))
+        in_order, uncovered = _look_through(read_trace(path, topology))
         if in_order:
-            simulator = Simulator(topology, settings, protocol=protocol or ranked)
+            simulator = Simulator(topology, settings, protocol=protocol or uncovered)
             return simulator, simulator.replay(read_trace(path, topology))
     rows = sorted(enumerate(read_trace(path, topology)), key=lambda row: row[1].time_s)
-    _, ranked = _look_through(call for _, call in rows)
-    simulator = Simulator(topology, settings, protocol=protocol or ranked)
+    _, uncovered = _look_through(call for _, call in rows)
+    simulator = Simulator(topology, settings, protocol=protocol or uncovered)
     decisions = {number: simulator.offer(call) for number, call in rows}
     return simulator, [decisions[number] for number in range(len(rows))]
 
@@ -45,16 +46,16 @@ def replay_file(
 def replay_workload(
     workload: Workload, topology: Topology, settings: Settings, protocol: bool = False
 ) -> tuple[Simulator, Iterable[Decision]]:
-    _, ranked = _look_through((*workload.trace, *(kind.call for kind in workload.traffic)))
+    _, uncovered = _look_through((*workload.trace, *(kind.call for kind in workload.traffic)))
     window = workload.warm_up_s, workload.duration_s
-    simulator = Simulator(topology, settings, *window, protocol=protocol or ranked)
+    simulator = Simulator(topology, settings, *window, protocol=protocol or uncovered)
     return simulator, simulator.replay(workload.calls(topology))
 
 
 def _look_through(calls: Iterable[Call]) -> tuple[bool, bool]:
-    """Whether they are in order of time, and whether any has a priority."""
-    in_order, ranked, last_s = True, False, 0.0
+    """Whether they are in order of time, and whether any needs the whole protocol."""
+    in_order, uncovered, last_s = True, False, 0.0
     for call in calls:
         in_order, last_s = in_order and call.time_s >= last_s, call.time_s
-        ranked = ranked or call.priority != LOWEST_PRIORITY
-    return in_order, ranked
+        uncovered = uncovered or not covers_call(call)
+    return in_order, uncovered

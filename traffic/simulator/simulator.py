@@ -11,13 +11,13 @@ from math import inf
 
 from msgspec import Struct
 
-from controller.brokers.records import LOWEST_PRIORITY, Decision, Outcome, Request, home_in_id
+from controller.brokers.records import Decision, Outcome, Request, home_in_id
 from controller.brokers.settings import Settings
 from controller.routing.graph import Path
 from topologies.errors import InputError
 from topologies.model import BACKBONE, Arc, Topology
 from traffic.simulator.mesh import Mesh
-from traffic.simulator.shortcut import Shortcut, can_take_shortcut
+from traffic.simulator.shortcut import Shortcut, covers_call, covers_settings
 from traffic.workloads.call import Call
 
 _PATHS_KEPT = 10_000
@@ -47,7 +47,8 @@ class Summary(Struct, frozen=True):
 class Simulator:
     """Measures the calls that begin, and the bookings that are held, from `start_s` to `end_s`.
 
-    Without `protocol`, no call may have a priority, and policy `reserve` then takes a shortcut.
+    Without `protocol` it takes the shortcut where the settings allow, so `covers_call` must hold
+    for every call.
     """
 
     def __init__(
@@ -71,11 +72,11 @@ class Simulator:
         self._carried_bps = Counter[Arc]() if settings.new_policy(topology).measures else None
         self._booked_bits = {arc: 0.0 for link in topology.links for arc in link.arcs}
         self._path_bits: dict[Path, float] = defaultdict(float)
-        kind = Mesh if protocol or not can_take_shortcut(settings) else Shortcut
+        kind = Mesh if protocol or not covers_settings(settings) else Shortcut
         self._brokers: Mesh | Shortcut = kind(topology, settings, self._follow)
 
     def replay(self, calls: Iterable[Call]) -> Iterator[Decision]:
-        """Takes calls in order of time. One that ends frees its room for one that begins then."""
+        """Takes calls in order of time. One that ends makes way for one that begins then."""
         return (self.offer(call) for call in calls if call.reserved)
 
     def offer(self, call: Call) -> Decision:
@@ -84,7 +85,7 @@ class Simulator:
         if self._before is None and call.time_s >= self._start_s:
             self._before = brokers.counts
         if not isinstance(brokers, Mesh):
-            assert call.priority == LOWEST_PRIORITY
+            assert covers_call(call)
         elif self._carried_bps is not None:
             brokers.show_load(self._carried_bps)
 
@@ -109,7 +110,7 @@ class Simulator:
         decision = brokers.reserve(area, request)
         if decision.outcome is Outcome.ADMITTED:
             heappush(self._endings, (call.end_s, number, area, name, request.pair))
-        elif decision.outcome is Outcome.UNAVAILABLE:  # nothing is away, so it is the algorithm
+        elif decision.outcome is Outcome.UNAVAILABLE:  # only a routing function can fail here
             raise InputError(decision.reason)
         self._count(call, decision)
         return decision

@@ -11,7 +11,7 @@ from topologies.errors import InputError
 
 
 class Frontend:
-    """An answer is empty if there is no such reservation, and None if its home is away."""
+    """An answer is empty for no such reservation, and None if its head-end is unreachable."""
 
     def __init__(self, node: Node, lsdb: Lsdb) -> None:
         self._node = node
@@ -44,17 +44,17 @@ class Frontend:
             home = topology.home_of[topology.host(request.src).switch]
             topology.host(request.dst)
         except InputError as error:
-            return Decision(request, Outcome.INVALID, self._node.area, reason=str(error))
+            return self._node.refuse(request, Outcome.INVALID, str(error))
         reachable = self._lsdb.is_present(home)
         if decision := await self._node.ask(home, m.Submit(request), Decision, USER_TIMEOUT_S):
             return decision
         reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
         if reachable:
-            reason += f"; it may yet admit the request, so look for {request.id} when it is back"
-        return Decision(request, Outcome.UNAVAILABLE, self._node.area, reason=reason)
+            reason += f"; it may still admit the request, so look for {request.id} when it is back"
+        return self._node.refuse(request, Outcome.UNAVAILABLE, reason)
 
     async def _both_ways(self, request: Request) -> Decision:
-        """A two-way call is two reservations, each at its own source's home. Both, or neither."""
+        """A two-way call is two reservations, each at its own head-end. Both, or neither."""
         home = home_in_id(request.id) or 0
         known = await self.show(home, request.id)
         there = await self._submit(request)
@@ -63,12 +63,12 @@ class Frontend:
         back = await self._submit(request.way_back)
         if back.outcome is Outcome.ADMITTED:
             return there
-        # A repeated call may have been acknowledged whole, by a broker that is away now.
+        # A repeated call may have been acknowledged whole, by a broker that is unreachable now.
         repeated = known is None or bool(known.items)
         reason = f"on the way back, {back.reason}"
         if not request.dry_run:
             if repeated and back.outcome is Outcome.UNAVAILABLE:
-                reason += f"; {request.id} stays reserved: ask again, or release it"
+                reason += f"; {request.id} stays reserved: try again, or release it"
             else:
                 await self._end(home, request.id)
         return replace(back, request=request, reason=reason)
@@ -78,7 +78,7 @@ class Frontend:
         if reply and reply.items and (pair := reply.items[0].request.pair):
             other_home = home_in_id(pair) or 0
             if await self._end(other_home, pair) is None:
-                reason = f"{broker_name(other_home)} is away: release {pair} when it is back"
+                reason = f"{broker_name(other_home)} is unreachable: release {pair} when it is back"
                 return m.Decisions(
                     (replace(reply.items[0], outcome=Outcome.UNAVAILABLE, reason=reason),)
                 )

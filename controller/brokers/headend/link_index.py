@@ -1,4 +1,4 @@
-"""Which of a home's reservations cross each link, so that a cut touches no others."""
+"""Which of a head-end's reservations cross each link, so that a cut touches no others."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable

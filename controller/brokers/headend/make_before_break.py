@@ -1,91 +1,57 @@
-"""Puts a home's reservations on paths, moves them, and takes them off.
+"""Puts reservations on paths, moves them, and takes them off.
 
-Every change goes the same way: book the new path, write both paths down, have the ingress switch
-confirm the new rule, and only then give the old path back.
+Every change goes the same way: book the new path, store both paths, have the ingress switch confirm
+the new rule, and only then tear the old path down.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Set
 from itertools import pairwise
 
 from msgspec.structs import replace
 
-from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, Write, broker_name
+from controller.brokers.effects import Node, Write
 from controller.brokers.headend.link_index import LinkIndex
+from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import Tunnel
-from controller.brokers.interning import shared
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Allocate, TearDown
-from controller.brokers.pce.coordinator import Coordinator
-from controller.brokers.records import Decision, Outcome, Placement, Request, Reservation
+from controller.brokers.records import Placement, Reservation
 from controller.pipeline.lsp import Ingress, backups_of
-from topologies.model import BACKBONE
+from topologies.model import Arc
 
 
 class MakeBeforeBreak:
-    """`drain_s` is how long a path that a flow has left stays up, for the packets still on it."""
+    """`drain_s` is how long a path that a flow has left stays up, for the packets still on it.
 
-    def __init__(
-        self, node: Node, lsdb: Lsdb, coordinator: Coordinator, strict: bool, drain_s: float
-    ) -> None:
+    Its coroutines return what went wrong, or None.
+    """
+
+    def __init__(self, node: Node, lsdb: Lsdb, paths: PathRequests, drain_s: float) -> None:
         self._node = node
         self._lsdb = lsdb
-        self._coordinator = coordinator
-        self._strict = strict
+        self._paths = paths
         self._drain_s = drain_s
-        self.bookings: set[int] = set()
-        self.unsettled: set[Tunnel] = set()
-        """Those whose ingress switch has not confirmed what is written down."""
-        self.crossing = LinkIndex()
+        self._unconfirmed: set[Tunnel] = set()
+        self._index = LinkIndex()
 
-    async def find(self, ask: Allocate) -> Decision:
-        """Has a path booked. It must then be given to `place` or to `give_back`."""
-        self.bookings.add(ask.booking)
-        decision = await self._allocate(ask)
-        if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
-            self.bookings.remove(ask.booking)
-        elif (found := decision.placement) and found.coordinator != self._node.area:
-            route, labels = shared(found.route), shared(found.labels)
-            lean = Placement(ask.booking, found.coordinator, ask.request.rate_bps, route, labels)
-            return replace(decision, placement=lean)
-        return decision
+    @property
+    def unconfirmed(self) -> Set[Tunnel]:
+        """Those whose ingress switch has not confirmed what is stored."""
+        return self._unconfirmed
 
-    async def _allocate(self, ask: Allocate) -> Decision:
-        node, coordinator, request = self._node, self._coordinator, ask.request
-        local = coordinator.policy.distributed or self._is_local(request)
-        if local and (node.area == BACKBONE or self._strict or coordinator.policy.distributed):
-            return await coordinator.allocate(node.area, ask)
-        own = None
-        if local:  # a way round is better than displacing someone
-            last_resort = ask.preempt and not self._lsdb.is_present(BACKBONE)
-            own = await coordinator.allocate(node.area, replace(ask, preempt=last_resort))
-            if own.outcome is Outcome.ADMITTED or own.cause == "quota":
-                return own
-        if decision := await node.ask(BACKBONE, ask, Decision, ALLOCATE_TIMEOUT_S):
-            return decision
-        node.ask(BACKBONE, TearDown(ask.booking), Ack, ALLOCATE_TIMEOUT_S)  # it may only be slow
-        away = f"{broker_name(BACKBONE)} is not answering"
-        if own:
-            return replace(own, reason=f"{own.reason} ({away}, so no way round was sought)")
-        reason = f"{away}, and only it can admit a request that leaves area {node.area}"
-        return Decision(request, Outcome.UNAVAILABLE, node.area, reason=reason)
-
-    def _is_local(self, request: Request) -> bool:
-        topology, area = self._node.topology, self._node.area
-        return area == BACKBONE or (
-            area in topology.areas_of[topology.host(request.dst).switch]
-            and all(self._lsdb.owner[a] == area for a in self._coordinator.access_arcs(request))
-        )
+    def crossing(self, arcs: Iterable[Arc]) -> set[Tunnel]:
+        return self._index.over(arcs)
 
     def restore(self, tunnel: Tunnel, held: Reservation) -> None:
         self._note(tunnel, held)
-        self.bookings.update(p.booking for p in (held.placement, *held.retiring) if p)
-        self.unsettled.add(tunnel)
+        self._paths.restore(held)
+        self._unconfirmed.add(tunnel)
         self._node.program(add=_rules(held, held.placement))  # so that it is not taken for drift
 
     async def move(
         self,
         tunnel: Tunnel,
         to: Placement | None,
+        *,
         confirmed: Callable[[], None] | None = None,
         ending: bool = False,
     ) -> str | None:
@@ -104,9 +70,9 @@ class MakeBeforeBreak:
     ) -> str | None:
         self._note(tunnel, held)
         self._node.effects.append(Write(held))
-        return await self.settle(tunnel, confirmed)
+        return await self.program(tunnel, confirmed)
 
-    async def settle(
+    async def program(
         self, tunnel: Tunnel, confirmed: Callable[[], None] | None = None
     ) -> str | None:
         """`confirmed` is called as soon as the switch has, before the old path has drained."""
@@ -114,9 +80,9 @@ class MakeBeforeBreak:
         assert held is not None
         wanted, stale = _rules(held, held.placement), _rules(held, *held.retiring)
         if error := await self._node.program(add=wanted, remove=stale):
-            self.unsettled.add(tunnel)
+            self._unconfirmed.add(tunnel)
             return error
-        self.unsettled.discard(tunnel)
+        self._unconfirmed.discard(tunnel)
         if confirmed:
             confirmed()
         if wanted and held.placement:
@@ -128,18 +94,12 @@ class MakeBeforeBreak:
             tunnel.reservation = replace(held, retiring=())
             self._node.effects.append(Write(tunnel.reservation, keep=not held.ending))
         for placement in held.retiring:
-            await self.give_back(placement)
+            await self._paths.tear_down(placement)
         return None
-
-    async def give_back(self, placement: Placement) -> None:
-        """A coordinator that is away finds the booking orphaned when it returns."""
-        self.bookings.remove(placement.booking)
-        question = TearDown(placement.booking)
-        await self._node.ask(placement.coordinator, question, Ack, ALLOCATE_TIMEOUT_S)
 
     def _note(self, tunnel: Tunnel, held: Reservation) -> None:
         before, tunnel.reservation = tunnel.reservation, held
-        self.crossing.moved(tunnel, before.placement if before else None)
+        self._index.moved(tunnel, before.placement if before else None)
 
 
 def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, ...]:
@@ -149,13 +109,13 @@ def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, .
             path, labels = placement.route.path, placement.labels[0]
             backups = backups_of(path, placement.route.detours, placement.labels[1:])
             rule = Ingress(
-                path[0],
-                request.src,
-                request.dst,
-                request.match,
-                request.traffic_class,
-                placement.rate_bps,
-                held.meter,
+                switch=path[0],
+                src=request.src,
+                dst=request.dst,
+                match=request.match,
+                traffic_class=request.traffic_class,
+                rate_bps=placement.rate_bps,
+                meter=held.meter,
                 next_switch=path[1] if labels else None,
                 next_label=labels[0] if labels else 0,
                 backup=backups[0] if backups else None,

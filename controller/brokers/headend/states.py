@@ -1,10 +1,19 @@
-"""A reservation as its home keeps it in memory, and how it is faring."""
+"""A reservation's life as one state machine.
 
+    PENDING -> SCHEDULED -> ACTIVE <-> DEGRADED <-> DOWN -> ENDING -> GONE
+
+`TRANSITIONS` has every step that is allowed, and `assess` says which state the network is giving a
+reservation now. Only `StateMachine` changes a state.
+"""
+
+from collections.abc import Set
 from dataclasses import dataclass, field
+from enum import Enum
 from itertools import pairwise
 
 from msgspec.structs import replace
 
+from controller.brokers.effects import Announce, Node
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status
 from controller.brokers.tasks import Future
@@ -12,9 +21,34 @@ from controller.routing.bounded import UNBOUNDED, delay_and_loss
 from controller.routing.graph import Path
 
 
+class Unlisted(Enum):
+    """The states before and after those that users see."""
+
+    PENDING = "pending"
+    GONE = "gone"
+
+
+PENDING, GONE = Unlisted
+SCHEDULED, ACTIVE, DEGRADED, DOWN, ENDING = State
+
+# From a state, to each state that may follow, with the event that announces the step. A step has
+# no event of its own where its cause is announced: admitted, started, released, expired, preempted.
+TRANSITIONS: dict[State | Unlisted, dict[State | Unlisted, str | None]] = {
+    PENDING: {SCHEDULED: None, ACTIVE: None, DEGRADED: None, DOWN: None, ENDING: None, GONE: None},
+    SCHEDULED: {ACTIVE: None, DEGRADED: "degraded", DOWN: "down", ENDING: None},
+    ACTIVE: {DEGRADED: "degraded", DOWN: "down", ENDING: None},
+    DEGRADED: {ACTIVE: "recovered", DOWN: "down", ENDING: None},
+    DOWN: {SCHEDULED: "scheduled", ACTIVE: "recovered", DEGRADED: "degraded", ENDING: None},
+    ENDING: {GONE: None},
+    GONE: {},
+}
+_LIVE = SCHEDULED, ACTIVE, DEGRADED, DOWN
+_BEING_RELEASED = "being released"
+
+
 @dataclass(slots=True, eq=False)
 class Tunnel:
-    """From a request's arrival until it is refused or released.
+    """A reservation in its head-end's memory. As in RSVP-TE, it stays while its LSP changes.
 
     `async with tunnel` waits until nothing else is changing it.
     """
@@ -23,8 +57,7 @@ class Tunnel:
     key: int
     reservation: Reservation | None = None
     refusal: Decision | None = None
-    state: State | None = None
-    """None until it has been admitted, and once it has gone."""
+    state: State | Unlisted = PENDING
     reason: str | None = None
     busy: Future[None] | None = field(default=None, repr=False)
 
@@ -40,42 +73,100 @@ class Tunnel:
 
     @property
     def is_live(self) -> bool:
-        return self.state not in (None, State.ENDING)
+        return self.state in _LIVE
 
-    def as_decision(self, area: int, outcome: Outcome = Outcome.ADMITTED) -> Decision:
+    @property
+    def is_listed(self) -> bool:
+        return isinstance(self.state, State)
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Sorts the most important first, and of equals the oldest."""
+        return self.request.priority, self.key
+
+    def as_decision(self, area: int) -> Decision:
         held = self.reservation
-        assert held is not None
+        assert held is not None and isinstance(self.state, State)
         request, placement = held.request, held.placement
         if held.rate_bps != request.rate_bps:
             request = replace(request, rate_bps=held.rate_bps)
-        by, times = placement.coordinator if placement else area, (held.start_s, held.end_s)
-        return Decision(request, outcome, by, placement, self.reason, None, (), self.state, *times)
+        return Decision(
+            request,
+            Outcome.ADMITTED,
+            decided_by=placement.coordinator if placement else area,
+            placement=placement,
+            reason=self.reason,
+            state=self.state,
+            start_s=held.start_s,
+            end_s=held.end_s,
+        )
+
+
+class StateMachine:
+    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self._troubled: set[Tunnel] = set()
+
+    @property
+    def troubled(self) -> Set[Tunnel]:
+        """Those that are not getting what they asked for, or will not when they start."""
+        return self._troubled
+
+    def review(self, tunnel: Tunnel, cause: str | None = None) -> None:
+        """Moves it to the state that `assess` finds. Announces `cause`, and then the step."""
+        assert tunnel.reservation is not None
+        event = self._step(tunnel, *assess(tunnel.reservation, self._lsdb, self._node.now))
+        for name in (cause, event):
+            if name:
+                self._node.announce(Announce(tunnel.as_decision(self._node.area), event=name))
+
+    def end(self, tunnel: Tunnel, cause: str, reason: str | None) -> Decision:
+        """Returns the answer to its release. A second call announces nothing."""
+        last = tunnel.as_decision(self._node.area)
+        last = replace(last, outcome=Outcome.RELEASED, state=None, reason=reason)
+        if tunnel.is_live:
+            self._step(tunnel, ENDING, _BEING_RELEASED)
+            self._node.announce(Announce(last, event=cause))
+        return last
+
+    def remove(self, tunnel: Tunnel) -> None:
+        self._step(tunnel, GONE, None)
+
+    def _step(self, tunnel: Tunnel, state: State | Unlisted, reason: str | None) -> str | None:
+        event = None if state is tunnel.state else TRANSITIONS[tunnel.state][state]
+        tunnel.state, tunnel.reason = state, reason
+        if reason and state in _LIVE:
+            self._troubled.add(tunnel)
+        else:
+            self._troubled.discard(tunnel)
+        return event
 
 
 def assess(held: Reservation, lsdb: Lsdb, now: float) -> tuple[State, str | None]:
     if held.ending:
-        return State.ENDING, "being released"
+        return ENDING, _BEING_RELEASED
     if held.placement is None:
-        return State.DOWN, "no path has room for it"
+        return DOWN, "no path has enough available bandwidth"
     route = held.placement.route
     cut = _first_cut(route.path, lsdb)
     why = None if cut is None else f"the link {' -> '.join(route.path[cut : cut + 2])} is down"
     if not held.placement.labels:
-        return (State.SCHEDULED, why) if now < held.start_s else (State.DOWN, "it has yet to start")
+        return (SCHEDULED, why) if now < held.start_s else (DOWN, "it is due, but has not started")
     if cut is not None:
         if route.detours and _first_cut(route.detours[cut], lsdb) is None:
-            return State.DEGRADED, f"on its backup: {why}"
-        return State.DOWN, f"not carried now: {why}"
+            return DEGRADED, f"on its backup: {why}"
+        return DOWN, f"not carried now: {why}"
     if (bounds := held.request.bounds) != UNBOUNDED:
         delay_ms, loss = delay_and_loss(lsdb.links[arc] for arc in pairwise(route.path))
         if not bounds.admit(delay_ms, loss):
-            return State.DEGRADED, f"out of bounds: {delay_ms:.1f} ms and {loss:.2%} loss"
+            return DEGRADED, f"out of bounds: {delay_ms:.1f} ms and {loss:.2%} loss"
     if held.request.protect and (
         len(route.detours) < len(route.path) - 1
         or any(_first_cut(detour, lsdb) is not None for detour in route.detours)
     ):
-        return State.DEGRADED, "a link of its path has no backup"
-    return State.ACTIVE, None
+        return DEGRADED, "a link of its path has no backup"
+    return ACTIVE, None
 
 
 def _first_cut(path: Path, lsdb: Lsdb) -> int | None:

@@ -12,7 +12,14 @@ from controller.brokers.interning import shared
 from controller.brokers.links.ledger import Ledger
 from controller.brokers.links.quotas import Quotas
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, LinkStateUpdate, PickVictims, Room, Survey, Victims
+from controller.brokers.messages import (
+    Ack,
+    Available,
+    LinkStateUpdate,
+    PickVictims,
+    ShowAvailable,
+    Victims,
+)
 from controller.brokers.records import Claim, LinkReport, Status, Terms
 from controller.pipeline.lsp import Hop, HopTable
 from topologies.model import BACKBONE, Arc
@@ -91,11 +98,11 @@ class LinkManager:
         links = self._publish(claim, replying)
         return Ack(await self._node.program(remove=tuple(unused)), links)
 
-    def survey(self, question: Survey) -> Room:
+    def available(self, question: ShowAvailable) -> Available:
         terms = question.terms
         lesser = self._outranked(terms) if question.preempting else []
         with self.ledger.without([terms.key, *(claim.terms.key for claim in lesser)]):
-            return Room(tuple((arc, self._room(arc, terms)) for arc in self.ledger.booked_bps))
+            return Available(tuple((arc, self._room(arc, terms)) for arc in self.ledger.booked_bps))
 
     def pick_victims(self, question: PickVictims) -> Victims:
         """Takes away all that the request outranks, and puts back each that it can do without.

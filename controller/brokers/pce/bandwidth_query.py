@@ -1,68 +1,45 @@
-"""Asks the owners what room there is for one particular request, and makes room by pre-emption.
+"""Asks the link owners how much bandwidth is available to one particular request.
 
-The link state database holds the room for a new flow that never ends. A flow that already holds
-some, or has times of its own, or outranks others, has more.
+The link state database holds what is available to a new flow that never ends. A flow that already
+holds some, or has times of its own, or may pre-empt others, has more.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from msgspec import structs
 
 from controller.admission.policy import FlowSpec
-from controller.brokers.effects import ALLOCATE_TIMEOUT_S, OWNER_TIMEOUT_S, Node
+from controller.brokers.effects import OWNER_TIMEOUT_S, Node
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Allocate, Displace, PickVictims, Room, Survey, Victims
-from controller.brokers.pce.two_phase_commit import away
-from controller.brokers.records import Terms, home_in_id
+from controller.brokers.messages import Allocate, Available, ShowAvailable
 from controller.routing.graph import Graph, LinkState
 from topologies.model import Arc
 
 
-class BandwidthQuery:
-    def __init__(self, node: Node, lsdb: Lsdb) -> None:
-        self._node = node
-        self._lsdb = lsdb
+@dataclass(slots=True)
+class View:
+    """The network as one request sees it."""
 
-    async def room(self, ask: Allocate, preempting: bool = False) -> dict[Arc, int]:
-        question = Survey(ask.terms, preempting)
-        replies = [self._node.ask(a, question, Room, OWNER_TIMEOUT_S) for a in self._lsdb.scope]
-        room: dict[Arc, int] = {}
-        for reply in replies:
-            room.update(found.links if (found := await reply) else ())
-        for arc in room.keys() & set(ask.spare):
-            room[arc] -= ask.spare_bps
-        return room
+    graph: Graph
+    spec: FlowSpec
+    queried: bool = False
+    """Whether the owners were asked. If not, this is the link state database's own graph."""
 
-    def picture(self, room: Mapping[Arc, int], spec: FlowSpec) -> tuple[Graph, FlowSpec]:
-        def seen(links: Iterable[LinkState]) -> list[LinkState]:
-            return [replace(k, available_bps=room.get((k.src, k.dst), 0)) for k in links]
 
-        live = self._lsdb.bookable
-        graph = Graph(live.out, seen(live.all_links))
-        return graph, structs.replace(spec, access=tuple(seen(spec.access)))
+async def query_owners(
+    node: Node, lsdb: Lsdb, ask: Allocate, spec: FlowSpec, *, preempting: bool = False
+) -> View:
+    question = ShowAvailable(ask.terms, preempting)
+    replies = [node.ask(area, question, Available, OWNER_TIMEOUT_S) for area in lsdb.scope]
+    available: dict[Arc, int] = {}
+    for reply in replies:
+        available.update(found.links if (found := await reply) else ())
+    for arc in available.keys() & set(ask.spare):
+        available[arc] -= ask.spare_bps
 
-    async def victims(self, ask: Allocate, arcs: tuple[Arc, ...], rate_bps: int) -> list[Terms]:
-        """The owners pick in turn, each counting on what those before it have freed."""
-        victims: list[Terms] = []
-        for owner in dict.fromkeys(self._lsdb.owner[arc] for arc in arcs):
-            owned = tuple(arc for arc in arcs if self._lsdb.owner[arc] == owner)
-            question = PickVictims(ask.terms, owned, rate_bps, tuple(v.key for v in victims))
-            if reply := await self._node.ask(owner, question, Victims, OWNER_TIMEOUT_S):
-                victims += reply.items
-        return sorted(victims, key=lambda victim: victim.priority)
+    def seen(links: Iterable[LinkState]) -> list[LinkState]:
+        return [replace(k, available_bps=available.get((k.src, k.dst), 0)) for k in links]
 
-    async def displace(
-        self, ask: Allocate, victims: list[Terms], arcs: tuple[Arc, ...], rate_bps: int
-    ) -> str | None:
-        """Returns what went wrong, if any is still in the way."""
-        asked = []
-        for victim in victims:
-            home = home_in_id(victim.reservation) or 0
-            question = Displace(victim, ask.request.id, arcs, rate_bps, drop=not ask.repair)
-            asked.append((home, self._node.ask(home, question, Ack, ALLOCATE_TIMEOUT_S)))
-        error = None
-        for home, reply in asked:
-            ack = await reply
-            error = error or (ack.error if ack else away(home))
-        return error
+    graph = Graph(lsdb.bookable.out, seen(lsdb.bookable.all_links))
+    return View(graph, structs.replace(spec, access=tuple(seen(spec.access))), queried=True)

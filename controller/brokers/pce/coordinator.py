@@ -1,17 +1,27 @@
-"""A broker as the chooser of paths: a child inside its area, the parent everywhere."""
+"""Takes a request through the PCE's steps: check the quota, choose, pre-empt, book.
 
+A child does this inside its area, and the parent everywhere.
+"""
+
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from controller.admission.policy import FlowSpec, Refusal
+from controller.admission.policy import Candidate, FlowSpec, Refusal
 from controller.admission.protection import Route
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, broker_name
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Allocate, QuotaLeft, ShowQuota
-from controller.brokers.pce.bandwidth_query import BandwidthQuery
+from controller.brokers.pce.bandwidth_query import View, query_owners
 from controller.brokers.pce.path_selection import PathSelector
-from controller.brokers.pce.two_phase_commit import BookingFailure, TwoPhaseCommit, away
+from controller.brokers.pce.preemption import Preemption
+from controller.brokers.pce.two_phase_commit import (
+    BookingFailure,
+    TwoPhaseCommit,
+    owner_unreachable,
+)
 from controller.brokers.records import (
     FOREVER,
     LOWEST_PRIORITY,
@@ -25,13 +35,21 @@ from controller.brokers.records import (
 )
 from controller.brokers.tasks import Future
 from controller.routing.custom import RoutingError
-from controller.routing.graph import LinkState
-from controller.routing.search import cheapest
 from controller.routing.widest_shortest import widest_shortest
-from topologies.model import BACKBONE, Arc
+from topologies.model import BACKBONE
 from topologies.units import format_rate
 
 MAX_ATTEMPTS = 8
+_CONTENTION = Refusal(
+    f"concurrent requests took the bandwidth on all {MAX_ATTEMPTS} attempts: try again",
+    cause="contention",
+)
+
+
+class _Choice(NamedTuple):
+    route: Route
+    victims: Sequence[Terms]
+    candidates: tuple[Candidate, ...]
 
 
 class Coordinator:
@@ -42,17 +60,9 @@ class Coordinator:
         self._lsdb = lsdb
         self._two_phase = two_phase
         self._selector = selector
-        self._surveyor = BandwidthQuery(node, lsdb)
-        self.policy = selector.policy
+        self._preemption = Preemption(node, lsdb, selector)
+        self._policy = selector.policy
         self._deciding: dict[int, Future[Decision]] = {}
-
-    def access_arcs(self, request: Request) -> tuple[Arc, ...]:
-        """The hosts' own links, where they have a capacity."""
-        src, dst = self._node.topology.host(request.src), self._node.topology.host(request.dst)
-        if not src.capacity_bps and not dst.capacity_bps:
-            return ()
-        arcs = (src.name, src.switch), (dst.switch, dst.name)
-        return tuple(arc for arc in arcs if arc in self._lsdb.links)
 
     async def allocate(self, home: int, ask: Allocate) -> Decision:
         if booking := self._two_phase.bookings.get(ask.booking):
@@ -63,7 +73,7 @@ class Coordinator:
         try:
             decision = await self._decide(home, ask)
         except RoutingError as error:
-            decision = self._fail(ask.request, Outcome.UNAVAILABLE, str(error))
+            decision = self._node.refuse(ask.request, Outcome.UNAVAILABLE, str(error))
         del self._deciding[ask.booking]
         deciding.resolve(decision)
         return decision
@@ -77,73 +87,45 @@ class Coordinator:
         return Ack()
 
     async def _decide(self, home: int, ask: Allocate) -> Decision:
-        node, request, terms = self._node, ask.request, ask.terms
-        access = self.access_arcs(request)
-        rate_bps = self.policy.booked_bps(request.traffic_class, request.rate_bps)
-        surveyed = self._has_more_room(ask, access, rate_bps)
+        request = ask.request
+        rate_bps = self._policy.booked_bps(request.traffic_class, request.rate_bps)
+        query = self._must_query(ask, rate_bps)
         for _ in range(MAX_ATTEMPTS):
-            if terms.tenant in self._two_phase.with_quota and (over := await self._over_quota(ask)):
+            if ask.terms.tenant in self._two_phase.with_quota and (
+                over := await self._check_quota(ask)
+            ):
                 return over
-            graph, spec = self._lsdb.bookable, self._spec(request, access)
-            if surveyed:
-                graph, spec = self._surveyor.picture(await self._surveyor.room(ask), spec)
-            route = await self._selector.choose(graph, spec, ask, surveyed)
-            shown = self.policy.candidates(graph, spec) if request.dry_run else ()
-            victims: list[Terms] = []
-            if isinstance(route, Refusal):
-                if ask.current and not surveyed:  # a hint is not enough to give a flow up
-                    surveyed = True
-                    continue
-                if ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY:
-                    route, victims = await self._outrank(ask, access, rate_bps) or (route, [])
-                if isinstance(route, Refusal):
-                    return replace(self._refuse(request, spec, route, rate_bps), candidates=shown)
+            spec = self._lsdb.flow_spec(request, self._node.now)
+            choice = await self._choose(ask, spec, rate_bps, query)
+            if isinstance(choice, Decision):
+                return choice
             if request.dry_run:
-                placement = Placement(ask.booking, node.area, request.rate_bps, route, ())
-                names = ", ".join(victim.reservation for victim in victims)
-                reason = f"it would displace {names}" if victims else None
-                return Decision(
-                    request, Outcome.ADMITTED, node.area, placement, reason, None, shown
-                )
-            arcs = route.arcs + access
-            if victims and (error := await self._surveyor.displace(ask, victims, arcs, rate_bps)):
-                return self._fail(request, Outcome.UNAVAILABLE, error)
-            if self.policy.measures and not terms.start_s:
-                taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))
-                self.policy.admitted(taken, spec, own=True)
-            booked = await self._two_phase.book(ask.booking, home, route, terms, rate_bps, access)
-            if not isinstance(booked, BookingFailure):
-                return self._admit(request, booked)
-            self._forget(route)
-            if not booked.stale:
-                return self._fail(request, Outcome.UNAVAILABLE, booked.reason)
-            node.counts["retries"] += 1
-            # The agents' tables take longer to learn of the refusal than we do.
-            surveyed = surveyed or self.policy.distributed
-        reason = f"other requests took the room {MAX_ATTEMPTS} times over; ask again"
-        return Decision(request, Outcome.REJECTED, node.area, reason=reason, cause="contention")
+                return self._describe(ask, choice)
+            if decision := await self._book(home, ask, spec, choice, rate_bps):
+                return decision
+            self._node.counts["retries"] += 1
+            # The MCQoS agents' tables take longer to learn of the refusal than we do.
+            query = query or self._policy.distributed
+        return Decision.rejection(request, self._node.area, _CONTENTION)
 
-    def _has_more_room(self, ask: Allocate, access: tuple[Arc, ...], rate_bps: int) -> bool:
-        """Whether other paths may be open to it than the link state database shows."""
-        if (
-            ask.spare
-            or ask.terms.start_s
-            or (ask.terms.end_s < FOREVER and self._lsdb.booked_ahead)
-        ):
+    def _must_query(self, ask: Allocate, rate_bps: int) -> bool:
+        """Whether more paths may be open to it than the link state database shows."""
+        lsdb, request = self._lsdb, ask.request
+        if ask.spare or ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
             return True
-        if not ask.repair or ask.stay or ask.request.protect or self.policy.distributed:
+        if not ask.repair or ask.stay or request.protect or self._policy.distributed:
             return bool(ask.current)
         # After a cut there may be thousands, and most would fit beside what they hold already.
-        held = (self._lsdb.links[arc] for arc in (*pairwise(ask.current), *access))
-        return bool(ask.current) and any(link.available_bps < rate_bps for link in held)
+        held = *pairwise(ask.current), *lsdb.access_arcs(request.src, request.dst)
+        return bool(ask.current) and any(lsdb.links[arc].available_bps < rate_bps for arc in held)
 
-    async def _over_quota(self, ask: Allocate) -> Decision | None:
-        """Asked first, so that nobody is displaced in vain. The hold has the last word."""
-        request = ask.request
-        quota = await self._node.ask(BACKBONE, ShowQuota(ask.terms), QuotaLeft, OWNER_TIMEOUT_S)
+    async def _check_quota(self, ask: Allocate) -> Decision | None:
+        """Asked first, so that nobody is pre-empted in vain. The hold has the last word."""
+        node, request = self._node, ask.request
+        quota = await node.ask(BACKBONE, ShowQuota(ask.terms), QuotaLeft, OWNER_TIMEOUT_S)
         if quota is None:
             reason = f"only {broker_name(BACKBONE)} can check the quota of {request.tenant}"
-            return self._fail(request, Outcome.UNAVAILABLE, f"{reason}, and it is not answering")
+            return node.refuse(request, Outcome.UNAVAILABLE, f"{reason}, and it is not answering")
         if not quota.quota_bps or request.rate_bps <= quota.left_bps:
             return None
         left = f"at most {format_rate(quota.left_bps)}" if quota.left_bps else "nothing"
@@ -152,67 +134,83 @@ class Coordinator:
             f"{format_rate(quota.quota_bps)}, in which {left} would fit: "
             "ask for less, or release a reservation"
         )
-        area = self._node.area
+        return Decision.rejection(request, node.area, Refusal(reason, quota.left_bps, "quota"))
+
+    async def _choose(
+        self, ask: Allocate, spec: FlowSpec, rate_bps: int, query: bool
+    ) -> _Choice | Decision:
+        """A route and those who must leave it, or the refusal."""
+        request = ask.request
+        view = View(self._lsdb.bookable, spec)
+        if query:
+            view = await query_owners(self._node, self._lsdb, ask, spec)
+        route = await self._selector.choose(view, ask)
+        shown = self._policy.candidates(view.graph, view.spec) if request.dry_run else ()
+        if not isinstance(route, Refusal):
+            return _Choice(route, (), shown)
+        if ask.current and not query:  # only the owners' word is enough to give a flow up
+            return await self._choose(ask, spec, rate_bps, query=True)
+        may_preempt = ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY
+        if may_preempt and (planned := await self._preemption.plan(ask, spec, rate_bps)):
+            return _Choice(*planned, shown)
+        return replace(self._refuse(request, view.spec, route, rate_bps), candidates=shown)
+
+    def _describe(self, ask: Allocate, choice: _Choice) -> Decision:
+        """The answer to a dry run."""
+        area, names = self._node.area, ", ".join(victim.reservation for victim in choice.victims)
         return Decision(
-            request, Outcome.REJECTED, area, None, reason, quota.left_bps, cause="quota"
+            ask.request,
+            Outcome.ADMITTED,
+            area,
+            placement=Placement(ask.booking, area, ask.request.rate_bps, choice.route, labels=()),
+            reason=f"it would pre-empt {names}" if names else None,
+            candidates=choice.candidates,
         )
 
-    def _spec(self, request: Request, access: tuple[Arc, ...]) -> FlowSpec:
-        host = self._node.topology.host
-        return FlowSpec(
-            host(request.src).switch,
-            host(request.dst).switch,
-            request.rate_bps,
-            request.traffic_class,
-            tuple(map(self._lsdb.links.__getitem__, access)),
-            request.bounds,
-            self._node.now,
+    async def _book(
+        self, home: int, ask: Allocate, spec: FlowSpec, choice: _Choice, rate_bps: int
+    ) -> Decision | None:
+        """None if an owner knew better than our view of its links, so another try may work."""
+        route, access = choice.route, spec.access_arcs
+        if choice.victims and (
+            error := await self._preemption.carry_out(
+                ask, choice.victims, route.arcs + access, rate_bps
+            )
+        ):
+            return self._node.refuse(ask.request, Outcome.UNAVAILABLE, error)
+        if self._policy.measures and not ask.terms.start_s:
+            taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))
+            self._policy.admitted(taken, spec, own=True)
+        booked = await self._two_phase.book(
+            ask.booking, home, route, ask.terms, rate_bps=rate_bps, access=access
         )
-
-    async def _outrank(
-        self, ask: Allocate, access: tuple[Arc, ...], rate_bps: int
-    ) -> tuple[Route, list[Terms]] | None:
-        """The route on which the least bandwidth must give way, and whose it is."""
-        free = await self._surveyor.room(ask)
-        room = await self._surveyor.room(ask, preempting=True)
-        graph, spec = self._surveyor.picture(room, self._spec(ask.request, access))
-
-        def shortfall(link: LinkState) -> float:
-            return 1 + max(0, rate_bps - free.get((link.src, link.dst), 0))
-
-        gentlest = cheapest(graph, spec.src, spec.dst, rate_bps, shortfall)
-        route = self._selector.search(graph, spec, ask, gentlest)
-        if isinstance(route, Refusal):
+        if not isinstance(booked, BookingFailure):
+            return self._admit(ask.request, booked)
+        self._forget(route)
+        if booked.stale:
             return None
-        victims = await self._surveyor.victims(ask, route.arcs + access, rate_bps)
-        return (route, victims) if victims else None
+        return self._node.refuse(ask.request, Outcome.UNAVAILABLE, booked.reason)
 
     def _forget(self, route: Route) -> None:
-        if self._selector.cache and route.path not in self._two_phase.lsps:
-            self._selector.cache.unused(route.path)
+        if route.path not in self._two_phase.lsps:
+            self._selector.unused(route.path)
 
     def _refuse(
         self, request: Request, spec: FlowSpec, refusal: Refusal, rate_bps: int
     ) -> Decision:
-        """Tells a lack of room from the absence of a broker or switch that has the room."""
-        lsdb = self._lsdb
+        """Tells a lack of bandwidth from the absence of a broker or switch that has it."""
+        node, lsdb = self._node, self._lsdb
         if lsdb.anyone_away and all(link.available_bps >= rate_bps for link in spec.access):
             path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, rate_bps)
             for arc in pairwise(path or ()):
-                if not lsdb.is_present(lsdb.owner[arc]):
-                    return self._fail(request, Outcome.UNAVAILABLE, away(lsdb.owner[arc]))
+                if not lsdb.is_present(owner := lsdb.owner[arc]):
+                    return node.refuse(request, Outcome.UNAVAILABLE, owner_unreachable(owner))
                 if lsdb.status[arc] is Status.UNKNOWN:
                     reason = f"switch {arc[0]} or {arc[1]} is not connected to its broker"
-                    return self._fail(request, Outcome.UNAVAILABLE, reason)
-        area, most = self._node.area, refusal.max_rate_bps
-        return Decision(
-            request, Outcome.REJECTED, area, None, refusal.reason, most, cause=refusal.cause
-        )
+                    return node.refuse(request, Outcome.UNAVAILABLE, reason)
+        return Decision.rejection(request, node.area, refusal)
 
     def _admit(self, request: Request, booking: Booking) -> Decision:
         area = self._node.area
         placement = Placement(booking.id, area, request.rate_bps, booking.route, booking.labels)
         return Decision(request, Outcome.ADMITTED, area, placement)
-
-    def _fail(self, request: Request, outcome: Outcome, reason: str) -> Decision:
-        return Decision(request, outcome, self._node.area, reason=reason)

@@ -15,7 +15,7 @@ from controller.routing.search import ANY_RATE
 
 _WAITS, _WAIT_S = 10, 0.05
 _BEHIND_THE_TIMES = Refusal(
-    "the agents' tables have yet to learn of a change: ask again", cause="contention"
+    "the agents' tables have not learnt of a recent change: try again", cause="contention"
 )
 
 

@@ -23,7 +23,7 @@ NO_LABEL = "a switch has no free label"
 class BookingFailure(Struct, frozen=True):
     reason: str
     stale: bool = False
-    """An owner refused the hold. Its answer has renewed our picture, so another try may work."""
+    """An owner refused the hold. Its answer has renewed our view, so another try may work."""
 
 
 class _Parts(Struct, frozen=True):
@@ -116,7 +116,7 @@ class TwoPhaseCommit:
 
     def _hold(self, owner: int, claim: Claim) -> Future[Ack | None]:
         ack = self._ask(owner, Hold(claim))
-        if not ack.done:  # until the owner answers, our other requests must not count on the room
+        if not ack.done:  # until the owner answers, our other requests must not count on it
             self._lsdb.expect(claim.arcs, claim.rate_bps)
             ack.then(lambda _: self._lsdb.expect(claim.arcs, -claim.rate_bps))
         return ack
@@ -143,7 +143,7 @@ def _lsps_of(route: Route) -> list[tuple[Path, tuple[Path, ...]]]:
     return [(route.path, route.detours), *((detour, ()) for detour in route.detours)]
 
 
-def away(area: int) -> str:
+def owner_unreachable(area: int) -> str:
     return f"{broker_name(area)} is not answering, and the path needs its links"
 
 
@@ -152,7 +152,7 @@ async def _gather(acks: dict[int, Future[Ack | None]]) -> tuple[str | None, bool
     error, silent = None, False
     for owner, future in acks.items():
         if (ack := await future) is None:
-            error, silent = away(owner), True
+            error, silent = owner_unreachable(owner), True
         else:
             error = error or ack.error
     return error, silent

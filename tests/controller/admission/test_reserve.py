@@ -35,7 +35,8 @@ def test_the_most_that_would_fit_is_admitted_and_one_bit_more_is_not():
 
 def test_a_refusal_names_the_links_in_the_way_and_what_would_fit():
     assert decide(graph_of(HBB), "A", "L", 7 * M) == Refusal(
-        "no room for 7 Mbit/s from A to L: A -> C has 6 Mbit/s free, B -> D has 1 Mbit/s free, "
+        "not enough bandwidth for 7 Mbit/s from A to L: "
+        "A -> C has 6 Mbit/s free, B -> D has 1 Mbit/s free, "
         "B -> C has 1 Mbit/s free; at most 6 Mbit/s would fit now",
         6 * M,
     )

@@ -165,7 +165,7 @@ def test_one_idempotency_key_is_each_tenants_own(api):
 def test_refusals_and_dry_runs_name_only_what_the_reader_may_see(api):
     held = api["acme-2"].post(URL, json=asking(rate_bps=6 * M)).json["id"]
     displacing = asking(match="udp", priority=3, dry_run=True)
-    for body, words in ((asking(), "is already reserved as"), (displacing, "would displace")):
+    for body, words in ((asking(), "is already reserved as"), (displacing, "would pre-empt")):
         assert f"{words} {held}" in api["operator"].post(URL, json=body).json["reason"]
         for reply in (
             api["urgent"].post(URL, json=body),

@@ -81,7 +81,7 @@ def test_a_child_decides_alone_while_the_parent_is_down(cluster):
     assert across.done and across.value.outcome is Outcome.UNAVAILABLE
     assert "parent broker (area 0) is not answering" in across.value.reason
     too_big = cluster.reserve("A", "D", 5 * M)
-    assert too_big.outcome is Outcome.REJECTED and "no way round was sought" in too_big.reason
+    assert too_big.outcome is Outcome.REJECTED and "other areas were not tried" in too_big.reason
 
 
 @pytest.mark.parametrize(("src", "dst"), [("A", "L"), ("L", "A")])

@@ -3,7 +3,7 @@
 from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
-from tests.controller.brokers.headend.test_restoration import events, network, now_of
+from tests.controller.brokers.headend.test_rerouting import events, network, now_of
 from tests.controller.brokers.pce.test_measured_policies import RAN, Network
 from tests.support.cluster import Cluster, M
 from topologies.reader import load_topology

@@ -29,7 +29,12 @@ def check_switches(cluster):
 
 def check_plans(cluster):
     """What users are told they have, at each instant at which any of it begins."""
-    held = [d for b in cluster.brokers.values() for d in b.home.show(None) if d.placement]
+    held = [
+        d
+        for b in cluster.brokers.values()
+        for d in b.headend.reservations.show(None)
+        if d.placement
+    ]
     for instant in {max(cluster.now, d.start_s) for d in held}:
         load = Counter()
         for d in held:

@@ -125,7 +125,7 @@ def replace_owner(kind):
     return lambda broker: setattr(
         broker,
         "owner",
-        kind(broker.node, broker.lsdb, broker.coordinator.policy, broker.owner.quotas),
+        kind(broker.node, broker.lsdb, broker.policy, broker.owner.quotas),
     )
 
 

@@ -100,12 +100,7 @@ def test_a_flow_follows_its_host_and_ends_with_it(triangle):
         ("s2", "s3"),
     ]
     assert (
-        len(
-            {
-                entry.reservation.meter
-                for entry in list(cluster.brokers[0].home.entries.values())[:2]
-            }
-        )
+        len({entry.reservation.meter for entry in list(cluster.brokers[0].headend.tunnels)[:2]})
         == 2
     )
     del triangle.switches[2]

@@ -17,7 +17,7 @@ def test_the_broker_of_an_earlier_network_is_freed(tmp_path):
         gc.freeze()  # as the daemon does
         try:
             service.change(load_topology("linear:3"))
-            service._turns._take_turn()
+            service._dispatcher._take_turn()
             assert len(service.topology.switches) == 3
             assert earlier() is None
         finally:

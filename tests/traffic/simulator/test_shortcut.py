@@ -85,7 +85,7 @@ def test_it_agrees_on_an_algorithm_that_raises(strict):
 
 
 def test_it_agrees_when_meters_run_out(monkeypatch):
-    for module in ("controller.brokers.headend.reservations", "traffic.simulator.shortcut"):
+    for module in ("controller.brokers.headend.tunnel_table", "traffic.simulator.shortcut"):
         monkeypatch.setattr(f"{module}.METERS", range(2))
     for topology in NETWORKS:
         assert "no free meter" in compare(topology, Settings())

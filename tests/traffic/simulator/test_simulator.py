@@ -79,7 +79,7 @@ def test_a_trace_is_answered_in_file_order_and_an_ending_frees_room_at_once(tmp_
     trace.write_text("\n".join(["time,src,dst,rate,duration", *rows]))
     answers = json_lines(qoslab("simulate", "hbb-example", "--requests", trace, "--json"))
     assert ["".join(answer["path"]) for answer in answers] == ["ACD", "ACD", "", "ACDFEHIJL"]
-    assert "no room" in answers[2]["reason"]
+    assert "not enough bandwidth" in answers[2]["reason"]
 
 
 def test_a_bad_last_row_is_found_before_anything_is_printed(tmp_path):

@@ -111,7 +111,12 @@ def check(cluster, tenant_of):
             carried[tenant_of[rule.match]] += rule.rate_bps
     most = max(carried.values(), default=0)
     assert most <= QUOTA, "over its quota now"
-    held = [d for b in cluster.brokers.values() for d in b.home.show(None) if d.placement]
+    held = [
+        d
+        for b in cluster.brokers.values()
+        for d in b.headend.reservations.show(None)
+        if d.placement
+    ]
     for instant in {max(cluster.now, d.start_s) for d in held}:
         planned = Counter()
         for d in held:

@@ -1,14 +1,14 @@
 """The owners are surveyed just when the link state database may show too little room."""
 
 from controller.brokers.records import Outcome, State, Status
-from tests.controller.brokers.headend.test_restoration import network, now_of
+from tests.controller.brokers.headend.test_rerouting import network, now_of
 from tests.support.cluster import Cluster, M
 
 
 def surveys_of(cluster):
     owner, asked = cluster.brokers[0].owner, []
-    survey = owner.survey
-    owner.survey = lambda question: asked.append(question) or survey(question)
+    survey = owner.available
+    owner.available = lambda question: asked.append(question) or survey(question)
     return asked
 
 

@@ -152,7 +152,7 @@ def test_preemption_displaces_little_and_reroutes_before_it_drops():
     )
     assert cluster.reserve("A", "B", 3 * M).outcome is Outcome.REJECTED
     trial = cluster.reserve("A", "B", 3 * M, priority=1, dry_run=True)
-    assert trial.reason == f"it would displace {small.request.id}"
+    assert trial.reason == f"it would pre-empt {small.request.id}"
     assert cluster.reserve("A", "B", 3 * M, priority=1).path == ("A", "B")
     assert [now_of(cluster, flow) for flow in (big, small)] == [("AB", State.ACTIVE), None]
     asked = cluster.submit(cluster.request("A", "B", 7 * M, priority=1))

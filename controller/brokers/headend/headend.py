@@ -1,0 +1,84 @@
+"""The head-end's parts joined together, and what sets them going: timers and pre-emption."""
+
+from collections import defaultdict
+from operator import attrgetter
+
+from msgspec.structs import replace
+
+from controller.admission.policy import Policy
+from controller.brokers.effects import Node
+from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.path_requests import PathRequests
+from controller.brokers.headend.rerouting import Rerouting
+from controller.brokers.headend.reservations import Reservations
+from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.tunnel_table import TunnelTable
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Ack, Preempt
+from controller.brokers.records import Outcome
+from controller.brokers.tasks import spawn
+
+
+class HeadEnd:
+    def __init__(
+        self, node: Node, lsdb: Lsdb, policy: Policy, *, strict_areas: bool, drain_s: float
+    ) -> None:
+        self._node = node
+        self.tunnels = TunnelTable(node.topology, node.area)
+        self.states = StateMachine(node, lsdb)
+        self.paths = PathRequests(
+            node, lsdb, strict_areas=strict_areas, distributed=policy.distributed
+        )
+        self._ingress = MakeBeforeBreak(node, lsdb, self.paths, drain_s)
+        parts = self.tunnels, self.states, self.paths, self._ingress
+        self.reservations = Reservations(node, policy, *parts)
+        self.rerouting = Rerouting(node, lsdb, *parts)
+        self._reprogramming: set[str] = set()
+
+    def tick(self) -> None:
+        for tunnel in self.tunnels.take_due(self._node.now):
+            spawn(self._start_or_end(tunnel))
+        by_switch: dict[str, list[Tunnel]] = defaultdict(list)
+        for tunnel in sorted(self._ingress.unconfirmed, key=attrgetter("rank")):
+            by_switch[self._node.topology.host(tunnel.request.src).switch].append(tunnel)
+        for switch in by_switch.keys() - self._reprogramming:
+            spawn(self._reprogram(switch, by_switch[switch]))
+        self.rerouting.tick()
+
+    async def preempt(self, order: Preempt) -> Ack:
+        """Moves a flow out of a more important one's way. Only if that fails does the flow end."""
+        tunnel = self.tunnels.get(order.victim.reservation)
+        if tunnel is None or tunnel.key != order.victim.key:
+            return Ack()
+        async with tunnel:
+            if not tunnel.is_live or not (held := tunnel.reservation) or not held.placement:
+                return Ack()
+            self._node.counts["preemptions"] += 1
+            if held.start_s > self._node.now or held.placement.labels:
+                for ask in filter(None, (self.paths.again(held), self.paths.rate_alone(held))):
+                    aside = replace(ask, spare=order.arcs, spare_bps=order.rate_bps, preempt=False)
+                    if await self.rerouting.move(tunnel, aside) is Outcome.ADMITTED:
+                        return Ack()
+            if order.drop:
+                reason = f"pre-empted by {order.by}"
+                ended = await self.reservations.end(tunnel, "preempted", reason)
+                return Ack(ended.reason if ended.outcome is Outcome.UNAVAILABLE else None)
+            error = await self._ingress.move(tunnel, None)
+            self.states.review(tunnel)
+            return Ack(error)
+
+    async def _start_or_end(self, tunnel: Tunnel) -> None:
+        async with tunnel:
+            if tunnel.is_live and tunnel.reservation:
+                if tunnel.reservation.end_s <= self._node.now:
+                    await self.reservations.end(tunnel, "expired")
+                else:
+                    await self.rerouting.repair(tunnel, tunnel.reservation)
+
+    async def _reprogram(self, switch: str, tunnels: list[Tunnel]) -> None:
+        """One goes first, so that a switch that is unreachable is not asked about each."""
+        self._reprogramming.add(switch)
+        if not await self.reservations.reprogram(tunnels[-1]):
+            for pending in [spawn(self.reservations.reprogram(t)) for t in tunnels[:-1]]:
+                await pending
+        self._reprogramming.remove(switch)

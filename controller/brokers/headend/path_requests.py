@@ -1,0 +1,118 @@
+"""The head-end as a client of the PCEs: it has paths booked, and torn down again."""
+
+from msgspec.structs import replace
+
+from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
+from controller.brokers.interning import shared
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Ack, Allocate, TearDown
+from controller.brokers.records import (
+    Decision,
+    Outcome,
+    Placement,
+    Request,
+    Reservation,
+    Terms,
+)
+from topologies.model import BACKBONE
+
+
+def pces_for(lsdb: Lsdb, home: int, src: str, dst: str, strict_areas: bool) -> tuple[int, ...]:
+    """The areas whose PCEs a head-end asks, in turn, for a path between two hosts."""
+    topology = lsdb.topology
+    if (
+        home == BACKBONE
+        or home not in topology.areas_of[topology.host(dst).switch]
+        or any(lsdb.owner[arc] != home for arc in lsdb.access_arcs(src, dst))
+    ):
+        return (BACKBONE,)
+    return (home,) if strict_areas else (home, BACKBONE)
+
+
+class PathRequests:
+    """`distributed` says that every broker finds its own paths, also across areas."""
+
+    def __init__(self, node: Node, lsdb: Lsdb, *, strict_areas: bool, distributed: bool) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self._strict_areas = strict_areas
+        self._distributed = distributed
+        self._bookings: set[int] = set()
+
+    def knows(self, booking: int) -> bool:
+        """A booking that its head-end does not know is an orphan."""
+        return booking in self._bookings
+
+    def restore(self, held: Reservation) -> None:
+        self._bookings.update(p.booking for p in (held.placement, *held.retiring) if p)
+
+    def first(self, key: int, request: Request, start_s: float, end_s: float) -> Allocate:
+        return Allocate(key, request, self._terms(key, request, start_s, end_s))
+
+    def again(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
+        """The question that finds a reservation another path, or books its own path anew."""
+        request = replace(held.request, **{"rate_bps": held.rate_bps, **changes})
+        terms = self._terms(held.id, request, held.start_s, held.end_s)
+        current = held.placement.route.path if held.placement else ()
+        return Allocate(
+            self._node.new_id(), request, terms, current=current, stay=stay and bool(current)
+        )
+
+    def rate_alone(self, held: Reservation) -> Allocate | None:
+        """The same without bounds and protection, if it has any. That is better than no path."""
+        request = held.request
+        if not request.protect and request.max_delay_ms is None and request.max_loss is None:
+            return None
+        return self.again(held, protect=False, max_delay_ms=None, max_loss=None)
+
+    async def book(self, ask: Allocate) -> Decision:
+        """The caller must then use the path, or give it to `tear_down`."""
+        self._bookings.add(ask.booking)
+        decision = await self._allocate(ask)
+        if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
+            self._bookings.remove(ask.booking)
+        elif (found := decision.placement) and found.coordinator != self._node.area:
+            route, labels = shared(found.route), shared(found.labels)
+            lean = Placement(ask.booking, found.coordinator, ask.request.rate_bps, route, labels)
+            return replace(decision, placement=lean)
+        return decision
+
+    async def tear_down(self, placement: Placement) -> None:
+        """A PCE that is unreachable finds the booking orphaned when it returns."""
+        self._bookings.remove(placement.booking)
+        question = TearDown(placement.booking)
+        await self._node.ask(placement.coordinator, question, Ack, ALLOCATE_TIMEOUT_S)
+
+    async def _allocate(self, ask: Allocate) -> Decision:
+        node, request, own = self._node, ask.request, None
+        pces = (
+            (node.area,)
+            if self._distributed
+            else pces_for(self._lsdb, node.area, request.src, request.dst, self._strict_areas)
+        )
+        if len(pces) > 1:  # a path through other areas is better than pre-empting someone
+            last_resort = ask.preempt and not self._lsdb.is_present(BACKBONE)
+            local = replace(ask, preempt=last_resort)
+            own = await node.ask(node.area, local, Decision, ALLOCATE_TIMEOUT_S)
+            if own and (own.outcome is Outcome.ADMITTED or own.cause == "quota"):
+                return own
+        if decision := await node.ask(pces[-1], ask, Decision, ALLOCATE_TIMEOUT_S):
+            return decision
+        node.ask(BACKBONE, TearDown(ask.booking), Ack, ALLOCATE_TIMEOUT_S)  # it may only be slow
+        silent = f"{broker_name(BACKBONE)} is not answering"
+        if own:
+            return replace(own, reason=f"{own.reason} ({silent}, so other areas were not tried)")
+        reason = f"{silent}, and only it can admit a request that leaves area {node.area}"
+        return node.refuse(request, Outcome.UNAVAILABLE, reason)
+
+    def _terms(self, key: int, request: Request, start_s: float, end_s: float) -> Terms:
+        return Terms(
+            key,
+            reservation=request.id,
+            traffic_class=request.traffic_class,
+            rate_bps=request.rate_bps,
+            priority=request.priority,
+            start_s=start_s if start_s > self._node.now else 0.0,
+            end_s=end_s,
+            tenant=request.tenant or "",
+        )

@@ -1,0 +1,154 @@
+"""Finds a new path for a reservation whose link is cut, or whose bounds are broken."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+
+from msgspec.structs import replace
+
+from controller.brokers.effects import Node
+from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.path_requests import PathRequests
+from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.tunnel_table import TunnelTable
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import Allocate
+from controller.brokers.records import Outcome, Reservation, State, Status
+from controller.brokers.tasks import spawn
+from controller.routing.bounded import UNBOUNDED
+from controller.routing.graph import Path
+from topologies.model import Arc
+
+FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
+FIRST_HOLD_S, LAST_HOLD_S = 1.0, 32.0
+HANDOVER_S = 1.0
+"""How long an advance reservation that is due waits for those before it to free its links."""
+
+_RANK = attrgetter("rank")
+
+
+@dataclass(slots=True)
+class _Backoff:
+    due_s: float = 0.0
+    retry_s: float = FIRST_RETRY_S
+    hold_s: float = FIRST_HOLD_S
+    """Dampening: a flow that is still carried waits this long after a move, twice that the next."""
+
+
+class Rerouting:
+    def __init__(
+        self,
+        node: Node,
+        lsdb: Lsdb,
+        tunnels: TunnelTable,
+        states: StateMachine,
+        paths: PathRequests,
+        ingress: MakeBeforeBreak,
+    ) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self._tunnels = tunnels
+        self._states = states
+        self._paths = paths
+        self._ingress = ingress
+        self._backoff: dict[Tunnel, _Backoff] = {}
+
+    def tick(self) -> None:
+        for tunnel, backoff in list(self._backoff.items()):
+            if not tunnel.is_live or self._node.now > backoff.due_s + 2 * LAST_HOLD_S:
+                del self._backoff[tunnel]
+        self._repair_due()
+
+    def links_changed(self, arcs: Iterable[Arc]) -> None:
+        for tunnel in sorted(self._ingress.crossing(arcs), key=_RANK):
+            if tunnel.is_live:
+                self._states.review(tunnel)
+        for tunnel in self._states.troubled:
+            if tunnel.state is State.DOWN and tunnel in self._backoff:
+                self._backoff[tunnel].due_s = self._node.now
+        self._repair_due()
+
+    async def repair(self, tunnel: Tunnel, held: Reservation) -> None:
+        """For whoever holds the tunnel. It also starts an advance reservation that is due."""
+        states = self._states
+        carrying = bool(held.placement and held.placement.labels)
+        starting = not carrying and held.start_s <= self._node.now
+        if not starting:
+            states.review(tunnel)
+            if tunnel not in states.troubled:
+                return
+        outcome = Outcome.UNAVAILABLE
+        if not (starting and self._tunnels.predecessor(tunnel)) and self._node.now < held.end_s:
+            outcome = await self._seek(tunnel, held, carrying=carrying, starting=starting)
+        states.review(tunnel)
+        if outcome is Outcome.REJECTED and carrying and tunnel.state is State.DOWN:
+            await self._ingress.move(tunnel, None)  # its packets now go as best effort
+            states.review(tunnel)
+        self._back_off(tunnel, moved=outcome is Outcome.ADMITTED)
+
+    async def move(self, tunnel: Tunnel, ask: Allocate) -> Outcome:
+        """For whoever holds the tunnel."""
+        found = await self._paths.book(ask)
+        if found.outcome is not Outcome.ADMITTED:
+            return found.outcome
+        before = tunnel.reservation.placement if tunnel.reservation else None
+        starts = bool(before and not before.labels and not ask.terms.start_s)
+
+        def announce() -> None:
+            self._states.review(tunnel, "started" if starts else "rerouted")
+
+        if await self._ingress.move(tunnel, found.placement, confirmed=announce):
+            return Outcome.UNAVAILABLE
+        self._node.counts["reroutes"] += not starts
+        return Outcome.ADMITTED
+
+    def _repair_due(self) -> None:
+        for tunnel in sorted((t for t in self._states.troubled if not t.busy), key=_RANK):
+            backoff = self._backoff.get(tunnel)
+            if not tunnel.busy and (not backoff or backoff.due_s <= self._node.now):
+                spawn(self._retry(tunnel))
+
+    async def _retry(self, tunnel: Tunnel) -> None:
+        async with tunnel:
+            if tunnel in self._states.troubled and tunnel.reservation:
+                await self.repair(tunnel, tunnel.reservation)
+
+    async def _seek(
+        self, tunnel: Tunnel, held: Reservation, *, carrying: bool, starting: bool
+    ) -> Outcome:
+        """First with all that it asked for. If it has no working path, then for its rate alone."""
+        lost = starting or tunnel.state is State.DOWN
+        patient = starting and self._is_handing_over(held)
+        ask = replace(self._paths.again(held, stay=starting), repair=True, preempt=not patient)
+        if carrying and held.request.bounds != UNBOUNDED:
+            ask = replace(ask, noticed_at=self._first_to_notice(ask.current))
+        outcome = await self.move(tunnel, ask)
+        desperate = outcome is not Outcome.ADMITTED and lost and not patient
+        if desperate and (lesser := self._paths.rate_alone(held)):
+            outcome = await self.move(tunnel, replace(lesser, repair=True))
+        return outcome
+
+    def _is_handing_over(self, held: Reservation) -> bool:
+        """It is booked and its links work, so whatever is in its way is about to leave."""
+        return (
+            held.placement is not None
+            and self._node.now < held.start_s + HANDOVER_S
+            and all(self._lsdb.status[arc] is not Status.DOWN for arc in held.placement.route.arcs)
+        )
+
+    def _back_off(self, tunnel: Tunnel, moved: bool) -> None:
+        backoff = self._backoff.setdefault(tunnel, _Backoff())
+        if not moved:
+            backoff.due_s = self._node.now + backoff.retry_s
+            backoff.retry_s = min(LAST_RETRY_S, 2 * backoff.retry_s)
+            return
+        backoff.due_s = self._node.now + (0 if tunnel.state is State.DOWN else backoff.hold_s)
+        backoff.retry_s, backoff.hold_s = FIRST_RETRY_S, min(LAST_HOLD_S, 2 * backoff.hold_s)
+
+    def _first_to_notice(self, path: Path) -> int:
+        """The place of the first switch whose link onward is down, or worse than it should be."""
+        for place, arc in enumerate(pairwise(path)):
+            if self._lsdb.status[arc] is Status.DOWN or self._lsdb.is_impaired(arc):
+                return place
+        return 0
