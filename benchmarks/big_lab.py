@@ -12,21 +12,21 @@ from benchmarks.networks import of_areas, pairs
 from controller.api.schema import Answer, ReservationRequest
 from controller.brokers.records import State
 from controller.pipeline.tables import Table
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 from topologies.system.tools import wait_until
 
 PAIRS, FEW, MANY = 200, 1000, 10_000
 _BATCH = 250
 
 
-def _entries(lab: Lab, table: Table, having: str) -> set[str]:
+def _entries(lab: LabHandle, table: Table, having: str) -> set[str]:
     """As the switches themselves show them."""
     flows = f"ovs-ofctl -O OpenFlow13 --no-stats dump-flows {{0}} table={table:d} | sed s/^/{{0}}/"
     text = shell(lab, ";".join(flows.format(switch.bridge) for switch in lab.status.switches))
     return {line for line in text.splitlines() if having in line}
 
 
-def _reserve(lab: Lab, wanted: Iterator[ReservationRequest], number: int) -> list[Answer]:
+def _reserve(lab: LabHandle, wanted: Iterator[ReservationRequest], number: int) -> list[Answer]:
     by_home, topology, answers = defaultdict(list), lab.topology, []
     for request in islice(wanted, number):
         by_home[topology.home_of[topology.host(request.src).switch]].append(request)
@@ -37,7 +37,7 @@ def _reserve(lab: Lab, wanted: Iterator[ReservationRequest], number: int) -> lis
     return answers
 
 
-def _cut(lab: Lab, answers: list[Answer]) -> Iterator[Figure]:
+def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:
     """The busiest link inside an area, whose switches have other ways between them."""
     links = (frozenset(arc) for answer in answers for arc in pairwise(answer.path))
     cut, crossers = next(c for c in Counter(links).most_common() if lab.topology.link(*c[0]).area)

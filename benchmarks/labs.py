@@ -7,35 +7,35 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.brokers.settings import Settings
 from controller.runtime.deployment import lab_spec
-from topologies.lab.handle import Lab, start_lab
+from topologies.lab.handle import LabHandle, start_lab
 from topologies.model import Topology
 
 
 @contextmanager
-def running(topology: Topology, monitor: bool = False) -> Iterator[Lab]:
+def running(topology: Topology, monitor: bool = False) -> Iterator[LabHandle]:
     spec = lab_spec(f"bench-{os.getpid()}", topology, Settings(), monitor=monitor)
     with start_lab(spec) as lab:
         yield lab
 
 
-def clients(lab: Lab) -> dict[int, Client]:
-    return {broker.area: Client(broker.api, timeout_s=120) for broker in lab.status.brokers}
+def clients(lab: LabHandle) -> dict[int, ApiClient]:
+    return {broker.area: ApiClient(broker.api, timeout_s=120) for broker in lab.status.brokers}
 
 
-def total(lab: Lab, metric: str) -> float:
+def total(lab: LabHandle, metric: str) -> float:
     return sum(client.metric(metric) for client in clients(lab).values())
 
 
-def shell(lab: Lab, script: str) -> str:
+def shell(lab: LabHandle, script: str) -> str:
     """Beside the switches."""
     return subprocess.check_output(lab.command(None, ["sh", "-ec", script]), text=True)
 
 
 @contextmanager
-def bare_app(lab: Lab) -> Iterator[Callable[[Iterable[str], int], float]]:
+def bare_app(lab: LabHandle) -> Iterator[Callable[[Iterable[str], int], float]]:
     """Times that many flow-mods and a barrier to each of some switches, as a second controller."""
     port, switches = 6699, lab.status.switches
     root = Path(__file__).parents[1]

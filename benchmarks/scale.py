@@ -29,7 +29,7 @@ from traffic.workloads.call import Call
 FEW, MANY, TIMED = 1000, 100_000, 5000
 _DECODER = msgspec.json.Decoder(Envelope)
 
-Ask = Callable[[int, Request, bool], Decision]
+Offer = Callable[[int, Request, bool], Decision]
 
 
 class WiredMesh(Mesh):
@@ -42,7 +42,7 @@ def _resident_bytes() -> int:
     return 4096 * int(Path("/proc/self/statm").read_text().split()[1])
 
 
-def _simulator(topology: Topology, settings: Settings) -> Ask:
+def _simulator(topology: Topology, settings: Settings) -> Offer:
     simulator, times_s = Simulator(topology, settings, protocol=False), count()
 
     def ask(_: int, request: Request, stays: bool) -> Decision:
@@ -52,7 +52,7 @@ def _simulator(topology: Topology, settings: Settings) -> Ask:
     return ask
 
 
-def _brokers(topology: Topology, settings: Settings) -> Ask:
+def _brokers(topology: Topology, settings: Settings) -> Offer:
     mesh = WiredMesh(topology, settings, lambda *_: None)
 
     def ask(area: int, request: Request, stays: bool) -> Decision:
@@ -64,7 +64,7 @@ def _brokers(topology: Topology, settings: Settings) -> Ask:
     return ask
 
 
-def _fill(kind: Callable[[Topology, Settings], Ask], distinct: int | None) -> tuple[float, ...]:
+def _fill(kind: Callable[[Topology, Settings], Offer], distinct: int | None) -> tuple[float, ...]:
     topology = of_areas(10, 50)
     ask, ends = kind(topology, Settings(cache=bool(distinct))), pairs(topology, 1)
     calls = requests(topology, cycle(islice(ends, distinct)) if distinct else ends)

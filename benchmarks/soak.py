@@ -11,7 +11,7 @@ from benchmarks.figures import Figure
 from benchmarks.labs import clients, running, shell, total
 from controller.api.schema import ReservationRequest
 from controller.brokers.records import Outcome, home_in_id
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 from topologies.reader import load_topology
 
 CYCLES, STEP = 100_000, 10_000
@@ -19,7 +19,7 @@ _CALLERS = 32
 _STANDING = 20
 
 
-def _sizes(lab: Lab) -> dict[tuple[str, str], float]:
+def _sizes(lab: LabHandle) -> dict[tuple[str, str], float]:
     files = shell(lab, "cat /run/qoslab/*.sqlite* | wc -c")
     dumps = (f"ovs-ofctl -O OpenFlow13 dump-flows {s.bridge}" for s in lab.status.switches)
     return {

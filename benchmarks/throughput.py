@@ -12,15 +12,15 @@ from statistics import median
 
 from benchmarks.figures import Figure
 from benchmarks.labs import bare_app, clients, running
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.api.schema import Answer, ReservationRequest
 from topologies.reader import load_topology
 
 ROUNDS, RESERVATIONS, FLOWS_EACH = 3, 4800, 250
 
-Ask = Callable[[Client, Sequence[ReservationRequest]], list[Answer]]
+Ask = Callable[[ApiClient, Sequence[ReservationRequest]], list[Answer]]
 WAYS: dict[str, tuple[int, int, Ask, float | None]] = {
-    "8 clients, batches of 100": (8, 100, Client.batch, 0.25),
+    "8 clients, batches of 100": (8, 100, ApiClient.batch, 0.25),
     "32 clients, one at a time": (32, 1, lambda client, one: [client.reserve(one[0])], None),
 }
 
@@ -30,7 +30,7 @@ def measure() -> Iterator[Figure]:
         brokers, topology, random, ports = clients(lab), lab.topology, Random(1), count(1)
         hosts = {area: [s for s, a in topology.home_of.items() if a == area] for area in brokers}
 
-        def work(size: int) -> tuple[Client, list[ReservationRequest]]:
+        def work(size: int) -> tuple[ApiClient, list[ReservationRequest]]:
             """A client speaks for the hosts of one area, to that area's broker."""
             area, requests = topology.home_of[random.choice(topology.switches)], []
             for src in random.choices(hosts[area], k=size):

@@ -21,7 +21,7 @@ class Client:
     def __init__(self, url: str, *, token: str | None = None) -> None:
         """`url` is any broker's. The token is by default that in $QOSLAB_TOKEN."""
         self.url = url
-        self._broker = client.Client(url, token=token or os.environ.get(client.TOKEN_VARIABLE))
+        self._broker = client.ApiClient(url, token=token or os.environ.get(client.TOKEN_VARIABLE))
 
     def __repr__(self) -> str:
         return f"Client({self.url!r})"

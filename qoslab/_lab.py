@@ -77,12 +77,12 @@ class Lab:
         """A lab that is running already, as after `qoslab lab`. Closing this leaves it running."""
         lab = cls.__new__(cls)
         extend_path()
-        lab._adopt(handle.Lab(name), ExitStack())
+        lab._adopt(handle.LabHandle(name), ExitStack())
         return lab
 
-    def _adopt(self, running: handle.Lab, stack: ExitStack) -> None:
+    def _adopt(self, running: handle.LabHandle, stack: ExitStack) -> None:
         self.name = running.name
-        self._running: handle.Lab | None = running
+        self._running: handle.LabHandle | None = running
         self._stack = stack
         self._lock = threading.Lock()
         self._player: Player | None = None
@@ -103,7 +103,7 @@ class Lab:
         self._stack.close()
 
     @property
-    def _lab(self) -> handle.Lab:
+    def _lab(self) -> handle.LabHandle:
         if self._running is None:
             raise QoslabError(f"lab {self.name!r} is closed: use it inside its `with` block")
         return self._running
@@ -112,7 +112,7 @@ class Lab:
     def client(self) -> Client:
         """Of a broker that is running."""
         lab = self._lab
-        self._client = self._client or Client(client.Client.of(lab.status).url)
+        self._client = self._client or Client(client.ApiClient.of(lab.status).url)
         return self._client
 
     def address(self, host: str) -> str:

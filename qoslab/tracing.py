@@ -9,7 +9,7 @@ from msgspec import Struct
 from controller.pipeline.classes import IP_PROTOCOLS
 from controller.pipeline.tables import Table
 from topologies.errors import QoslabError
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 
 _MAX_HOPS = 64
 _DECIDING = Table.RESERVATION, Table.LABEL, Table.ROUTE
@@ -37,7 +37,7 @@ def _last(pattern: str, text: str) -> int | None:
 
 
 class Tracer:
-    def __init__(self, lab: Lab, inside: bool = False) -> None:
+    def __init__(self, lab: LabHandle, inside: bool = False) -> None:
         """A process `inside` the lab has the switches at hand, and cannot enter it again."""
         self._lab = lab
         self._inside = inside

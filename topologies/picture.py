@@ -17,7 +17,7 @@ from topologies.errors import InputError
 from topologies.model import BACKBONE, Topology
 from topologies.units import format_rate
 
-Point = tuple[float, float]
+Position = tuple[float, float]
 
 _ENDINGS = ".png", ".svg", ".pdf"
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c564b", "#7b3294"
@@ -52,7 +52,7 @@ def draw(topology: Topology, ending: str) -> bytes:
     return image.getvalue()
 
 
-def _draw_links(axes: Axes, topology: Topology, points: dict[str, Point]) -> list[Line2D]:
+def _draw_links(axes: Axes, topology: Topology, points: dict[str, Position]) -> list[Line2D]:
     """Returns the legend."""
     rates = sorted({link.capacity_bps for link in topology.links})
     colours = {BACKBONE: _BACKBONE_COLOUR} | dict(zip(topology.areas[1:], cycle(_COLOURS)))
@@ -76,7 +76,7 @@ def _draw_links(axes: Axes, topology: Topology, points: dict[str, Point]) -> lis
     return widths + areas if 1 < len(areas) <= 1 + len(_COLOURS) else widths
 
 
-def _draw_switches(axes: Axes, points: dict[str, Point]) -> None:
+def _draw_switches(axes: Axes, points: dict[str, Position]) -> None:
     named = len(points) <= _MOST_NAMED
     xs, ys = zip(*points.values(), strict=True)
     axes.scatter(xs, ys, 36 if named else 8, color="white", edgecolors="black", zorder=4)
@@ -97,7 +97,7 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
-def _points(topology: Topology) -> dict[str, Point]:
+def _points(topology: Topology) -> dict[str, Position]:
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(topology.switches)
     graph.add_edges_from(link.ends for link in topology.links)
@@ -110,12 +110,12 @@ def _points(topology: Topology) -> dict[str, Point]:
     return {switch: (float(x), float(y)) for switch, (x, y) in layout.items()}
 
 
-def _on_the_map(topology: Topology, graph: "nx.Graph[str]") -> dict[str, Point]:
+def _on_the_map(topology: Topology, graph: "nx.Graph[str]") -> dict[str, Position]:
     """A switch with no place is put among its neighbours, and one in a taken place beside it."""
     squeeze = math.cos(math.radians(fmean(place.latitude for place in topology.places)))
     points = {p.switch: (p.longitude * squeeze, p.latitude) for p in topology.places}
     step = max(max(axis) - min(axis) for axis in zip(*points.values(), strict=True)) / 25 or 1
-    placed, middle, crowds = set(points), _mean(list(points.values())), dict[Point, int]()
+    placed, middle, crowds = set(points), _mean(list(points.values())), dict[Position, int]()
     for layer in list(nx.bfs_layers(graph, list(points)))[1:]:
         points |= {s: _mean([points[n] for n in graph[s] if n in points]) for s in layer}
     for switch in sorted(graph, key=lambda switch: switch not in placed):
@@ -126,5 +126,5 @@ def _on_the_map(topology: Topology, graph: "nx.Graph[str]") -> dict[str, Point]:
     return points
 
 
-def _mean(points: list[Point]) -> Point:
+def _mean(points: list[Position]) -> Position:
     return fmean(x for x, _ in points), fmean(y for _, y in points)

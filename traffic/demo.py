@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.api.schema import Answer, ReservationRequest
 from controller.brokers.settings import Settings
 from controller.runtime.deployment import lab_spec
@@ -22,15 +22,15 @@ RESERVED_BPS = 100_000
 TOO_MUCH_BPS = 7_000_000
 
 
-class Run(NamedTuple):
+class DemoRun(NamedTuple):
     voice: Measured
     flood: Measured
 
 
 class Demo(NamedTuple):
-    unreserved: Run
+    unreserved: DemoRun
     admitted: Answer
-    reserved: Run
+    reserved: DemoRun
     refused: Answer
 
 
@@ -42,12 +42,12 @@ def run_demo(datapath: Datapath, progress: Callable[[str], None]) -> Demo:
 
         progress(f"watch it live at {lab.status.api}")
 
-        def call(how: str) -> Run:
+        def call(how: str) -> DemoRun:
             progress(f"calling from A to L for {VOICE.duration_s:.0f} s beside a flood, {how}")
             voice, flood = player.play(VOICE), player.play(FLOOD)
-            return Run(voice.result(), flood.result())
+            return DemoRun(voice.result(), flood.result())
 
-        client = Client.of(lab.status)
+        client = ApiClient.of(lab.status)
         unreserved = call("unreserved")
         progress("asking the brokers for a reservation")
         request = ReservationRequest("A", "L", RESERVED_BPS, match=f"udp:{VOICE.port}")

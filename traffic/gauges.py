@@ -4,7 +4,7 @@ import re
 import socket
 from pathlib import Path
 
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 from topologies.model import Arc
 from topologies.ports.counters import Qdiscs
 from topologies.queues import QueueStats
@@ -14,7 +14,7 @@ _FRAME_MEMORY_BYTES = 2304  # what the kernel charges a socket for one full fram
 
 
 class Gauges:
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: LabHandle) -> None:
         self._pid = lab.status.pid
         with linux.in_network_of(self._pid):
             self._qdiscs = Qdiscs()

@@ -8,12 +8,12 @@ from statistics import fmean
 
 from msgspec import Struct
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.api.schema import ReservationRequest
 from controller.brokers.records import Outcome
 from controller.pipeline.classes import CLASSES
 from topologies.errors import InputError
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 from topologies.model import Arc
 from topologies.queues import QueueStats
 from traffic.gauges import Gauges
@@ -62,9 +62,11 @@ class Run(Struct, frozen=True):
 
 
 class _Callers:
-    def __init__(self, lab: Lab, player: Player, pool: ThreadPoolExecutor, end_s: float) -> None:
+    def __init__(
+        self, lab: LabHandle, player: Player, pool: ThreadPoolExecutor, end_s: float
+    ) -> None:
         self._topology, self._player, self._pool, self._end_s = lab.topology, player, pool, end_s
-        self._clients = {broker.area: Client(broker.api) for broker in lab.status.brokers}
+        self._clients = {broker.area: ApiClient(broker.api) for broker in lab.status.brokers}
         self.began = time.monotonic()
         self._calls: list[Future[Played]] = []
 
@@ -135,7 +137,7 @@ def _pass_on_failure(step: Future[None], done: Future[Played]) -> None:
         done.set_exception(error)
 
 
-def play(lab: Lab, workload: Workload) -> Run:
+def play(lab: LabHandle, workload: Workload) -> Run:
     """Takes the workload's duration. Calls that are still going then are ended."""
     gauges, pool = Gauges(lab), ThreadPoolExecutor(_ASKERS)
     missed = gauges.frames_missed()

@@ -28,7 +28,7 @@ class HttpReply(NamedTuple):
     headers: Mapping[str, str]
 
 
-class Client:
+class ApiClient:
     """Safe to share between threads: each has a connection of its own."""
 
     def __init__(self, url: str, timeout_s: float = 30, token: str | None = None) -> None:
@@ -43,7 +43,7 @@ class Client:
         self._local = threading.local()
 
     @classmethod
-    def of(cls, lab: LabStatus, prefer_area: int | None = None) -> "Client":
+    def of(cls, lab: LabStatus, prefer_area: int | None = None) -> "ApiClient":
         """Any broker will do, so this takes the first that answers."""
         token = os.environ.get(TOKEN_VARIABLE)
         for broker in sorted(lab.brokers, key=lambda broker: broker.area != prefer_area):

@@ -28,7 +28,7 @@ SURVEY_S = 3.0
 log = logging.getLogger(__name__)
 
 
-class Engine:
+class BrokerEngine:
     """For one topology, and one thread at a time. `last_id` is that of the engine before it."""
 
     def __init__(

@@ -20,7 +20,7 @@ from controller.net.datagrams import receive_readings
 from controller.routing.graph import LinkState
 from controller.runtime.deployment import Deployment
 from controller.runtime.dispatcher import Dispatcher, Input
-from controller.runtime.engine import Engine
+from controller.runtime.engine import BrokerEngine
 from controller.stores import Store, StoreError
 from topologies.model import Arc, Topology
 
@@ -74,7 +74,7 @@ class Service:
 
     def _start_engine(self, last_id: int = 0) -> None:
         plan, post = self._plan, self._dispatcher.post
-        self._engine = Engine(
+        self._engine = BrokerEngine(
             plan, self._area, self._store, self.events, self._clock, post, last_id
         )
         self.links = self.links | self._engine.broker.lsdb.links  # answers may be on their way

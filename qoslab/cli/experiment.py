@@ -121,10 +121,10 @@ def _progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 def _print_findings(study: "Study", results: list["Results"]) -> None:
     from traffic.experiments.report import flags_of, table_of
-    from traffic.experiments.study import Table
+    from traffic.experiments.study import ResultTable
 
     for sweep, found in zip(study.sweeps, results, strict=True):
-        tables = [table for table in sweep.findings(found) if isinstance(table, Table)]
+        tables = [table for table in sweep.findings(found) if isinstance(table, ResultTable)]
         for table in tables or [table_of(found, sweep.measures[0], sweep.x_title)]:
             source = "measured in the lab" if sweep.in_lab else "simulated"
             click.echo(f"\n{sweep.title}, {source}: {table.title}")

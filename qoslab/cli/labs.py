@@ -12,14 +12,14 @@ from qoslab.cli.output import print_json, print_table, say
 from topologies.errors import InputError, QoslabError
 
 if TYPE_CHECKING:
-    from topologies.lab.handle import Lab, StartedLab
+    from topologies.lab.handle import LabHandle, StartedLab
     from topologies.lab.spec import Datapath, LabStatus
 
 
-def find_lab(name: str) -> "Lab":
-    from topologies.lab.handle import Lab
+def find_lab(name: str) -> "LabHandle":
+    from topologies.lab.handle import LabHandle
 
-    return Lab(name)
+    return LabHandle(name)
 
 
 @click.command()

@@ -23,7 +23,7 @@ from topologies.units import (
 )
 
 if TYPE_CHECKING:
-    from controller.api.client import Client
+    from controller.api.client import ApiClient
     from controller.api.schema import Answer
 
 
@@ -40,12 +40,12 @@ dry_run_option = click.option(
 )
 
 
-def _client(name: str, api: str | None, area: int | None = None) -> "Client":
-    from controller.api.client import TOKEN_VARIABLE, Client
+def _client(name: str, api: str | None, area: int | None = None) -> "ApiClient":
+    from controller.api.client import TOKEN_VARIABLE, ApiClient
 
     if api:
-        return Client(api, token=os.environ.get(TOKEN_VARIABLE))
-    return Client.of(find_lab(name).status, area)
+        return ApiClient(api, token=os.environ.get(TOKEN_VARIABLE))
+    return ApiClient.of(find_lab(name).status, area)
 
 
 def _parse_start(text: str) -> dict[str, float]:

@@ -24,7 +24,7 @@ def trace(
     ends: tuple[str, ...], match: str, traffic_class: str, inside: bool, name: str, as_json: bool
 ) -> None:
     """Trace a packet from SRC to DST, or one of a reservation, through the real flow tables."""
-    from controller.api.client import Client
+    from controller.api.client import ApiClient
     from controller.pipeline.classes import CLASSES, parse_class, parse_match
     from qoslab.tracing import Tracer
 
@@ -32,7 +32,7 @@ def trace(
         raise InputError("give SRC and DST, or a reservation's id")
     lab, dscp = find_lab(name), CLASSES[parse_class(traffic_class)].dscp
     if len(ends) == 1:
-        held = Client.of(lab.status).reservation(ends[0])
+        held = ApiClient.of(lab.status).reservation(ends[0])
         ends, match = (held.src, held.dst), held.match
     steps = list(Tracer(lab, inside).follow(ends[0], ends[1], parse_match(match), dscp))
     if as_json:

@@ -10,7 +10,7 @@ import pytest
 from tests.support.cli import QOSLAB, json_lines, qoslab
 from tests.support.lab import eventually, lab_name, running
 from topologies.lab.control import running_labs
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 
 
 def pid_namespace(pid):
@@ -63,7 +63,7 @@ def test_an_interrupted_demo_leaves_nothing(ending):
         command, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as demo:
         assert any("calling" in line for line in demo.stderr)
-        namespace = pid_namespace(Lab(f"demo-{demo.pid}").status.pid)
+        namespace = pid_namespace(LabHandle(f"demo-{demo.pid}").status.pid)
         assert len(processes_in(namespace)) > 12
         os.killpg(demo.pid, ending)
         assert "Traceback" not in demo.stderr.read()  # it closes once the senders have gone too

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.metrics.catalogue import METRICS, PREFIX
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
@@ -28,7 +28,7 @@ def lab():
 
 def query(lab, expression):
     path = "/api/v1/query?" + urlencode({"query": expression})
-    reply = json.loads(Client(lab.lab.status.prometheus).send("GET", path).body)
+    reply = json.loads(ApiClient(lab.lab.status.prometheus).send("GET", path).body)
     assert reply["status"] == "success", (expression, reply)
     return [found for found in reply["data"]["result"] if not math.isnan(float(found["value"][1]))]
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.api.schema import ReservationRequest
 from tests.support.cli import QOSLAB
 from tests.support.lab import eventually
@@ -55,7 +55,7 @@ class Machine:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         outer = stack.enter_context(subprocess.Popen(sealed, stderr=subprocess.DEVNULL, **pipes))
         assert outer.stdout.readline() == "ready\n"
-        self.pid, self.client = child_of(outer.pid), Client(API)
+        self.pid, self.client = child_of(outer.pid), ApiClient(API)
         stack.enter_context(in_network_of(self.pid))
 
     def start(self, *words, **options):

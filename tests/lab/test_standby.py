@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.api.schema import ReservationRequest
 from controller.pipeline.tables import Table
 from controller.stores.members import Members
@@ -105,7 +105,7 @@ class Site:
         return (self._folder / f"{ip}.log").read_text()
 
     def client(self, ip):
-        return Client(f"http://{ip}:8653", timeout_s=20, token=TOKEN)
+        return ApiClient(f"http://{ip}:8653", timeout_s=20, token=TOKEN)
 
     def roles(self, area):
         """The leader and the standby, once the area has both and its network is whole."""

@@ -6,7 +6,7 @@ import os
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.api.schema import ReservationRequest
 from controller.brokers.settings import Settings
 from controller.pipeline.tables import Table
@@ -61,7 +61,7 @@ class Bench:
     def __init__(self, lab, public):
         self.lab, self.public = lab, public
         self.topology = lab.topology
-        self.clients = {broker.area: Client(broker.api) for broker in lab.status.brokers}
+        self.clients = {broker.area: ApiClient(broker.api) for broker in lab.status.brokers}
         self.client = self.clients[0]
         self.switches = {switch.name: switch for switch in lab.status.switches}
 

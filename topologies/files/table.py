@@ -21,7 +21,7 @@ _ANY_POINT = re.compile(r"[0-9]{1,12}(\.[0-9]{1,6})?$")
 T = TypeVar("T")
 
 
-class Table:
+class CsvTable:
     """Iterating gives each row's cells in the order of `columns`, with "" for one left out.
 
     Read it to the end before acting on it: a later row can put an earlier number in doubt.
@@ -142,7 +142,7 @@ def _is_remark(cells: list[str]) -> bool:
 class Row:
     """One row's cells by column. An empty cell counts as left out."""
 
-    def __init__(self, table: Table, cells: tuple[str, ...]) -> None:
+    def __init__(self, table: CsvTable, cells: tuple[str, ...]) -> None:
         self._table = table
         self.line = table.line
         self.cells = {name: cell for name, cell in zip(table.columns, cells, strict=True) if cell}
@@ -166,6 +166,6 @@ def read_rows(
     optional: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
 ) -> Iterator[Row]:
-    """Handier than a `Table`, and slower."""
-    table = Table(path, required, optional, aliases)
+    """Handier than a `CsvTable`, and slower."""
+    table = CsvTable(path, required, optional, aliases)
     return (Row(table, cells) for cells in table)

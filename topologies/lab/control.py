@@ -20,7 +20,7 @@ class Describe(Struct, tag=True):
     pass
 
 
-class SetLink(Struct, tag=True):
+class SetLabLink(Struct, tag="SetLink"):
     a: str
     b: str
     up: bool
@@ -36,7 +36,7 @@ class SetBroker(Struct, tag=True):
     running: bool
 
 
-Order = Describe | SetLink | SetSwitch | SetBroker
+Order = Describe | SetLabLink | SetSwitch | SetBroker
 
 
 class Progress(Struct, tag=True):

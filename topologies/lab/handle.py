@@ -65,7 +65,7 @@ def stop_lab(name: str) -> None:
     raise LabError(f"lab {name!r} is not ending: look for a suspended `qoslab exec`")
 
 
-class Lab:
+class LabHandle:
     def __init__(self, name: str) -> None:
         self.name = name
         self.refresh()
@@ -74,7 +74,7 @@ class Lab:
         self._order(control.Describe())
 
     def set_link(self, a: str, b: str, up: bool) -> None:
-        self._order(control.SetLink(a, b, up))
+        self._order(control.SetLabLink(a, b, up))
 
     def set_switch(self, name: str, up: bool) -> None:
         self._order(control.SetSwitch(name, up))
@@ -109,7 +109,7 @@ class Lab:
         self.status, self.topology = description.status, description.topology
 
 
-class StartedLab(Lab):
+class StartedLab(LabHandle):
     """A lab that ends with this process, unless it is detached."""
 
     def __init__(

@@ -23,7 +23,7 @@ from topologies.lab.control import (
     Order,
     Progress,
     SetBroker,
-    SetLink,
+    SetLabLink,
     SetSwitch,
 )
 from topologies.lab.network import Network, has_netem
@@ -211,9 +211,9 @@ class Supervisor:
             except QoslabError as error:
                 line.send(Failure(str(error), "input" if type(error) is InputError else "other"))
 
-    def _inject(self, order: SetLink | SetSwitch | SetBroker) -> None:
+    def _inject(self, order: SetLabLink | SetSwitch | SetBroker) -> None:
         """Returns when the brokers that are running have dealt with it."""
-        if isinstance(order, SetLink):
+        if isinstance(order, SetLabLink):
             link, up = self._topology.link(order.a, order.b), order.up
             self._network.set_link(link, up)
             if self._brokers.pid(link.area):

@@ -4,14 +4,23 @@ import os
 import time
 from random import Random
 
-from controller.api.client import Client
+from controller.api.client import ApiClient
 from controller.brokers.settings import Settings
 from controller.pipeline.classes import CLASSES
 from controller.routing.congestion import Advertiser, ClassRouting, Indexes
 from controller.runtime.deployment import lab_spec
-from topologies.lab.handle import Lab, start_lab
+from topologies.lab.handle import LabHandle, start_lab
 from topologies.model import Link, Topology, default_hosts
-from traffic.experiments.study import Effort, Measure, Result, Results, Study, Sweep, Table, Trial
+from traffic.experiments.study import (
+    Effort,
+    Measure,
+    Result,
+    Results,
+    ResultTable,
+    Study,
+    Sweep,
+    Trial,
+)
 from traffic.gauges import Gauges
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
@@ -91,12 +100,12 @@ def part_ways(by_class: bool, seconds: float) -> Result:
         )
 
 
-def route_changes(lab: Lab) -> int:
-    clients = (Client(broker.api) for broker in lab.status.brokers)
+def route_changes(lab: LabHandle) -> int:
+    clients = (ApiClient(broker.api) for broker in lab.status.brokers)
     return round(sum(client.metric("qoslab_class_route_changes_total") for client in clients))
 
 
-def _settle(lab: Lab, quiet_s: float = 6, limit_s: float = 60) -> tuple[int, float]:
+def _settle(lab: LabHandle, quiet_s: float = 6, limit_s: float = 60) -> tuple[int, float]:
     """Waits until no route has changed for a while, and says how many did, and until when."""
     began = changed = time.monotonic()
     changes = 0
@@ -163,15 +172,17 @@ def study(effort: Effort) -> Study:
     )
 
 
-def _periods(results: Results) -> list[Table]:
+def _periods(results: Results) -> list[ResultTable]:
     rows = [
         [load, f"{60 / results.mean(load, 30, 'per_minute'):.0f}", str(paper_s)]
         for load, (_, _, paper_s) in _LOADS.items()
     ]
-    return [Table("Seconds between advertisements at T1 = 30%", ["Load", "Ours", "Table 3"], rows)]
+    return [
+        ResultTable("Seconds between advertisements at T1 = 30%", ["Load", "Ours", "Table 3"], rows)
+    ]
 
 
-def _ways(results: Results) -> list[Table]:
+def _ways(results: Results) -> list[ResultTable]:
     columns = {
         **{f"{t}: delay (ms)": (f"{name}_delay_ms", "") for name, t in PROBED.items()},
         **{f"{t}: loss (%)": (f"{name}_loss", "%") for name, t in PROBED.items()},
@@ -187,4 +198,4 @@ def _ways(results: Results) -> list[Table]:
         [title, *(results.text("three ways", x, *key) for x in (PLAIN, BY_CLASS))]
         for title, key in columns.items()
     ]
-    return [Table("From S to T", ["", PLAIN, BY_CLASS], rows)]
+    return [ResultTable("From S to T", ["", PLAIN, BY_CLASS], rows)]

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from controller.brokers.settings import Settings
 from topologies.reader import load_topology
 from traffic.experiments import trials
-from traffic.experiments.study import Effort, Results, Study, Sweep, Table, Trial, X, x_text
+from traffic.experiments.study import Effort, Results, ResultTable, Study, Sweep, Trial, X, x_text
 from traffic.workloads.workload_file import load_workload
 
 BROKERS, OSPF = "brokers", "OSPF"
@@ -53,7 +53,7 @@ def study(effort: Effort) -> Study:
     )
 
 
-def _findings(results: Results) -> list[Table]:
+def _findings(results: Results) -> list[ResultTable]:
     rows = []
     for load in results.xs:
         ours, theirs = (results.mean(name, load, "mean_delay_ms") for name in _COMPARED)
@@ -63,7 +63,7 @@ def _findings(results: Results) -> list[Table]:
         rows.append([x_text(load), admitted, *loss, *delays, *_where_congested(results, load)])
     header = ["Load", "Admitted (%)", "Loss (%)", "OSPF's", "Delay (ms)", "OSPF's", "Lower by (%)"]
     header += ["Congested calls (ms)", "OSPF's", "Lower by (%)"]
-    return [Table("Brokers beside OSPF", header, rows)]
+    return [ResultTable("Brokers beside OSPF", header, rows)]
 
 
 def _where_congested(results: Results, load: X) -> list[str]:

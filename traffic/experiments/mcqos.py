@@ -19,7 +19,16 @@ from traffic.experiments.overlays import (
     random_network,
     random_rate_bps,
 )
-from traffic.experiments.study import Effort, Measure, Result, Results, Study, Sweep, Table, Trial
+from traffic.experiments.study import (
+    Effort,
+    Measure,
+    Result,
+    Results,
+    ResultTable,
+    Study,
+    Sweep,
+    Trial,
+)
 
 HOP_LIMITS = 0, 1, 2, 3, 5
 METHODS = *(f"hop limit {hops}" for hops in HOP_LIMITS), "composite metric", "line segment"
@@ -213,13 +222,13 @@ def study(effort: Effort) -> Study:
     )
 
 
-def _errors(results: Results) -> list[Table]:
+def _errors(results: Results) -> list[ResultTable]:
     papers = {
         "false positives": ["0"] * len(HOP_LIMITS) + ["9", "over 20"],
         "false negatives": ["", "", "", "under 1", "", "10", "5"],
     }
     return [
-        Table(
+        ResultTable(
             f"{error.capitalize()} (% of {kind or 'all '}requests), by number of nodes",
             ["", *map(str, results.xs), "The paper's at 50"],
             [

@@ -17,9 +17,9 @@ from traffic.experiments.study import (
     Picture,
     Result,
     Results,
+    ResultTable,
     Study,
     Sweep,
-    Table,
     Trial,
     x_text,
 )
@@ -143,8 +143,10 @@ def study(effort: Effort) -> Study:
     )
 
 
-def _findings(results: Results) -> list[Table | Picture]:
-    def table(title: str, tags: str, columns: list[tuple[str, str, str]], paper: int) -> Table:
+def _findings(results: Results) -> list[ResultTable | Picture]:
+    def table(
+        title: str, tags: str, columns: list[tuple[str, str, str]], paper: int
+    ) -> ResultTable:
         rows = [
             [
                 f"{tag} {name}",
@@ -155,7 +157,7 @@ def _findings(results: Results) -> list[Table | Picture]:
             for name in results.series
             if tag[0] in tags
         ]
-        return Table(title, ["", *(column[0] for column in columns), "The paper's (%)"], rows)
+        return ResultTable(title, ["", *(column[0] for column in columns), "The paper's (%)"], rows)
 
     load = [("Packets delivered", "delivered", ""), ("Utilisation (%)", "mean_utilisation", "%")]
     tables = [table("Table 3: load", "he", load, 0)]
@@ -173,7 +175,7 @@ def _findings(results: Results) -> list[Table | Picture]:
         for ours, theirs in [[results.mean(n, tag, "useful_mbit") for n in (OURS, PUBLISHED)]]
     ]
     tables.append(
-        Table("Delivered in calls that succeed", ["", "booked over published (%)"], ratios)
+        ResultTable("Delivered in calls that succeed", ["", "booked over published (%)"], ratios)
     )
     pictures = [
         Picture(f"Delay of EF packets, {tag}", _delay_distribution(results, tag))

@@ -11,19 +11,19 @@ import jinja2
 import msgspec
 
 from traffic.experiments.plots import as_data_url, plot_measure
-from traffic.experiments.study import Measure, Picture, Results, Study, Sweep, Table, x_text
+from traffic.experiments.study import Measure, Picture, Results, ResultTable, Study, Sweep, x_text
 
 FORMAT_VERSION = 1
 
 
-def table_of(results: Results, measure: Measure, x_title: str) -> Table:
+def table_of(results: Results, measure: Measure, x_title: str) -> ResultTable:
     title = measure.title + (f" ({measure.unit})" if measure.unit else "")
     rows = [
         [series, *(results.text(series, x, measure.key, measure.unit) for x in results.xs)]
         for series in results.series
         if any(results.values(series, x, measure.key) for x in results.xs)
     ]
-    return Table(title, [x_title, *map(x_text, results.xs)], rows)
+    return ResultTable(title, [x_title, *map(x_text, results.xs)], rows)
 
 
 def flags_of(results: Results) -> list[str]:
@@ -109,7 +109,7 @@ def _page(study: Study, sweeps: list[tuple[Sweep, Results]]) -> str:
                 "sweep": sweep,
                 "seeds": len({trial.seed for trial in sweep.trials}),
                 "flags": flags_of(results),
-                "tables": [found for found in findings if isinstance(found, Table)],
+                "tables": [found for found in findings if isinstance(found, ResultTable)],
                 "pictures": [
                     (found.title, as_data_url(found.figure))
                     for found in findings

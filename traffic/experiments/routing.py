@@ -16,9 +16,9 @@ from traffic.experiments.study import (
     Estimate,
     Measure,
     Results,
+    ResultTable,
     Study,
     Sweep,
-    Table,
     Trial,
     x_text,
 )
@@ -86,7 +86,7 @@ def _simulated(name: str, effort: Effort) -> Sweep:
     return Sweep(name, "load", measures, sweep, False, settings, partial(_findings, name == "mci"))
 
 
-def _findings(papers_network: bool, results: Results) -> list[Table]:
+def _findings(papers_network: bool, results: Results) -> list[ResultTable]:
     rows = []
     for word, load in LOADS.items():
         blocked = {
@@ -100,14 +100,14 @@ def _findings(papers_network: bool, results: Results) -> list[Table]:
         shown = [Estimate.of(blocked[name]).text("%") for name in (best, "priced", BOUND)]
         rows.append([f"{x_text(load)} {word}", best, *shown, Estimate.of(gains).text("%"), less])
     header = ["Load", "Best published", "It blocks", "priced", "At least", "Gain", "Less by"]
-    tables = [Table("Bandwidth blocked (%)", header, rows)]
+    tables = [ResultTable("Bandwidth blocked (%)", header, rows)]
     for key, title in zip(_RANKINGS, ("acceptance", "utilisation"), strict=True):
         rows = []
         for word, places in _RANKINGS[key].items():
             ours = sorted(DYNAMIC, key=lambda name: -results.mean(name, LOADS[word], key))
             rows += [[f"{word}: ours", *ours], ["the paper's", *(DYNAMIC[int(p)] for p in places)]]
         if papers_network:
-            tables.append(Table(f"Ranking by {title}", ["Load", *"1234567"], rows))
+            tables.append(ResultTable(f"Ranking by {title}", ["Load", *"1234567"], rows))
     return tables
 
 
@@ -148,10 +148,10 @@ def _lab(effort: Effort) -> Sweep:
     return Sweep("mci, by class", "", measures, sweep, True, settings, _by_class)
 
 
-def _by_class(results: Results) -> list[Table]:
+def _by_class(results: Results) -> list[ResultTable]:
     (series,) = results.series
     return [
-        Table(
+        ResultTable(
             title,
             ["Algorithm", *_CLASSES.values()],
             [

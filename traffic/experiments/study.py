@@ -51,7 +51,7 @@ class Measure(NamedTuple):
     paper: str = ""
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -120,7 +120,7 @@ class Sweep:
     trials: Sequence[Trial]
     in_lab: bool = False
     settings: dict[str, str] = field(default_factory=dict)
-    findings: Callable[[Results], Sequence[Table | Picture]] = lambda _: ()
+    findings: Callable[[Results], Sequence[ResultTable | Picture]] = lambda _: ()
 
 
 @dataclass(frozen=True)

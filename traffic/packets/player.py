@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from topologies.errors import LabError
-from topologies.lab.handle import Lab
+from topologies.lab.handle import LabHandle
 from topologies.launch import python_command
 from topologies.system.linux import favour
 from traffic.packets.stream import Measured, Stream
@@ -19,7 +19,7 @@ from traffic.packets.stream import Measured, Stream
 class Player:
     """A context manager. Leaving it stops whatever is still being sent."""
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: LabHandle) -> None:
         self._topology = lab.topology
         self._numbers = itertools.count()
         self._playing: dict[int, Future[Measured]] = {}

@@ -9,7 +9,7 @@ from typing import TypeVar
 from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
 from topologies.errors import InputError
-from topologies.files.table import Table
+from topologies.files.table import CsvTable
 from topologies.model import Topology
 from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
 from traffic.workloads.call import Call, rounded
@@ -40,7 +40,7 @@ def _length(text: str) -> float:
 
 def read_trace(path: Path, topology: Topology) -> Iterator[Call]:
     """In the file's order, which need not be that of time."""
-    table = Table(path, _REQUIRED, _OPTIONAL, _ALIASES)
+    table = CsvTable(path, _REQUIRED, _OPTIONAL, _ALIASES)
 
     def hosts(column: str) -> Callable[[str], str]:
         return lru_cache(2**15)(lambda cell: table.text(column, cell, topology.host).name)

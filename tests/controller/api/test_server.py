@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from controller.api.client import Client, HttpReply
+from controller.api.client import ApiClient, HttpReply
 from controller.api.schema import ReservationRequest
 from controller.brokers.effects import Announce
 from controller.brokers.records import Decision, Outcome
@@ -40,7 +40,7 @@ def test_stalled_clients_hold_up_nobody():
             backend.events.tell(bulky)
             assert b"event: rejected\n" in iter(read.readline, b"")
             assert len(read.readline()) > 2**20
-        assert Client(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
+        assert ApiClient(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
         assert b"event: admitted\n" in iter(read.readline, b"")
 
 
@@ -53,7 +53,7 @@ def test_requests_that_wait_for_a_switch_hold_up_nobody():
             connection = stack.enter_context(closing(HTTPConnection("127.0.0.1", port)))
             connection.request("GET", "/healthz")
             assert arrived.acquire(timeout=20)
-        assert Client(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
+        assert ApiClient(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
 
 
 def test_the_client_of_a_lab_takes_its_token_from_the_environment(monkeypatch):
@@ -61,14 +61,14 @@ def test_the_client_of_a_lab_takes_its_token_from_the_environment(monkeypatch):
         lab = SimpleNamespace(brokers=[SimpleNamespace(area=0, api=f"http://127.0.0.1:{port}")])
         monkeypatch.delenv("QOSLAB_TOKEN", raising=False)
         with pytest.raises(QoslabError, match="set QOSLAB_TOKEN"):
-            Client.of(lab).reserve(CALL)
+            ApiClient.of(lab).reserve(CALL)
         monkeypatch.setenv("QOSLAB_TOKEN", TOKENS["acme"])
-        assert Client.of(lab).reserve(CALL).tenant == "acme"
+        assert ApiClient.of(lab).reserve(CALL).tenant == "acme"
 
 
 def test_an_https_address_is_never_spoken_to_in_the_clear():
     with socket.create_server(("127.0.0.1", 0)) as mute:
-        client = Client(f"https://127.0.0.1:{mute.getsockname()[1]}", 0.2, TOKENS["acme"])
+        client = ApiClient(f"https://127.0.0.1:{mute.getsockname()[1]}", 0.2, TOKENS["acme"])
         with pytest.raises(QoslabError, match="not answering"):
             client.health()
         with mute.accept()[0] as heard:
@@ -78,16 +78,16 @@ def test_an_https_address_is_never_spoken_to_in_the_clear():
 @pytest.mark.parametrize("url", ["localhost:80", "ftp://x", "http://", "http://x:y", "http://a b"])
 def test_a_bad_address_is_bad_input(url):
     with pytest.raises(InputError, match="not a broker's address"):
-        Client(url)
+        ApiClient(url)
 
 
 def test_a_token_that_fits_no_header_is_bad_input():
     with pytest.raises(InputError, match="printable ASCII"):
-        Client("http://127.0.0.1", token="two\nlines")
+        ApiClient("http://127.0.0.1", token="two\nlines")
 
 
 @pytest.mark.parametrize("reply", [HttpReply(502, b"<html>", {}), HttpReply(404, b"{}", {})])
 def test_a_proxys_own_answer_is_a_clear_error(reply, monkeypatch):
-    monkeypatch.setattr(Client, "send", lambda *_: reply)
+    monkeypatch.setattr(ApiClient, "send", lambda *_: reply)
     with pytest.raises(QoslabError, match=f"HTTP {reply.status}"):
-        Client("http://127.0.0.1").health()
+        ApiClient("http://127.0.0.1").health()

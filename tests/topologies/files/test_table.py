@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from topologies.errors import InputError
 from topologies.files.numerals import with_point
-from topologies.files.table import Table
+from topologies.files.table import CsvTable
 from topologies.files.text import MAX_LINE
 
 
@@ -17,7 +17,7 @@ from topologies.files.text import MAX_LINE
 def table(tmp_path):
     def table(text):
         (tmp_path / "a.csv").write_text(text, encoding="utf-8")
-        return Table(tmp_path / "a.csv", ["who", "size"], ["rank"])
+        return CsvTable(tmp_path / "a.csv", ["who", "size"], ["rank"])
 
     return table
 
@@ -115,7 +115,7 @@ def test_what_could_lose_a_row_or_a_cell_is_refused(table, text, complaint):
 def test_a_row_is_given_before_the_next_is_written():
     out, into = os.pipe()
     with os.fdopen(out), os.fdopen(into, "w", buffering=1) as pipe:
-        rows = iter(Table(Path(f"/dev/fd/{out}"), ["who", "size"]))
+        rows = iter(CsvTable(Path(f"/dev/fd/{out}"), ["who", "size"]))
         pipe.write("who,size\n")
         for size in "123":
             pipe.write(f"A,{size}\n")
