@@ -4,7 +4,9 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from itertools import pairwise
 from statistics import fmean
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -14,22 +16,25 @@ from controller.brokers.records import Outcome
 from controller.pipeline.classes import CLASSES
 from topologies.errors import InputError
 from topologies.lab.handle import LabHandle
-from topologies.model import Arc
+from topologies.model import Arc, Topology
 from topologies.queues import QueueStats
 from traffic.gauges import Gauges
 from traffic.packets.player import Player
-from traffic.packets.stream import Measured, Stream
+from traffic.packets.stalls import RECOVERIES, StallLog
+from traffic.packets.stream import LEAST_UNDISTURBED, Measured, Stream
 from traffic.workloads.call import Call
 from traffic.workloads.workload import Workload
 
 _PORTS = range(10_000, 32_000)  # below those that the kernel gives to senders
 _ASKERS = 24
 _SAMPLE_S = 0.1
+_LINKS_A_SAMPLE = 8  # reading the counters of more would hold up the callers
 _LEAST_LENGTH_S = 0.01
 
 MAX_SLIP = 0.01
 MAX_LATE_S = 0.25
 MAX_LAG_S = 0.005
+MAX_DISTURBED = 0.1
 
 
 class Played(Struct):
@@ -47,6 +52,7 @@ class Played(Struct):
 
 class LinkUse(Struct, frozen=True):
     utilisation: float
+    """While the machine did not stall. The counts are of the whole time."""
     packets: int
     drops: int
 
@@ -59,6 +65,11 @@ class Run(Struct, frozen=True):
     links: dict[Arc, LinkUse]
     flags: list[str]
     """Why its figures may be the machine's and not the network's."""
+
+
+class Reading(NamedTuple):
+    time_s: float
+    links: dict[Arc, QueueStats]
 
 
 class _Callers:
@@ -141,19 +152,26 @@ def play(lab: LabHandle, workload: Workload) -> Run:
     """Takes the workload's duration. Calls that are still going then are ended."""
     gauges, pool = Gauges(lab), ThreadPoolExecutor(_ASKERS)
     missed = gauges.frames_missed()
-    window: list[dict[Arc, QueueStats]] = []
+    readings: list[Reading] = []
     waiting: list[float] = []
     stop = threading.Event()
 
+    reading_s = _SAMPLE_S * (1 + len(lab.topology.links) // _LINKS_A_SAMPLE)
+
+    def read() -> None:
+        readings.append(Reading(time.time(), gauges.links()))
+
     def watch(began: float) -> None:
         stop.wait(began + workload.warm_up_s - time.monotonic())
-        window.append(gauges.links())
+        read()
         waiting.append(gauges.frames_waiting())
         while (left_s := began + workload.duration_s - time.monotonic()) > 0:
             if stop.wait(min(left_s, _SAMPLE_S)):
                 return
             waiting.append(gauges.frames_waiting())
-        window.append(gauges.links())
+            if left_s > reading_s and time.time() >= readings[-1].time_s + reading_s:
+                read()
+        read()
 
     try:
         with Player(lab) as player:
@@ -164,24 +182,52 @@ def play(lab: LabHandle, workload: Workload) -> Run:
                 callers.begin(call)
             played = callers.wait()
             watching.result()
+            links = link_use(lab.topology, readings, player.stalls)
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
         gauges.close()
 
-    window_s, links = workload.duration_s - workload.warm_up_s, {}
-    for link in lab.topology.links:
-        for arc in link.arcs:
-            bytes_, packets, drops, *_ = (
-                b - a for a, b in zip(*(w[arc] for w in window), strict=True)
-            )
-            links[arc] = LinkUse(8 * bytes_ / window_s / link.capacity_bps, packets, drops)
+    window_s = workload.duration_s - workload.warm_up_s
     hops_per_s = sum(use.packets + use.drops for use in links.values()) / window_s
     lag_s = fmean(waiting) / hops_per_s if hops_per_s else 0.0  # Little's law
     early = sum(p.call.time_s < workload.warm_up_s for p in played)
     return Run(
         played[:early], played[early:], links, flags(played, lag_s, gauges.frames_missed() - missed)
     )
+
+
+def link_use(topology: Topology, readings: list[Reading], stalls: StallLog) -> dict[Arc, LinkUse]:
+    first, last = readings[0], readings[-1]
+    for recovery in RECOVERIES:
+        spans = [
+            (a, b)
+            for a, b in pairwise(readings)
+            if not stalls.disturbing(a.time_s, b.time_s, recovery)
+        ]
+        if len(spans) >= LEAST_UNDISTURBED * (len(readings) - 1):
+            break
+    else:
+        spans = [(first, last)]
+    seconds = sum(b.time_s - a.time_s for a, b in spans)
+
+    def use(arc: Arc, capacity_bps: int) -> LinkUse:
+        sent_bytes = sum(b.links[arc].sent_bytes - a.links[arc].sent_bytes for a, b in spans)
+        return LinkUse(
+            utilisation=8 * sent_bytes / seconds / capacity_bps,
+            packets=last.links[arc].sent_packets - first.links[arc].sent_packets,
+            drops=last.links[arc].drops - first.links[arc].drops,
+        )
+
+    return {arc: use(arc, link.capacity_bps) for link in topology.links for arc in link.arcs}
+
+
+def stall_flags(streams: list[Measured]) -> list[str]:
+    sent = sum(stream.sent for stream in streams)
+    disturbed = sent - sum(stream.clear_of_stalls().sent for stream in streams)
+    if disturbed <= MAX_DISTURBED * sent:
+        return []
+    return [f"the machine stalled, and disturbed {disturbed / sent:.0%} of the packets"]
 
 
 def flags(calls: list[Played], lag_s: float, frames_missed: int) -> list[str]:
@@ -198,4 +244,4 @@ def flags(calls: list[Played], lag_s: float, frames_missed: int) -> list[str]:
         (unanswered, f"{unanswered} requests found a broker or switch away"),
         (errors, f"a sender failed: {', '.join(errors)}"),
     ]
-    return [message for raised, message in checks if raised]
+    return stall_flags(sent) + [message for raised, message in checks if raised]

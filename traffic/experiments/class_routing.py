@@ -22,8 +22,9 @@ from traffic.experiments.study import (
     Trial,
 )
 from traffic.gauges import Gauges
+from traffic.live import stall_flags
 from traffic.packets.player import Player
-from traffic.packets.stream import Source, Stream
+from traffic.packets.stream import Source, Stream, without_stalls
 
 # Table 2: the ranges of the delay index and of the loss index. Table 3: the period at T1 = 30%.
 _LOADS = {
@@ -60,6 +61,11 @@ def three_ways() -> Topology:
     return Topology("three-ways", tuple(switches), links, tuple(default_hosts(switches)))
 
 
+def _probe(mean_bps: int) -> Source:
+    """Irregular: a steady sender can fall into step with a full queue, and never be dropped."""
+    return Source(4 * mean_bps, frame_bytes=100, on_s=0.001, off_s=0.003)
+
+
 def part_ways(by_class: bool, seconds: float) -> Result:
     """The direct link both delays and drops, one way round only delays, the other only drops."""
     settings = Settings(class_routing=ClassRouting() if by_class else None)
@@ -78,14 +84,15 @@ def part_ways(by_class: bool, seconds: float) -> Result:
         streams = {
             # Each has its own rate, so that the counters tell which way each went.
             name: player.play(
-                Stream("S", "T", port, Source(rate_bps, 100), seconds, CLASSES[name].dscp)
+                Stream("S", "T", port, _probe(rate_bps), seconds, CLASSES[name].dscp, seed=port)
             )
             for name, port, rate_bps in (("af4", 5004, 40_000), ("af3", 5003, 20_000))
         }
-        for name, stream in streams.items():
-            measured = stream.result()
-            measures |= {f"{name}_loss": measured.loss, f"{name}_received": measured.received}
-            measures[f"{name}_delay_ms"] = measured.mean_delay_ms or 0
+        results = {name: stream.result() for name, stream in streams.items()}
+        for name, measured in results.items():
+            (kept,) = without_stalls([measured])
+            measures |= {f"{name}_loss": kept.loss, f"{name}_received": measured.received}
+            measures[f"{name}_delay_ms"] = kept.mean_delay_ms or 0
         for way, before in ways.items():
             probes = round(seconds * 2)  # LLDP
             measures[f"via_{way}"] = max(0, gauges.links()[way, "T"].sent_packets - before - probes)
@@ -96,7 +103,8 @@ def part_ways(by_class: bool, seconds: float) -> Result:
                 "changes": settling,
                 "settled_after_s": settled_after_s,
                 "later_changes": route_changes(lab) - settling,
-            }
+            },
+            stall_flags(list(results.values())),
         )
 
 

@@ -14,6 +14,7 @@ from topologies.lab.handle import start_lab
 from topologies.model import Topology
 from traffic.experiments.study import Measure, Result
 from traffic.live import Played, Run, play
+from traffic.packets.stream import without_stalls
 from traffic.simulator.replay import replay_workload
 from traffic.workloads.workload import Workload
 
@@ -105,9 +106,11 @@ def _of_requests(calls: Sequence[Played]) -> dict[str, float]:
 
 def _of_packets(calls: Sequence[Played]) -> dict[str, float]:
     measures: dict[str, float] = {}
-    streams = [stream for played in calls for stream in played.streams]
+    whole = [stream for played in calls for stream in played.streams]
+    streams = without_stalls(whole)
     if sent := sum(stream.sent for stream in streams):
-        measures["packets"] = sent
+        measures["packets"] = sum(stream.sent for stream in whole)
+        measures["set_aside"] = 1 - sent / measures["packets"]
         measures["loss"] = sum(stream.loss * stream.sent for stream in streams) / sent
         measures["commit"] = sum(stream.received for stream in streams) / sent
     if received := sum(stream.received for stream in streams):

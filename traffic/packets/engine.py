@@ -1,4 +1,4 @@
-"""The process that runs every stream: `python -m traffic.packets.engine`.
+"""The process that runs every stream: `python -m traffic.packets.engine STALL_LOG_FD`.
 
 It reads the hosts and then numbered streams as JSON lines, and writes each one's measurements.
 It is a process of its own so that nothing else holds the interpreter when a packet is due.
@@ -15,6 +15,7 @@ from heapq import heappop, heappush
 import msgspec
 
 from topologies.system import linux
+from traffic.packets.stalls import StallLog
 from traffic.packets.stream import Measured, Stream
 from traffic.packets.transfer import TcpTransfer, Transfer, UdpTransfer
 
@@ -28,8 +29,8 @@ _LEAST_SLEEP_S = 0.0003
 
 
 class Engine:
-    def __init__(self, hosts: Hosts) -> None:
-        self._hosts = hosts
+    def __init__(self, hosts: Hosts, stalls: StallLog) -> None:
+        self._hosts, self._stalls = hosts, stalls
         self._networks = {
             name: linux.open_namespace(pid, "net") for name, (pid, _) in hosts.items()
         }
@@ -42,8 +43,9 @@ class Engine:
 
     def start(self, number: int, stream: Stream) -> None:
         kind = TcpTransfer if stream.source.protocol == "tcp" else UdpTransfer
+        address = self._hosts[stream.dst][1]
         try:
-            transfer = kind(stream, time.monotonic(), self._open, self._hosts[stream.dst][1])
+            transfer = kind(stream, time.monotonic(), self._stalls, self._open, address)
         except OSError as error:
             _report(number, Measured(0, 0, 1.0, 0, None, None, None, 0.0, 0.0, error.strerror))
             return
@@ -129,7 +131,7 @@ def main() -> None:
         received += data
     hosts, _, orders = received.partition(b"\n")
     try:
-        engine = Engine(msgspec.json.decode(hosts, type=Hosts))
+        engine = Engine(msgspec.json.decode(hosts, type=Hosts), StallLog(int(sys.argv[1])))
         gc.freeze()
         engine.run(orders)
     except (FileNotFoundError, BrokenPipeError):  # the lab or the player has gone

@@ -4,7 +4,7 @@ import itertools
 import subprocess
 import threading
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import msgspec
 from msgspec.structs import replace
@@ -13,6 +13,7 @@ from topologies.errors import LabError
 from topologies.lab.handle import LabHandle
 from topologies.launch import python_command
 from topologies.system.linux import favour
+from traffic.packets.stalls import detecting
 from traffic.packets.stream import Measured, Stream
 
 
@@ -24,8 +25,11 @@ class Player:
         self._numbers = itertools.count()
         self._playing: dict[int, Future[Measured]] = {}
         self._lock = threading.Lock()
+        self._stack = ExitStack()
+        self.stalls = self._stack.enter_context(detecting(lab))
         self._engine = subprocess.Popen(
-            python_command("traffic.packets.engine"),
+            [*python_command("traffic.packets.engine"), str(self.stalls.fd)],
+            pass_fds=[self.stalls.fd],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
@@ -41,7 +45,7 @@ class Player:
     def __exit__(self, *_: object) -> None:
         self._engine.kill()
         self._collector.join()
-        with suppress(BrokenPipeError):
+        with self._stack, suppress(BrokenPipeError):
             self._engine.__exit__(None, None, None)
 
     def play(self, stream: Stream) -> Future[Measured]:

@@ -1,14 +1,18 @@
 """A stream of packets to send, and what was measured of it."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from msgspec import Struct
 
+from traffic.packets.stalls import RECOVERIES
+
 FULL_FRAME_BYTES = 1514
 LEAST_FRAME_BYTES = 82
 LOSS_WINDOW_S = 2.0
+LEAST_UNDISTURBED = 0.25
+"""A smaller share of a measurement is too little to stand for the whole."""
 
 
 class Source(Struct, frozen=True):
@@ -74,3 +78,17 @@ class Measured(Struct, frozen=True):
     failed: bool = False
     delays: dict[int, int] = {}
     """How many packets took each delay, in tenths of a millisecond to two figures."""
+    undisturbed: "list[Measured]" = []
+    """If the machine stalled, the figures of the packets clear of it, by each of `RECOVERIES`."""
+
+    def clear_of_stalls(self, level: int = 0) -> "Measured":
+        return self.undisturbed[level] if self.undisturbed else self
+
+
+def without_stalls(streams: Sequence[Measured]) -> list[Measured]:
+    """The packets that were furthest from a stall, or all if too few were clear of one."""
+    for level in range(len(RECOVERIES)):
+        kept = [stream.clear_of_stalls(level) for stream in streams]
+        if sum(s.sent for s in kept) >= LEAST_UNDISTURBED * sum(s.sent for s in streams):
+            return kept
+    return list(streams)

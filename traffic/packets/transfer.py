@@ -4,11 +4,15 @@ import socket
 import struct
 import time
 from abc import ABC, abstractmethod
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
+from msgspec.structs import replace
+
+from traffic.packets.stalls import StallLog
 from traffic.packets.stream import LOSS_WINDOW_S, Measured, Stream
+from traffic.packets.tally import Tallies, Tally
 
 OpenSocket = Callable[[str, int], socket.socket]
 """(host, socket type) to a socket in that host's network."""
@@ -27,7 +31,7 @@ class Transfer(ABC):
     sender: socket.socket
     receiver: socket.socket
 
-    def __init__(self, stream: Stream, now: float) -> None:
+    def __init__(self, stream: Stream, now: float, stalls: StallLog) -> None:
         self.stream = stream
         self.due = self._began = self._origin = now
         self.ends = now + stream.duration_s
@@ -36,17 +40,18 @@ class Transfer(ABC):
         self.failed = False
         self.partner: Transfer | None = None
         self._losses: deque[float] = deque()
-        self._delays: Counter[int] = Counter()
+        self._tallies = Tallies(stalls)
         self._departures = stream.source.departures(stream.seed)
         next(self._departures)
         self._payload = bytearray(max(_STAMP.size, stream.source.frame_bytes - self.header_bytes))
-        self._delay_sum_ns = self._delay_max_ns = self._jitter_sum_ns = self._last_delay_ns = 0
+        self._last_delay_ns = 0
 
     def send_due(self, now: float) -> None:
         """Sends one packet, and moves `due` on to the next."""
         self._origin += max(0.0, min(now, self.ends) - self.due - MAX_CATCH_UP_S)
-        _STAMP.pack_into(self._payload, 0, time.time_ns(), self.sent)
+        _STAMP.pack_into(self._payload, 0, sent_ns := time.time_ns(), self.sent)
         self._send()
+        self._tallies.at(sent_ns).sent += 1
         self.due = self._origin + next(self._departures)
 
     @abstractmethod
@@ -67,38 +72,48 @@ class Transfer(ABC):
                 transfer.failed, transfer.ends = True, min(transfer.ends, now)
 
     def finish(self) -> Measured:
-        loss, count = self._loss(), self.received
+        everything, undisturbed = self._tallies.totals()
+        self._stop()
         duration_s = max(self.ends - self._began, 1e-3)
+        measured = self._measured(everything, duration_s)
+        if undisturbed[0].sent < self.sent:
+            each_s = duration_s / self.sent
+            parts = [self._measured(part, each_s * max(1, part.sent)) for part in undisturbed]
+            measured = replace(measured, undisturbed=parts)
         self.sender.close()
         self.receiver.close()
+        return measured
+
+    def _measured(self, tally: Tally, duration_s: float) -> Measured:
+        count = tally.received
         return Measured(
-            sent=self.sent,
+            sent=tally.sent,
             received=count,
-            loss=loss,
+            loss=self._loss(tally),
             rate_bps=round(count * self.stream.source.frame_bytes * 8 / duration_s),
-            mean_delay_ms=self._delay_sum_ns / count / 1e6 if count else None,
-            max_delay_ms=self._delay_max_ns / 1e6 if count else None,
-            jitter_ms=self._jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
+            mean_delay_ms=tally.delay_sum_ns / count / 1e6 if count else None,
+            max_delay_ms=tally.delay_max_ns / 1e6 if count else None,
+            jitter_ms=tally.jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
             slipped_s=self._origin - self._began,
             duration_s=duration_s,
             error=self.error,
             failed=self.failed,
-            delays=self._delays,
+            delays=tally.delays,
         )
 
     @abstractmethod
-    def _loss(self) -> float: ...
+    def _stop(self) -> None: ...
+
+    @abstractmethod
+    def _loss(self, tally: Tally) -> float: ...
 
     def _arrived(self, packet: bytes | bytearray, at_ns: int) -> None:
-        delay_ns = at_ns - _STAMP.unpack_from(packet)[0]
-        if self.received:
-            self._jitter_sum_ns += abs(delay_ns - self._last_delay_ns)
+        sent_ns = _STAMP.unpack_from(packet)[0]
+        delay_ns = at_ns - sent_ns
+        jitter_ns = abs(delay_ns - self._last_delay_ns) if self.received else 0
+        self._tallies.at(sent_ns).arrived(delay_ns, jitter_ns)
         self.received += 1
         self._last_delay_ns = delay_ns
-        tenths = delay_ns // 100_000
-        self._delays[tenths if tenths < 100 else round(tenths, -1 if tenths < 1000 else -2)] += 1
-        self._delay_sum_ns += delay_ns
-        self._delay_max_ns = max(self._delay_max_ns, delay_ns)
 
     def _open(self, open_socket: OpenSocket, kind: int, address: str) -> None:
         stream = self.stream
@@ -111,8 +126,10 @@ class Transfer(ABC):
 class UdpTransfer(Transfer):
     header_bytes = 42
 
-    def __init__(self, stream: Stream, now: float, open_socket: OpenSocket, address: str) -> None:
-        super().__init__(stream, now)
+    def __init__(
+        self, stream: Stream, now: float, stalls: StallLog, open_socket: OpenSocket, address: str
+    ) -> None:
+        super().__init__(stream, now, stalls)
         self._open(open_socket, socket.SOCK_DGRAM, address)
         # The kernel stamps each arrival, so it does not matter how late we read it.
         self.receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
@@ -137,9 +154,11 @@ class UdpTransfer(Transfer):
                     self._lost(number - self._expected, time.monotonic())
                 self._expected = max(self._expected, number + 1)
 
-    def _loss(self) -> float:
+    def _stop(self) -> None:
         self._lost(self.sent - self._expected, self.ends)
-        return 1 - self.received / self.sent if self.sent else 1.0
+
+    def _loss(self, tally: Tally) -> float:
+        return 1 - tally.received / tally.sent if tally.sent else 1.0
 
 
 class TcpTransfer(Transfer):
@@ -147,8 +166,10 @@ class TcpTransfer(Transfer):
 
     header_bytes = 66
 
-    def __init__(self, stream: Stream, now: float, open_socket: OpenSocket, address: str) -> None:
-        super().__init__(stream, now)
+    def __init__(
+        self, stream: Stream, now: float, stalls: StallLog, open_socket: OpenSocket, address: str
+    ) -> None:
+        super().__init__(stream, now, stalls)
         self._open(open_socket, socket.SOCK_STREAM, address)
         self.receiver.listen(1)
         self.sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -202,8 +223,11 @@ class TcpTransfer(Transfer):
         again, sent, needless = (struct.unpack_from("I", info, at)[0] for at in _TCP_INFO_FIELDS)
         return max(0, again - needless), sent
 
-    def _loss(self) -> float:
-        again, segments = self._segments()
+    def _stop(self) -> None:
         # Reset at close: what is still unsent must not leak into the next measurement.
         self.sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+    def _loss(self, tally: Tally) -> float:
+        """Of the whole stream, as the kernel does not say when it sent a segment again."""
+        again, segments = self._segments()
         return min(1.0, float(again / segments)) if segments else 1.0
