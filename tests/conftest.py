@@ -12,3 +12,6 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def pytest_addoption(parser):
     parser.addoption("--schedules", type=int, default=100, help="How many seeds of faults to try.")
+    parser.addoption(
+        "--pause-labs", action="store_true", help="Pause each lab for 100 ms every few seconds."
+    )

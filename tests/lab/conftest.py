@@ -1,6 +1,9 @@
+from contextlib import nullcontext
+
 import pytest
 
 from tests.support.lab import running
+from tests.support.pauses import pausing
 from tests.support.tools import cannot_run
 from topologies.errors import LabError
 from topologies.system.tools import check_prerequisites
@@ -12,6 +15,12 @@ def _a_lab_can_run():
         check_prerequisites()
     except LabError as error:
         cannot_run(str(error))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _pauses(request):
+    with pausing() if request.config.getoption("--pause-labs") else nullcontext():
+        yield
 
 
 @pytest.fixture(scope="module")

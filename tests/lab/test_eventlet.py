@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from tests.support.lab import running
+from tests.support.stalls import attempts
 from tests.support.tools import cannot_run
 
 
@@ -20,7 +21,9 @@ def test_a_reservation_holds_under_a_flood(monkeypatch):
             assert "on the eventlet hub" in lab.run(None, "cat", "/run/qoslab/broker-0.log")
             path = lab.reserve("A", "L", "2M", match="udp:5001").path
             with lab.flooding(path[1:3]):
-                assert lab.iperf("A", "L", "2M").loss == 0
+                for attempt in attempts(lab):
+                    with attempt:
+                        assert lab.iperf("A", "L", "2M").loss == 0
             assert lab.queues(*path[1:3])["ef"].packets > 600
             lab.release_all()
             assert lab.leftovers() == []

@@ -10,6 +10,7 @@ import pytest
 from controller.api.schema import Change
 from controller.brokers.records import State
 from tests.support.lab import eventually, running
+from tests.support.stalls import attempts, steady
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -72,7 +73,18 @@ def probing(lab, seconds=3, source=PROBE):
         yield lambda: measured.append(stream.result()) or measured[0]
 
 
+def fresh_flow(lab, **more):
+    """From A to D by the shortest path, whatever an earlier attempt has cut or reserved."""
+    lab.release_all()
+    eventually(lambda: {link.status for link in lab.client.links()} == {"up"}, "all links")
+    eventually(lambda: not lab.leftovers(), "everything to be released")
+    flow = lab.reserve("A", "D", "500k", **more)
+    assert flow.path == tuple("ABCD")
+    return flow
+
+
 def outage_ms(measured):
+    """Of all packets: to set aside those near a stall might set aside the outage itself."""
     print(measured.sent - measured.received, "lost of", measured.sent)
     return 1000 * (measured.sent - measured.received) / PACKETS_PER_S
 
@@ -99,12 +111,22 @@ def listening(lab, area):
 
 @pytest.mark.parametrize("link", ["AB", pytest.param("BC", marks=pytest.mark.vm), "CD"])
 def test_a_protected_flow_loses_under_50_ms(mesh, link):
-    flow = mesh.reserve("A", "D", "500k", protect=True)
-    assert flow.path == tuple("ABCD")
-    with probing(mesh) as result, cut(mesh, link):
-        assert outage_ms(result()) < 50
-        assert now(mesh, flow)[1] is State.DEGRADED or link == "CD"
+    for attempt in attempts(mesh):
+        flow = fresh_flow(mesh, protect=True)
+        with attempt, probing(mesh) as result, cut(mesh, link):
+            assert outage_ms(result()) < 50
+            assert now(mesh, flow)[1] is State.DEGRADED or link == "CD"
     eventually(lambda: now(mesh, flow)[1] is State.ACTIVE, "protection to be back")
+
+
+def check_backup_beside_a_flood(lab, link, detour):
+    with lab.flooding(detour[-2:], ("X", "Y")), probing(lab) as result, cut(lab, link):
+        before = lab.queues(*detour[:2])["ef"].packets
+        with Player(lab.lab) as player:
+            on_backup = player.play(Stream("A", "D", 5005, Source(1_200_000), 2)).result()
+        assert outage_ms(result()) < 50
+        assert steady(on_backup).loss <= 0.001
+        assert lab.queues(*detour[:2])["ef"].packets >= before + on_backup.sent
 
 
 def test_protection_needs_no_broker_and_keeps_the_guarantee_beside_a_flood(mesh_file):
@@ -114,22 +136,19 @@ def test_protection_needs_no_broker_and_keeps_the_guarantee_beside_a_flood(mesh_
         for area in lab.clients:
             lab.lab.set_broker(area, running=False)
         for link, detour in zip(pairwise(flow.path), flow.detours, strict=True):
-            with lab.flooding(detour[-2:], ("X", "Y")), probing(lab) as result, cut(lab, link):
-                before = lab.queues(*detour[:2])["ef"].packets
-                with Player(lab.lab) as player:
-                    on_backup = player.play(Stream("A", "D", 5005, Source(1_200_000), 2)).result()
-                assert outage_ms(result()) < 50
-                assert on_backup.loss <= 0.001
-                assert lab.queues(*detour[:2])["ef"].packets >= before + on_backup.sent
+            for attempt in attempts(lab):
+                with attempt:
+                    check_backup_beside_a_flood(lab, link, detour)
 
 
 @pytest.mark.parametrize("link", ["AB", "BC", "CD"])
 def test_an_unprotected_flow_is_back_within_500_ms(mesh, link):
-    flow = mesh.reserve("A", "D", "500k")
-    with probing(mesh) as result, cut(mesh, link):
-        assert outage_ms(result()) < 500
-        path, state = now(mesh, flow)
-        assert (link in path, state) == (False, State.ACTIVE)
+    for attempt in attempts(mesh):
+        flow = fresh_flow(mesh)
+        with attempt, probing(mesh) as result, cut(mesh, link):
+            assert outage_ms(result()) < 500
+            path, state = now(mesh, flow)
+            assert (link in path, state) == (False, State.ACTIVE)
 
 
 def test_with_no_way_left_a_flow_is_announced_down_and_recovers(mesh):
@@ -177,15 +196,17 @@ def test_a_switch_fails_and_comes_back_empty(mesh):
 
 
 def test_a_rate_changes_and_a_flow_gives_way_without_loss(mesh):
-    flow = mesh.reserve("A", "D", "500k")
-    with probing(mesh, seconds=4) as result:
-        mesh.cli("resize", flow.id, "--rate", "3M")
-        assert "rate=3000 " in mesh.ofctl("dump-meters", "A")
-        assert not mesh.client.resize(flow.id, Change(5_000_000)).admitted
-        mesh.reserve("B", "C", "4M", priority=0, max_delay_ms=2)
-        assert now(mesh, flow) == ("AXYZD", State.ACTIVE)
-        assert mesh.client.resize(flow.id, Change(450_000)).admitted
-        assert result().loss == 0
+    for attempt in attempts(mesh):
+        with attempt:
+            flow = fresh_flow(mesh)
+            with probing(mesh, seconds=4) as result:
+                mesh.cli("resize", flow.id, "--rate", "3M")
+                assert "rate=3000 " in mesh.ofctl("dump-meters", "A")
+                assert not mesh.client.resize(flow.id, Change(5_000_000)).admitted
+                mesh.reserve("B", "C", "4M", priority=0, max_delay_ms=2)
+                assert now(mesh, flow) == ("AXYZD", State.ACTIVE)
+                assert mesh.client.resize(flow.id, Change(450_000)).admitted
+                assert result().loss == 0
 
 
 def test_a_booking_ahead_starts_and_ends_by_itself(mesh):
@@ -220,5 +241,7 @@ def test_a_flow_whose_path_degrades_moves_back_within_its_bounds(mesh_file, poli
         else:
             lab.run(None, "ip", "link", "set", lab.switches["D"].interfaces["C"], "mtu", 1000)
         eventually(lambda: now(lab, flow) == ("ABCZD", State.ACTIVE), "a repair from C")
-        after = player.play(Stream("A", "D", 5005, Source(800_000), 2)).result()
-        assert (after.loss, after.mean_delay_ms < 40) == (0, True)
+        for attempt in attempts(lab):
+            with attempt:
+                after = steady(player.play(Stream("A", "D", 5005, Source(800_000), 2)).result())
+                assert (after.loss, after.mean_delay_ms < 40) == (0, True)

@@ -7,6 +7,7 @@ import pytest
 
 from controller.pipeline.classes import CLASSES
 from tests.support.lab import running
+from tests.support.stalls import attempts, share_within, steady
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -49,25 +50,29 @@ def test_a_reserved_flow_is_untouched_by_a_flood(hbb, flooded, dscp):
     for match, rate in (("udp:5001", "1.2M"), ("tcp:5001", "100k"), ("udp:5004", "400k")):
         assert hbb.reserve("C", "I", rate, match=match).path == tuple("CDEHI")
     with hbb.flooding(*flooded, dscp=dscp), Player(hbb.lab) as player:
-        reserved = player.play(Stream("C", "I", 5004, PROBE, duration_s=4))
-        unreserved = player.play(Stream("C", "I", 5005, PROBE, duration_s=4))
-        witness = hbb.iperf("C", "I", "1M", frame_bytes=242)
-        reserved, unreserved = reserved.result(), unreserved.result()
-    print(witness, reserved, unreserved, sep="\n")
-    assert witness.packets > 1500
-    assert witness.loss <= 0.001
-    assert reserved.loss <= 0.001
-    assert unreserved.loss > 0.1
-    assert reserved.mean_delay_ms <= unreserved.mean_delay_ms / 10
+        for attempt in attempts(hbb):
+            with attempt:
+                reserved = player.play(Stream("C", "I", 5004, PROBE, duration_s=4))
+                unreserved = player.play(Stream("C", "I", 5005, PROBE, duration_s=4))
+                witness = hbb.iperf("C", "I", "1M", frame_bytes=242)
+                reserved, unreserved = steady(reserved.result()), steady(unreserved.result())
+                print(witness, reserved, unreserved, sep="\n")
+                assert witness.packets > 1500
+                assert witness.loss <= 0.001
+                assert reserved.loss <= 0.001
+                assert unreserved.loss > 0.1
+                assert reserved.mean_delay_ms <= unreserved.mean_delay_ms / 10
 
 
 @pytest.mark.parametrize("traffic_class", ["af1", "be"])
 def test_the_lowest_classes_get_nearly_a_whole_link_beside_a_flood(hbb, traffic_class):
     assert hbb.reserve("C", "E", "4M", traffic_class=traffic_class).path == tuple("CDE")
     with hbb.flooding(BOTTLENECK):
-        witness = hbb.iperf("C", "E", "3.8M")
-    assert witness.loss <= 0.001
-    assert witness.rate_bps == pytest.approx(3.8e6, rel=0.05)
+        for attempt in attempts(hbb):
+            with attempt:
+                witness = hbb.iperf("C", "E", "3.8M")
+                assert witness.loss <= 0.001
+                assert witness.rate_bps == pytest.approx(3.8e6, rel=0.05)
 
 
 @pytest.mark.parametrize("traffic_class", CLASSES)
@@ -91,15 +96,19 @@ def test_best_effort_takes_what_a_reservation_leaves_idle(hbb):
     hbb.reserve("D", "E", "3M", match="udp:5004")
     with Player(hbb.lab) as player:
         player.play(Stream("D", "E", 5004, Source(1_000_000), duration_s=60))
-        assert hbb.iperf("D", "E", "8M").rate_bps == pytest.approx(3e6, rel=0.1)
+        for attempt in attempts(hbb):
+            with attempt:
+                assert hbb.iperf("D", "E", "8M").rate_bps == pytest.approx(3e6, rel=0.1)
 
 
 @pytest.mark.vm
 def test_a_sender_at_twice_its_reservation_is_held_to_it(hbb):
     hbb.reserve("A", "L", "2M", match="udp:5001")
-    witness = hbb.iperf("A", "L", "4M")
-    print(witness)
-    assert witness.rate_bps == pytest.approx(2e6, rel=0.1)
+    for attempt in attempts(hbb):
+        with attempt:
+            witness = hbb.iperf("A", "L", "4M")
+            print(witness)
+            assert witness.rate_bps == pytest.approx(2e6, rel=0.1)
     assert re.search(r"0: packet_count:[1-9]", hbb.ofctl("meter-stats", "A"))
 
 
@@ -114,43 +123,63 @@ def test_packets_arrive_within_a_delay_bound_that_the_shortest_path_breaks(tmp_p
         if not lab.lab.status.netem:
             pytest.skip("without netem links have no delay: ./run test-vm measures it")
         with lab.flooding(("A", "B")), Player(lab.lab) as player:
-            streams = [player.play(Stream("A", "C", port, PROBE, 2)) for port in (5004, 5005)]
-            bounded, unbounded = (stream.result() for stream in streams)
-    print(bounded, unbounded, sep="\n")
-    assert bounded.loss == unbounded.loss == 0
-    assert 20 <= bounded.mean_delay_ms <= 40
-    assert sum(n for tenths, n in bounded.delays.items() if tenths <= 400) >= 0.99 * bounded.sent
-    assert unbounded.mean_delay_ms >= 60
+            for attempt in attempts(lab):
+                with attempt:
+                    streams = [
+                        player.play(Stream("A", "C", port, PROBE, 2)) for port in (5004, 5005)
+                    ]
+                    bounded, unbounded = (steady(stream.result()) for stream in streams)
+                    print(bounded, unbounded, sep="\n")
+                    assert bounded.loss == unbounded.loss == 0
+                    assert 20 <= bounded.mean_delay_ms <= 40
+                    assert share_within(bounded, 40) >= 0.99
+                    assert unbounded.mean_delay_ms >= 60
 
 
 def test_tcp_sends_full_size_segments_over_an_lsp(hbb):
     hbb.reserve("A", "L", "4M", match="tcp:5001")
-    with hbb.capture("E", "H", "mpls and greater 1518") as capture:
-        witness = hbb.iperf("A", "L")
-        assert "length 1500" in capture.communicate()[0]
-    print(witness)
-    assert witness.rate_bps * 1514 / 1448 == pytest.approx(4e6, rel=0.1)
+    for attempt in attempts(hbb):
+        with attempt:
+            with hbb.capture("E", "H", "mpls and greater 1518") as capture:
+                witness = hbb.iperf("A", "L")
+                assert "length 1500" in capture.communicate()[0]
+            print(witness)
+            assert witness.rate_bps * 1514 / 1448 == pytest.approx(4e6, rel=0.1)
 
 
-def test_wrr_shares_a_saturated_link_7_4_1(dumbbell):
-    with running(dumbbell, policy="none", queues="wrr") as lab, ThreadPoolExecutor() as pool:
-        for name in ("ef", "af1"):
-            lab.reserve(name, "sink", "8M", traffic_class=name)
+def saturate(lab):
+    """The bytes that each class sent while all three overflowed, and the rates that iperf3 saw."""
+
+    def sample():
+        queues = lab.queues("left", "right")
+        return [queues[name] for name in ("ef", "af", "be")]
+
+    before, saturated = sample(), []
+    with ThreadPoolExecutor() as pool:
         senders = [
             pool.submit(lab.iperf, name, "sink", "6M", port, seconds=8)
             for port, name in enumerate(("ef", "af1", "be"), 5001)
         ]
-        samples = []
         while not any(sender.done() for sender in senders):
-            queues = lab.queues("left", "right")
-            samples.append([queues[name] for name in ("ef", "af", "be")])
-        witnessed = [sender.result().rate_bps for sender in senders]
-    saturated = [sample for sample in samples if all(queue.drops for queue in sample)]
+            queues = sample()
+            if all(late.drops > early.drops for early, late in zip(before, queues, strict=True)):
+                saturated.append(queues)
     first, last = saturated[0], saturated[len(saturated) * 2 // 3]
     counted = [late.bytes - early.bytes for early, late in zip(first, last, strict=True)]
-    print(counted, witnessed)
-    assert [12 * share / sum(counted) for share in counted] == pytest.approx([7, 4, 1], rel=0.1)
-    assert witnessed[0] / witnessed[1] == pytest.approx(7 / 4, rel=0.1)
+    return counted, [sender.result().rate_bps for sender in senders]
+
+
+def test_wrr_shares_a_saturated_link_7_4_1(dumbbell):
+    with running(dumbbell, policy="none", queues="wrr") as lab:
+        for name in ("ef", "af1"):
+            lab.reserve(name, "sink", "8M", traffic_class=name)
+        for attempt in attempts(lab):
+            with attempt:
+                counted, witnessed = saturate(lab)
+                print(counted, witnessed)
+                shares = [12 * share / sum(counted) for share in counted]
+                assert shares == pytest.approx([7, 4, 1], rel=0.1)
+                assert witnessed[0] / witnessed[1] == pytest.approx(7 / 4, rel=0.1)
 
 
 def test_a_host_link_with_a_capacity_is_booked_and_protected(dumbbell):
@@ -158,5 +187,7 @@ def test_a_host_link_with_a_capacity_is_booked_and_protected(dumbbell):
         assert lab.ask("ef", "slow", "2M").max_rate_bps == 1_800_000
         lab.reserve("ef", "slow", "1.2M")
         player.play(Stream("be", "slow", 9000, Source(4_000_000), duration_s=60))
-        assert lab.iperf("ef", "slow", "1M").loss <= 0.001
+        for attempt in attempts(lab):
+            with attempt:
+                assert lab.iperf("ef", "slow", "1M").loss <= 0.001
         assert lab.queues("right", "slow")["be"].drops

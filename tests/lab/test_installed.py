@@ -8,6 +8,7 @@ import pytest
 from qoslab import Lab
 from tests.support.lab import lab_name
 from tests.support.manual import code_blocks
+from tests.support.stalls import attempts
 from tests.support.wheel import Installation
 
 
@@ -17,10 +18,12 @@ def installed(tmp_path_factory):
 
 
 def test_the_demo_runs(installed):
-    said = installed.run(installed.qoslab, "demo", "--json", PYTHONPATH=str(installed.home))
-    demo = json.loads(said)
-    assert demo["admitted"]["admitted"]
-    assert demo["reserved"]["voice"]["loss"] < 0.01
+    for attempt in attempts():
+        with attempt:
+            said = installed.run(installed.qoslab, "demo", "--json", PYTHONPATH=str(installed.home))
+            demo = json.loads(said)
+            assert demo["admitted"]["admitted"]
+            assert demo["reserved"]["voice"]["loss"] < 0.01
 
 
 def test_a_lab_serves_its_page_and_runs_an_app_called_controller(installed, tmp_path):

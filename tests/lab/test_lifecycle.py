@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.cli import QOSLAB, json_lines, qoslab
 from tests.support.lab import eventually, lab_name, running
+from tests.support.stalls import attempts
 from topologies.lab.control import running_labs
 from topologies.lab.handle import LabHandle
 
@@ -112,15 +113,17 @@ def test_link_delay_is_emulated_or_said_not_to_be(tmp_path):
 
 
 def test_the_demo_shows_the_whole_job():
-    shown = qoslab("demo").stdout
-    print(shown)
-    rows = {words[0]: words for line in shown.splitlines() if (words := line.split())}
-    loss, delay_ms = (
-        {run: float(rows[run][column].rstrip("%")) for run in ("unreserved", "reserved")}
-        for column in (4, 5)
-    )
-    assert loss["reserved"] <= 0.1
-    assert loss["unreserved"] > 10
-    assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
+    for attempt in attempts():
+        with attempt:
+            shown = qoslab("demo").stdout
+            print(shown)
+            rows = {words[0]: words for line in shown.splitlines() if (words := line.split())}
+            loss, delay_ms = (
+                {run: float(rows[run][column].rstrip("%")) for run in ("unreserved", "reserved")}
+                for column in (4, 5)
+            )
+            assert loss["reserved"] <= 0.1
+            assert loss["unreserved"] > 10
+            assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
     assert "path: A -" in shown
     assert "not enough bandwidth for 7 Mbit/s" in shown

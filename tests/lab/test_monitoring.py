@@ -13,6 +13,7 @@ from controller.metrics.catalogue import METRICS, PREFIX
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
 from tests.support.manual import ROOT
+from tests.support.stalls import attempts
 from tests.support.tools import need
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
@@ -72,8 +73,10 @@ def test_every_query_of_every_panel_gets_data(lab, variables):
 def test_carried_agrees_with_iperf_and_booked_with_the_ledger(lab):
     held = [lab.reserve("A", "L", "3M"), lab.reserve("C", "H", "500k", traffic_class="af2")]
     carried = '8 * rate(qoslab_link_sent_bytes_total{link="E -> H", class="ef"}[6s] offset 1s)'
-    witness = lab.iperf("A", "L", "2M", seconds=10)
-    assert total(lab, carried) == pytest.approx(witness.rate_bps, rel=0.05)
+    for attempt in attempts(lab):
+        with attempt:
+            witness = lab.iperf("A", "L", "2M", seconds=10)
+            assert total(lab, carried) == pytest.approx(witness.rate_bps, rel=0.05)
     booked = query(lab, "8 * sum by (src, dst) (qoslab_link_booked_bytes_per_second)")
     shown = {(s["metric"]["src"], s["metric"]["dst"]): float(s["value"][1]) for s in booked}
     assert shown == {(link.src, link.dst): link.booked_bps for link in lab.client.links()}

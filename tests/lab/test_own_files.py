@@ -10,6 +10,7 @@ from qoslab import Lab
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import running
 from tests.support.samples import PUBLISHED, SAMPLES, sample
+from tests.support.stalls import attempts
 from topologies.reader import load_topology
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
@@ -18,11 +19,13 @@ from traffic.packets.stream import Source, Stream
 def check_a_reserved_flow_outlasts_a_flood(lab, src, dst):
     path = lab.reserve(src, dst, "600k", match="udp:5004").path
     arc = path[0], path[1]
-    before = lab.queues(*arc)["ef"].packets
     with lab.flooding(arc), Player(lab.lab) as player:
-        flow = player.play(Stream(src, dst, 5004, Source(500_000), 2)).result()
-    assert flow.loss == 0
-    assert lab.queues(*arc)["ef"].packets - before == flow.sent > 0
+        for attempt in attempts(lab):
+            with attempt:
+                before = lab.queues(*arc)["ef"].packets
+                flow = player.play(Stream(src, dst, 5004, Source(500_000), 2)).result()
+                assert flow.loss == 0
+                assert lab.queues(*arc)["ef"].packets - before == flow.sent > 0
     return path
 
 

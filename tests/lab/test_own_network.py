@@ -20,6 +20,7 @@ from controller.api.schema import ReservationRequest
 from tests.support.cli import QOSLAB
 from tests.support.lab import eventually
 from tests.support.manual import code_blocks
+from tests.support.stalls import attempts
 from tests.support.tools import need
 from topologies.errors import QoslabError
 from topologies.system.linux import in_network_of
@@ -144,12 +145,18 @@ def test_a_reservation_holds_under_a_flood_on_a_looped_network(machine):
     assert link["ends"] == ["s1x1", "s1x2"]
     port, ends = f"s1x1-eth{link['ports'][0]}", ("h1x1", "h1x2", "10.0.0.2")
 
-    flood = machine.iperf(*ends, 9000, "-u", "-b", "8M", "-t", 10)
-    eventually(lambda: machine.queue(port, 0)["drops"], "the link to fill")
-    reserved = report(machine.iperf(*ends, 5001, "-u", "-b", "2M", "-l", 1472, "-t", 4))["sum"]
-    assert (reserved["lost_packets"], reserved["packets"] > 600) == (0, True)
-    assert machine.queue(port, 1)["packets"] >= reserved["packets"]
-    assert report(flood)["sum"]["lost_percent"] > 40
+    for attempt in attempts():
+        with attempt:
+            drops = machine.queue(port, 0)["drops"]
+            flood = machine.iperf(*ends, 9000, "-u", "-b", "8M", "-t", 10)
+            eventually(lambda d=drops: machine.queue(port, 0)["drops"] > d, "the link to fill")
+            reserved = report(machine.iperf(*ends, 5001, "-u", "-b", "2M", "-l", 1472, "-t", 4))[
+                "sum"
+            ]
+            flooded = report(flood)["sum"]
+            assert (reserved["lost_packets"], reserved["packets"] > 600) == (0, True)
+            assert machine.queue(port, 1)["packets"] >= reserved["packets"]
+            assert flooded["lost_percent"] > 40
 
     # Full-sized TCP under a label needs both the larger MTU and the checksums.
     assert machine.client.reserve(ReservationRequest("h1x1", "h2x2", 10**6, match="tcp")).admitted

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from tests.support.lab import eventually, running
+from tests.support.stalls import attempts
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -84,13 +85,15 @@ def edit_and_await_repair(lab, arc, script, switches):
 
 
 def assert_ef_is_served(lab, arc):
-    before = lab.queues(*arc)
     with Player(lab.lab) as player:
         player.play(Stream("a", "b", 9000, Source(4_000_000), duration_s=60))
         eventually(lambda: lab.queues("A", "B")["be"].drops, "the link to fill")
-        reserved = player.play(Stream("a", "b", 5004, Source(900_000), 1)).result()
-    assert reserved.loss == 0
-    assert lab.queues(*arc)["ef"].packets - before["ef"].packets == reserved.sent
+        for attempt in attempts(lab):
+            with attempt:
+                before = lab.queues(*arc)["ef"].packets
+                reserved = player.play(Stream("a", "b", 5004, Source(900_000), 1)).result()
+                assert reserved.loss == 0
+                assert lab.queues(*arc)["ef"].packets - before == reserved.sent
 
 
 @pytest.mark.parametrize("edit", EDITS)

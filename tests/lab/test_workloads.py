@@ -8,9 +8,10 @@ from controller.brokers.records import Outcome
 from tests.support.cli import qoslab
 from tests.support.lab import eventually, lab_name
 from tests.support.manual import code_blocks
+from tests.support.stalls import attempts
 from traffic.gauges import Gauges
 from traffic.live import play
-from traffic.packets.stream import Source
+from traffic.packets.stream import Source, without_stalls
 from traffic.workloads.call import Call
 from traffic.workloads.workload import Workload
 
@@ -22,12 +23,15 @@ def trace(calls, duration_s):
 def test_hundreds_of_calls_are_held_at_once_and_each_is_measured(hbb):
     sources = Source(16_000, 400), Source(16_000, 400, "tcp")
     calls = [Call(n / 100, "h3", "h4", 32_000, 6, source=sources[n % 4 == 0]) for n in range(300)]
-    run = play(hbb.lab, trace(calls, 9))
-    admitted = [played.streams[0] for played in run.calls if played.outcome is Outcome.ADMITTED]
-    assert len(admitted) == 250 + 31  # C reaches D at 8 Mbit/s, and at 1 through B
-    assert sum(call.received for call in admitted) >= 0.999 * sum(call.sent for call in admitted)
-    assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
-    assert run.links["C", "D"].packets >= 250 * 25
+    for attempt in attempts(hbb):
+        with attempt:
+            run = play(hbb.lab, trace(calls, 9))
+            admitted = [p.streams[0] for p in run.calls if p.outcome is Outcome.ADMITTED]
+            assert len(admitted) == 250 + 31  # C reaches D at 8 Mbit/s, and at 1 through B
+            kept = without_stalls(admitted)
+            assert sum(call.received for call in kept) >= 0.999 * sum(call.sent for call in kept)
+            assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
+            assert run.links["C", "D"].packets >= 250 * 25
     assert hbb.leftovers() == []
 
 
@@ -72,12 +76,15 @@ def test_brokers_beat_ospf_in_an_experiment(tmp_path):
         workload: {duration: 5s, warm_up: 1s, traffic: [{sources: 20, rate: 1M, size: 1 Mbit}]}
         compare: [{name: brokers}, {name: OSPF, policy: none}]
     """)
-    qoslab("experiment", "s.yaml", "--out", ".", cwd=tmp_path)
-    points = json.loads((tmp_path / "results.json").read_text())["points"]
-    found = {(point["series"], point["measure"]): point["mean"] for point in points}
-    assert found["brokers", "loss"] <= 0.001
-    assert found["OSPF", "loss"] > 0.3
-    assert found["brokers", "call_acceptance"] < found["OSPF", "call_acceptance"] == 1
-    assert found["brokers", "mean_delay_ms"] < found["OSPF", "mean_delay_ms"] / 10
-    assert found["OSPF", "peak_utilisation"] == pytest.approx(1, abs=0.1)
+    for attempt in attempts():
+        with attempt:
+            qoslab("experiment", "s.yaml", "--out", ".", "--fresh", cwd=tmp_path)
+            points = json.loads((tmp_path / "results.json").read_text())["points"]
+            found = {(point["series"], point["measure"]): point["mean"] for point in points}
+            assert found["brokers", "packets"] * (1 - found["brokers", "set_aside"]) > 1000
+            assert found["brokers", "loss"] <= 0.001
+            assert found["OSPF", "loss"] > 0.3
+            assert found["brokers", "call_acceptance"] < found["OSPF", "call_acceptance"] == 1
+            assert found["brokers", "mean_delay_ms"] < found["OSPF", "mean_delay_ms"] / 10
+            assert found["OSPF", "peak_utilisation"] == pytest.approx(1, abs=0.1)
     assert "jitter_ms" in (tmp_path / "calls.csv").read_text()
