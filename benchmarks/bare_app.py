@@ -1,7 +1,7 @@
-"""The floor: an os-ken app that only sends flow-mods and barriers. It runs beside the switches.
+"""The baseline: an os-ken app that only sends flow-mods and barriers. It runs beside the switches.
 
 Each line of its input is `[[DPID, ...], FLOWS]`. It sends each of those switches that many flows
-and a barrier, prints the seconds until the last reply, and takes the flows away again.
+and a barrier, prints the seconds until the last reply, and deletes the flows again.
 """
 
 import json

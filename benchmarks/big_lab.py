@@ -38,7 +38,7 @@ def _reserve(lab: LabHandle, wanted: Iterator[ReservationRequest], number: int) 
 
 
 def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:
-    """The busiest link inside an area, whose switches have other ways between them."""
+    """The busiest link inside an area, whose switches have alternative paths between them."""
     links = (frozenset(arc) for answer in answers for arc in pairwise(answer.path))
     cut, crossers = next(c for c in Counter(links).most_common() if lab.topology.link(*c[0]).area)
     ingress = _entries(lab, Table.RESERVATION, "meter")

@@ -13,25 +13,23 @@ from statistics import linear_regression
 
 import msgspec
 
+from benchmarks.encoding_mesh import EncodingMesh
 from benchmarks.figures import Figure
 from benchmarks.networks import centralised, of_areas, pairs, requests
 from controller.apps.encode import encode_mod
 from controller.brokers.broker import Broker
 from controller.brokers.effects import Effect, Program, Write
-from controller.brokers.messages import Envelope
 from controller.brokers.records import Outcome, Request
 from controller.brokers.settings import Settings
 from controller.pipeline.sync import TableMod
 from controller.pipeline.tables import Pipeline
 from topologies.model import BACKBONE, Topology
-from traffic.simulator.mesh import Mesh
 
 AREAS, SIZE, LOCAL = (2, 5, 10, 20), 50, (0.0, 0.5, 0.9, 0.99)
 ROUNDS, LIVE, FORESEEN = 15, 100, 10_000
-_DECODER = msgspec.json.Decoder(Envelope)
 
 
-class TimedMesh(Mesh):
+class TimedMesh(EncodingMesh):
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.work_s: dict[int | None, float] = defaultdict(float)
@@ -45,7 +43,7 @@ class TimedMesh(Mesh):
         gc.freeze()  # or one broker would be charged for looking through the others' objects
 
     def charge(self, area: int | None) -> None:
-        """From now on."""
+        """Charges the processor time from now on to this area's broker."""
         now = time.process_time()
         self.work_s[self._working] += now - self._since_s
         self._working, self._since_s = area, now
@@ -61,10 +59,9 @@ class TimedMesh(Mesh):
                         encode_mod(TableMod("add" if effect.add else "delete", entry), 0)
         return effects
 
-    def deliver(self, sender: Broker, receiver: Broker, envelope: Envelope) -> None:
-        line = msgspec.json.encode(envelope)
+    def receive(self, sender: Broker, receiver: Broker, line: bytes) -> None:
         self.charge(receiver.node.area)
-        super().deliver(sender, receiver, _DECODER.decode(line))
+        super().receive(sender, receiver, line)
         self.charge(sender.node.area)
 
 

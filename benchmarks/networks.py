@@ -35,18 +35,21 @@ def centralised(topology: Topology) -> Topology:
 
 def pairs(topology: Topology, seed: int, local: float | None = None) -> Iterator[tuple[str, str]]:
     """Any two hosts. With `local`, that share is of one area and the rest of two."""
-    random, home = Random(seed), {h.name: topology.home_of[h.switch] for h in topology.hosts}
-    names, near = list(home), {a: [n for n in home if home[n] == a] for a in topology.areas}
+    random, area_of = Random(seed), {h.name: topology.home_of[h.switch] for h in topology.hosts}
+    names, near = (
+        list(area_of),
+        {a: [n for n in area_of if area_of[n] == a] for a in topology.areas},
+    )
     while True:
         src = dst = random.choice(names)
         inside = local is not None and random.random() < local
-        while dst == src or (local is not None and not inside and home[dst] == home[src]):
-            dst = random.choice(near[home[src]] if inside else names)
+        while dst == src or (local is not None and not inside and area_of[dst] == area_of[src]):
+            dst = random.choice(near[area_of[src]] if inside else names)
         yield src, dst
 
 
 def requests(topology: Topology, ends: Iterator[tuple[str, str]]) -> Iterator[tuple[int, Request]]:
-    """Each with its home, and an id and match as long as the API's."""
+    """Each comes with its head-end's area, and with an id and match as long as the API's."""
     for number, (src, dst) in zip(count(), ends):
         area = topology.home_of[topology.host(src).switch]
         yield area, Request(f"{area}-{number:012}", src, dst, 10_000, match=f"udp:{number}")

@@ -13,28 +13,18 @@ from itertools import count, cycle, islice
 from multiprocessing import get_context
 from pathlib import Path
 
-import msgspec
-
+from benchmarks.encoding_mesh import EncodingMesh
 from benchmarks.figures import Figure
 from benchmarks.networks import of_areas, pairs, requests
-from controller.brokers.broker import Broker
-from controller.brokers.messages import Envelope
 from controller.brokers.records import Decision, Outcome, Request
 from controller.brokers.settings import Settings
 from topologies.model import Topology
-from traffic.simulator.mesh import Mesh
 from traffic.simulator.simulator import Simulator
 from traffic.workloads.call import Call
 
 FEW, MANY, TIMED = 1000, 100_000, 5000
-_DECODER = msgspec.json.Decoder(Envelope)
 
 Offer = Callable[[int, Request, bool], Decision]
-
-
-class WiredMesh(Mesh):
-    def deliver(self, sender: Broker, receiver: Broker, envelope: Envelope) -> None:
-        super().deliver(sender, receiver, _DECODER.decode(msgspec.json.encode(envelope)))
 
 
 def _resident_bytes() -> int:
@@ -53,7 +43,7 @@ def _simulator(topology: Topology, settings: Settings) -> Offer:
 
 
 def _brokers(topology: Topology, settings: Settings) -> Offer:
-    mesh = WiredMesh(topology, settings, lambda *_: None)
+    mesh = EncodingMesh(topology, settings, lambda *_: None)
 
     def ask(area: int, request: Request, stays: bool) -> Decision:
         decision = mesh.reserve(area, request)
