@@ -1,7 +1,6 @@
 """A broker's process: it takes its ports, waits to be elected, and runs until it fails."""
 
 import fcntl
-import gc
 import logging
 import os
 import signal
@@ -19,6 +18,7 @@ from controller.api.server import serve_api
 from controller.apps.broker_app import start_openflow
 from controller.discovery.learner import Learner
 from controller.net.sockets import Address, background, bind, format_address, start_listening
+from controller.runtime import garbage_collection
 from controller.runtime.agent import TelemetryAgent
 from controller.runtime.deployment import Deployment
 from controller.runtime.service import Service
@@ -57,14 +57,8 @@ def run_broker(
             app.attach(learner.prober, learner.post)
             agent = TelemetryAgent(plan.topology, {area: [listen]}, plan.access.token)
             background(service.depend_on, partial(learner.run, agent, service.change))
-        _collect_garbage_rarely()
+        garbage_collection.collect_rarely()
         service.run(app, peers, readings)
-
-
-def _collect_garbage_rarely() -> None:
-    """Records hold no cycles, and a batch keeps thousands of tasks alive that soon end anyway."""
-    gc.freeze()
-    gc.set_threshold(50_000, 3, 3)
 
 
 def _open_store(plan: Deployment, area: int, ending: ExitStack) -> Store:
@@ -80,7 +74,7 @@ def _open_store(plan: Deployment, area: int, ending: ExitStack) -> Store:
 
 @contextmanager
 def _alone_with(path: Path) -> Iterator[None]:
-    """Two brokers with one file would each give out all of every link."""
+    """Two brokers with one file would each reserve the whole bandwidth of every link."""
     with ExitStack() as holding:
         try:
             lock = holding.enter_context(path.with_suffix(".lock").open("a"))

@@ -23,37 +23,37 @@ class Dispatcher:
         self._work = work
         self._tick_s = tick_s
         self._inbox: deque[Input] = deque()
-        self._alarm: SimpleQueue[BaseException | None] = SimpleQueue()
-        self._turn = threading.Lock()
-        self._turn.acquire()  # until `run`
+        self._wakeups: SimpleQueue[BaseException | None] = SimpleQueue()
+        self._busy = threading.Lock()
+        self._busy.acquire()  # until `run`
 
     def post(self, *inputs: Input) -> None:
         self._inbox.extend(inputs)
-        if self._turn.acquire(blocking=False):
-            self._take_turn()
+        if self._busy.acquire(blocking=False):
+            self._run_batch()
 
     def fail(self, failure: BaseException) -> None:
-        self._alarm.put(failure)
+        self._wakeups.put(failure)
 
     def run(self) -> NoReturn:
         """Raises whatever the work raised, on any thread. No more is done after that."""
         while True:
-            self._take_turn()
+            self._run_batch()
             while True:
                 try:
-                    if failure := self._alarm.get(timeout=self._tick_s):
+                    if failure := self._wakeups.get(timeout=self._tick_s):
                         raise failure
                 except Empty:
                     pass
-                if self._turn.acquire(blocking=False):  # or else its holder will ring when done
+                if self._busy.acquire(blocking=False):  # or else its holder will wake us
                     break
 
-    def _take_turn(self) -> None:
+    def _run_batch(self) -> None:
         try:
             self._work([self._inbox.popleft() for _ in range(min(MAX_BATCH, len(self._inbox)))])
         except BaseException as failure:
-            self._alarm.put(failure)
+            self._wakeups.put(failure)
             return
-        self._turn.release()
+        self._busy.release()
         if self._inbox:
-            self._alarm.put(None)
+            self._wakeups.put(None)

@@ -1,6 +1,5 @@
 """Runs one broker for many threads: their inputs go in one at a time, and answers come out."""
 
-import gc
 import socket
 import threading
 import time
@@ -18,6 +17,7 @@ from controller.brokers.headend.frontend import Frontend
 from controller.brokers.tasks import Future
 from controller.net.datagrams import receive_readings
 from controller.routing.graph import LinkState
+from controller.runtime import garbage_collection
 from controller.runtime.deployment import Deployment
 from controller.runtime.dispatcher import Dispatcher, Input
 from controller.runtime.engine import BrokerEngine
@@ -26,7 +26,7 @@ from topologies.model import Arc, Topology
 
 TICK_S = 0.05
 MAX_PENDING = 10_000
-_LAST_WORDS_S = 0.5  # for the API to send its refusals
+_SHUTDOWN_S = 0.5  # for the API to send its refusals
 _CHANGE_S = 2.0
 """After a change of topology, the longest that requests wait for its links to be confirmed."""
 
@@ -84,7 +84,7 @@ class Service:
             self.connected(datapath)
 
     def _clock(self) -> float:
-        """Unix time, which bookings ahead are made in, but without its jumps."""
+        """Unix time, which advance reservations use, but without its jumps."""
         return self._epoch_s + time.monotonic()
 
     def call(self, *actions: Callable[[Frontend], Future[T]]) -> list[T]:
@@ -157,7 +157,7 @@ class Service:
                 self._failure = f"the broker has stopped: {error}"
                 for call in self._waiting:
                     call.finish(self._failure)
-            time.sleep(_LAST_WORDS_S)
+            time.sleep(_SHUTDOWN_S)
             raise
 
     def connected(self, datapath: Any) -> None:
@@ -183,21 +183,20 @@ class Service:
             self._tick_due = now + TICK_S
             self._engine.tick(now)
             if self._held is not None:
-                self._go_on_changing(now)
+                self._continue_change(now)
         self._engine.carry_out()
         answered, self._answered = self._answered, []
         for call in answered:
             call.finish()
 
-    def _go_on_changing(self, now: float) -> None:
+    def _continue_change(self, now: float) -> None:
         if self._next:
             if not self._unanswered:
                 self._engine.carry_out()
                 self._plan, self._next = replace(self._plan, topology=self._next), None
                 self._start_engine(self._engine.broker.node.new_id())
                 self._held_until_s = now + _CHANGE_S
-                gc.unfreeze()  # the engine before is full of cycles, and the first one is frozen
-                gc.collect()
+                garbage_collection.collect_everything()  # the previous engine is full of cycles
             return
         health = self._engine.health()
         if now > self._held_until_s or not (health.switches_away or health.links_unconfirmed):

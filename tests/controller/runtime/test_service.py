@@ -14,10 +14,10 @@ def test_the_broker_of_an_earlier_network_is_freed(tmp_path):
     with closing(SqliteStore(tmp_path / "broker.db", "net")) as store:
         service = Service(plan, 0, store)
         earlier = weakref.ref(service._engine.broker)
-        gc.freeze()  # as the daemon does
+        gc.freeze()  # as `collect_rarely` does in a broker's process
         try:
             service.change(load_topology("linear:3"))
-            service._dispatcher._take_turn()
+            service._dispatcher._run_batch()
             assert len(service.topology.switches) == 3
             assert earlier() is None
         finally:
