@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from qoslab._lab import Lab
     from topologies.errors import InputError, QoslabError
 else:
-    _HOMES = {
+    _MODULES = {
         "Answer": "controller.api.schema",
         "Client": "qoslab._client",
         "Flow": "qoslab._flow",
@@ -28,10 +28,10 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _MODULES:
             raise AttributeError(f"module 'qoslab' has no attribute {name!r}")
         claim_siblings()
-        return getattr(import_module(_HOMES[name]), name)
+        return getattr(import_module(_MODULES[name]), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def parsed(name: str, parse: Callable[[str], T], value: object) -> T:
-    """A bare number goes to the parser too, whose complaint shows the unit that it lacks."""
+    """A bare number goes to the parser too, whose error shows the unit that it lacks."""
     return parse_field(name, parse, str(value))
 
 
@@ -20,5 +20,5 @@ def optional(name: str, parse: Callable[[str], T], value: object) -> T | None:
 
 def parse_duration(text: str) -> float:
     if (seconds := parse_seconds(text)) < 0.001:
-        raise InputError("the least is 1ms: write it like 30s or 2h")
+        raise InputError("the minimum is 1ms: write it like 30s or 2h")
     return seconds

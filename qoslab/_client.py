@@ -15,11 +15,11 @@ class Client:
     """Asks a broker for bandwidth. Threads may share one.
 
     A rejection is an `Answer` like any other. Bad input raises `InputError`, and a broker or
-    switch that is away `QoslabError`.
+    switch that is unreachable raises `QoslabError`.
     """
 
     def __init__(self, url: str, *, token: str | None = None) -> None:
-        """`url` is any broker's. The token is by default that in $QOSLAB_TOKEN."""
+        """`url` is the API address of any broker. The default token is $QOSLAB_TOKEN."""
         self.url = url
         self._broker = client.ApiClient(url, token=token or os.environ.get(client.TOKEN_VARIABLE))
 
@@ -50,9 +50,9 @@ class Client:
             src,
             dst,
             rate_bps,
-            traffic_class,
-            match,
-            dry_run,
+            traffic_class=traffic_class,
+            match=match,
+            dry_run=dry_run,
             max_delay_ms=optional("max_delay", parse_ms, max_delay),
             max_loss=optional("max_loss", parse_share, max_loss),
             priority=parsed("priority", parse_priority, priority),
@@ -61,7 +61,7 @@ class Client:
             reverse_rate_bps=rate_bps if two_way else None,
         )
         if idempotency_key and not (idempotency_key.isascii() and idempotency_key.isprintable()):
-            raise InputError("idempotency_key: it travels in a header, so use printable ASCII")
+            raise InputError("idempotency_key: it is sent in a header, so use printable ASCII")
         if isinstance(start, datetime):
             request.start_at_s = start.timestamp()
         else:
@@ -79,11 +79,12 @@ class Client:
             raise QoslabError(f"cannot release {reservation_id} now: {answer.reason}")
 
     def reservations(self) -> list[Answer]:
-        """Of every area. With a broker away it raises, and does not return a part."""
-        answers, away = self._broker.reservations()
-        if away:
+        """Returns the reservations of every area. Raises if any broker is unreachable."""
+        answers, unreachable = self._broker.reservations()
+        if unreachable:
             raise QoslabError(
-                f"the broker of area {away[0]} is away, so its hosts' reservations cannot be "
+                f"the broker of area {unreachable[0]} is unreachable, so its hosts' reservations "
+                "cannot be "
                 "listed: start it"
             )
         return answers

@@ -16,7 +16,7 @@ class Measurement:
     loss: float
     """The share of packets that never came, from 0 to 1. For TCP, of segments sent again."""
     rate_bps: int
-    """Of Ethernet frames, as a reservation counts."""
+    """The rate counts whole Ethernet frames, as a reservation does."""
     mean_delay_ms: float | None
     max_delay_ms: float | None
     jitter_ms: float | None
@@ -38,7 +38,7 @@ class Flow:
         if seen.error and not seen.sent:
             raise QoslabError(
                 f"nothing could be sent from {self._title}: {seen.error}: "
-                "give each flow to a host its own port, and see that there is a path"
+                "give each flow to a host its own port, and check that there is a path"
             )
         return Measurement(
             *(seen.sent, seen.received, seen.loss, seen.rate_bps),

@@ -52,8 +52,8 @@ class Lab:
     ) -> None:
         """Returns once traffic flows. The arguments are those of `qoslab lab`."""
         if datapath not in get_args(Datapath):
-            hint = suggest(str(datapath), get_args(Datapath))
-            raise InputError(f"unknown datapath {datapath!r}: {hint}")
+            suggestion = suggest(str(datapath), get_args(Datapath))
+            raise InputError(f"unknown datapath {datapath!r}: {suggestion}")
         network = load_topology(
             None if topology is None else os.fspath(topology),
             custom=None if custom is None else os.fspath(custom),
@@ -110,7 +110,7 @@ class Lab:
 
     @property
     def client(self) -> Client:
-        """Of a broker that is running."""
+        """A client of one of the lab's running brokers."""
         lab = self._lab
         self._client = self._client or Client(client.ApiClient.of(lab.status).url)
         return self._client
@@ -133,7 +133,7 @@ class Lab:
         """Starts a flow at a constant rate and returns at once, so that several can compete.
 
         `to` is a protocol and port, as in a reservation's match. `dscp` is what the host
-        writes, which switches do not believe unless the topology says so.
+        writes, which switches do not trust unless the topology says so.
         """
         if self.address(src) == self.address(dst):
             raise InputError(f"src and dst are the same host, {src}: name two different ones")
@@ -148,12 +148,12 @@ class Lab:
             raise InputError(f"dscp: give 0 to 63, such as 46 for EF, not {dscp!r}")
         rate_bps = parsed("rate", parse_rate, rate)
         stream = Stream(
-            str(src),
-            str(dst),
-            int(port),
-            Source(rate_bps, int(frame_bytes), "tcp" if protocol == "tcp" else "udp"),
-            parsed("duration", parse_duration, duration),
-            int(dscp),
+            src=str(src),
+            dst=str(dst),
+            port=int(port),
+            source=Source(rate_bps, int(frame_bytes), "tcp" if protocol == "tcp" else "udp"),
+            duration_s=parsed("duration", parse_duration, duration),
+            dscp=int(dscp),
         )
         with self._lock:
             if self._player is None:
@@ -195,7 +195,7 @@ class Lab:
         return output
 
     def set_link(self, a: str, b: str, *, up: bool) -> None:
-        """Cuts or mends the link between two switches."""
+        """Takes the link between two switches down, or brings it up again."""
         self._lab.set_link(str(a), str(b), bool(up))
 
     def set_broker(self, area: int, *, up: bool) -> None:

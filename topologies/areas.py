@@ -18,7 +18,7 @@ from topologies.model import BACKBONE, MAX_AREAS, Topology
 
 Graph: TypeAlias = "nx.Graph[int]"
 Piece = list[tuple[int, int]]
-"""Links that hang together."""
+"""A connected set of links."""
 
 _TRIES = 12
 
@@ -76,7 +76,7 @@ def _far_apart(graph: Graph, number: int) -> list[int]:
 
 
 def _borders(graph: Graph, seeds: list[int]) -> list[int]:
-    """Grows a region round each seed, a switch at a turn. Returns an end of each link between."""
+    """Grows a region around each seed, switch by switch. Returns an end of each link between."""
     region_of = {seed: seed for seed in seeds}
     turns = deque((seed, deque(graph[seed])) for seed in seeds)
     while turns:
@@ -96,7 +96,7 @@ def _borders(graph: Graph, seeds: list[int]) -> list[int]:
 
 
 def _joined(graph: Graph, switches: list[int]) -> set[int]:
-    """With the switches on a shortest way from each to those before it."""
+    """With the switches on a shortest path from each to those before it."""
     core = {switches[0]}
     for start in switches:
         came_from, end = {start: start}, start

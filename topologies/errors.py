@@ -10,7 +10,7 @@ V = TypeVar("V")
 
 
 class QoslabError(Exception):
-    """Something could not be done. The message says what, and the way out."""
+    """Something could not be done. The message says what, and how to fix it."""
 
 
 class InputError(QoslabError):
@@ -22,7 +22,7 @@ class LabError(QoslabError):
 
 
 def parse_field(name: str, parse: Callable[[V], T], value: V) -> T:
-    """Puts the name of the option or field before the parser's complaint."""
+    """Puts the name of the option or field before the parser's error message."""
     try:
         return parse(value)
     except InputError as error:
@@ -30,7 +30,7 @@ def parse_field(name: str, parse: Callable[[V], T], value: V) -> T:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The way out of a misspelling: the nearest choice, or failing that the first few."""
+    """Suggests a fix for a misspelling: the nearest choice, or else the first few."""
     by_lower = {choice.lower(): choice for choice in choices}
     if near := get_close_matches(word.lower()[:100], by_lower, n=1):
         return f"did you mean {by_lower[near[0]]!r}?"

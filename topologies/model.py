@@ -192,7 +192,7 @@ class Topology(Struct, frozen=True, dict=True):
                 return self.host(alike[0])
             if alike:
                 choices = " or ".join(map(repr, alike))
-                raise InputError(f"{alias!r} may be {choices}: mind the letter case") from None
+                raise InputError(f"{alias!r} may be {choices}: check the letter case") from None
             names = [host.name for host in self.hosts] + [host.switch for host in self.hosts]
             raise InputError(f"unknown host {alias!r}: {suggest(alias, names)}") from None
 

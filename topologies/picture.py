@@ -30,7 +30,7 @@ _LONGEST_NAME = 24
 def draw(topology: Topology, ending: str) -> bytes:
     """A link's colour shows its area, and its width its capacity."""
     if ending.lower() not in _ENDINGS:
-        raise InputError(f"a picture's name ends in one of {', '.join(_ENDINGS)}")
+        raise InputError(f"the image file's name must end in one of {', '.join(_ENDINGS)}")
     points = _points(topology)
     width, height = (max(axis) - min(axis) or 1 for axis in zip(*points.values(), strict=True))
     inches = min(18.0, 7 + len(points) / 12)

@@ -78,7 +78,8 @@ def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> Topology
     if not exists:
         examples = (example.partition(",")[0] for *_, example in GENERATORS.values())
         raise InputError(
-            f"{name!r} is no file and no built-in topology: {suggest(name, [*BUILT_IN, *examples])}"
+            f"{name!r} is neither a file nor a built-in topology: "
+            f"{suggest(name, [*BUILT_IN, *examples])}"
         )
     if is_file and (sketch := _foreign(path)):  # a pipe can be read only once
         return sketch.finish(capacity_bps)

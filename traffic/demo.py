@@ -15,7 +15,7 @@ from topologies.reader import load_topology
 from traffic.packets.player import Player
 from traffic.packets.stream import Measured, Source, Stream
 
-# G.711 in 20 ms packets. The flood joins the call's way and is twice the link from I to L.
+# G.711 in 20 ms packets. The flood joins the call's path, at twice the capacity of the link I to L.
 VOICE = Stream("A", "L", 5004, Source(85_600, frame_bytes=214), duration_s=8)
 FLOOD = Stream("C", "L", 5001, Source(2_000_000), duration_s=VOICE.duration_s)
 RESERVED_BPS = 100_000

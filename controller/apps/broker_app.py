@@ -91,7 +91,7 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
 def start_openflow(
     server: socket.socket, context: ssl.SSLContext | None, own_apps: Sequence[str] = ()
 ) -> BrokerApp:
-    """os-ken has no launcher, and its own listener fails without a word to its caller."""
+    """os-ken has no launcher, and its own listener does not tell its caller when it fails."""
     manager = AppManager.get_instance()
     manager.load_apps([__name__])
     for name in own_apps:
@@ -122,5 +122,5 @@ def _blaming(app: str) -> Iterator[None]:
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {f.lineno}" for f in frames if Path(f.filename) == Path(app).resolve()]
-        hint = "it must import os_ken where it had ryu, and speak OpenFlow 1.3"
-        raise InputError(f"--app: {app}{''.join(lines[-1:])}: {error!r}; {hint}") from None
+        suggestion = "it must import os_ken where it had ryu, and speak OpenFlow 1.3"
+        raise InputError(f"--app: {app}{''.join(lines[-1:])}: {error!r}; {suggestion}") from None

@@ -1,4 +1,4 @@
-"""One switch's OpenFlow connection: reads what it holds, sends batches, collects the verdicts."""
+"""One switch's OpenFlow connection: reads its tables, sends batches and collects the replies."""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -151,7 +151,7 @@ class Channel:
                 batch, keys = self._changes[message.xid]
                 batch.errors = dict.fromkeys(keys, error) | batch.errors
             if self._fence and message.xid in self._changes and decode.is_fenced_out(message):
-                self.close()  # if we do still lead, connecting again puts the fence right
+                self.close()  # if we do still lead, connecting again restores the fence
 
     def flush(self) -> None:
         if batch := self.sync.next_batch():

@@ -17,6 +17,6 @@ class Connection:
         self._send_buffer.send(data)
         if close_socket:
             self._send_buffer.hang_up()
-            # os-ken lets go of a connection only once its own sender has failed on it.
+            # os-ken closes a connection only once its own sender has failed on it.
             self._send_by_os_ken(b"", close_socket=True)
         return True

@@ -1,4 +1,4 @@
-"""Makes a switch refuse a deposed broker, even one that was frozen with a change in hand.
+"""Makes a switch refuse a deposed broker, even one that was frozen in the middle of a change.
 
 OpenFlow's master role does that, but a switch has one master and a border switch several brokers.
 So the role goes to the broker of the switch's hosts. Any other makes an empty group for its epoch,

@@ -8,7 +8,7 @@ from topologies.errors import InputError
 
 
 def wants_eventlet() -> bool:
-    """Raises InputError if the hub that is asked for cannot be had."""
+    """Raises InputError if the hub that is asked for is not available."""
     hub = os.environ.setdefault("OSKEN_HUB_TYPE", "native")
     if hub not in ("native", "eventlet"):
         raise InputError(f"OSKEN_HUB_TYPE is {hub!r}: set it to native or eventlet")

@@ -61,7 +61,8 @@ class Switches:
     def connected(self, datapath: Any) -> None:
         if (name := self._names.get(datapath.id)) is None:
             log.warning(
-                "datapath %x is no switch of area %d, and is ignored: give each switch its `dpid`, "
+                "datapath %x is not a switch of area %d, and is ignored: give each switch its "
+                "`dpid`, "
                 "or leave TOPOLOGY out to have the network learnt",
                 datapath.id,
                 self._area,
@@ -74,16 +75,22 @@ class Switches:
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
         drifted = partial(self._drifted, name)
         self.channels[name] = Channel(
-            datapath, sync, cookie, owns_meters, groups, drifted, self._fence
+            datapath,
+            sync,
+            cookie=cookie,
+            owns_meters=owns_meters,
+            groups=groups,
+            drifted=drifted,
+            fence=self._fence,
         )
         ports = datapath.ports.copy()
         self._liveness.connected(name, {n: decode.port_is_up(port) for n, port in ports.items()})
         log.info("switch %s connected", name)
 
     def _drifted(self, name: str, entries: int, on_connecting: bool) -> None:
-        """What a switch lacks when this broker first meets it is no drift."""
+        """Entries that a switch lacks when it first connects do not count as drift."""
         if entries and (name in self._met or not on_connecting):
-            log.warning("switch %s: putting right %d entries", name, entries)
+            log.warning("switch %s: correcting %d entries", name, entries)
             self.drift[name] += entries
         self._met.add(name)
 

@@ -1,4 +1,4 @@
-"""A broker's only way to the world: it lists effects, and whoever runs it carries them out."""
+"""A broker does no I/O. It lists effects, and the code that runs it carries them out."""
 
 from collections import Counter
 from collections.abc import Callable, Coroutine
@@ -52,7 +52,7 @@ class Announce(Struct, frozen=True):
 
 
 class Relay(Struct, frozen=True):
-    """News for those who listen here: another broker's, or of a link in any area."""
+    """An event for this broker's listeners: from another broker, or of a link in any area."""
 
     news: News | LinkReport
 

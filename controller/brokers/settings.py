@@ -24,7 +24,7 @@ class Settings(Struct, frozen=True):
     strict_areas: bool = False
     """A child with no path in its area refuses, and does not ask the parent for another."""
     hop_limit: int = 3
-    """Of MCQoS's discovery."""
+    """How many hops MCQoS's discovery goes."""
     class_routing: ClassRouting | None = None
     quotas: tuple[tuple[str, int], ...] = ()
     """By tenant, the most that its reservations may add up to at any instant."""
@@ -53,10 +53,10 @@ class Settings(Struct, frozen=True):
         )
 
     def check(self, topology: Topology) -> None:
-        """Raises InputError for a name that nothing goes by, or a network that is too large."""
+        """Raises InputError for an unknown name, or a network that is too large."""
         for_each_pair = self.new_policy(topology).measures or self.class_routing
         if for_each_pair and len(topology.edge_switches) > MAX_EDGE_ROUTERS:
             raise InputError(
                 f"path-queue and class routing keep paths for every pair of switches with hosts, "
-                f"and take at most {MAX_EDGE_ROUTERS} of those: list fewer under `hosts`"
+                f"and support at most {MAX_EDGE_ROUTERS} such switches: list fewer under `hosts`"
             )

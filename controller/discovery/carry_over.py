@@ -55,11 +55,11 @@ def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
 def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
     """The keys of the flows on links that have gone, or that have shrunk below their load.
 
-    Where the flows that have started still fit, only the bookings ahead give way.
+    Where the flows that have started still fit, only advance reservations lose their paths.
     """
-    room = {a: topology.reservable_bps(k) for k in topology.limited_links for a in k.arcs}
+    reservable_bps = {a: topology.reservable_bps(k) for k in topology.limited_links for a in k.arcs}
     arcs = {arc for claim in claims for arc in claim.arcs}
-    ledger = Ledger({arc: room.get(arc, -1) for arc in arcs})
+    ledger = Ledger({arc: reservable_bps.get(arc, -1) for arc in arcs})
     for claim in claims:
         ledger.restore(claim)
     full_now = {arc for arc in arcs if ledger.booked_bps[arc] > ledger.reservable_bps[arc]}

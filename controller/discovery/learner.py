@@ -56,10 +56,11 @@ class Learner:
         self._refused: Topology | None = None
         self.prober, self.post = Prober(self._port_map), self._inbox.append
         self.topology = self._port_map.topology(*self._capacities)
-        for end, jack in self._port_map.jacks():  # after a crash, only the file knows these
+        # After a crash, only the file knows these.
+        for end, learnt in self._port_map.learnt_ports():
             port = port_setup.bridges.get(end.dpid, {}).get(end.port) if port_setup else None
-            if port_setup and port and jack.shaping:
-                port_setup.shaping.setdefault(port.name, jack.shaping)
+            if port_setup and port and learnt.shaping:
+                port_setup.shaping.setdefault(port.name, learnt.shaping)
 
     def run(self, agent: _Agent, changed: Callable[[Topology], None]) -> NoReturn:
         """Needs a thread of its own, as it waits for Open vSwitch."""
@@ -83,7 +84,7 @@ class Learner:
                     look_due = time.monotonic() + _LOOK_S
 
     def close(self) -> None:
-        self._busy.acquire()  # for good
+        self._busy.acquire()  # and never release it
         if self._port_setup:
             self._port_setup.close()
 
@@ -97,7 +98,7 @@ class Learner:
                 check_rates(topology)
         except InputError as error:
             if topology != self._refused:
-                log.warning("keeping to the network as it was: %s", error)
+                log.warning("the previous topology stays in use: %s", error)
             self._refused, topology = topology, self.topology
         if is_new := topology != self.topology:
             _save(self._file, self._port_map)
@@ -124,7 +125,7 @@ class Learner:
             port_map.switches[dpid].local = True
             for number, port in port_setup.bridges[dpid].items():
                 end = PortId(dpid, number)
-                port_map.jack(end).shaping = port_setup.shaping.get(port.name)
+                port_map.learnt_port(end).shaping = port_setup.shaping.get(port.name)
                 if host := port_setup.neighbours.get(port.name):
                     port_map.seen(end, Station(host.ip, host.mac, host.name))
 

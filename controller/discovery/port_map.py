@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from topologies.model import Host, Link, Topology
@@ -26,7 +26,7 @@ class Station(Struct, frozen=True):
     """Mininet's for it, if it is on this machine."""
 
 
-class Jack(Struct, omit_defaults=True, forbid_unknown_fields=True):
+class LearntPort(Struct, omit_defaults=True, forbid_unknown_fields=True):
     hears: PortId | None = None
     station: Station | None = None
     shaping: Shaping | None = None
@@ -37,7 +37,9 @@ class Jack(Struct, omit_defaults=True, forbid_unknown_fields=True):
 
 class Switch(Struct, forbid_unknown_fields=True):
     name: str
-    jacks: dict[int, Jack] = {}
+    ports: dict[int, LearntPort] = field(
+        default_factory=dict, name="jacks"
+    )  # its key in cabling.json
     local: bool = False
     """Whether it was in this machine's Open vSwitch. Of no other can we know that it has gone."""
 
@@ -54,44 +56,44 @@ class PortMap(Struct, forbid_unknown_fields=True):
             name = f"dpid-{dpid:x}"
         self.switches.setdefault(dpid, Switch(name)).name = name
 
-    def jack(self, end: PortId) -> Jack:
+    def learnt_port(self, end: PortId) -> LearntPort:
         switch = self.switches.get(end.dpid)
-        return switch.jacks.setdefault(end.port, Jack()) if switch else Jack()
+        return switch.ports.setdefault(end.port, LearntPort()) if switch else LearntPort()
 
-    def jacks(self) -> Iterator[tuple[PortId, Jack]]:
+    def learnt_ports(self) -> Iterator[tuple[PortId, LearntPort]]:
         for dpid, switch in sorted(self.switches.items()):
-            for port, jack in sorted(switch.jacks.items()):
-                yield PortId(dpid, port), jack
+            for port, learnt in sorted(switch.ports.items()):
+                yield PortId(dpid, port), learnt
 
     def found(self, end: PortId, mac: str) -> None:
         """A port with another address was made anew, as in each run of Mininet."""
-        jack = self.jack(end)
-        if jack.mac not in ("", mac):
-            jack.hears = None
-            jack.station = jack.station if jack.station and jack.station.name else None
-        jack.mac = mac
+        learnt = self.learnt_port(end)
+        if learnt.mac not in ("", mac):
+            learnt.hears = None
+            learnt.station = learnt.station if learnt.station and learnt.station.name else None
+        learnt.mac = mac
 
     def heard(self, sender: PortId, receiver: PortId) -> None:
         if sender.dpid in self.switches and sender != receiver:  # a host may echo a probe
-            self.jack(receiver).hears = sender
+            self.learnt_port(receiver).hears = sender
 
     def is_trunk(self, end: PortId) -> bool:
         """Each end must have heard the other, which no host can bring about with its own LLDP."""
-        far = self.jack(end).hears
+        far = self.learnt_port(end).hears
         switch = self.switches.get(far.dpid) if far else None
-        return bool(far and switch and switch.jacks.get(far.port, Jack()).hears == end)
+        return bool(far and switch and switch.ports.get(far.port, LearntPort()).hears == end)
 
     def is_silent(self, end: PortId) -> bool:
-        return self.jack(end).station is None
+        return self.learnt_port(end).station is None
 
     def seen(self, end: PortId, station: Station) -> None:
-        """What a host says of itself never displaces what this machine knows."""
-        here = self.jack(end)
-        rivals = [j for _, j in self.jacks() if j.station and j.station.ip == station.ip]
-        if not station.name and any(j.station and j.station.name for j in (here, *rivals)):
+        """What a host says of itself never overrides what this machine knows."""
+        here = self.learnt_port(end)
+        rivals = [p for _, p in self.learnt_ports() if p.station and p.station.ip == station.ip]
+        if not station.name and any(p.station and p.station.name for p in (here, *rivals)):
             return
-        for jack in rivals:
-            jack.station = None
+        for learnt in rivals:
+            learnt.station = None
         here.station, here.hears = station, None
 
     def topology(self, given: Topology | None, default_bps: int) -> Topology:
@@ -101,18 +103,20 @@ class PortMap(Struct, forbid_unknown_fields=True):
         known = {frozenset(link.ends): link for link in (given.links if given else ())}
         links: dict[frozenset[str], Link] = {}
         hosts, taken, guessed = list[Host](), set(names.values()), 0
-        for end, jack in self.jacks():
+        for end, learnt in self.learnt_ports():
             if not self.is_trunk(end):
-                if jack.station:
-                    hosts.append(_host(jack, names[end.dpid], end.port, given, taken))
+                if learnt.station:
+                    hosts.append(_host(learnt, names[end.dpid], end.port, given, taken))
                 continue
-            if (far := jack.hears) is None or far < end:
+            if (far := learnt.hears) is None or far < end:
                 continue
             ends = names[end.dpid], names[far.dpid]
             if (pair := frozenset(ends)) in links or len(pair) == 1:
-                notes.append(f"port {end.port} of {ends[0]} is a second way to {ends[1]}: not used")
+                notes.append(
+                    f"port {end.port} of {ends[0]} is a second link to {ends[1]}: not used"
+                )
                 continue
-            shaping = jack.shaping or self.jack(far).shaping or Shaping()
+            shaping = learnt.shaping or self.learnt_port(far).shaping or Shaping()
             guessed += pair not in known and not shaping.rate_bps
             found = Link(ends, shaping.rate_bps or default_bps, shaping.delay_ms, shaping.loss)
             links[pair] = replace(
@@ -128,18 +132,20 @@ class PortMap(Struct, forbid_unknown_fields=True):
             )
         hosts.sort(key=lambda host: IPv4Address(host.ip))
         parts = tuple(names.values()), tuple(links.values()), tuple(hosts)
-        learnt = Topology("learnt", *parts, notes=tuple(notes), given_dpids=tuple(dpids))
+        network = Topology("learnt", *parts, notes=tuple(notes), given_dpids=tuple(dpids))
         return (
-            replace(learnt, reservable=given.reservable, queues=given.queues) if given else learnt
+            replace(network, reservable=given.reservable, queues=given.queues) if given else network
         )
 
 
-def _host(jack: Jack, switch: str, port: int, given: Topology | None, taken: set[str]) -> Host:
-    assert jack.station
-    station = jack.station
+def _host(
+    learnt: LearntPort, switch: str, port: int, given: Topology | None, taken: set[str]
+) -> Host:
+    assert learnt.station
+    station = learnt.station
     name = station.name if station.name and station.name not in taken else station.ip
     taken.add(name)
-    host = Host(name, switch, station.ip, jack.shaping.rate_bps if jack.shaping else None)
+    host = Host(name, switch, station.ip, learnt.shaping.rate_bps if learnt.shaping else None)
     for known in given.hosts if given else ():
         if (known.name, known.switch) == (name, switch):
             capacity_bps = known.capacity_bps or host.capacity_bps

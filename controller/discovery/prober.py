@@ -24,7 +24,7 @@ _FLOWS = (
 _ARP = struct.Struct("!12x8sH6s4s6x4s")
 _ARP_FOR_IPV4 = bytes.fromhex("0806000108000604")
 _NEW_S = 1.0
-"""For so long a port is probed at every tick, and may yet turn out to lead to a switch."""
+"""How long a new port is probed at every tick, since it may still lead to a switch."""
 _PROBE_S = 2.0
 _RELAYS_PER_TICK = 20
 
@@ -91,7 +91,7 @@ class Prober:
         return settled and not self._port_map.is_trunk(end)
 
     def _relay(self, request: bytes) -> None:
-        """A host that has yet to speak answers this. It goes to no switch, so it cannot loop."""
+        """Even a silent host answers this. No switch gets it, so it cannot loop."""
         self._relays += 1
         if self._relays > _RELAYS_PER_TICK:
             return

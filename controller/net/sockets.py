@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 def parse_address(text: str) -> Address:
     found = re.fullmatch(r"(?:\[([0-9A-Fa-f:]+)\]|([\w.-]{1,253})):([0-9]{1,5})", text, re.ASCII)
     if not found or not 0 < int(found[3]) < 2**16:
-        raise InputError(f"{text!r} is no host and port: write it like 127.0.0.1:6653")
+        raise InputError(f"{text!r} is not a host and port: write it like 127.0.0.1:6653")
     return found[1] or found[2], int(found[3])
 
 

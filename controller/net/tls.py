@@ -48,9 +48,7 @@ class Credentials(Struct, frozen=True):
         try:
             context.load_verify_locations(self.ca)
         except ssl.SSLError:
-            raise InputError(
-                f"{self.ca}: holds no authority's certificate: give it as PEM"
-            ) from None
+            raise InputError(f"{self.ca}: holds no CA certificate: give it as PEM") from None
         return context
 
 
@@ -60,7 +58,7 @@ class _Plain(socket.socket):
 
 
 def secured(sock: socket.socket, context: ssl.SSLContext) -> socket.socket:
-    """Shakes hands, or raises OSError. `sock` is given up either way."""
+    """Does the TLS handshake, or raises OSError. The caller must not use `sock` again."""
     with sock:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.settimeout(HANDSHAKE_S)

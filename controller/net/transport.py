@@ -40,7 +40,7 @@ class PeerListener(Protocol):
 
 
 class Transport:
-    """Calls `listener` only through `post`, which runs things in the broker's turn."""
+    """Calls `listener` only through `post`, which gives the broker one input at a time."""
 
     def __init__(
         self,
@@ -115,17 +115,21 @@ class Transport:
             except OSError as error:
                 log.info("lost a broker's connection: %s", error)
             except (ValueError, RecursionError) as error:
-                log.warning("hung up on %s: %s", address[0], error)
+                log.warning("closed the connection with %s: %s", address[0], error)
             connection.hang_up()
 
     def _greet(self, line: bytes) -> Hello:
         if not line:
-            raise ConnectionError("it hung up at once: do both use TLS, from one authority?")
+            raise ConnectionError("it closed the connection at once: do both use TLS, with one CA?")
         theirs, ours = msgspec.json.decode(line, type=Hello), self._hello
         if theirs.version != ours.version:
-            raise ValueError(f"it speaks protocol {theirs.version}, and we {ours.version}")
+            raise ValueError(
+                f"it speaks protocol {theirs.version}, but this broker speaks {ours.version}"
+            )
         if theirs.network != ours.network:
-            raise ValueError("it has another topology, policy, queues or quotas: give all the same")
+            raise ValueError(
+                "it has another topology, policy, queues or quotas: give all brokers the same"
+            )
         if theirs.area == ours.area or theirs.area not in self._addresses:
             raise ValueError(f"it claims area {theirs.area}")
         return theirs

@@ -39,8 +39,8 @@ def parse_match(text: str) -> str:
     """The one spelling of a match: `ip`, `icmp`, `tcp`, `udp`, `tcp:PORT` or `udp:PORT`."""
     protocol, colon, port = text.strip().lower().partition(":")
     if protocol != "ip" and protocol not in IP_PROTOCOLS:
-        hint = suggest(protocol, ["ip", *IP_PROTOCOLS])
-        raise InputError(f"{text!r} names no protocol: write it like udp:5001; {hint}")
+        suggestion = suggest(protocol, ["ip", *IP_PROTOCOLS])
+        raise InputError(f"{text!r} names no protocol: write it like udp:5001; {suggestion}")
     if not colon:
         return protocol
     if protocol not in ("tcp", "udp"):

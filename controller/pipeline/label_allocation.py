@@ -71,7 +71,7 @@ class LspTable:
 
     def __init__(self, topology: Topology, area: int) -> None:
         self._owner = {arc: link.area for link in topology.links for arc in link.arcs}
-        # A border switch's brokers take turns through the range. So a label that one of them
+        # A border switch's brokers have interleaved label ranges. So a label that one of them
         # still holds after a crash is never given to another, which could not know of it.
         self._pools: dict[tuple[str, int], Pool] = {}
         numbers = label_range(topology, area)

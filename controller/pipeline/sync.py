@@ -83,7 +83,7 @@ class SwitchSync:
         self._changed_since = set()
 
     def checked(self, found: Iterable[Entry]) -> int:
-        """Takes its answer, puts right what differs, and says how many entries did."""
+        """Takes the switch's reply, corrects what differs, and says how many entries did."""
         held, sent, changed = {entry.key: entry for entry in found}, self._sent, self._changed_since
         self._changed_since = None
         if sent is None or changed is None:

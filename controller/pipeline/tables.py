@@ -7,7 +7,7 @@
                        |                     +-> (pop) ROUTE
                        +---> ROUTE
 
-A packet that matches nothing is dropped. That is the fate of a label sent by a host.
+A packet that matches nothing is dropped. This includes a labelled packet from a host.
 """
 
 from collections.abc import Iterator
@@ -77,7 +77,7 @@ class Pipeline:
                 yield FlowEntry(
                     Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.RESERVATION
                 )
-        # A host's own DSCP earns it nothing.
+        # The DSCP that a host writes is not trusted.
         unmark = (("ip_dscp", 0),)
         yield FlowEntry(Table.RESERVATION, 0, match(eth_type=IPV4), unmark, goto=Table.ROUTE)
         for tc, queue in self._queue_of_tc.items():

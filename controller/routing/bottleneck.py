@@ -7,7 +7,7 @@ from controller.routing.graph import Graph, LinkState
 
 
 def widest_bps(graph: Graph, src: str, dst: str) -> int | None:
-    """The largest rate that some one path has room for, or None if there is no path."""
+    """The largest rate that is available on any single path, or None if there is no path."""
     widest: dict[str, float] = {src: inf}
     heap = [(-inf, src)]
     while heap:

@@ -71,10 +71,10 @@ def _least_to(
 def bounded_path(
     graph: Graph, src: str, dst: str, rate_bps: int, bounds: Bounds, max_labels: int = MAX_LABELS
 ) -> Path | None:
-    """The path of least delay that has room and meets both bounds. None only if there is none.
+    """The least-delay path that has the bandwidth and meets both bounds, or None if none does.
 
     Partial paths are taken up in order of the least delay that they could end with. One is dropped
-    if even the best way on breaks a bound, or an earlier one reached its switch with no more loss.
+    if its best extension breaks a bound, or an earlier one reached its switch with no more loss.
     """
     delay_to = _least_to(graph, dst, rate_bps, lambda ms, k: ms + k.delay_ms, bounds.delay_ms)
     if src not in delay_to:

@@ -8,7 +8,7 @@ from msgspec import Struct
 from controller.routing.graph import LinkState
 from controller.routing.load import IDLE
 
-# The paper gives no formula. Ours reach 100 where interactive traffic is past saving.
+# The paper gives no formula. Ours reach 100 where interactive traffic becomes unusable.
 _WORST_DELAY_S = 0.2
 _WORST_LOSS = 0.1
 _LEAST_BASE = 5.0

@@ -10,7 +10,7 @@ from topologies.errors import InputError, QoslabError, suggest
 
 
 class RoutingError(QoslabError):
-    """An algorithm raised, or gave something that is no path with room."""
+    """An algorithm raised, or returned something other than a path with enough bandwidth."""
 
 
 def load_function(name: str) -> Callable[..., object]:
@@ -29,8 +29,8 @@ def load_function(name: str) -> Callable[..., object]:
     function = getattr(module, function_name, None)
     if not callable(function):
         own = [n for n, v in vars(module).items() if getattr(v, "__module__", "") == module_name]
-        hint = suggest(function_name, own) if own else "define it there"
-        raise InputError(f"{module_name} has no function {function_name!r}: {hint}")
+        suggestion = suggest(function_name, own) if own else "define it there"
+        raise InputError(f"{module_name} has no function {function_name!r}: {suggestion}")
     found: Callable[..., object] = function
     return found
 

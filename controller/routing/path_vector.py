@@ -24,20 +24,22 @@ class PathVector(NamedTuple):
     def then(self, onward: "PathVector") -> "PathVector":
         return PathVector(
             self.path[:-1] + onward.path,
-            self.delay_ms + onward.delay_ms,
-            min(self.width_bps, onward.width_bps),
-            joined_loss(self.loss, onward.loss),
+            delay_ms=self.delay_ms + onward.delay_ms,
+            width_bps=min(self.width_bps, onward.width_bps),
+            loss=joined_loss(self.loss, onward.loss),
         )
 
 
 def route_of(link: LinkState) -> PathVector:
-    return PathVector((link.src, link.dst), link.delay_ms, link.available_bps, link.loss)
+    return PathVector(
+        (link.src, link.dst), delay_ms=link.delay_ms, width_bps=link.available_bps, loss=link.loss
+    )
 
 
 Best = tuple[PathVector, ...]
 """The best route by delay, by bandwidth and by loss. None at all withdraws a destination."""
 
-_NO_ROUTE = PathVector((), 1e18, 0, 1.0)  # JSON has no infinity
+_NO_ROUTE = PathVector((), delay_ms=1e18, width_bps=0, loss=1.0)  # JSON has no infinity
 """Withdraws one metric alone. If that took the others with it, two agents that each need the
 other for one metric would withdraw and advertise in turn for ever."""
 
@@ -105,7 +107,9 @@ class McqosAgent:
 
     def _best(self, dst: str) -> Best:
         if dst == self.name:
-            return (PathVector((dst,), 0.0, _UNLIMITED_BPS, 0.0),) * len(_RANKS)
+            return (PathVector((dst,), delay_ms=0.0, width_bps=_UNLIMITED_BPS, loss=0.0),) * len(
+                _RANKS
+            )
         offers = self._offers(dst)
         best = []
         for metric, rank in enumerate(_RANKS):
@@ -140,7 +144,11 @@ class McqosAgent:
             (ideal.delay_ms, link)
             for link, (quickest, widest, safest) in self._offers(query.dst)
             for ideal in [
-                link.then(PathVector((), quickest.delay_ms, widest.width_bps, safest.loss))
+                link.then(
+                    PathVector(
+                        (), delay_ms=quickest.delay_ms, width_bps=widest.width_bps, loss=safest.loss
+                    )
+                )
             ]
             if link.path[1] not in visited and query.admits(*ideal[1:])
         ]

@@ -1,7 +1,7 @@
-"""Priced routing: a link's price climbs as it fills, and a call that is too dear is refused.
+"""Priced routing: a link's price climbs as it fills, and a call that costs too much is refused.
 
-In overload a call on a long way round takes the room of several direct ones. The published
-algorithms admit whatever fits. This one keeps the last of each link for calls that use few.
+In overload, a call on a long path takes the bandwidth of several direct calls. The published
+algorithms admit whatever fits. This one keeps a link's last bandwidth for calls on short paths.
 """
 
 from math import inf
@@ -18,9 +18,9 @@ class Priced:
     """The cheapest path, if it costs no more than a call is worth.
 
     A link costs its booked share to the power of `steepness`, taken halfway through adding the
-    call. Each hop beyond the idle network's fewest costs a fixed price more. Room is worth saving
-    only if others will want it, so a call is worth any price while none are refused, and sinks
-    towards `least_worth` as more are.
+    call. Each hop beyond the idle network's fewest costs a fixed price more. Bandwidth is worth
+    saving only if others will want it, so a call is worth any price while none are refused, and
+    its worth sinks towards `least_worth` as more are.
     """
 
     def __init__(self, steepness: float = 3, least_worth: float = 1.8) -> None:

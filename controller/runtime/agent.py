@@ -40,7 +40,7 @@ class TelemetryAgent:
     ) -> None:
         self.topology = topology
         self.drift: Counter[int] = Counter()
-        """Queue entries that were put right, by interface index."""
+        """Queue entries that were corrected, by interface index."""
         self._brokers = brokers
         self._token = token
         self._socket_of = cache(lambda family: socket.socket(family, socket.SOCK_DGRAM))
@@ -52,10 +52,10 @@ class TelemetryAgent:
             try:
                 self.drift += repair()
             except (LabError, OSError) as error:
-                print(f"cannot keep the queues: {error}", file=sys.stderr)
+                print(f"cannot repair the queues: {error}", file=sys.stderr)
 
     def run_with(self, port_setup: PortSetup, ports: Sequence[Port]) -> NoReturn:
-        """Also sets up the queues, and takes them away when it is ended."""
+        """Also sets up the queues, and removes them when the agent is stopped."""
 
         def refit() -> Counter[int]:
             port_setup.look()
@@ -76,7 +76,7 @@ class TelemetryAgent:
             now, ports, topology = time.monotonic(), qdiscs.read(), self.topology
             if topology is not scanned or (not ports.keys() <= known and now > scan_due):
                 scanned, scan_due = topology, now + _RESCAN_S
-                with suppress(LabError):  # Open vSwitch is away, and is asked again
+                with suppress(LabError):  # Open vSwitch is unreachable, and is asked again
                     arcs, known = _scan(topology), set(ports)
             by_area: dict[int, list[tuple[Arc, dict[int, QueueStats]]]] = defaultdict(list)
             for index, (arc, area) in arcs.items():
@@ -111,7 +111,7 @@ def main(config: str) -> None:
 
     def repair() -> Counter[int]:
         if drift := reconciler.repair():
-            print(f"queue entries put right: {dict(drift)}", file=sys.stderr)
+            print(f"queue entries corrected: {dict(drift)}", file=sys.stderr)
         return Counter({socket.if_nametoindex(name): count for name, count in drift.items()})
 
     background(agent.keep, repair)

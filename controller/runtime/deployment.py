@@ -63,7 +63,7 @@ class Deployment(msgspec.Struct, frozen=True):
         areas = self.topology.areas
         if area not in areas:
             raise InputError(
-                f"--area: there is no {area}: choose from {', '.join(map(str, areas))}"
+                f"--area: there is no area {area}: choose from {', '.join(map(str, areas))}"
             )
         for other in areas:
             if other != area and other not in self.peers:
@@ -71,14 +71,19 @@ class Deployment(msgspec.Struct, frozen=True):
                     f"the broker of area {other} is not named: add --peer {other}=HOST:PORT"
                 )
         if not is_loopback(api) and not self.access.guarded:
-            raise InputError("--api: beyond loopback it needs a token: add --access FILE")
+            raise InputError(
+                "--api: an address other than loopback needs a token: add --access FILE"
+            )
         if not is_loopback(listen) and not self.access.token:
             raise InputError(
-                "--listen: beyond loopback it needs the operator's token: add --access FILE"
+                "--listen: an address other than loopback needs the operator's token: add "
+                "--access FILE"
             )
         others = [a for other in areas if other != area for a in self.peers[other]]
         if others and not self.credentials and not all(map(is_loopback, [listen, *others])):
-            raise InputError("brokers beyond loopback need mutual TLS: add --cert, --key and --ca")
+            raise InputError(
+                "brokers that are not on loopback need mutual TLS: add --cert, --key and --ca"
+            )
 
 
 def lab_spec(
@@ -103,12 +108,24 @@ def lab_spec(
     peers = {area: (("127.0.0.1", _FIRST_PEER_PORT + index),) for index, area in areas}
     import_path = tuple(str(Path(folder).resolve()) for folder in sys.path)
     deployment = Deployment(
-        topology, settings, str(STATE_DIR), openflow, peers, import_path, access, apps=apps
+        topology,
+        settings,
+        store=str(STATE_DIR),
+        openflow=openflow,
+        peers=peers,
+        import_path=import_path,
+        access=access,
+        apps=apps,
     )
     ports = settings.queued_ports(topology)
     config = msgspec.json.encode(deployment).decode()
     broker, agent = map(python_command, ("controller", "controller.runtime.agent"))
     controllers = Controllers(broker, config, openflow, agent, access.token)
     return LabSpec(
-        name, topology, datapath, ports, controllers, str(files("grafana")) if monitor else None
+        name,
+        topology,
+        datapath,
+        ports=ports,
+        controllers=controllers,
+        monitoring=str(files("grafana")) if monitor else None,
     )

@@ -51,8 +51,10 @@ class BrokerEngine:
             store.write(writes)
             for write in writes:
                 if isinstance(write.record, Reservation):
-                    fate = "seeks another path" if write.keep else "has ended, as a host has gone"
-                    log.warning("reservation %s %s", write.record.request.id, fate)
+                    outcome = (
+                        "needs another path" if write.keep else "has ended, as a host has gone"
+                    )
+                    log.warning("reservation %s %s", write.record.request.id, outcome)
         self.broker = broker = Broker(
             topology,
             area,
@@ -66,11 +68,23 @@ class BrokerEngine:
         self._routed: Graph | None = None
         fence = Fence(store.epoch, store.term, group_range(topology, area)) if store.term else None
         self.switches = Switches(
-            topology, area, self._fabric, self._link_changed, broker.monitor, clock, fence
+            topology,
+            area,
+            fabric=self._fabric,
+            link_changed=self._link_changed,
+            monitor=broker.monitor,
+            clock=clock,
+            fence=fence,
         )
         peers = {area: (), **plan.peers}
         self.transport = Transport(
-            area, plan.agreement, peers, broker, post, store.term, plan.credentials
+            area,
+            network=plan.agreement,
+            addresses=peers,
+            listener=broker,
+            post=post,
+            term=store.term,
+            credentials=plan.credentials,
         )
         self.metrics = Metrics(broker, lambda: self.switches.away, self.switches.drift)
 

@@ -68,7 +68,9 @@ class EtcdStore:
         last = self._header()
         # Switches remember the term, also of a store that was since replaced by a new one.
         self.epoch, self.term = last.epoch + 1, max(last.term + 1, time.time_ns() // 10**6)
-        header = msgspec.json.encode(_Header(FORMAT_VERSION, identity, self.epoch, self.term))
+        header = msgspec.json.encode(
+            _Header(FORMAT_VERSION, identity, epoch=self.epoch, term=self.term)
+        )
         self._commit([self._put("broker", header)])
 
     def load(self) -> list[Record]:
@@ -172,7 +174,7 @@ class EtcdStore:
         # In this order, since a first leader may be writing both just now.
         has_records = self._range(self._key("records/"), self._key("records0"))
         if not (found := self._range(self._key("broker"))) and not has_records:
-            return _Header(FORMAT_VERSION, self._identity, 0, 0)
+            return _Header(FORMAT_VERSION, self._identity, epoch=0, term=0)
         try:
             text = b64decode(found[0].get("value", ""))
             if (version := msgspec.json.decode(text)["version"]) != FORMAT_VERSION:

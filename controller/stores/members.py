@@ -58,6 +58,6 @@ class Members:
             if time.monotonic() > deadline:
                 raise UnreachableError(
                     f"{self.url}: no answer for {patience_s:g} s: "
-                    f"most of etcd's members must be up and in reach ({why[:300]})"
+                    f"most of etcd's members must be up and reachable ({why[:300]})"
                 )
             time.sleep(_PAUSE_S)

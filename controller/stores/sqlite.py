@@ -127,7 +127,7 @@ class SqliteStore:
             self._committed()
         except (sqlite3.Error, OSError) as error:
             raise StoreError(
-                f"{self._path}: cannot be written: {error}; make room on its disk"
+                f"{self._path}: cannot be written: {error}; free some space on its disk"
             ) from None
 
     def confirm(self) -> None:

@@ -1,4 +1,4 @@
-# Three ways from S to T: the longer, the wider.
+# Three paths from S to T. A longer path has more bandwidth.
 reservable: 100%
 links:
   - {ends: [S, X], capacity: 3M}

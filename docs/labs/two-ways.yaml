@@ -1,4 +1,4 @@
-# Two ways from S to T. When it is overloaded, the direct link drops and the way round delays.
+# Two paths from S to T. In overload, the direct link drops packets and the longer path delays them.
 links:
   - {ends: [S, T], capacity: 2M, buffer: 15ms}
   - {ends: [S, X], capacity: 2M, buffer: 2s}

@@ -162,7 +162,7 @@ def test_a_reservation_holds_under_a_flood_on_a_looped_network(machine):
     assert machine.client.reserve(ReservationRequest("h1x1", "h2x2", 10**6, match="tcp")).admitted
     tcp = report(machine.iperf("h1x1", "h2x2", "10.0.0.5", 5002, "-t", 3))
     assert tcp["sum_received"]["bytes"] > 100_000
-    assert "had no room for a label" in machine.log and "checksum offload" in machine.log
+    assert "was too small for a label" in machine.log and "checksum offload" in machine.log
 
     controller.send_signal(signal.SIGINT)
     assert controller.wait(60) == 0

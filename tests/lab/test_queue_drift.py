@@ -1,4 +1,4 @@
-"""Queues that are edited by hand are put right."""
+"""Queues that are edited by hand are corrected."""
 
 import json
 import os

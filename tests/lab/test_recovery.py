@@ -169,7 +169,7 @@ def test_a_full_disk_is_a_clear_refusal_and_loses_nothing():
         fill = "mount -o remount,size=64M /run; cat /dev/zero >/run/filler 2>/dev/null; true"
         lab.run(None, "sh", "-c", fill)
         said = lab.cli("reserve", "s1", "s2", "--rate", "1M", code=1).stderr
-        assert "make room on its disk" in said
+        assert "free some space on its disk" in said
         lab.run(None, "rm", "/run/filler")
         eventually(lambda: whole(lab), "the broker to be back", 60)
         assert lab.client.reservations()[0] == [held]

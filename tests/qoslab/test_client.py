@@ -56,7 +56,7 @@ def test_a_broker_that_is_away_is_not_taken_for_a_rejection(client, backend):
     backend.cluster.crash(1)
     with pytest.raises(QoslabError, match="cannot decide it now"):
         client.reserve("A", "L", "1M")
-    with pytest.raises(QoslabError, match="area 1 is away"):
+    with pytest.raises(QoslabError, match="area 1 is unreachable"):
         client.reservations()
 
 

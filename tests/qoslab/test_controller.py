@@ -13,13 +13,13 @@ TOKEN = "--access", "access.yaml"
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [
-        (["ran", "--api", "0.0.0.0:8653"], "--api: beyond loopback it needs a token"),
-        (["ran", "--listen", "0.0.0.0:7653"], "--listen: beyond loopback it needs"),
+        (["ran", "--api", "0.0.0.0:8653"], "--api: an address other than loopback needs a token"),
+        (["ran", "--listen", "0.0.0.0:7653"], "--listen: an address other than loopback needs"),
         (["hbb-example", *PEERS, *TOKEN, "--listen", "0.0.0.0:7653"], "need mutual TLS"),
         (["hbb-example"], "add --peer 1=HOST:PORT"),
         (["hbb-example", "--peer", "7=a:1"], "names none of the areas 0, 1, 2"),
-        (["ran", "--area", "3"], "--area: there is no 3"),
-        (["ran", "--openflow", "6653"], "--openflow: '6653' is no host and port"),
+        (["ran", "--area", "3"], "--area: there is no area 3"),
+        (["ran", "--openflow", "6653"], "--openflow: '6653' is not a host and port"),
         (["ran", "--ca", "access.yaml"], "add --cert and --key"),
         (["ran", "--cert", "a", "--key", "b"], "add --ca or --switch-ca"),
         (["ran", "--cert", "a", "--key", "b", "--ca", "c"], "a: cannot be read"),

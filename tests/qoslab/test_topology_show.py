@@ -64,7 +64,7 @@ def test_names_in_a_picture_stay_text(tmp_path):
         (["net.yaml", "--export", "./net.yaml"], "is the input file"),
         (["ran", "--export", "no/net.yaml"], "--export: cannot write no/net.yaml"),
         (["ran", "--export", "ran.gml"], "--export writes YAML, not .gml"),
-        (["ran", "--picture", "net.doc"], "ends in one of .png, .svg, .pdf"),
+        (["ran", "--picture", "net.doc"], "must end in one of .png, .svg, .pdf"),
         (["ran", "mci", "--picture", "net.png"], "give one TOPOLOGY"),
         (["ran", "--json", "--export", "-"], "give --export a file"),
         (["ran", "--areas", "0"], "--areas: give from 1 to 64"),

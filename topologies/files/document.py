@@ -1,4 +1,4 @@
-"""Reads YAML and JSON files so that every complaint can name its line and field.
+"""Reads YAML and JSON files so that every error can name its line and field.
 
 Values stay the text that was typed: a switch called `NO` or `010` is not a boolean or a number.
 """
@@ -114,10 +114,10 @@ class Value:
         for key, value in self.pairs():
             name = as_key(key.text())
             if name not in required and name not in optional:
-                hint = suggest(name, [*required, *optional])
+                suggestion = suggest(name, [*required, *optional])
                 if ":" in name:
-                    hint = "put a space after the colon"
-                raise key.error(f"unknown key {key.text()!r}: {hint}")
+                    suggestion = "put a space after the colon"
+                raise key.error(f"unknown key {key.text()!r}: {suggestion}")
             if name in found:
                 raise key.error(f"{name!r} is given twice: remove one")
             found[name] = value

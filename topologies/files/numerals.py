@@ -35,7 +35,7 @@ def read_numeral(text: str) -> Numeral:
 
 
 def doubt_about(text: str, mark: str) -> str:
-    """The way out is a fourth decimal, which no reader takes for thousands."""
+    """The message suggests a fourth decimal, which no reader takes for thousands."""
     whole, _, rest = text.partition(mark)
     return (
         f"the {'comma' if mark == ',' else 'point'} in {text!r} may mark decimals or thousands: "

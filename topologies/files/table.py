@@ -99,7 +99,7 @@ class CsvTable:
         if stray:
             raise self.error(
                 "a cell has no column above it: "
-                "remove it, or put quotes round a name or number that has a comma"
+                "remove it, or put quotes around a name or number that has a comma"
             )
         return (cells + [""] * len(header.columns))[: len(header.columns)]
 

@@ -25,7 +25,7 @@ _NOT_TEXT = (
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "a workbook, document or archive: export it as CSV or text"),
     (rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed: unpack it first"),
     (rb"\{\\rtf", "rich text (RTF): save it as plain text"),
-    (rb"%PDF-|\x89PNG|\xff\xd8\xff", "a PDF or a picture: give a text file"),
+    (rb"%PDF-|\x89PNG|\xff\xd8\xff", "a PDF or an image: give a text file"),
 )
 _DECLARED = re.compile(
     rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)|(?:.*\n)?#.*?coding[:=][ \t]*([\w.-]+)"""

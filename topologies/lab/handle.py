@@ -33,8 +33,8 @@ def _connect(name: str) -> socket.socket:
         pass
     sock.close()
     others = [other for other in control.running_labs() if other != name]
-    way_out = f"pick one with --name: {', '.join(others)}" if others else "start one with `lab`"
-    raise LabError(f"no lab named {name!r} is running: {way_out}")
+    suggestion = f"pick one with --name: {', '.join(others)}" if others else "start one with `lab`"
+    raise LabError(f"no lab named {name!r} is running: {suggestion}")
 
 
 def _description(line: Line, progress: Callable[[str], None]) -> Description | None:

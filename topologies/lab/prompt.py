@@ -37,12 +37,12 @@ class Prompt(CLI):  # type: ignore[misc]
     def onecmd(self, line: str) -> Any:
         try:
             return super().onecmd(line)
-        except Exception as error:  # a slip at the prompt must not cost the user the lab
+        except Exception as error:  # a mistake at the prompt must not end the lab
             print(f"*** {type(error).__name__}: {error}", file=sys.stderr)
             return False
 
     def do_reserve(self, line: str) -> None:
-        """Ask for bandwidth: reserve SRC DST --rate 2M [--class ef] [--match udp:5001]"""
+        """Reserve bandwidth: reserve SRC DST --rate 2M [--class ef] [--match udp:5001]"""
         self._qoslab("reserve", line)
 
     def do_release(self, line: str) -> None:
@@ -54,7 +54,7 @@ class Prompt(CLI):  # type: ignore[misc]
         self._qoslab("list", line)
 
     def do_trace(self, line: str) -> None:
-        """Show a packet's way through the switches: trace SRC DST, or trace ID"""
+        """Trace a packet through the switches: trace SRC DST, or trace ID"""
         self._qoslab("trace", f"--inside {line}")
 
     def do_status(self, line: str) -> None:
@@ -62,11 +62,11 @@ class Prompt(CLI):  # type: ignore[misc]
         self._qoslab("status", line)
 
     def do_link(self, line: str) -> None:
-        """Cut or mend the link between two switches: link A B down|up"""
+        """Take a link between two switches down, or bring it up: link A B down|up"""
         self._qoslab("link", line)
 
     def do_switch(self, line: str) -> None:
-        """Cut or restore a switch's power: switch S down|up"""
+        """Turn a switch off or on: switch S down|up"""
         self._qoslab("switch", line)
 
     def do_resize(self, line: str) -> None:

@@ -27,7 +27,7 @@ class Controllers(Struct, frozen=True):
     agent: tuple[str, ...]
     """Run once beside the switches, as `AGENT CONFIG_FILE`."""
     token: str | None = None
-    """That their metrics are read with."""
+    """The token that their metrics are read with."""
 
 
 class LabSpec(Struct, frozen=True):
@@ -45,7 +45,7 @@ class HostStatus(Struct, frozen=True):
     ip: str
     switch: str
     area: int
-    """Whose broker serves it."""
+    """The area whose broker serves it."""
     node: str
     """Its name at Mininet's prompt."""
     pid: int

@@ -75,7 +75,7 @@ class Supervisor:
         threading.Thread(target=self._serve, args=(listener,), daemon=True).start()
         threading.Thread(target=self._look_after, daemon=True).start()
         starter.send(self._describe())
-        starter.receive()  # it hangs up once it has told the user
+        starter.receive()  # it closes the connection once it has told the user
         if prompt:
             Prompt(self._network.mininet, self._spec.name, self._outside.network)
         else:
@@ -138,7 +138,8 @@ class Supervisor:
             except OSError as error:
                 self._notes.append(
                     f"cannot enlarge the userspace datapath's buffers ({error.strerror}), so a "
-                    "flood can cost reserved flows packets: use Linux 5.6 or later, with ptrace"
+                    "flood can make reserved flows lose packets: use Linux 5.6 or later, with "
+                    "ptrace"
                 )
 
     def _monitor(self, files: Path) -> None:
@@ -254,12 +255,12 @@ class Supervisor:
             brokers.append(BrokerStatus(area, pid and outer(pid), api, f"{api}/metrics"))
         hosts = tuple(
             HostStatus(
-                host.name,
-                host.ip,
-                host.switch,
-                topology.home_of[host.switch],
-                network.nodes[host.name],
-                self._host_pids[host.name],
+                name=host.name,
+                ip=host.ip,
+                switch=host.switch,
+                area=topology.home_of[host.switch],
+                node=network.nodes[host.name],
+                pid=self._host_pids[host.name],
             )
             for host in topology.hosts
         )

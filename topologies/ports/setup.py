@@ -1,4 +1,4 @@
-"""Makes switches that someone else started fit to keep a guarantee, and takes our queues away."""
+"""Sets up the queues, MTU and offloads of switches that someone else started, and undoes it."""
 
 import os
 from collections import Counter
@@ -22,7 +22,7 @@ _USUAL_MTU = 1500
 
 
 class PortSetup:
-    """`say` is told of each thing that is put right, and of each that cannot be."""
+    """`say` is told of each thing that is corrected, and of each that cannot be."""
 
     def __init__(self, say: Callable[[str], None]) -> None:
         tools.require_root("setting up queues")
@@ -47,8 +47,8 @@ class PortSetup:
     def fit(self, topology: Topology, ports: Iterable[Port]) -> Counter[int]:
         """Does only what is lacking. Returns the drift in queues that it had built, by index."""
         local = local_arcs(topology, self.bridges)
-        if away := [s for s, dpid in topology.dpids.items() if dpid not in self.bridges]:
-            self._once(f"not in this machine's Open vSwitch, so without queues: {_some(away)}")
+        if elsewhere := [s for s, dpid in topology.dpids.items() if dpid not in self.bridges]:
+            self._once(f"not in this machine's Open vSwitch, so without queues: {_some(elsewhere)}")
         trunks = {a: port for a, port in local.items() if a[1] in topology.dpids}
         edges = {a: port for a, port in local.items() if a not in trunks}
         self._widen_links(trunks.values(), max((p.mtu for p in edges.values()), default=_USUAL_MTU))
@@ -58,7 +58,7 @@ class PortSetup:
 
         wanted = {(port.switch, port.towards): port.shape for port in ports}
         shapes = {local[arc].name: shape for arc, shape in wanted.items() if arc in local}
-        if bare := [f"{a} -> {b}" for a, b in wanted if (a, b) not in local and a not in away]:
+        if bare := [f"{a} -> {b}" for a, b in wanted if (a, b) not in local and a not in elsewhere]:
             self._once(
                 f"a port that is missing or a patch port can have no queues, "
                 f"so nothing is guaranteed on {_some(bare)}"
@@ -91,7 +91,9 @@ class PortSetup:
     def _tell_of_queues(self, names: list[str], to_hosts: set[str]) -> None:
         self._say(f"set up the queues of {_some(names)}")
         if shaped := [name for name in names if name in self.shaping]:
-            self._say(f"TCLink shaping on {_some(shaped)}: our queues take its place until we end")
+            self._say(
+                f"TCLink shaping on {_some(shaped)}: qoslab's queues replace it while qoslab runs"
+            )
         if any(self.shaping[name].delay_ms or self.shaping[name].loss for name in shaped):
             self._once("TCLink's delay and loss guide routing, but are not emulated meanwhile")
         if to_hosts.intersection(shaped):
@@ -107,11 +109,11 @@ class PortSetup:
             n for n in narrow if tools.succeeds("ip", "link", "set", "dev", n, "mtu", str(mtu))
         ]
         if raised:
-            self._say(f"the MTU of {_some(raised)} had no room for a label: raised to {mtu}")
+            self._say(f"the MTU of {_some(raised)} was too small for a label: raised to {mtu}")
         if stuck := [name for name in narrow if name not in raised]:
             self._once(
-                f"the MTU of {_some(stuck)} has no room for a label and cannot be raised: "
-                f"lower the hosts' by {_LABEL_BYTES}"
+                f"the MTU of {_some(stuck)} is too small for a label and cannot be raised: "
+                f"lower the hosts' MTU by {_LABEL_BYTES}"
             )
 
     def _stop_offload(self, edges: Mapping[Arc, Interface]) -> None:
@@ -142,8 +144,8 @@ class PortSetup:
             widen_buffers(int(pidfile.read_text()))
             return
         self._once(
-            "cannot enlarge the userspace datapath's buffers, so a flood can cost reserved flows "
-            "packets: run ovs-vswitchd with --pidfile, on Linux 5.6 or later"
+            "cannot enlarge the userspace datapath's buffers, so a flood can make reserved flows "
+            "lose packets: run ovs-vswitchd with --pidfile, on Linux 5.6 or later"
         )
 
     def _once(self, message: str) -> None:

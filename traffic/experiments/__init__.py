@@ -17,7 +17,7 @@ def load_study(name: str, effort: Effort) -> Study:
         return study
     if not os.path.exists(name):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(
-            f"{name!r} is no file and no built-in experiment: {suggest(name, BUILT_IN)}"
+            f"{name!r} is neither a file nor a built-in experiment: {suggest(name, BUILT_IN)}"
         )
     from traffic.experiments.study_file import read_study
 

@@ -22,12 +22,14 @@ def most_carried_bps(topology: Topology, demands_bps: Mapping[Pair, float]) -> f
     pairs = [(src, dst) for src, dst in demands_bps if src != dst]
     if not pairs:
         return local_bps
-    room = {arc: topology.reservable_bps(link) for link in topology.links for arc in link.arcs}
+    reservable_bps = {
+        arc: topology.reservable_bps(link) for link in topology.links for arc in link.arcs
+    }
     sources = sorted({src for src, _ in pairs})
-    flows = [(src, number, arc) for src in sources for number, arc in enumerate(room)]
+    flows = [(src, number, arc) for src in sources for number, arc in enumerate(reservable_bps)]
     row = {(s, v): n for n, (s, v) in enumerate((s, v) for s in sources for v in topology.switches)}
     columns = len(pairs) + len(flows)
-    balance, load = dok_array((len(row), columns)), dok_array((len(room), columns))
+    balance, load = dok_array((len(row), columns)), dok_array((len(reservable_bps), columns))
     for column, (src, dst) in enumerate(pairs):
         balance[row[src, src], column], balance[row[src, dst], column] = -1, 1
     for column, (src, number, (a, b)) in enumerate(flows, len(pairs)):
@@ -37,7 +39,7 @@ def most_carried_bps(topology: Topology, demands_bps: Mapping[Pair, float]) -> f
     solved = linprog(
         [-1] * len(pairs) + [0] * len(flows),
         A_ub=load,
-        b_ub=[rate / unit for rate in room.values()],
+        b_ub=[rate / unit for rate in reservable_bps.values()],
         A_eq=balance,
         b_eq=[0] * len(row),
         bounds=[(0, demands_bps[pair] / unit) for pair in pairs] + [(0, None)] * len(flows),

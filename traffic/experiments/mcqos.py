@@ -153,7 +153,14 @@ def violations(size: int, per_minute: int, with_ledger: bool, minutes: int, seed
         dst, request, length_s = rng.choice(destinations), _request(rng), rng.uniform(300, 600)
         src = rng.choice([node for node in nodes if node != dst])
         if path := _find(agents, src, dst, request, hops=3):
-            claim = Claim(admitted, 0, tuple(pairwise(path)), request.rate_bps, (), Terms(admitted))
+            claim = Claim(
+                id=admitted,
+                coordinator=0,
+                arcs=tuple(pairwise(path)),
+                rate_bps=request.rate_bps,
+                hops=(),
+                terms=Terms(admitted),
+            )
             if with_ledger and ledger.book(claim, now):
                 refused += 1
                 continue
@@ -216,8 +223,23 @@ def study(effort: Effort) -> Study:
         'MCQoS, from Mondal, Sharma, Banerjee and Kuzmanovic, "Supporting application network '
         'flows with multiple QoS constraints", against the exact answer.',
         [
-            Sweep("Idle networks", "nodes", measures, static, False, drawn, _errors),
-            Sweep("Under load", "flows a minute", under_load, dynamic, False, load),
+            Sweep(
+                "Idle networks",
+                "nodes",
+                measures,
+                trials=static,
+                in_lab=False,
+                settings=drawn,
+                findings=_errors,
+            ),
+            Sweep(
+                "Under load",
+                "flows a minute",
+                under_load,
+                trials=dynamic,
+                in_lab=False,
+                settings=load,
+            ),
         ],
     )
 

@@ -112,7 +112,8 @@ def study(effort: Effort) -> Study:
         if name != NO_CAC
     ]
     why = {
-        "Calls": "scenario hm with EF alone, at about the same load: no other class can give way"
+        "Calls": "scenario hm with EF alone, at about the same load: "
+        "there is no other class to take bandwidth from"
     }
     settings = {
         "Scenario": "h for a hotspot or e for an even load, then l, m or h for the arrival rate",
@@ -137,8 +138,23 @@ def study(effort: Effort) -> Study:
         'A rerun of Krasser, Owen, Grimminger, Huth and Sokol, "Online traffic engineering and '
         'connection admission control based on path queue states", with real packets and queues.',
         [
-            Sweep("ran", "scenario", measures, sweep, True, settings, _findings),
-            Sweep("Why voice calls fail", "scenario", measures, voice_alone, True, why),
+            Sweep(
+                "ran",
+                "scenario",
+                measures,
+                trials=sweep,
+                in_lab=True,
+                settings=settings,
+                findings=_findings,
+            ),
+            Sweep(
+                "Why voice calls fail",
+                "scenario",
+                measures,
+                trials=voice_alone,
+                in_lab=True,
+                settings=why,
+            ),
         ],
     )
 

@@ -83,7 +83,15 @@ def _simulated(name: str, effort: Effort) -> Sweep:
         "Each run": f"{base.duration_s:g} s, of which {base.warm_up_s:g} s are warm-up",
     }
     measures = [m for m in trials.SIMULATED if m.key in (*_RANKINGS, "mean_hops")]
-    return Sweep(name, "load", measures, sweep, False, settings, partial(_findings, name == "mci"))
+    return Sweep(
+        name,
+        "load",
+        measures,
+        trials=sweep,
+        in_lab=False,
+        settings=settings,
+        findings=partial(_findings, name == "mci"),
+    )
 
 
 def _findings(papers_network: bool, results: Results) -> list[ResultTable]:
@@ -145,7 +153,15 @@ def _lab(effort: Effort) -> Sweep:
             "it rises from EF through AF3 to AF1 and best effort, least under te-qospf and mix.",
         ),
     ]
-    return Sweep("mci, by class", "", measures, sweep, True, settings, _by_class)
+    return Sweep(
+        "mci, by class",
+        "",
+        measures,
+        trials=sweep,
+        in_lab=True,
+        settings=settings,
+        findings=_by_class,
+    )
 
 
 def _by_class(results: Results) -> list[ResultTable]:

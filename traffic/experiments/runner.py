@@ -63,7 +63,7 @@ def _on_all_cores(trials: dict[str, Trial]) -> Iterator[tuple[str, Result]]:
         for worker in set(multiprocessing.active_children()) - before:
             worker.kill()
         if isinstance(error, BrokenProcessPool):
-            raise QoslabError("a worker was killed: run the same command to go on") from None
+            raise QoslabError("a worker was killed: run the same command to continue") from None
         raise
     finally:
         pool.shutdown()

@@ -52,7 +52,9 @@ def read_study(path: Path, effort: Effort) -> Study:
     loads = fields["loads"].numbers(0.001, 1000) if "loads" in fields else []
     loads = sorted(set(loads or [1.0]))
     if workload.trace and loads != [1]:
-        raise fields["loads"].error("a trace cannot be scaled: drop this, or describe the traffic")
+        raise fields["loads"].error(
+            "a trace cannot be scaled: remove this, or describe the traffic"
+        )
     if not (in_lab or workload.trace or any(kind.call.reserved for kind in workload.traffic)):
         raise fields["workload"].error(
             "no call reserves, and the simulator sends no packets: add `run: lab`"
@@ -78,7 +80,14 @@ def read_study(path: Path, effort: Effort) -> Study:
         "File": " ".join(fields["workload"].source().split()),
     }
     measures = trials.IN_LAB if in_lab else trials.SIMULATED
-    only = Sweep(topology.name, f"load (times the {scale})", measures, sweep, in_lab, described)
+    only = Sweep(
+        topology.name,
+        f"load (times the {scale})",
+        measures,
+        trials=sweep,
+        in_lab=in_lab,
+        settings=described,
+    )
     return Study(path.stem, title, f"From {path.name}.", [only])
 
 

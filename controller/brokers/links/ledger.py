@@ -2,7 +2,7 @@
 
 Two sums are kept within each link's limit: that of the claims' planned times, at every instant
 from now on, and that of the claims which may carry packets. The second keeps a booking from
-starting while the one before it, though past its end, has not let go.
+starting while the one before it is past its end but has not been released.
 """
 
 from collections import Counter

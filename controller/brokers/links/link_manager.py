@@ -105,9 +105,9 @@ class LinkManager:
             return Available(tuple((arc, self._room(arc, terms)) for arc in self.ledger.booked_bps))
 
     def pick_victims(self, question: PickVictims) -> Victims:
-        """Takes away all that the request outranks, and puts back each that it can do without.
+        """Removes all claims of lower priority, then restores each that need not be pre-empted.
 
-        The most important go back first, and of equals the largest.
+        The highest priority is restored first, and within a priority the highest rate.
         """
         terms, arcs = question.terms, set(question.arcs)
         lesser = [
@@ -133,7 +133,7 @@ class LinkManager:
         return self.ledger.available_bps(arc, self._node.now, terms.start_s, terms.end_s)
 
     def _outranked(self, terms: Terms) -> list[Claim]:
-        """One claim of each flow that these terms may displace."""
+        """One claim of each flow that these terms may pre-empt."""
         firsts = (claims[0] for claims in self.ledger.flows.values())
         return [c for c in firsts if c.rate_bps and c.terms.priority > terms.priority]
 

@@ -1,4 +1,4 @@
-"""A broker as the watcher of its area's links: it measures them, and tells who needs to know."""
+"""Measures the links of a broker's area, and advertises the results to other brokers."""
 
 from collections import Counter
 from collections.abc import Iterable

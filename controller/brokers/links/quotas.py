@@ -54,4 +54,11 @@ def _arc(tenant: str) -> Arc:
 def _share(claim: Claim) -> Claim:
     """What the flow sends counts, also under a policy that books nothing."""
     terms = claim.terms
-    return Claim(claim.id, claim.coordinator, (_arc(terms.tenant),), terms.rate_bps, (), terms)
+    return Claim(
+        id=claim.id,
+        coordinator=claim.coordinator,
+        arcs=(_arc(terms.tenant),),
+        rate_bps=terms.rate_bps,
+        hops=(),
+        terms=terms,
+    )

@@ -11,7 +11,7 @@ INTERVAL_S = 0.1
 WEIGHT = 0.3
 """Of each new reading. One drop in fifty packets then closes a path to EF for 3.3 s."""
 
-_UNUSED = QueueStats(0, 0, 0, 0, 0)
+_UNUSED = QueueStats(sent_bytes=0, sent_packets=0, drops=0, backlog_packets=0, backlog_bytes=0)
 
 
 class Readings(Struct, frozen=True, array_like=True):
@@ -22,7 +22,7 @@ class Readings(Struct, frozen=True, array_like=True):
     """By the agent's own clock."""
     ports: list[tuple[Arc, dict[int, QueueStats]]]
     drift: tuple[tuple[Arc, int], ...] = ()
-    """Entries of these ports' queues put right since the agent began, so a loss hides none."""
+    """Queue entries corrected on these ports. It is a total, so a lost datagram hides none."""
 
 
 class Smoother:

@@ -12,11 +12,11 @@ from controller.stores import StoreError
 
 
 def saved(folder, dpids):
-    cabling = PortMap()
+    port_map = PortMap()
     for n in dpids:
-        cabling.add_switch(n, f"s{n}")
-        cabling.seen(PortId(n, 1), Station(f"10.0.0.{n}", f"02:00:00:00:00:0{n}"))
-    (file := folder / "cabling.json").write_bytes(msgspec.json.encode(cabling))
+        port_map.add_switch(n, f"s{n}")
+        port_map.seen(PortId(n, 1), Station(f"10.0.0.{n}", f"02:00:00:00:00:0{n}"))
+    (file := folder / "cabling.json").write_bytes(msgspec.json.encode(port_map))
     return file
 
 

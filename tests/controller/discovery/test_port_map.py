@@ -12,28 +12,30 @@ from topologies.model import Link, Topology
 from topologies.queues import Shaping
 
 
-def plug(cabling, a, b):
-    cabling.heard(PortId(*a), PortId(*b))
-    cabling.heard(PortId(*b), PortId(*a))
+def plug(port_map, a, b):
+    port_map.heard(PortId(*a), PortId(*b))
+    port_map.heard(PortId(*b), PortId(*a))
 
 
 @pytest.fixture
 def triangle():
-    cabling = PortMap()
+    port_map = PortMap()
     for n in (1, 2, 3):
-        cabling.add_switch(n, f"s{n}")
-        cabling.seen(PortId(n, 9), Station(f"10.0.0.{n}", f"02:00:00:00:00:0{n}", f"h{n}"))
+        port_map.add_switch(n, f"s{n}")
+        port_map.seen(PortId(n, 9), Station(f"10.0.0.{n}", f"02:00:00:00:00:0{n}", f"h{n}"))
     for a, b in ((1, 2), (2, 3), (3, 1)):
-        plug(cabling, (a, b), (b, a))
-    return cabling
+        plug(port_map, (a, b), (b, a))
+    return port_map
 
 
-def learnt(cabling, given=None):
-    return cabling.topology(given, 10 * M)
+def learnt(port_map, given=None):
+    return port_map.topology(given, 10 * M)
 
 
 def test_ports_are_as_found_and_a_file_outranks_tclink_and_that_the_default(triangle):
-    triangle.jack(PortId(2, 1)).shaping = triangle.jack(PortId(1, 3)).shaping = Shaping(5 * M)
+    triangle.learnt_port(PortId(2, 1)).shaping = triangle.learnt_port(PortId(1, 3)).shaping = (
+        Shaping(5 * M)
+    )
     given = Topology("file", (), (Link(("s3", "s1"), 2 * M, area=4), Link(("s3", "s7"), M)), ())
     found = learnt(msgspec.json.decode(msgspec.json.encode(triangle), type=PortMap), given)
     assert [link.capacity_bps for link in found.links] == [5 * M, 2 * M, 10 * M]
@@ -50,7 +52,7 @@ def test_a_host_can_neither_make_a_link_nor_take_a_known_hosts_address(triangle)
 
 def test_a_second_cable_is_named_and_a_moved_one_takes_the_old_ones_place(triangle):
     plug(triangle, (1, 7), (2, 7))
-    assert "port 7 of s1 is a second way to s2" in learnt(triangle).notes[0]
+    assert "port 7 of s1 is a second link to s2" in learnt(triangle).notes[0]
     triangle.add_switch(4, "s1")
     plug(triangle, (3, 1), (4, 1))
     ends = [link.ends for link in learnt(triangle).links]

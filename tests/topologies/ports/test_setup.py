@@ -28,7 +28,7 @@ def said(monkeypatch):
 
 
 def test_links_get_room_for_a_label_on_a_machine_without_hosts(said):
-    assert f"the MTU of b-eth1 had no room for a label: raised to {CORE_MTU}" in said
+    assert f"the MTU of b-eth1 was too small for a label: raised to {CORE_MTU}" in said
 
 
 def test_a_port_that_can_have_no_queues_is_named(said):
