@@ -8,6 +8,7 @@ from topologies.errors import InputError
 from topologies.model import Topology
 from topologies.units import format_rate
 
+LABEL_BYTES = 4
 CORE_MTU = 1600
 """Between switches: room for labels on top of a host's 1,500 bytes."""
 MAX_PORT_BPS = 34 * 10**9
@@ -36,6 +37,18 @@ class Queue(Struct, frozen=True):
     dscps: tuple[int, ...] = ()
     """The same for packets whose label has been popped, on a link to a host."""
     lldp: bool = False
+    inner_dscps: tuple[int, ...] = ()
+    """If given, a labelled packet must also have one of these, and then goes to no other queue."""
+    weight: int = 0
+    """Its share among borrowers of the same priority. With 0, Open vSwitch's default stays."""
+
+
+class Group(Struct, frozen=True):
+    """Queues that share a minimum rate, which is theirs whatever others send, and a ceiling."""
+
+    queues: tuple[int, ...]
+    min_bps: int
+    max_bps: int
 
 
 class QueueStats(NamedTuple):
@@ -49,6 +62,10 @@ class QueueStats(NamedTuple):
 class PortQueues(Struct, frozen=True):
     rate_bps: int
     queues: tuple[Queue, ...]
+    groups: tuple[Group, ...] = ()
+    """Each lies within the one before it."""
+    counts_labels: bool = True
+    """Whether a frame's label counts against the rates."""
 
 
 class Shaping(Struct, frozen=True):

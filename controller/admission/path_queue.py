@@ -129,6 +129,4 @@ class BookedPathQueue(PathQueue):
     """Our variant. EF and AF calls are also booked, so no lag in the readings can overload them."""
 
     books = True
-
-    def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
-        return 0 if traffic_class == "be" else rate_bps
+    books_be = False

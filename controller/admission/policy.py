@@ -59,6 +59,8 @@ class Options(Struct, frozen=True):
 class Policy(ABC):
     books: ClassVar[bool] = False
     """Whether an admitted rate is entered in the ledger, and so guaranteed."""
+    books_be: ClassVar[bool] = True
+    """Whether that goes for class `be` too."""
     measures: ClassVar[bool] = False
     """Whether it reads the links' `load`."""
     distributed: ClassVar[bool] = False
@@ -72,7 +74,7 @@ class Policy(ABC):
         """Picks a path. `cached` is one that it may take without a search."""
 
     def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
-        return rate_bps if self.books else 0
+        return rate_bps if self.books and (self.books_be or traffic_class != "be") else 0
 
     def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
         """Called once with the whole network. Returns the paths to install beforehand."""

@@ -40,7 +40,8 @@ class Settings(Struct, frozen=True):
         return find_policy(self.policy)(Options(routing, self.update_threshold, queues))
 
     def queue_plan(self, topology: Topology) -> QueuePlan:
-        return QueuePlan(self.queues or topology.queues, find_policy(self.policy).books)
+        policy = find_policy(self.policy)
+        return QueuePlan(self.queues or topology.queues, policy.books, policy.books_be)
 
     def queued_ports(self, topology: Topology) -> tuple[Port, ...]:
         check_rates(topology)

@@ -1,28 +1,37 @@
-"""The queue profiles: which queue each class takes, and each queue's share of a link.
+"""The queue profiles: which queue each class takes, and how each queue is served.
 
-The rates never change with the bookings, and need not. Reserved classes are policed, together
-stay within the reservable part of the link, and borrow before best effort does. So each gets
-all that is reserved in it, as long as best effort's floor lies outside the reservable part.
+Nothing here changes with the bookings, and need not. Under a policy that books, the queues are
+served by priority. Reserved classes are policed and together stay within the reservable part of
+the link, so each gets all that is reserved in it.
+
+HTB serves a class that is within its minimum rate at once, whatever its priority and whatever
+the link has left. So there the queues have next to no minimum rate, and must borrow.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from controller.pipeline.classes import CLASSES, TRUSTED_TC
+from controller.pipeline.classes import CLASSES, DELAY_QUEUES, LOW_DELAY, TRUSTED_TC
 from topologies.errors import InputError, suggest
-from topologies.queues import PortQueues, Queue
+from topologies.queues import Group, PortQueues, Queue
 
 BEST_EFFORT = 0
 CONTROL = 7
 _RESERVED_BEST_EFFORT = 6
 TRUSTED = 8
 
-_LABEL_ALLOWANCE = 1.02  # a 4-byte label on a 200-byte frame
-_LEAST_SHARE = 0.01
+_CONTROL_SHARE = 0.01
+_NO_RATE_BPS = 8  # the least that HTB takes
+_NOT_BOOKED = 4  # the last priority
+# For LLDP and a ping or two. A link that is reservable to the last bit gets it on top.
+_LEAST_FLOOR_BPS = 4000
 _FRAME_BITS = 1514 * 8
 _BUFFER_S = 0.25  # the classic rule for a router: one long round trip
-_POLICED_BUFFER_PACKETS = 1000
+# Booked traffic is policed, and cannot build a standing queue. So its buffer can hold the buckets
+# of 4,000 reservations in the smallest frames, and takes memory only while it does.
+_BOOKED_BUFFER_PACKETS = 500_000
 
 
 class Share(NamedTuple):
@@ -31,6 +40,10 @@ class Share(NamedTuple):
     weight: int
     priority: int
     """Who borrows spare capacity first: 0 before 1."""
+
+    @property
+    def name(self) -> str:
+        return self.classes[0] if len(self.classes) == 1 else "af"
 
 
 PROFILES = {
@@ -55,6 +68,8 @@ class QueuePlan:
     profile: str
     guaranteed: bool
     """Whether the policy books what it admits, so that the queues must honour bookings."""
+    books_be: bool = True
+    """Whether it then books class `be` too."""
 
     def __post_init__(self) -> None:
         if self.profile not in PROFILES:
@@ -74,38 +89,73 @@ class QueuePlan:
     def port(
         self, capacity_bps: int, reservable_bps: int, buffer_ms: float | None = None
     ) -> PortQueues:
-        shares = {share.queue: share for share in PROFILES[self.profile]}
-        unreserved = shares.pop(BEST_EFFORT)
-        weights = sum(share.weight for share in shares.values())
-        least_bps = capacity_bps * _LEAST_SHARE
-        floor_bps = capacity_bps * unreserved.weight / (weights + unreserved.weight)
-        line_bps: float = capacity_bps
-        if self.guaranteed:
-            promised_bps = reservable_bps * _LABEL_ALLOWANCE
-            floor_bps = max(least_bps, min(floor_bps, capacity_bps - promised_bps))
-            # A link that is reservable to the brim has no room for labels, so it gets up to 3%.
-            line_bps = max(capacity_bps, promised_bps + floor_bps)
         short = max(16, round(capacity_bps * _BUFFER_S / _FRAME_BITS))
         if buffer_ms is not None:
             short = max(2, round(capacity_bps * buffer_ms / 1000 / _FRAME_BITS))
-        # Policed traffic cannot build a standing queue, so its buffer can take every burst.
-        deep = max(2 * short, _POLICED_BUFFER_PACKETS) if self.guaranteed else short
-
-        def policed(number: int, name: str, rate_bps: float, priority: int) -> Queue:
-            marks = [CLASSES[c] for c in CLASSES if self.queue_of(c) == number]
-            tcs = tuple(mark.tc for mark in marks)
-            dscps = tuple(mark.dscp for mark in marks if mark.dscp)
-            return Queue(number, name, round(rate_bps), round(line_bps), priority, deep, tcs, dscps)
-
-        last = 4 if self.guaranteed else unreserved.priority
-        queues = [Queue(BEST_EFFORT, "be", round(floor_bps), capacity_bps, last, short)]
-        for number, share in shares.items():
-            name = share.classes[0] if len(share.classes) == 1 else "af"
-            rate_bps = (line_bps - floor_bps) * share.weight / weights
-            queues.append(policed(number, name, rate_bps, share.priority))
+        control_bps = round(capacity_bps * _CONTROL_SHARE)
+        control = Queue(CONTROL, "control", control_bps, capacity_bps, 0, 16, lldp=True)
         if self.guaranteed:
-            queues.append(policed(_RESERVED_BEST_EFFORT, "reserved-be", least_bps, 2))
-            # Marked but unreserved: ahead of best effort, and behind all that is guaranteed.
-            queues.append(Queue(TRUSTED, "trusted", 12_000, capacity_bps, 3, short, (TRUSTED_TC,)))
-        queues.append(Queue(CONTROL, "control", round(least_bps), capacity_bps, 0, 16, lldp=True))
-        return PortQueues(round(line_bps), tuple(queues))
+            return self._by_priority(capacity_bps, reservable_bps, short, control)
+        return PortQueues(capacity_bps, (*self._by_share(capacity_bps, short), control))
+
+    def _by_share(self, capacity_bps: int, limit: int) -> Iterator[Queue]:
+        *reserved, unreserved = PROFILES[self.profile]
+        weights = sum(share.weight for share in reserved)
+        floor_bps = capacity_bps * unreserved.weight / (weights + unreserved.weight)
+        yield Queue(BEST_EFFORT, "be", round(floor_bps), capacity_bps, unreserved.priority, limit)
+        for it in reserved:
+            min_bps = round((capacity_bps - floor_bps) * it.weight / weights)
+            marks = self._marks(it.queue)
+            yield Queue(it.queue, it.name, min_bps, capacity_bps, it.priority, limit, *marks)
+
+    def _by_priority(
+        self, capacity_bps: int, reservable_bps: int, short: int, control: Queue
+    ) -> PortQueues:
+        def borrower(number: int, name: str, weight: int, priority: int) -> Queue:
+            limit = short if priority == _NOT_BOOKED else _BOOKED_BUFFER_PACKETS
+            tcs, dscps = ((TRUSTED_TC,), ()) if number == TRUSTED else self._marks(number)
+            rates = _NO_RATE_BPS, capacity_bps
+            return Queue(number, name, *rates, priority, limit, tcs, dscps, weight=weight)
+
+        *reserved, unreserved = PROFILES[self.profile]
+        # However much else is sent without a booking, best effort keeps its share beside it.
+        ahead = round(sum(share.weight for share in reserved) / unreserved.weight)
+        reserved_be = _NOT_BOOKED - 1 if self.books_be else _NOT_BOOKED
+        strict = list(_delay_queues(capacity_bps))
+        queues = (
+            borrower(BEST_EFFORT, "be", 1, _NOT_BOOKED),
+            *(borrower(it.queue, it.name, it.weight, 1 + it.priority) for it in reserved),
+            borrower(_RESERVED_BEST_EFFORT, "reserved-be", ahead, reserved_be),
+            borrower(TRUSTED, "trusted", ahead, _NOT_BOOKED),
+            *strict,
+        )
+        # Booked traffic leaves a floor to the rest, and has the other half of what cannot be
+        # reserved to work off its bursts.
+        floor_bps = min(capacity_bps // (1 + ahead), (capacity_bps - reservable_bps) // 2)
+        floor_bps = max(floor_bps, _LEAST_FLOOR_BPS)
+        ceiling_bps = max(reservable_bps, capacity_bps - floor_bps, capacity_bps // 2)
+        booked = tuple(queue.number for queue in queues if queue.priority != _NOT_BOOKED)
+        groups = [Group(booked, _NO_RATE_BPS, ceiling_bps)]
+        # A delay queue shares the link's whole rate with the higher ones, and with no other.
+        for count in range(len(strict), 1, -1):
+            numbers = tuple(queue.number for queue in strict[:count])
+            groups.append(Group(numbers, capacity_bps, capacity_bps))
+        # Reservations and meters do not count labels either.
+        return PortQueues(
+            ceiling_bps + floor_bps, (*queues, control), tuple(groups), counts_labels=False
+        )
+
+    def _marks(self, queue: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The TC values and the DSCPs of the reserved packets that wait in a queue."""
+        marks = [mark for name, mark in CLASSES.items() if self.queue_of(name) == queue]
+        return tuple(m.tc for m in marks), tuple(m.dscp for m in marks if m.dscp)
+
+
+def _delay_queues(capacity_bps: int) -> Iterator[Queue]:
+    """Highest first. That one has the link's whole rate as its own."""
+    proven = tuple(it.dscp for level, it in DELAY_QUEUES.items() if level != LOW_DELAY)
+    for level, (number, name, tc, dscp) in DELAY_QUEUES.items():
+        rates = capacity_bps if level == 1 else _NO_RATE_BPS, capacity_bps
+        inner = (CLASSES["ef"].dscp, dscp) if level == LOW_DELAY else proven
+        limit = _BOOKED_BUFFER_PACKETS
+        yield Queue(number, name, *rates, 0, limit, (tc,), (dscp,), inner_dscps=inner, weight=1)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sys
 
@@ -28,7 +29,9 @@ EF_ROW = "$(ovs-vsctl get QoS $(ovs-vsctl get Port $P qos) queues:1)"
 EDITS = {
     "root deleted": "tc qdisc del dev $P root",
     "root replaced": "tc qdisc replace dev $P root tbf rate 1mbit burst 9k limit 9k",
-    "class slowed": "tc class change dev $P parent 1:fffe classid 1:2 htb rate 50kbit",
+    "class slowed": "tc class change dev $P classid 1:2 htb rate 50kbit",
+    "inner class slowed": "tc class change dev $P classid 1:fffa htb rate 50kbit",
+    "labels counted": "tc qdisc change dev $P root handle 1: stab overhead 4",
     "filter deleted": "tc filter del dev $P parent 1: prio 1 handle 800::800 u32",
     "leaf replaced": "tc qdisc replace dev $P parent 1:2 handle 99: pfifo limit 0",
     "row cleared": "ovs-vsctl clear Port $P qos",
@@ -57,7 +60,8 @@ def on_port(lab, arc, script):
 
 
 def setup_of(lab, arc):
-    script = "tc qdisc show dev $P | grep parent; tc class show dev $P; tc filter show dev $P"
+    qdiscs = "tc -d qdisc show dev $P | grep -v root"
+    script = f"{qdiscs}; tc -d class show dev $P; tc filter show dev $P"
     return sorted(on_port(lab, arc, script).splitlines())
 
 
@@ -101,7 +105,7 @@ def test_an_edited_port_is_put_right_and_no_other_is_touched(chain, edit):
     assert chain.pings("c", "a")
     healthy = chain.queues("B", "A")["be"].packets
     rises = edit_and_await_repair(chain, ("A", "B"), EDITS[edit], "A")
-    if edit in ("class slowed", "filter deleted", "leaf replaced"):
+    if edit not in ("root deleted", "root replaced", "row cleared", "row replaced"):
         assert rises["A"] == 1
     assert chain.queues("B", "A")["be"].packets >= healthy > 0  # a new tree would count from 0
     assert_ef_is_served(chain, ("A", "B"))
@@ -119,6 +123,30 @@ def test_an_edited_row_is_put_right_in_place_on_all_ports_that_share_it(chain):
     edit_and_await_repair(chain, ("A", "B"), script, "ABC")
     assert chain.queues("A", "B")["be"].packets >= sent > 0
     assert_ef_is_served(chain, ("A", "B"))
+
+
+def test_an_unrelated_change_to_the_database_is_no_drift_and_loses_nothing(chain):
+    """Open vSwitch then sets every class anew, with rates and quanta that are not ours."""
+    arc = "A", "B"
+    before, counted, sent = setup_of(chain, arc), drift(chain), chain.queues(*arc)["ef"].packets
+    with Player(chain.lab) as player:
+        stream = player.play(Stream("a", "b", 5004, Source(100_000, 200), 6))
+        script = "ovs-vsctl set Bridge A external_ids:note=1; tc class show dev $P classid 1:1"
+        assert "rate 12800bit" in on_port(chain, arc, script)
+        eventually(lambda: setup_of(chain, arc) == before, "our settings to be back", 15)
+        measured = stream.result()
+    assert measured.received == measured.sent == chain.queues(*arc)["ef"].packets - sent
+    assert drift(chain) == counted
+
+
+def test_openflow_has_the_statistics_of_each_queue(chain):
+    assert chain.pings("a", "b")
+    port, numbers = chain.topology.ports["A"]["B"], chain.lab.status.queues.values()
+    together = chain.ofctl("queue-stats", "A", port)
+    assert sorted(map(int, re.findall(r"queue (\d+):", together))) == sorted(numbers)
+    assert re.search(r"queue 0: bytes=[1-9]", together)
+    for number in numbers:
+        assert f"queue {number}: bytes=" in chain.ofctl("queue-stats", "A", port, number)
 
 
 def test_a_keeper_removes_its_queues_and_builds_over_those_of_others(chain):

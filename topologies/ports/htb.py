@@ -1,57 +1,150 @@
 """Capacity and queues: one HTB tree a port, made by Open vSwitch and completed with tc."""
 
 from collections.abc import Iterator
+from math import isclose
 
-from topologies.ports.netlink import HTB, LEAF, ROOT, Tree, u32_key
-from topologies.queues import PortQueues, Queue
+from topologies.ports.netlink import HTB, LEAF, ROOT, HtbClass, Tree, u32_keys
+from topologies.queues import CORE_MTU, LABEL_BYTES, Group, PortQueues, Queue
 
 _TOP_CLASS = HTB | 0xFFFE
 _FIRST_LEAF = 0x10
 _IP, _MPLS, _LLDP = 0x0800, 0x8847, 0x88CC
+_ROUNDING_S = 2e-6  # tc gives the kernel a bucket in whole microseconds
+
+_Filter = tuple[int, int, tuple[tuple[int, int], ...]]
+"""Priority, protocol, and a value and a mask for each of the first words of the packet."""
 
 
 def completion(interface: str, port: PortQueues, to_host: bool) -> Iterator[str]:
     """The tc commands for a tree that Open vSwitch has just made."""
+    if overhead := _overhead(port, to_host):
+        yield f"qdisc change dev {interface} root handle 1: stab overhead {overhead}"
+    # Open vSwitch makes a flat tree. Later it sets the rates again, but never moves a class.
+    for number in port.groups[0].queues if port.groups else ():
+        yield f"class del dev {interface} classid {_name(_class_of(number))}"
+    for handle, htb_class in _own_classes(port, to_host).items():
+        yield _setting(interface, handle, htb_class)
     for queue in port.queues:
-        htb_class = f"1:{queue.number + 1:x}"
+        name = _name(_class_of(queue.number))
         # In the userspace datapath a drop at the tail fails the send, and the rest of that batch
         # is lost whatever its class. A drop at the head fails nothing.
         yield (
-            f"qdisc replace dev {interface} parent {htb_class} "
+            f"qdisc replace dev {interface} parent {name} "
             f"handle {_FIRST_LEAF + queue.number:x}: {LEAF} limit {queue.limit_packets}"
         )
-        for priority, protocol, value, mask in _filters(queue, to_host):
+        for priority, protocol, words in _filters(port, queue, to_host):
+            matches = " ".join(
+                f"match u32 {value:#010x} {mask:#010x} at {4 * place}"
+                for place, (value, mask) in enumerate(words)
+            )
             yield (
                 f"filter add dev {interface} parent 1: prio {priority} protocol {protocol:#06x} "
-                f"u32 match u32 {value:#010x} {mask:#010x} at 0 flowid {htb_class}"
+                f"u32 {matches} flowid {name}"
             )
 
 
 def faults(found: Tree, port: PortQueues, to_host: bool, mtu: int) -> int:
-    """How many qdiscs, classes and filters are missing, changed or extra."""
-    return len({entry for entry, _ in found ^ _wanted(port, to_host, mtu)})
+    """How many qdiscs, classes and filters are missing, changed or extra.
+
+    What Open vSwitch itself does to a class is no fault, and is left to `tuning`.
+    """
+
+    def coarse(tree: Tree) -> Tree:
+        return {
+            (entry, (it.parent, max(it.rate, mtu), max(it.ceil, mtu), it.priority))
+            if isinstance(it, HtbClass)
+            else (entry, it)
+            for entry, it in tree
+        }
+
+    return len({entry for entry, _ in coarse(found) ^ coarse(_wanted(port, to_host))})
 
 
-def _wanted(port: PortQueues, to_host: bool, mtu: int) -> Tree:
-    def rates(*bps: int) -> tuple[int, ...]:
-        return tuple(max(min(rate, port.rate_bps) // 8, mtu) for rate in bps)
+def tuning(interface: str, found: Tree, port: PortQueues, to_host: bool) -> Iterator[str]:
+    """The tc commands that a tree without faults needs after Open vSwitch has reconfigured it.
 
-    tree: Tree = {
-        (("qdisc", ROOT), (HTB, "htb", 0)),
-        (("class", _TOP_CLASS), (ROOT, rates(port.rate_bps, port.rate_bps), 0)),
-    }
+    Each time, that raises every rate to one MTU a second, and resets quanta and buckets.
+    """
+    settings = dict(found)
+    for handle, wanted in _own_classes(port, to_host).items():
+        has = settings["class", handle]
+        assert isinstance(has, HtbClass)
+        if not all(isclose(a, b, abs_tol=_ROUNDING_S) for a, b in zip(has, wanted, strict=True)):
+            yield _setting(interface, handle, wanted)
+
+
+def _wanted(port: PortQueues, to_host: bool) -> Tree:
+    classes = {_TOP_CLASS: HtbClass(ROOT, port.rate_bps // 8, port.rate_bps // 8, 0)}
+    tree: Tree = {(("qdisc", ROOT), (HTB, "htb", _overhead(port, to_host)))}
     for queue in port.queues:
-        htb_class, leaf = HTB | (queue.number + 1), (_FIRST_LEAF + queue.number) << 16
-        share = rates(queue.min_bps, max(queue.min_bps, queue.max_bps))
-        tree.add((("class", htb_class), (_TOP_CLASS, share, queue.priority)))
-        tree.add((("qdisc", htb_class), (leaf, LEAF, queue.limit_packets)))
-        for priority, protocol, value, mask in _filters(queue, to_host):
-            tree.add((("filter", priority, protocol, u32_key(value, mask)), htb_class))
-    return tree
+        handle, leaf = _class_of(queue.number), (_FIRST_LEAF + queue.number) << 16
+        classes[handle] = HtbClass(_TOP_CLASS, *_rates(queue), queue.priority)
+        tree.add((("qdisc", handle), (leaf, LEAF, queue.limit_packets)))
+        for priority, protocol, words in _filters(port, queue, to_host):
+            tree.add((("filter", priority, protocol, u32_keys(words)), handle))
+    classes |= _own_classes(port, to_host)
+    return tree | {(("class", handle), htb_class) for handle, htb_class in classes.items()}
 
 
-def _filters(queue: Queue, to_host: bool) -> list[tuple[int, int, int, int]]:
+def _own_classes(port: PortQueues, to_host: bool) -> dict[int, HtbClass]:
+    """The classes that Open vSwitch's rows cannot describe, by handle, with parents first."""
+
+    def exact(parent: int, rate: int, ceil: int, priority: int = 0, weight: int = 1) -> HtbClass:
+        burst_s = (CORE_MTU if rate == ceil else 1) / rate
+        return HtbClass(
+            parent, rate, ceil, priority, weight * CORE_MTU, 0, burst_s, CORE_MTU / ceil
+        )
+
+    classes, parents = {}, dict[int, int]()
+    for depth, group in enumerate(port.groups, 1):
+        classes[_TOP_CLASS - depth] = exact(_TOP_CLASS - depth + 1, *_rates(group))
+        parents |= dict.fromkeys(group.queues, _TOP_CLASS - depth)
+    for queue in port.queues:
+        if queue.weight:
+            parent = parents.get(queue.number, _TOP_CLASS)
+            leaf = exact(parent, *_rates(queue), queue.priority, queue.weight)
+            if queue.number == 0:  # most of its frames have no label, so its ceiling counts all
+                leaf = leaf._replace(overhead=-_overhead(port, to_host))
+            classes[_class_of(queue.number)] = leaf
+    return classes
+
+
+def _setting(interface: str, handle: int, it: HtbClass) -> str:
+    return (
+        f"class replace dev {interface} parent {_name(it.parent)} classid {_name(handle)} htb "
+        f"rate {8 * it.rate} ceil {8 * it.ceil} prio {it.priority} quantum {it.quantum} "
+        f"burst {round(it.burst_s * it.rate)} cburst {round(it.cburst_s * it.ceil)} "
+        f"overhead {it.overhead}"
+    )
+
+
+def _filters(port: PortQueues, queue: Queue, to_host: bool) -> list[_Filter]:
     """The userspace datapath ignores set_queue, so the packet itself must name its queue."""
+    tcs = [(tc << 9, 0x7 << 9) for tc in queue.tcs]
     if to_host:
-        return [(1, _IP, dscp << 18, 0xFC << 16) for dscp in queue.dscps]
-    return [(1, _MPLS, tc << 9, 0x7 << 9) for tc in queue.tcs] + [(2, _LLDP, 0, 0)] * queue.lldp
+        return [(1, _IP, (_dscp(dscp),)) for dscp in queue.dscps]
+    if queue.inner_dscps:
+        return [(1, _MPLS, (tc, _dscp(dscp))) for tc in tcs for dscp in queue.inner_dscps]
+    later = 2 if any(other.inner_dscps for other in port.queues) else 1
+    lldp: _Filter = later + 1, _LLDP, ((0, 0),)
+    return [(later, _MPLS, (tc,)) for tc in tcs] + [lldp] * queue.lldp
+
+
+def _dscp(dscp: int) -> tuple[int, int]:
+    return dscp << 18, 0xFC << 16
+
+
+def _overhead(port: PortQueues, to_host: bool) -> int:
+    return 0 if to_host or port.counts_labels else -LABEL_BYTES
+
+
+def _rates(of: Queue | Group) -> tuple[int, int]:
+    return of.min_bps // 8, of.max_bps // 8
+
+
+def _class_of(queue: int) -> int:
+    return HTB | (queue + 1)
+
+
+def _name(handle: int) -> str:
+    return f"{handle >> 16:x}:{handle & 0xFFFF:x}"

@@ -27,19 +27,26 @@ class QueueReconciler:
 
     def check(self) -> Counter[str]:
         """How many rows, qdiscs, classes and filters are wrong on each port. Runs one process."""
-        rows = QosRows()
-        return Counter(self._wrong_rows(rows)) + self._wrong_trees(rows)
+        return self._compare(QosRows())[0]
+
+    def tune(self) -> Counter[str]:
+        """As `check`. Also restores, in place, the settings that Open vSwitch has overwritten."""
+        drift, commands = self._compare(QosRows())
+        if commands:
+            _tc(commands)
+        return drift
 
     def repair(self) -> Counter[str]:
         """Returns what `check` found. A port that is not there is left for when it is."""
         # A reading is not atomic, and one that meets a change can show a fault that is none.
-        if not (drift := self.check()) or not (drift := drift & self.check()):
+        if not (drift := self.tune()) or not (drift := drift & self.check()):
             return drift
         rows = QosRows()
         # Open vSwitch mends a tree in place when its row changes, which loses no packet.
         rows.assign({name: self.ports[name] for name in self._wrong_rows(rows)}, discard=True)
-        if broken := self._wrong_trees(rows := QosRows()).keys() & drift.keys():
+        if broken := self._compare(rows := QosRows())[0].keys() & drift.keys():
             self._rebuild(broken, rows)
+        self.tune()
         return drift
 
     def remove(self) -> None:
@@ -49,12 +56,18 @@ class QueueReconciler:
     def _wrong_rows(self, rows: QosRows) -> list[str]:
         return [n for n, port in self.ports.items() if rows.has(n) and not rows.is_right(n, port)]
 
-    def _wrong_trees(self, rows: QosRows) -> Counter[str]:
+    def _compare(self, rows: QosRows) -> tuple[Counter[str], list[str]]:
+        """The faults of each port, and the tc commands that tune the trees without any."""
         devices = {name: rows.devices[name] for name in self.ports if rows.has(name)}
-        trees, wrong = read_trees(dict(devices.values())), Counter[str]()
+        trees = read_trees([index for index, _ in devices.values()])
+        wrong, commands = Counter(self._wrong_rows(rows)), list[str]()
         for name, (index, mtu) in devices.items():
-            wrong[name] = htb.faults(trees[index], self.ports[name], name in self.to_hosts, mtu)
-        return +wrong
+            port, to_host = self.ports[name], name in self.to_hosts
+            if faults := htb.faults(trees[index], port, to_host, mtu):
+                wrong[name] += faults
+            else:
+                commands += htb.tuning(name, trees[index], port, to_host)
+        return wrong, commands
 
     def _rebuild(self, names: Collection[str], rows: QosRows) -> None:
         if missing := [name for name in names if not rows.has(name)]:

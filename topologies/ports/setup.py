@@ -14,10 +14,9 @@ from topologies.ports.neighbours import Neighbour, find_neighbours
 from topologies.ports.ovsdb import QosRows
 from topologies.ports.reconciler import QueueReconciler
 from topologies.ports.socket_buffers import widen_buffers
-from topologies.queues import CORE_MTU, Port, Shaping
+from topologies.queues import CORE_MTU, LABEL_BYTES, Port, Shaping
 from topologies.system import tools
 
-_LABEL_BYTES = 4
 _USUAL_MTU = 1500
 
 
@@ -66,7 +65,7 @@ class PortSetup:
         before, to_hosts = self._reconciler.ports, {port.name for port in edges.values()}
         self._reconciler = QueueReconciler(shapes, to_hosts)
         self._hand_back(before.keys() - shapes.keys())
-        if not (wrong := self._reconciler.check()):
+        if not (wrong := self._reconciler.tune()):
             return Counter()
         if new := [n for n in wrong if before.get(n) != shapes[n] or not QosRows().is_ours(n)]:
             QueueReconciler({name: shapes[name] for name in new}, to_hosts).build()
@@ -103,8 +102,8 @@ class PortSetup:
             )
 
     def _widen_links(self, trunks: Iterable[Interface], hosts_mtu: int) -> None:
-        mtu = max(CORE_MTU, hosts_mtu + _LABEL_BYTES)
-        narrow = [port.name for port in trunks if port.mtu < hosts_mtu + _LABEL_BYTES]
+        mtu = max(CORE_MTU, hosts_mtu + LABEL_BYTES)
+        narrow = [port.name for port in trunks if port.mtu < hosts_mtu + LABEL_BYTES]
         raised = [
             n for n in narrow if tools.succeeds("ip", "link", "set", "dev", n, "mtu", str(mtu))
         ]
@@ -113,7 +112,7 @@ class PortSetup:
         if stuck := [name for name in narrow if name not in raised]:
             self._once(
                 f"the MTU of {_some(stuck)} is too small for a label and cannot be raised: "
-                f"lower the hosts' MTU by {_LABEL_BYTES}"
+                f"lower the hosts' MTU by {LABEL_BYTES}"
             )
 
     def _stop_offload(self, edges: Mapping[Arc, Interface]) -> None:

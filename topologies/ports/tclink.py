@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from msgspec.structs import replace
 
 from topologies.ports.bridges import Interface
-from topologies.ports.netlink import read_trees
+from topologies.ports.netlink import HtbClass, read_trees
 from topologies.queues import Shaping
 from topologies.system import tools
 
@@ -23,9 +23,9 @@ def read_shaping(interfaces: Iterable[Interface]) -> dict[str, Shaping]:
             continue
         if qdisc["handle"] == "5:":
             rate = options.get("rate", 0)  # tbf's
-            for entry, setting in read_trees({indexes[name]: 0})[indexes[name]]:
-                if entry == _ITS_CLASS and isinstance(setting, tuple):
-                    rate = setting[1][0]
+            for entry, setting in read_trees([indexes[name]])[indexes[name]]:
+                if entry == _ITS_CLASS and isinstance(setting, HtbClass):
+                    rate = setting.rate
             found[name] = replace(found.get(name, Shaping()), rate_bps=8 * rate or None)
         elif (qdisc["handle"], qdisc["kind"]) == ("10:", "netem"):
             delay_ms = round(1000 * options.get("delay", {}).get("delay", 0), 3)

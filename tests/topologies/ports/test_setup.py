@@ -21,7 +21,7 @@ def said(monkeypatch):
         monkeypatch.setattr(port_setup, name, Mock())
     port_setup.read_bridges.return_value = {2: {1: Interface("b-eth1", 7, 1500, False)}}
     port_setup.tclink.read_shaping.return_value = {}
-    monkeypatch.setattr(port_setup.QueueReconciler, "check", lambda _: Counter())
+    monkeypatch.setattr(port_setup.QueueReconciler, "tune", lambda _: Counter())
     lines = []
     port_setup.PortSetup(lines.append).fit(CHAIN, Settings().queued_ports(CHAIN))
     return lines
