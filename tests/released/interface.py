@@ -132,7 +132,8 @@ def lab_commands(_):
 def _fields(name, kind):
     for field in getattr(getattr(kind, "item_type", kind), "fields", ()):
         yield f"{name}.{field.encode_name}"
-        yield from _fields(f"{name}.{field.encode_name}", field.type)
+        if not name.endswith(f".{field.encode_name}"):  # a type may hold more of its own kind
+            yield from _fields(f"{name}.{field.encode_name}", field.type)
 
 
 def _sources():
