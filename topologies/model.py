@@ -2,9 +2,10 @@
 
 import hashlib
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from ipaddress import IPv4Address
 from itertools import count
+from math import ceil
 
 import msgspec
 from msgspec import Struct
@@ -16,6 +17,11 @@ from topologies.files.text import folded
 BACKBONE = 0
 MAX_AREAS = 64
 MAX_NAME = 200
+MAX_FRAME_BYTES = 1514
+"""Of Ethernet, without a label and without the checksum. Meters and queues count frames so."""
+
+# A guaranteed queue's delay budget is the time of so many full frames, and at least so many ms.
+_DEFAULT_BUDGETS = (5, 1.0), (15, 3.0), (45, 9.0)
 
 Arc = tuple[str, str]
 """One direction of a link: (from, to). One end is a host on an access link."""
@@ -31,6 +37,8 @@ class Link(Struct, frozen=True):
     """Of the queue for unreserved traffic."""
     ports: tuple[int, int] | None = None
     """The OpenFlow port at each end, where the cabling is given."""
+    budgets_ms: tuple[float, ...] = ()
+    """The delay budgets of its guaranteed queues, rising, if they are not the topology's."""
 
     @property
     def arcs(self) -> tuple[Arc, Arc]:
@@ -84,6 +92,8 @@ class Topology(Struct, frozen=True, dict=True):
     """One for each switch. Without them the switches count from 1."""
     places: tuple[Place, ...] = ()
     demands: tuple[Demand, ...] = ()
+    budgets_ms: tuple[float, ...] = ()
+    """For links without their own. If empty, each link gets budgets that suit its capacity."""
 
     @cached_property
     def areas(self) -> tuple[int, ...]:
@@ -140,6 +150,9 @@ class Topology(Struct, frozen=True, dict=True):
     def reservable_bps(self, link: Link) -> int:
         return int(link.capacity_bps * Decimal(repr(self.reservable)))
 
+    def budgets_of(self, link: Link) -> tuple[float, ...]:
+        return link.budgets_ms or self.budgets_ms or _default_budgets(link.capacity_bps)
+
     @cached_property
     def dpids(self) -> dict[str, int]:
         return dict(zip(self.switches, self.given_dpids or count(1), strict=False))
@@ -162,7 +175,10 @@ class Topology(Struct, frozen=True, dict=True):
         """Equal for two topologies exactly when their brokers can share state."""
         links = [(link.ends, link.capacity_bps, link.area) for link in self.links]
         hosts = [(host.name, host.switch, host.ip, host.capacity_bps) for host in self.hosts]
-        facts = self.switches, links, hosts, self.reservable
+        facts: list[object] = [self.switches, links, hosts, self.reservable]
+        budgets = [self.budgets_ms, *(link.budgets_ms for link in self.links)]
+        if any(budgets):  # so that a store from before there were budgets still fits
+            facts.append(budgets)
         return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()[:16]
 
     @cached_property
@@ -213,6 +229,12 @@ class Topology(Struct, frozen=True, dict=True):
                 return link
         neighbours = ", ".join(name for name in self.ports[a] if name in self.dpids)
         raise InputError(f"no link joins {a} and {b}: {a} has links to {neighbours or 'no switch'}")
+
+
+@lru_cache(1024)
+def _default_budgets(capacity_bps: int) -> tuple[float, ...]:
+    frame_ms = 8000 * MAX_FRAME_BYTES / capacity_bps
+    return tuple(max(least, ceil(10 * n * frame_ms) / 10) for n, least in _DEFAULT_BUDGETS)
 
 
 def default_hosts(switches: list[str]) -> list[Host]:

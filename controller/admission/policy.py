@@ -9,6 +9,7 @@ from msgspec import Struct
 from controller.pipeline.queues import QueuePlan
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.graph import Algorithm, Graph, LinkState, Path
+from controller.routing.network_calculus import TokenBucket
 from topologies.model import Arc
 
 
@@ -23,6 +24,8 @@ class FlowSpec(Struct, frozen=True):
     """The hosts' own links, where they have a capacity."""
     bounds: Bounds = UNBOUNDED
     now: float = 0.0
+    bucket: TokenBucket | None = None
+    """What the flow's policer passes, if its delay is to be guaranteed."""
 
     @property
     def access_arcs(self) -> tuple[Arc, ...]:
@@ -35,6 +38,8 @@ class Refusal(Struct, frozen=True):
     """The most that would fit now, where bandwidth is what is in the way."""
     cause: str = "bandwidth"
     """One of a few words, for metrics. docs/api.md lists them."""
+    min_delay_ms: float | None = None
+    """The least bound that could be guaranteed now, where the deadline is what is in the way."""
 
 
 class Candidate(Struct, frozen=True):
@@ -61,6 +66,7 @@ class Policy(ABC):
     """Whether an admitted rate is entered in the ledger, and so guaranteed."""
     books_be: ClassVar[bool] = True
     """Whether that goes for class `be` too."""
+    guarantees_delay: ClassVar[bool] = False
     measures: ClassVar[bool] = False
     """Whether it reads the links' `load`."""
     distributed: ClassVar[bool] = False

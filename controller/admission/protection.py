@@ -2,27 +2,13 @@
 
 from itertools import pairwise
 
-from msgspec import Struct
-
 from controller.admission.policy import FlowSpec, Policy, Refusal
+from controller.admission.route import Route
 from controller.routing.bounded import UNBOUNDED, CutShortError, bounded_path, delay_and_loss
 from controller.routing.graph import Graph, Path
 from controller.routing.search import cheapest
 from topologies.model import Arc
 from topologies.units import format_rate
-
-
-class Route(Struct, frozen=True, gc=False):
-    path: Path
-    detours: tuple[Path, ...] = ()
-    """If it is protected: for each link, from that link's start to the egress without it."""
-
-    @property
-    def arcs(self) -> tuple[Arc, ...]:
-        """Each once: the flow takes only one of these ways at a time."""
-        if not self.detours:
-            return tuple(pairwise(self.path))
-        return tuple(dict.fromkeys(a for way in (self.path, *self.detours) for a in pairwise(way)))
 
 
 def protected_route(

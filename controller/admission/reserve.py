@@ -15,6 +15,7 @@ CUT_SHORT = Refusal(
 
 class Reserve(Policy):
     books = True
+    guarantees_delay = True
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)

@@ -7,10 +7,12 @@ reserve bandwidth on it.
 from collections.abc import Callable, Iterable
 
 from controller.admission.policy import FlowSpec
-from controller.brokers.records import LinkReport, Quality, Request, Status
+from controller.brokers.records import Claim, LinkReport, Quality, Request, Status
+from controller.pipeline.policer import envelope
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Graph, LinkState
 from controller.routing.load import Penalty, QueueLoad
+from controller.routing.network_calculus import less, limits_bits, needed_bits
 from topologies.model import Arc, Topology
 
 
@@ -31,10 +33,18 @@ class Lsdb:
         self.links: dict[Arc, LinkState] = {}
         self.owner: dict[Arc, int] = {}
         for link in topology.limited_links:
-            room_bps = topology.reservable_bps(link)
+            reservable_bps, budgets_ms = topology.reservable_bps(link), topology.budgets_of(link)
+            empty_bits = limits_bits(link.capacity_bps, budgets_ms)
             for arc in link.arcs:
                 self.links[arc] = LinkState(
-                    *arc, link.capacity_bps, room_bps, room_bps, link.delay_ms, link.loss
+                    *arc,
+                    capacity_bps=link.capacity_bps,
+                    reservable_bps=reservable_bps,
+                    available_bps=reservable_bps,
+                    delay_ms=link.delay_ms,
+                    loss=link.loss,
+                    budgets_ms=budgets_ms,
+                    free_bits=empty_bits,
                 )
                 self.owner[arc] = link.area
         self._core = [arc for link in topology.links for arc in link.arcs]
@@ -44,6 +54,9 @@ class Lsdb:
         self._quality_version = dict.fromkeys(self.links, 0)
         self._usual = {arc: (link.delay_ms, link.loss) for arc, link in self.links.items()}
         self._asked_bps = dict.fromkeys(self.links, 0)
+        self._asked_bits: dict[Arc, list[int]] = {}
+        self.empty_bits = {arc: link.free_bits for arc, link in self.links.items()}
+        """The space in each link's guaranteed queues while nothing is booked in them."""
         self._present = {area}
         self._graphs: dict[str, Graph] = {}
 
@@ -54,6 +67,9 @@ class Lsdb:
                 self._version[arc] = report.version
                 link = self.links[arc]
                 link.available_bps = report.available_bps - self._asked_bps[arc]
+                link.free_bits = report.free_bits or self.empty_bits[arc]
+                if arc in self._asked_bits:
+                    link.free_bits = less(link.free_bits, self._asked_bits[arc])
                 if report.available_bps + report.booked_bps < link.reservable_bps:
                     self.booked_ahead.add(arc)
                 elif self.booked_ahead:
@@ -92,14 +108,18 @@ class Lsdb:
         return tuple(arc for arc in arcs if arc in self.links)
 
     def flow_spec(self, request: Request, now: float) -> FlowSpec:
+        bucket = None
+        if request.burst_bytes and request.is_guaranteed:
+            bucket = envelope(request.rate_bps, request.burst_bytes)
         return FlowSpec(
             src=self.topology.host(request.src).switch,
             dst=self.topology.host(request.dst).switch,
-            rate_bps=request.rate_bps,
+            rate_bps=bucket.rate_bps if bucket else request.rate_bps,
             traffic_class=request.traffic_class,
             access=tuple(map(self.links.__getitem__, self.access_arcs(request.src, request.dst))),
             bounds=request.bounds,
             now=now,
+            bucket=bucket,
         )
 
     def is_impaired(self, arc: Arc) -> bool:
@@ -115,11 +135,22 @@ class Lsdb:
             arc in self.indexes or self.owner[arc] not in self._present for arc in self._core
         )
 
-    def expect(self, arcs: Iterable[Arc], rate_bps: int) -> None:
-        """Counts a hold that is on its way to an owner; a negative rate takes it back."""
-        for arc in arcs:
-            self._asked_bps[arc] += rate_bps
-            self.links[arc].available_bps -= rate_bps
+    def expect(self, claim: Claim, sign: int) -> None:
+        """Counts a hold that is on its way to an owner. A `sign` of -1 takes that back."""
+        for arc in claim.arcs:
+            self._asked_bps[arc] += sign * claim.rate_bps
+            self.links[arc].available_bps -= sign * claim.rate_bps
+        for arc, bits in self.bits_needed_by(claim).items():
+            asked = self._asked_bits.pop(arc, [0] * len(bits))
+            if any(asked := [a + sign * b for a, b in zip(asked, bits, strict=True)]):
+                self._asked_bits[arc] = asked
+            link = self.links[arc]
+            link.free_bits = less(link.free_bits, [sign * b for b in bits])
+
+    def bits_needed_by(self, claim: Claim) -> dict[Arc, list[int]]:
+        if not (bucket := claim.bucket):
+            return {}
+        return {u.arc: needed_bits([u], bucket, self.links[u.arc].budgets_ms) for u in claim.queues}
 
     def set_present(self, areas: set[int]) -> None:
         """Says which brokers can be reached. The others' links cannot be booked."""

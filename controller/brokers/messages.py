@@ -6,13 +6,14 @@ gives up and undoes its part, and the next audit removes whatever was left behin
 
 from msgspec import Struct
 
+from controller.admission.route import Route
 from controller.brokers.records import Claim, Decision, LinkReport, Quality, Request, Terms
 from controller.routing.graph import Path
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.path_vector import Best, Found, Query
 from topologies.model import Arc
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 
 
 class Message(Struct, frozen=True, tag=True, omit_defaults=True):
@@ -63,9 +64,11 @@ class Allocate(Message, frozen=True):
     """The place on it from which a repair works its way upstream."""
     repair: bool = False
     preempt: bool = True
-    spare: tuple[Arc, ...] = ()
-    """Links on which `spare_bps` must be left for the flow that is pre-empting this one."""
-    spare_bps: int = 0
+    spare: Claim | None = None
+    """What must be left for the flow that is pre-empting this one."""
+    held: Route | None = None
+    """The flow's route now, if that has a proven bound."""
+    low_delay: bool = False
 
 
 class TearDown(Message, frozen=True):
@@ -93,13 +96,12 @@ class ShowAvailable(Message, frozen=True):
 
 
 class Available(Message, frozen=True):
-    links: tuple[tuple[Arc, int], ...]
+    links: tuple[tuple[Arc, int, tuple[int, ...]], ...]
+    """Each with its bandwidth, and with `free_bits` as in a `LinkReport`."""
 
 
 class PickVictims(Message, frozen=True):
-    terms: Terms
-    arcs: tuple[Arc, ...]
-    rate_bps: int
+    wanted: Claim
     gone: tuple[int, ...]
     """The keys of those that other owners have picked."""
 
@@ -134,9 +136,7 @@ class QuotaLeft(Message, frozen=True):
 
 class Preempt(Message, frozen=True):
     victim: Terms
-    by: str
-    arcs: tuple[Arc, ...]
-    rate_bps: int
+    by: Claim
     drop: bool
     """If it has nowhere to go: whether it ends, or waits for bandwidth as after a failure."""
 

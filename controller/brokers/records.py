@@ -7,11 +7,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from controller.admission.policy import Candidate, Refusal
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.pipeline.lsp import Hop
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Path
+from controller.routing.network_calculus import QueueUse, TokenBucket
 from topologies.model import Arc
 
 LOWEST_PRIORITY = 7
@@ -40,6 +41,20 @@ class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     """For a two-way call, the id of its other direction."""
     reverse_rate_bps: int | None = None
     tenant: str | None = None
+    burst_bytes: int | None = None
+    max_frame_bytes: int | None = None
+    profile: str | None = None
+    """The name of the profile that its rate, burst and frame came from."""
+
+    @property
+    def is_guaranteed(self) -> bool:
+        """Whether its delay bound must be proven."""
+        return self.burst_bytes is not None and self.max_delay_ms is not None
+
+    @property
+    def is_low_delay(self) -> bool:
+        """Whether it waits in the low-delay queue for as long as it has no proven bound."""
+        return self.is_guaranteed or (self.max_delay_ms is not None and self.traffic_class == "ef")
 
     @property
     def bounds(self) -> Bounds:
@@ -71,7 +86,7 @@ class Terms(Struct, frozen=True, gc=False, omit_defaults=True):
     tenant: str = ""
 
 
-class Claim(Struct, frozen=True, gc=False, tag=True):
+class Claim(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     """An owner's part of a booking: a rate on its links, and label entries in its switches."""
 
     id: int
@@ -80,6 +95,15 @@ class Claim(Struct, frozen=True, gc=False, tag=True):
     rate_bps: int
     hops: tuple[Hop, ...]
     terms: Terms
+    queues: tuple[QueueUse, ...] = ()
+    bucket: TokenBucket | None = None
+    """As in `Route`."""
+
+    @classmethod
+    def wanted(cls, terms: Terms, route: Route, arcs: tuple[Arc, ...], rate_bps: int) -> "Claim":
+        """What a route would need on these links. It is asked about, and never booked."""
+        queues = tuple(use for use in route.queues if use.arc in arcs)
+        return cls(0, 0, arcs, rate_bps, (), terms, queues, route.bucket)
 
 
 STATIC = -1
@@ -159,6 +183,7 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     start_s: float = 0.0
     end_s: float = FOREVER
     cause: str | None = None
+    min_delay_ms: float | None = None
 
     @classmethod
     def rejection(cls, request: Request, area: int, refusal: Refusal) -> "Decision":
@@ -169,11 +194,18 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
             reason=refusal.reason,
             max_rate_bps=refusal.max_rate_bps,
             cause=refusal.cause,
+            min_delay_ms=refusal.min_delay_ms,
         )
 
     @property
     def path(self) -> Path:
         return self.placement.route.path if self.placement else ()
+
+    @property
+    def delay_bound_ms(self) -> float | None:
+        """Its proven worst case, unless something is wrong with it."""
+        holds = self.outcome is Outcome.ADMITTED and not (self.state and self.reason)
+        return self.placement.route.bound_ms if holds and self.placement else None
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -197,6 +229,8 @@ class LinkReport(Struct, frozen=True, gc=False, array_like=True):
     booked_bps: int
     """Now."""
     version: int
+    free_bits: tuple[int, ...] = ()
+    """In each guaranteed queue, from now on. It may be left out if nothing is booked in them."""
 
 
 class Quality(Struct, frozen=True, array_like=True):

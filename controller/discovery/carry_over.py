@@ -6,16 +6,17 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from controller.brokers.effects import Write
-from controller.brokers.links.ledger import Ledger
+from controller.brokers.links.ledger import BurstLedger, Ledger
+from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Booking, Claim, Record, Reservation
 from controller.pipeline.label_allocation import METERS
-from topologies.model import Arc, Topology
+from topologies.model import BACKBONE, Arc, Topology
 
 
 def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
     """A reservation ends if one of its hosts has gone. If only its path has, it seeks another."""
     claims = [record for record in records if isinstance(record, Claim)]
-    lost = _without_room(claims, topology)
+    lost = _without_room(claims, topology) | _without_queues(claims, topology)
     claimed: dict[int, set[Arc]] = defaultdict(set)
     for claim in claims:
         claimed[claim.terms.key].update(claim.arcs)
@@ -69,3 +70,17 @@ def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
         for claim in claims
         if not (full_ever if claim.terms.start_s else full_now).isdisjoint(claim.arcs)
     }
+
+
+def _without_queues(claims: list[Claim], topology: Topology) -> set[int]:
+    """The keys of the guaranteed flows on links whose queues are no longer as they were booked."""
+    links = Lsdb(topology, BACKBONE, everywhere=True).links
+    ledger, lost = BurstLedger(links), set()
+    for claim in (claim for claim in claims if claim.bucket):
+        alike = all(
+            use.arc in links and links[use.arc].budgets_ms[use.level - 1 :][:1] == (use.budget_ms,)
+            for use in claim.queues
+        )
+        if not alike or ledger.book(claim, now=0.0):
+            lost.add(claim.terms.key)
+    return lost

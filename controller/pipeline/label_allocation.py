@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from controller.pipeline.lsp import hop_arcs
+from controller.pipeline.lsp import Lsp, hop_arcs
 from controller.routing.graph import Path
 from topologies.model import BACKBONE, Topology
 
@@ -61,13 +61,13 @@ def fence_range(groups: range) -> range:
 
 
 @dataclass(slots=True)
-class _Lsp:
+class _Labels:
     labels: tuple[int, ...]
     users: int = 0
 
 
 class LspTable:
-    """One broker's LSPs. Bookings on the same path, protected by the same detours, share one."""
+    """One broker's LSPs. Bookings with the same path, detours and queues share one."""
 
     def __init__(self, topology: Topology, area: int) -> None:
         self._owner = {arc: link.area for link in topology.links for arc in link.arcs}
@@ -81,41 +81,42 @@ class LspTable:
             for turn, owner in enumerate(owners):
                 self._pools[switch, owner] = Pool(numbers[turn :: len(owners)], start)
         self._least_room = len(numbers) // len(topology.areas)
-        self._lsps: dict[tuple[Path, tuple[Path, ...]], _Lsp] = {}
+        self._lsps: dict[Lsp, _Labels] = {}
+        self._unprotected: dict[Path, int] = {}
         self._pools_along = lru_cache(4096)(self._find_pools)
 
     def __len__(self) -> int:
         return len(self._lsps)
 
     def __contains__(self, path: Path) -> bool:
-        return (path, ()) in self._lsps
+        return path in self._unprotected
 
-    def join(
-        self, path: Path, stored: tuple[int, ...] | None = None, detours: tuple[Path, ...] = ()
-    ) -> tuple[int, ...]:
-        """The path's labels: those it has, else the `stored` ones, else new ones."""
-        lsp = self._lsps.get((path, detours))
-        if lsp is None:
-            pools = self._pools_along(path)
+    def join(self, lsp: Lsp, stored: tuple[int, ...] | None = None) -> tuple[int, ...]:
+        """Its labels: those it has, else the `stored` ones, else new ones."""
+        known = self._lsps.get(lsp)
+        if known is None:
+            pools = self._pools_along(lsp.path)
             if stored is not None:
                 for pool, label in zip(pools, stored, strict=True):
                     pool.used.add(label)
             elif len(self._lsps) >= self._least_room and any(pool.full for pool in pools):
                 raise ExhaustedError
-            lsp = self._lsps[path, detours] = _Lsp(stored or tuple(map(Pool.take, pools)))
-        lsp.users += 1
-        return lsp.labels
+            known = self._lsps[lsp] = _Labels(stored or tuple(map(Pool.take, pools)))
+            if not lsp.detours:
+                self._unprotected[lsp.path] = self._unprotected.get(lsp.path, 0) + 1
+        known.users += 1
+        return known.labels
 
-    def leave(self, path: Path, detours: tuple[Path, ...] = ()) -> bool:
-        """Says whether that was its last user."""
-        lsp = self._lsps[path, detours]
-        lsp.users -= 1
-        if lsp.users:
-            return False
-        del self._lsps[path, detours]
-        for pool, label in zip(self._pools_along(path), lsp.labels, strict=True):
+    def leave(self, lsp: Lsp) -> None:
+        known = self._lsps[lsp]
+        known.users -= 1
+        if known.users:
+            return
+        del self._lsps[lsp]
+        if not lsp.detours and (others := self._unprotected.pop(lsp.path) - 1):
+            self._unprotected[lsp.path] = others
+        for pool, label in zip(self._pools_along(lsp.path), known.labels, strict=True):
             pool.used.remove(label)
-        return True
 
     def _find_pools(self, path: Path) -> list[Pool]:
         owners = (self._owner[arc] for arc in hop_arcs(path))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -10,12 +11,28 @@ from controller.routing.graph import Path
 from topologies.model import Arc
 
 
-class Backup(Struct, frozen=True, gc=False):
+class Lsp(NamedTuple):
+    """Bookings with all of this alike share their labels."""
+
+    path: Path
+    detours: tuple["Lsp", ...] = ()
+    levels: tuple[int, ...] = ()
+    """For each switch, the level in `DELAY_QUEUES` of the queue that its packets leave by.
+
+    0, or none at all, stands for the queue of their class.
+    """
+
+    def level(self, place: int) -> int:
+        return self.levels[place] if self.levels else 0
+
+
+class Backup(Struct, frozen=True, gc=False, omit_defaults=True):
     """Where a switch sends a packet by itself, the moment that the usual link is down."""
 
     next_switch: str
     next_label: int
     turns_back: bool = False
+    level: int = 0
 
 
 class Hop(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -26,6 +43,7 @@ class Hop(Struct, frozen=True, gc=False, omit_defaults=True):
     next_switch: str | None = None
     next_label: int = 0
     backup: Backup | None = None
+    level: int = 0
 
 
 class Ingress(Struct, frozen=True, gc=False):
@@ -41,6 +59,9 @@ class Ingress(Struct, frozen=True, gc=False):
     next_switch: str | None = None
     next_label: int = 0
     backup: Backup | None = None
+    burst_bytes: int | None = None
+    levels: tuple[int, ...] = ()
+    """Those of its LSP."""
 
 
 class Steer(Struct, frozen=True):
@@ -56,22 +77,34 @@ class Steer(Struct, frozen=True):
 Rule = Hop | Ingress | Steer
 
 
-def backups_of(
-    path: Path, detours: Sequence[Path], labels: Sequence[Sequence[int]]
-) -> list[Backup]:
+def backups_of(lsp: Lsp, labels: Sequence[Sequence[int]]) -> list[Backup]:
+    """`labels` are those of its detours."""
     return [
-        Backup(detour[1], labels[place][0], place > 0 and detour[1] == path[place - 1])
-        for place, detour in enumerate(detours)
+        Backup(
+            next_switch=detour.path[1],
+            next_label=labels[place][0],
+            turns_back=place > 0 and detour.path[1] == lsp.path[place - 1],
+            level=detour.level(0),
+        )
+        for place, detour in enumerate(lsp.detours)
     ]
 
 
-def hops_of(path: Path, labels: Sequence[int], backups: Sequence[Backup] = ()) -> list[Hop]:
+def hops_of(lsp: Lsp, labels: Sequence[int], backups: Sequence[Backup] = ()) -> list[Hop]:
     """`labels[i]` is carried on the link from `path[i]` to `path[i + 1]`."""
+    path = lsp.path
     swaps = [
-        Hop(path[i], labels[i - 1], path[i + 1], labels[i], backups[i] if backups else None)
+        Hop(
+            path[i],
+            labels[i - 1],
+            next_switch=path[i + 1],
+            next_label=labels[i],
+            backup=backups[i] if backups else None,
+            level=lsp.level(i),
+        )
         for i in range(1, len(labels))
     ]
-    return [*swaps, Hop(path[-1], labels[-1])] if labels else []
+    return [*swaps, Hop(path[-1], labels[-1], level=lsp.level(-1))] if labels else []
 
 
 def hop_arcs(path: Path) -> list[Arc]:

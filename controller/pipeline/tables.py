@@ -13,9 +13,15 @@ A packet that matches nothing is dropped. This includes a labelled packet from a
 from collections.abc import Iterator
 from enum import IntEnum
 from functools import lru_cache
-from math import ceil
 
-from controller.pipeline.classes import CLASSES, IP_PROTOCOLS, TRUSTED_TC, UNRESERVED_TC
+from controller.pipeline.classes import (
+    CLASSES,
+    DELAY_QUEUES,
+    IP_PROTOCOLS,
+    LOW_DELAY,
+    TRUSTED_TC,
+    UNRESERVED_TC,
+)
 from controller.pipeline.entries import (
     CONTROLLER,
     IN_PORT,
@@ -28,6 +34,7 @@ from controller.pipeline.entries import (
 )
 from controller.pipeline.label_allocation import group_range
 from controller.pipeline.lsp import Hop, Ingress, Rule, Steer
+from controller.pipeline.policer import bucket_kbit, rate_kbps
 from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
 from controller.routing.best_effort import next_hop
 from controller.routing.graph import Graph
@@ -36,11 +43,6 @@ from topologies.model import Topology
 IPV4, ARP, MPLS, LLDP = 0x0800, 0x0806, 0x8847, 0x88CC
 _ARP_REQUEST, _ARP_REPLY = 1, 2
 
-# A sender may run this far ahead of its rate before the meter drops anything.
-_BURST_S = 0.1
-# TCP answers a meter with a time-out of 200 ms, and would waste what a smaller bucket spills.
-_TCP_BURST_S = 0.3
-_BURST_BITS = 3 * 1514 * 8
 _HOPS_KEPT = 2048
 
 
@@ -122,16 +124,19 @@ class Pipeline:
             return self._hop(rule)
         return self._ingress(rule) if isinstance(rule, Ingress) else list(self._steer(rule))
 
-    def _onward(self, rule: Hop | Ingress, group: int) -> tuple[list[Action], list[Entry]]:
+    def _onward(
+        self, rule: Hop | Ingress, level: int, group: int
+    ) -> tuple[list[Action], list[Entry]]:
         """The actions that label a packet and send it on, and the group that they may need."""
         assert rule.next_switch is not None
         ports, backup = self._topology.ports[rule.switch], rule.backup
         port = ports[rule.next_switch]
-        usual = ("mpls_label", rule.next_label), ("output", port)
+        usual = *_enqueue(level), ("mpls_label", rule.next_label), ("output", port)
         if backup is None:
             return list(usual), []
         spare = ports[backup.next_switch]
         other = (
+            *_enqueue(backup.level),
             ("mpls_label", backup.next_label),
             ("output", IN_PORT if backup.turns_back else spare),
         )
@@ -157,8 +162,9 @@ class Pipeline:
     def _hop_entries(self, hop: Hop) -> list[Entry]:
         labelled = match(eth_type=MPLS, mpls_label=hop.label)
         if hop.next_switch is None:
-            return [FlowEntry(Table.LABEL, 1, labelled, (("pop_mpls", IPV4),), goto=Table.ROUTE)]
-        swap, groups = self._onward(hop, self._groups[hop.label])
+            pop = *_enqueue(hop.level, labelled=False), ("pop_mpls", IPV4)
+            return [FlowEntry(Table.LABEL, 1, labelled, pop, goto=Table.ROUTE)]
+        swap, groups = self._onward(hop, hop.level, self._groups[hop.label])
         return [*groups, FlowEntry(Table.LABEL, 1, labelled, (("dec_mpls_ttl", None), *swap))]
 
     def _ingress(self, flow: Ingress) -> list[Entry]:
@@ -173,22 +179,41 @@ class Pipeline:
         )
 
         marking = CLASSES[flow.traffic_class]
-        queue = self._queue_of_tc[marking.tc]
-        actions: list[Action] = [("ip_dscp", marking.dscp), ("set_queue", queue)]
+        level = flow.levels[0] if flow.levels else 0
+        actions: list[Action] = [("ip_dscp", _dscp(flow))]
+        if not level:
+            actions.append(("set_queue", self._queue_of_tc[marking.tc]))
         groups: list[Entry] = []
         if flow.next_switch is None:
-            actions.append(("output", ports[dst.name]))
+            actions += [*_enqueue(level, labelled=False), ("output", ports[dst.name])]
         else:
-            onward, groups = self._onward(flow, self._groups[-flow.meter])
-            actions += [("push_mpls", MPLS), ("mpls_tc", marking.tc), *onward]
+            onward, groups = self._onward(flow, level, self._groups[-flow.meter])
+            actions += [("push_mpls", MPLS), *([] if level else [("mpls_tc", marking.tc)]), *onward]
 
-        burst_s = _TCP_BURST_S if protocol in ("ip", "tcp") else _BURST_S
-        burst_bits = flow.rate_bps * burst_s + _BURST_BITS
+        bucket = bucket_kbit(flow.rate_bps, flow.match, flow.burst_bytes)
         return [
-            Meter(flow.meter, ceil(flow.rate_bps / 1000), ceil(burst_bits / 1000)),
+            Meter(flow.meter, rate_kbps(flow.rate_bps), bucket),
             *groups,
             # Where two reservations cover a packet, the narrower one takes it.
             FlowEntry(
                 Table.RESERVATION, 2 + len(narrower), packets, tuple(actions), meter=flow.meter
             ),
         ]
+
+
+def _enqueue(level: int, labelled: bool = True) -> tuple[Action, ...]:
+    """The kernel datapath follows `set_queue`. In userspace, tc's filters read the TC bits."""
+    if not level:
+        return ()
+    queue = DELAY_QUEUES[level]
+    to_queue = ("set_queue", queue.number)
+    return (("mpls_tc", queue.tc), to_queue) if labelled else (to_queue,)
+
+
+def _dscp(flow: Ingress) -> int:
+    """In `DELAY_QUEUES`, it names the queue on the link to the host, if that link has queues."""
+    if flow.levels and flow.levels[-1]:
+        return DELAY_QUEUES[flow.levels[-1]].dscp
+    if flow.levels and flow.levels[0] != LOW_DELAY:
+        return DELAY_QUEUES[1].dscp
+    return CLASSES[flow.traffic_class].dscp

@@ -22,6 +22,10 @@ class LinkState:
     delay_ms: float = 0.0
     loss: float = 0.0
     load: LinkLoad = field(default_factory=LinkLoad)
+    budgets_ms: tuple[float, ...] = ()
+    """Of its guaranteed queues, from the first served."""
+    free_bits: tuple[int, ...] = ()
+    """The space left in each of them."""
 
 
 class Graph:

@@ -320,11 +320,13 @@ class Cluster:
                     meter for pool in headend.tunnels._meters.values() for meter in pool.used
                 ],
                 "booked": {arc: bps for arc, bps in owner.ledger.booked_bps.items() if bps},
+                "bursts": {queue: bits for queue, bits in owner.bursts.booked.items() if bits},
                 "hints": [
                     arc
                     for arc, link in broker.lsdb.links.items()
                     if area in (0, broker.lsdb.owner[arc])
-                    and link.available_bps != link.reservable_bps
+                    and (link.available_bps, link.free_bits)
+                    != (link.reservable_bps, broker.lsdb.empty_bits[arc])
                 ],
             }
             found |= {f"{kind} in area {area}": value for kind, value in state.items()}

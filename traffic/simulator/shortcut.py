@@ -9,8 +9,9 @@ from collections import Counter
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from controller.admission.guaranteed import low_delay
 from controller.admission.policy import FlowSpec, Refusal
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers import messages as m
 from controller.brokers.effects import Node, R
 from controller.brokers.headend.frontend import Frontend
@@ -31,6 +32,7 @@ from controller.brokers.records import (
 from controller.brokers.settings import Settings
 from controller.brokers.tasks import Future, spawn
 from controller.pipeline.label_allocation import METERS, ExhaustedError, LspTable
+from controller.pipeline.lsp import Lsp
 from controller.routing.custom import RoutingError
 from controller.routing.graph import Graph, LinkState
 from topologies.model import BACKBONE, Topology
@@ -82,7 +84,7 @@ class Shortcut:
             node = _DirectNode(topology, area, epoch=1, serve=self._serve)
             node.counts = self._counts
             self._frontends[area] = Frontend(node, lsdb)
-        self._held: dict[str, tuple[Decision, _Links, int]] = {}
+        self._held: dict[str, tuple[Decision, Lsp, _Links, int]] = {}
         self._meters = dict.fromkeys(topology.switches, 0)
         self._messages = 0
         self._ends = lru_cache(_REMEMBERED)(self._find_ends)
@@ -136,13 +138,14 @@ class Shortcut:
             return Decision(request, Outcome.UNAVAILABLE, area, reason=str(error))
         if isinstance(route, Refusal):
             return Decision.rejection(request, area, route)
+        route = low_delay(route, spec) if request.is_low_delay else route
+        route, lsp, links, other_owners = self._way(route, spec.access)
         try:
-            labels = lsps.join(route.path)
+            labels = lsps.join(lsp)
         except ExhaustedError:
             selector.unused(route.path)
             return Decision(request, Outcome.UNAVAILABLE, area, reason=NO_LABEL)
 
-        route, links, other_owners = self._way(route, spec.access)
         for link in links:
             link.available_bps -= spec.rate_bps
         if area == BACKBONE:  # a hold, a commit and a release for each owner, and their answers
@@ -153,7 +156,7 @@ class Shortcut:
             self._messages += to_end
         placement = Placement(0, area, spec.rate_bps, route, (labels,))
         decision = Decision(request, Outcome.ADMITTED, area, placement, state=State.ACTIVE)
-        self._held[request.id] = decision, links, to_end
+        self._held[request.id] = decision, lsp, links, to_end
         self._meters[spec.src] += 1
         return decision
 
@@ -163,13 +166,14 @@ class Shortcut:
         return last
 
     def _tear_down(self, reservation_id: str) -> Decision:
-        decision, links, messages = self._held.pop(reservation_id)
+        decision, lsp, links, messages = self._held.pop(reservation_id)
         self._messages += messages
         for link in links:
             link.available_bps += decision.request.rate_bps
-        pce, path = self._pces[decision.decided_by], decision.path
+        pce, path = self._pces[decision.decided_by], lsp.path
         self._meters[path[0]] -= 1
-        if pce.lsps.leave(path):
+        pce.lsps.leave(lsp)
+        if path not in pce.lsps:
             pce.selector.unused(path)
         return decision
 
@@ -180,7 +184,7 @@ class Shortcut:
         pces = [self._pces[area] for area in pces_for(lsdb, home, src, dst, self._strict)]
         return host(src).switch, host(dst).switch, access, pces
 
-    def _find_way(self, route: Route, access: _Links) -> tuple[Route, _Links, int]:
+    def _find_way(self, route: Route, access: _Links) -> tuple[Route, Lsp, _Links, int]:
         links = (*(self._lsdb.links[arc] for arc in route.arcs), *access)
         owners = {self._lsdb.owner[link.src, link.dst] for link in links}
-        return route, links, len(owners - {BACKBONE})
+        return route, route.lsps[0], links, len(owners - {BACKBONE})

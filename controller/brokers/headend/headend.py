@@ -55,12 +55,12 @@ class HeadEnd:
                 return Ack()
             self._node.counts["preemptions"] += 1
             if held.start_s > self._node.now or held.placement.labels:
-                for ask in filter(None, (self.paths.again(held), self.paths.rate_alone(held))):
-                    aside = replace(ask, spare=order.arcs, spare_bps=order.rate_bps, preempt=False)
+                for ask in (self.paths.again(held), *self.paths.for_less(held)):
+                    aside = replace(ask, spare=order.by, preempt=False)
                     if await self.rerouting.move(tunnel, aside) is Outcome.ADMITTED:
                         return Ack()
             if order.drop:
-                reason = f"pre-empted by {order.by}"
+                reason = f"pre-empted by {order.by.terms.reservation}"
                 ended = await self.reservations.end(tunnel, "preempted", reason)
                 return Ack(ended.reason if ended.outcome is Outcome.UNAVAILABLE else None)
             error = await self._ingress.move(tunnel, None)

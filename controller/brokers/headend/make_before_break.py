@@ -18,6 +18,8 @@ from controller.brokers.records import Placement, Reservation
 from controller.pipeline.lsp import Ingress, backups_of
 from topologies.model import Arc
 
+_LONGEST_DRAIN_S = 5.0  # a release or a pre-emption waits for it
+
 
 class MakeBeforeBreak:
     """`drain_s` is how long a path that a flow has left stays up, for the packets still on it.
@@ -85,17 +87,24 @@ class MakeBeforeBreak:
         self._unconfirmed.discard(tunnel)
         if confirmed:
             confirmed()
-        if wanted and held.placement:
-            left = [p.route for p in held.retiring if p.labels and p.route != held.placement.route]
-            if left and self._drain_s:
-                delay_ms = sum(self._lsdb.links[a].delay_ms for a in pairwise(left[-1].path))
-                await self._node.sleep(self._drain_s + min(1, delay_ms / 1000))
+        if held.retiring and self._drain_s and (drain_s := self._time_to_drain(held)):
+            await self._node.sleep(drain_s)
         if held.retiring or held.ending:
             tunnel.reservation = replace(held, retiring=())
             self._node.effects.append(Write(tunnel.reservation, keep=not held.ending))
         for placement in held.retiring:
             await self._paths.tear_down(placement)
         return None
+
+    def _time_to_drain(self, held: Reservation) -> float:
+        left = [placement.route for placement in held.retiring if placement.labels]
+        # Until its last packet has left a guaranteed queue, no other flow may have that space.
+        drain_s = min(_LONGEST_DRAIN_S, max((r.bound_ms or 0 for r in left), default=0) / 1000)
+        to = held.placement
+        if to and to.labels and (others := [route for route in left if route != to.route]):
+            delay_ms = sum(self._lsdb.links[arc].delay_ms for arc in pairwise(others[-1].path))
+            return max(drain_s, self._drain_s + min(1, delay_ms / 1000))
+        return drain_s
 
     def _note(self, tunnel: Tunnel, held: Reservation) -> None:
         before, tunnel.reservation = tunnel.reservation, held
@@ -106,8 +115,8 @@ def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, .
     request, rules = held.request, []
     for placement in placements:
         if placement and placement.labels:
-            path, labels = placement.route.path, placement.labels[0]
-            backups = backups_of(path, placement.route.detours, placement.labels[1:])
+            lsp, labels = placement.route.lsps[0], placement.labels[0]
+            path, backups = lsp.path, backups_of(lsp, placement.labels[1:])
             rule = Ingress(
                 switch=path[0],
                 src=request.src,
@@ -119,6 +128,8 @@ def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, .
                 next_switch=path[1] if labels else None,
                 next_label=labels[0] if labels else 0,
                 backup=backups[0] if backups else None,
+                burst_bytes=request.burst_bytes,
+                levels=lsp.levels,
             )
             rules.append(rule)
     return tuple(rules)

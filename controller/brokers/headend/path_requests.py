@@ -14,6 +14,7 @@ from controller.brokers.records import (
     Reservation,
     Terms,
 )
+from controller.routing.bounded import UNBOUNDED
 from topologies.model import BACKBONE
 
 
@@ -47,23 +48,32 @@ class PathRequests:
         self._bookings.update(p.booking for p in (held.placement, *held.retiring) if p)
 
     def first(self, key: int, request: Request, start_s: float, end_s: float) -> Allocate:
-        return Allocate(key, request, self._terms(key, request, start_s, end_s))
+        terms = self._terms(key, request, start_s, end_s)
+        return Allocate(key, request, terms, low_delay=request.is_low_delay)
 
     def again(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
         """The question that finds a reservation another path, or books its own path anew."""
         request = replace(held.request, **{"rate_bps": held.rate_bps, **changes})
-        terms = self._terms(held.id, request, held.start_s, held.end_s)
-        current = held.placement.route.path if held.placement else ()
+        route = held.placement.route if held.placement else None
         return Allocate(
-            self._node.new_id(), request, terms, current=current, stay=stay and bool(current)
+            self._node.new_id(),
+            request,
+            self._terms(held.id, request, held.start_s, held.end_s),
+            current=route.path if route else (),
+            stay=stay and route is not None,
+            held=route if route and route.bucket else None,
+            low_delay=held.request.is_low_delay,
         )
 
-    def rate_alone(self, held: Reservation) -> Allocate | None:
-        """The same without bounds and protection, if it has any. That is better than no path."""
-        request = held.request
-        if not request.protect and request.max_delay_ms is None and request.max_loss is None:
-            return None
-        return self.again(held, protect=False, max_delay_ms=None, max_loss=None)
+    def for_less(self, held: Reservation, stay: bool = False, **changes: object) -> list[Allocate]:
+        """The questions to ask, in turn, if it cannot have its protection and its bounds."""
+        request, asks = held.request, []
+        if request.protect and request.is_guaranteed:
+            asks.append(self.again(held, stay, protect=False, **changes))
+        if request.protect or request.bounds != UNBOUNDED:
+            rate_alone = {"protect": False, "max_delay_ms": None, "max_loss": None}
+            asks.append(self.again(held, stay, **rate_alone, **changes))
+        return asks
 
     async def book(self, ask: Allocate) -> Decision:
         """The caller must then use the path, or give it to `tear_down`."""

@@ -117,16 +117,16 @@ class Rerouting:
     async def _seek(
         self, tunnel: Tunnel, held: Reservation, *, carrying: bool, starting: bool
     ) -> Outcome:
-        """First with all that it asked for. If it has no working path, then for its rate alone."""
+        """First with all that it asked for. If it has no working path, then for less."""
         lost = starting or tunnel.state is State.DOWN
         patient = starting and self._is_handing_over(held)
         ask = replace(self._paths.again(held, stay=starting), repair=True, preempt=not patient)
         if carrying and held.request.bounds != UNBOUNDED:
             ask = replace(ask, noticed_at=self._first_to_notice(ask.current))
         outcome = await self.move(tunnel, ask)
-        desperate = outcome is not Outcome.ADMITTED and lost and not patient
-        if desperate and (lesser := self._paths.rate_alone(held)):
-            outcome = await self.move(tunnel, replace(lesser, repair=True))
+        for lesser in self._paths.for_less(held) if lost and not patient else ():
+            if outcome is not Outcome.ADMITTED:
+                outcome = await self.move(tunnel, replace(lesser, repair=True))
         return outcome
 
     def _is_handing_over(self, held: Reservation) -> bool:

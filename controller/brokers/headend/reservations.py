@@ -93,10 +93,11 @@ class Reservations:
             changes = {"rate_bps": rate_bps, "dry_run": dry_run}
             ask = paths.again(held, stay, **changes)
             found = await paths.book(ask)
-            exposed = held.request.protect and tunnel.state is State.DEGRADED
-            if found.outcome is not Outcome.ADMITTED and shrinks and exposed:
-                # Asking for less must not wait on a backup that it has lost already.
-                found = await paths.book(paths.again(held, stay, protect=False, **changes))
+            if shrinks and tunnel.state is State.DEGRADED:
+                # A lower rate must not wait for a backup or a bound that it has lost already.
+                for lesser in paths.for_less(held, stay, **changes):
+                    if found.outcome is not Outcome.ADMITTED:
+                        found = await paths.book(lesser)
             if found.outcome is not Outcome.ADMITTED or dry_run:
                 return found
             if error := await self._ingress.move(tunnel, found.placement):

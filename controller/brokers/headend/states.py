@@ -1,9 +1,8 @@
 """A reservation's life as one state machine.
 
-    PENDING -> SCHEDULED -> ACTIVE <-> DEGRADED <-> DOWN -> ENDING -> GONE
-
-`TRANSITIONS` has every step that is allowed, and `assess` says which state the network is giving a
-reservation now. Only `StateMachine` changes a state.
+It is PENDING until it is admitted, and SCHEDULED if its start lies ahead. Then it is ACTIVE,
+DEGRADED or DOWN, as `assess` finds the network, and at last ENDING and GONE. `TRANSITIONS` has
+every step that is allowed. Only `StateMachine` changes a state.
 """
 
 from collections.abc import Set
@@ -13,6 +12,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
+from controller.admission.route import Route
 from controller.brokers.effects import Announce, Node
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status
@@ -152,7 +152,9 @@ def assess(held: Reservation, lsdb: Lsdb, now: float) -> tuple[State, str | None
     cut = _first_cut(route.path, lsdb)
     why = None if cut is None else f"the link {' -> '.join(route.path[cut : cut + 2])} is down"
     if not held.placement.labels:
-        return (SCHEDULED, why) if now < held.start_s else (DOWN, "it is due, but has not started")
+        if now >= held.start_s:
+            return DOWN, "it is due, but has not started"
+        return SCHEDULED, why or _unproven(held.request, route, lsdb)
     if cut is not None:
         if route.detours and _first_cut(route.detours[cut], lsdb) is None:
             return DEGRADED, f"on its backup: {why}"
@@ -161,12 +163,26 @@ def assess(held: Reservation, lsdb: Lsdb, now: float) -> tuple[State, str | None
         delay_ms, loss = delay_and_loss(lsdb.links[arc] for arc in pairwise(route.path))
         if not bounds.admit(delay_ms, loss):
             return DEGRADED, f"out of bounds: {delay_ms:.1f} ms and {loss:.2%} loss"
+    if why := _unproven(held.request, route, lsdb):
+        return DEGRADED, why
     if held.request.protect and (
         len(route.detours) < len(route.path) - 1
         or any(_first_cut(detour, lsdb) is not None for detour in route.detours)
     ):
         return DEGRADED, "a link of its path has no backup"
     return ACTIVE, None
+
+
+def _unproven(request: Request, route: Route, lsdb: Lsdb) -> str | None:
+    if request.is_guaranteed and not route.bucket:
+        return "its delay is not guaranteed now: no path has the queues for its bound"
+    for use in route.queues if route.bucket else ():
+        if (delay_ms := lsdb.links[use.arc].delay_ms) > use.link_ms:
+            return (
+                f"its bound does not hold now: the link {' -> '.join(use.arc)} takes "
+                f"{delay_ms:.1f} ms, and not {use.link_ms:.1f}"
+            )
+    return None
 
 
 def _first_cut(path: Path, lsdb: Lsdb) -> int | None:

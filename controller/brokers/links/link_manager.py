@@ -1,7 +1,7 @@
 """A broker as the owner of its area's links: it holds, commits and releases claims on them."""
 
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 
 from msgspec.structs import replace
@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from controller.admission.policy import FlowSpec, Policy
 from controller.brokers.effects import HOLD_LIFETIME_S, Node, Write
 from controller.brokers.interning import shared
-from controller.brokers.links.ledger import Ledger
+from controller.brokers.links.ledger import BurstLedger, Ledger
 from controller.brokers.links.quotas import Quotas
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import (
@@ -31,13 +31,9 @@ class LinkManager:
         self._policy = policy
         self._node = node
         self._lsdb = lsdb
-        self.ledger = Ledger(
-            {
-                arc: link.reservable_bps
-                for arc, link in lsdb.links.items()
-                if lsdb.owner[arc] == node.area
-            }
-        )
+        links = {arc: link for arc, link in lsdb.links.items() if lsdb.owner[arc] == node.area}
+        self.ledger = Ledger({arc: link.reservable_bps for arc, link in links.items()})
+        self.bursts = BurstLedger(links)
         self.held: dict[int, tuple[Claim, float]] = {}
         self.committed: dict[int, Claim] = {}
         self.hops = HopTable()
@@ -46,6 +42,8 @@ class LinkManager:
         claim = self._lean(claim)
         if full := self.ledger.restore(claim):
             raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
+        if claim.bucket and (queue := self.bursts.restore(claim)):
+            raise ValueError(f"the stored claims overbook a queue of {' -> '.join(queue[0])}")
         self.quotas.restore(claim)
         self._publish(claim)
         self._install(claim)
@@ -59,11 +57,8 @@ class LinkManager:
             if self._lsdb.status[arc] is not Status.UP:
                 return Ack(f"{arc[0]} -> {arc[1]} is not up", self.report(claim.arcs))
         claim = self._lean(claim)
-        if full := self.ledger.book(claim, self._node.now):
-            return Ack(f"{full[0]} -> {full[1]} is full", self.report(claim.arcs))
-        if not self.quotas.book(claim, self._node.now):
-            self.ledger.free(claim)
-            return Ack(f"the quota of {claim.terms.tenant} is used up", self.report(claim.arcs))
+        if error := self._book(claim):
+            return Ack(error, self.report(claim.arcs))
         self.held[claim.id] = claim, self._node.now + HOLD_LIFETIME_S
         terms = claim.terms
         if self._policy.measures and claim.coordinator != self._node.area and not terms.start_s:
@@ -93,44 +88,71 @@ class LinkManager:
             claim, _ = self.held.pop(claim_id)
         else:
             return Ack()
-        self.ledger.free(claim)
-        self.quotas.free(claim)
+        self._free(claim)
         links = self._publish(claim, replying)
         return Ack(await self._node.program(remove=tuple(unused)), links)
 
     def available(self, question: ShowAvailable) -> Available:
         terms = question.terms
+        times = self._node.now, terms.start_s, terms.end_s
         lesser = self._outranked(terms) if question.preempting else []
-        with self.ledger.without([terms.key, *(claim.terms.key for claim in lesser)]):
-            return Available(tuple((arc, self._room(arc, terms)) for arc in self.ledger.booked_bps))
+        with self._without([terms.key, *(claim.terms.key for claim in lesser)]):
+            links = tuple(
+                (arc, self.ledger.available(arc, *times), self.bursts.free_bits(arc, *times))
+                for arc in self.ledger.booked_bps
+            )
+        return Available(links)
 
     def pick_victims(self, question: PickVictims) -> Victims:
-        """Removes all claims of lower priority, then restores each that need not be pre-empted.
+        """Takes away all that the request outranks, and puts back each that it can do without.
 
-        The highest priority is restored first, and within a priority the highest rate.
+        The most important go back first, and of equals the largest.
         """
-        terms, arcs = question.terms, set(question.arcs)
+        wanted, arcs, now = question.wanted, set(question.wanted.arcs), self._node.now
         lesser = [
             claim
-            for claim in self._outranked(terms)
+            for claim in self._outranked(wanted.terms)
             if claim.terms.key not in question.gone
             and any(not arcs.isdisjoint(c.arcs) for c in self.ledger.flows[claim.terms.key])
         ]
         lesser.sort(key=lambda claim: (claim.terms.priority, -claim.rate_bps, claim.id))
         victims = []
-        with self.ledger.without([terms.key, *question.gone]), ExitStack() as kept_out:
+        with self._without(question.gone), ExitStack() as kept_out:
             out = [kept_out.enter_context(ExitStack()) for _ in lesser]
             for claim, stack in zip(lesser, out, strict=True):
-                stack.enter_context(self.ledger.without([claim.terms.key]))
+                stack.enter_context(self._without([claim.terms.key]))
             for claim, stack in zip(lesser, out, strict=True):
                 stack.close()
-                if any(self._room(arc, terms) < question.rate_bps for arc in arcs):
-                    stack.enter_context(self.ledger.without([claim.terms.key]))
+                if self.ledger.too_full(wanted, now) or (
+                    wanted.bucket and self.bursts.too_full(wanted, now)
+                ):
+                    stack.enter_context(self._without([claim.terms.key]))
                     victims.append(claim.terms)
         return Victims(tuple(victims))
 
-    def _room(self, arc: Arc, terms: Terms) -> int:
-        return self.ledger.available_bps(arc, self._node.now, terms.start_s, terms.end_s)
+    @contextmanager
+    def _without(self, flows: Sequence[int]) -> Iterator[None]:
+        with self.ledger.without(flows), self.bursts.without(flows):
+            yield
+
+    def _book(self, claim: Claim) -> str | None:
+        """Books its rate, burst and quota, or none of them and says why."""
+        now, error = self._node.now, None
+        if full := self.ledger.book(claim, now):
+            return f"{full[0]} -> {full[1]} is full"
+        if claim.bucket and (queue := self.bursts.book(claim, now)):
+            error = f"a guaranteed queue of {' -> '.join(queue[0])} is full"
+        elif not self.quotas.book(claim, now):
+            error = f"the quota of {claim.terms.tenant} is used up"
+        if error:
+            self._free(claim)
+        return error
+
+    def _free(self, claim: Claim) -> None:
+        self.ledger.free(claim)
+        if claim.bucket:
+            self.bursts.free(claim)
+        self.quotas.free(claim)
 
     def _outranked(self, terms: Terms) -> list[Claim]:
         """One claim of each flow that these terms may pre-empt."""
@@ -141,8 +163,7 @@ class LinkManager:
         for claim, due in list(self.held.values()):
             if due <= self._node.now:
                 del self.held[claim.id]
-                self.ledger.free(claim)
-                self.quotas.free(claim)
+                self._free(claim)
                 self._publish(claim)
 
     def set_status(self, a: str, b: str, status: Status) -> None:
@@ -162,6 +183,7 @@ class LinkManager:
                 ledger.available_bps(arc, now),
                 ledger.booked_bps[arc],
                 version,
+                self.bursts.free_bits(arc, now) if self.bursts.flows else (),
             )
             for arc in (self.ledger.booked_bps if arcs is None else arcs)
         )

@@ -4,7 +4,7 @@ The link state database holds what is available to a new flow that never ends. A
 holds some, or has times of its own, or may pre-empt others, has more.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from msgspec import structs
@@ -14,6 +14,7 @@ from controller.brokers.effects import OWNER_TIMEOUT_S, Node
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Allocate, Available, ShowAvailable
 from controller.routing.graph import Graph, LinkState
+from controller.routing.network_calculus import less
 from topologies.model import Arc
 
 
@@ -26,20 +27,30 @@ class View:
     queried: bool = False
     """Whether the owners were asked. If not, this is the link state database's own graph."""
 
+    def changed(self, change: Callable[[LinkState], LinkState]) -> "View":
+        graph = Graph(self.graph.out, map(change, self.graph.all_links))
+        spec = structs.replace(self.spec, access=tuple(map(change, self.spec.access)))
+        return View(graph, spec, queried=True)
+
 
 async def query_owners(
     node: Node, lsdb: Lsdb, ask: Allocate, spec: FlowSpec, *, preempting: bool = False
 ) -> View:
     question = ShowAvailable(ask.terms, preempting)
     replies = [node.ask(area, question, Available, OWNER_TIMEOUT_S) for area in lsdb.scope]
-    available: dict[Arc, int] = {}
+    available_bps: dict[Arc, int] = {}
+    free_bits = dict(lsdb.empty_bits)
     for reply in replies:
-        available.update(found.links if (found := await reply) else ())
-    for arc in available.keys() & set(ask.spare):
-        available[arc] -= ask.spare_bps
+        for arc, bps, bits in found.links if (found := await reply) else ():
+            available_bps[arc], free_bits[arc] = bps, bits or free_bits[arc]
+    if ask.spare:
+        for arc in available_bps.keys() & set(ask.spare.arcs):
+            available_bps[arc] -= ask.spare.rate_bps
+        for arc, needed in lsdb.bits_needed_by(ask.spare).items():
+            free_bits[arc] = less(free_bits[arc], needed)
 
-    def seen(links: Iterable[LinkState]) -> list[LinkState]:
-        return [replace(k, available_bps=available.get((k.src, k.dst), 0)) for k in links]
+    def seen(link: LinkState) -> LinkState:
+        arc = link.src, link.dst
+        return replace(link, available_bps=available_bps.get(arc, 0), free_bits=free_bits[arc])
 
-    graph = Graph(lsdb.bookable.out, seen(lsdb.bookable.all_links))
-    return View(graph, structs.replace(spec, access=tuple(seen(spec.access))), queried=True)
+    return View(lsdb.bookable, spec).changed(seen)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from controller.admission.guaranteed import NOT_OFFERED
 from controller.admission.policy import Candidate, FlowSpec, Refusal
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, broker_name
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Allocate, QuotaLeft, ShowQuota
@@ -26,6 +27,7 @@ from controller.brokers.records import (
     FOREVER,
     LOWEST_PRIORITY,
     Booking,
+    Claim,
     Decision,
     Outcome,
     Placement,
@@ -88,14 +90,18 @@ class Coordinator:
 
     async def _decide(self, home: int, ask: Allocate) -> Decision:
         request = ask.request
-        rate_bps = self._policy.booked_bps(request.traffic_class, request.rate_bps)
+        spec = self._lsdb.flow_spec(request, self._node.now)
+        if spec.bucket and not self._policy.guarantees_delay:
+            return Decision.rejection(request, self._node.area, NOT_OFFERED)
+        rate_bps = self._policy.booked_bps(spec.traffic_class, spec.rate_bps)
         query = self._must_query(ask, rate_bps)
         for _ in range(MAX_ATTEMPTS):
             if ask.terms.tenant in self._two_phase.with_quota and (
                 over := await self._check_quota(ask)
             ):
                 return over
-            spec = self._lsdb.flow_spec(request, self._node.now)
+            if spec.now != self._node.now:
+                spec = replace(spec, now=self._node.now)
             choice = await self._choose(ask, spec, rate_bps, query)
             if isinstance(choice, Decision):
                 return choice
@@ -148,7 +154,8 @@ class Coordinator:
         shown = self._policy.candidates(view.graph, view.spec) if request.dry_run else ()
         if not isinstance(route, Refusal):
             return _Choice(route, (), shown)
-        if ask.current and not query:  # only the owners' word is enough to give a flow up
+        # Only the owners' word is enough to give a flow up, or to know of bursts booked for later.
+        if not query and (ask.current or (spec.bucket and ask.terms.end_s < FOREVER)):
             return await self._choose(ask, spec, rate_bps, query=True)
         may_preempt = ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY
         if may_preempt and (planned := await self._preemption.plan(ask, spec, rate_bps)):
@@ -172,12 +179,10 @@ class Coordinator:
     ) -> Decision | None:
         """None if an owner knew better than our view of its links, so another try may work."""
         route, access = choice.route, spec.access_arcs
-        if choice.victims and (
-            error := await self._preemption.carry_out(
-                ask, choice.victims, route.arcs + access, rate_bps
-            )
-        ):
-            return self._node.refuse(ask.request, Outcome.UNAVAILABLE, error)
+        if choice.victims:
+            wanted = Claim.wanted(ask.terms, route, route.arcs + access, rate_bps)
+            if error := await self._preemption.carry_out(ask, choice.victims, wanted):
+                return self._node.refuse(ask.request, Outcome.UNAVAILABLE, error)
         if self._policy.measures and not ask.terms.start_s:
             taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))
             self._policy.admitted(taken, spec, own=True)

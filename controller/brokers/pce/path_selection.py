@@ -4,9 +4,11 @@ from collections import Counter
 
 from msgspec.structs import replace
 
+from controller.admission.guaranteed import guarantee, keep, low_delay
 from controller.admission.policy import FlowSpec, Policy, Refusal
-from controller.admission.protection import Route, protected_route
+from controller.admission.protection import protected_route
 from controller.admission.reserve import check_access
+from controller.admission.route import Route
 from controller.brokers.messages import Allocate
 from controller.brokers.pce.bandwidth_query import View
 from controller.brokers.pce.mcqos_agents import McqosAgents
@@ -29,6 +31,22 @@ class PathSelector:
         self._mcqos = mcqos
 
     async def choose(self, view: View, ask: Allocate) -> Route | Refusal:
+        held = ask.held if ask.stay and view.spec.bucket else None
+        whole = held and (held.detours or not ask.request.protect)
+        if held and whole and (same := keep(view.graph, view.spec, held)):
+            return same
+        return self.with_queues(view, ask, await self._choose_links(view, ask))
+
+    def with_queues(self, view: View, ask: Allocate, route: Route | Refusal) -> Route | Refusal:
+        """For a guaranteed delay, that may take another route."""
+        if view.spec.bucket:
+            protect = ask.request.protect
+            return guarantee(view.graph, view.spec, route, protect=protect, held=ask.held)
+        if ask.low_delay and self.policy.books and isinstance(route, Route):
+            return low_delay(route, view.spec)
+        return route
+
+    async def _choose_links(self, view: View, ask: Allocate) -> Route | Refusal:
         graph, spec = view.graph, view.spec
         if ask.request.protect:
             return self.search(graph, spec, protect=True, first=ask.current if ask.stay else None)

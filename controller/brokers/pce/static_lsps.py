@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import pairwise
 
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers.effects import Node
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.pce.two_phase_commit import BookingFailure, TwoPhaseCommit

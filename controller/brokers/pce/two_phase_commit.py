@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.interning import RECENT
 from controller.brokers.lsdb import Lsdb
@@ -14,7 +14,7 @@ from controller.brokers.records import Booking, Claim, Terms
 from controller.brokers.tasks import Future
 from controller.pipeline.label_allocation import ExhaustedError, LspTable
 from controller.pipeline.lsp import Hop, backups_of, hop_arcs, hops_of
-from controller.routing.graph import Path
+from controller.routing.network_calculus import QueueUse
 from topologies.model import BACKBONE, Arc
 
 NO_LABEL = "a switch has no free label"
@@ -27,12 +27,12 @@ class BookingFailure(Struct, frozen=True):
 
 
 class _Parts(Struct, frozen=True):
-    """What all bookings of one LSP have in common. Each owner has a share of links and hops."""
+    """What all bookings of one LSP have in common. Each owner has a share of its links."""
 
     route: Route
     labels: tuple[tuple[int, ...], ...]
     owners: tuple[int, ...]
-    shares: list[tuple[tuple[Arc, ...], tuple[Hop, ...]]]
+    shares: list[tuple[tuple[Arc, ...], tuple[Hop, ...], tuple[QueueUse, ...]]]
 
 
 class TwoPhaseCommit:
@@ -49,8 +49,8 @@ class TwoPhaseCommit:
     def restore(self, booking: Booking) -> None:
         self.bookings[booking.id] = booking
         self.claims.add(booking.claim)
-        for (path, detours), labels in zip(_lsps_of(booking.route), booking.labels, strict=False):
-            self.lsps.join(path, labels, detours)
+        for lsp, labels in zip(booking.route.lsps, booking.labels, strict=False):
+            self.lsps.join(lsp, labels)
 
     async def book(
         self,
@@ -63,8 +63,8 @@ class TwoPhaseCommit:
     ) -> Booking | BookingFailure:
         labels: list[tuple[int, ...]] = []
         try:
-            for path, detours in [] if terms.start_s else _lsps_of(route):
-                labels.append(self.lsps.join(path, None, detours))
+            for lsp in [] if terms.start_s else route.lsps:
+                labels.append(self.lsps.join(lsp))
         except ExhaustedError:
             self._leave(route, len(labels))
             return BookingFailure(NO_LABEL)
@@ -73,8 +73,10 @@ class TwoPhaseCommit:
         booking = Booking(booking_id, home, parts.route, parts.labels, claim_id, parts.owners)
         self.claims.add(claim_id)
         holds = {
-            owner: self._hold(owner, Claim(claim_id, area, arcs, rate_bps, hops, terms))
-            for owner, (arcs, hops) in zip(parts.owners, parts.shares, strict=True)
+            owner: self._hold(
+                owner, Claim(claim_id, area, arcs, rate_bps, hops, terms, queues, route.bucket)
+            )
+            for owner, (arcs, hops, queues) in zip(parts.owners, parts.shares, strict=True)
         }
         error, silent = await _gather(holds)
         stale = bool(error) and not silent
@@ -106,19 +108,26 @@ class TwoPhaseCommit:
             arcs.setdefault(owner_of[arc], []).append(arc)
         if quota:
             arcs.setdefault(BACKBONE, [])
-        for (path, detours), own in zip(_lsps_of(route), labels, strict=False):
-            backups = backups_of(path, detours, labels[1:])
-            for hop, arc in zip(hops_of(path, own, backups), hop_arcs(path), strict=True):
+        for lsp, own in zip(route.lsps, labels, strict=False):
+            along = hops_of(lsp, own, backups_of(lsp, labels[1:]))
+            for hop, arc in zip(along, hop_arcs(lsp.path), strict=True):
                 hops.setdefault(owner_of[arc], []).append(hop)
         owners = tuple(arcs or [self._node.area])
-        shares = [(tuple(arcs.get(owner, ())), tuple(hops.get(owner, ()))) for owner in owners]
+        shares = [
+            (
+                tuple(arcs.get(owner, ())),
+                tuple(hops.get(owner, ())),
+                tuple(use for use in route.queues if owner_of[use.arc] == owner),
+            )
+            for owner in owners
+        ]
         return _Parts(route, labels, owners, shares)
 
     def _hold(self, owner: int, claim: Claim) -> Future[Ack | None]:
         ack = self._ask(owner, Hold(claim))
         if not ack.done:  # until the owner answers, our other requests must not count on it
-            self._lsdb.expect(claim.arcs, claim.rate_bps)
-            ack.then(lambda _: self._lsdb.expect(claim.arcs, -claim.rate_bps))
+            self._lsdb.expect(claim, 1)
+            ack.then(lambda _: self._lsdb.expect(claim, -1))
         return ack
 
     def _ask(self, owner: int, question: Question) -> Future[Ack | None]:
@@ -134,13 +143,8 @@ class TwoPhaseCommit:
         await _gather(self._tell(booking, Release(booking.claim)))
 
     def _leave(self, route: Route, joined: int) -> None:
-        for path, detours in _lsps_of(route)[:joined]:
-            self.lsps.leave(path, detours)
-
-
-def _lsps_of(route: Route) -> list[tuple[Path, tuple[Path, ...]]]:
-    """Its path with the detours that protect it, then each detour as a plain LSP."""
-    return [(route.path, route.detours), *((detour, ()) for detour in route.detours)]
+        for lsp in route.lsps[:joined]:
+            self.lsps.leave(lsp)
 
 
 def owner_unreachable(area: int) -> str:

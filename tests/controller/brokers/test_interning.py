@@ -1,6 +1,6 @@
 import pytest
 
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers.interning import RECENT, shared
 from controller.brokers.records import Claim, Terms
 from controller.pipeline.lsp import Backup, Hop

@@ -1,6 +1,7 @@
 from itertools import pairwise
 from random import Random
 
+from controller.pipeline.lsp import Lsp
 import pytest
 
 from controller.pipeline.label_allocation import ExhaustedError, LspTable, Pool, label_range
@@ -23,7 +24,7 @@ def test_brokers_have_disjoint_ranges_of_ordinary_labels(areas):
     assert all(len(each) > 8000 and each[0] >= 16 and each[-1] < 2**20 for each in ranges)
     assert all(a.stop <= b.start for a, b in pairwise(ranges))
     for area, own in zip(topology.areas, ranges, strict=True):
-        assert LspTable(topology, area).join(("s0", "hub"))[0] in own
+        assert LspTable(topology, area).join(Lsp(("s0", "hub")))[0] in own
 
 
 def test_a_number_just_freed_is_the_last_to_be_used_again():
@@ -44,20 +45,20 @@ def test_a_full_pool_refuses_until_a_number_is_freed():
 
 def test_bookings_share_an_lsp_until_the_last_one_leaves():
     lsps = LspTable(star(2), 0)
-    labels = lsps.join(PATH)
-    assert (lsps.join(PATH), len(lsps)) == (labels, 1)
-    lsps.leave(PATH)
+    labels = lsps.join(Lsp(PATH))
+    assert (lsps.join(Lsp(PATH)), len(lsps)) == (labels, 1)
+    lsps.leave(Lsp(PATH))
     assert PATH in lsps
-    lsps.leave(PATH)
+    lsps.leave(Lsp(PATH))
     assert PATH not in lsps
-    assert set(lsps.join(PATH)).isdisjoint(labels)
+    assert set(lsps.join(Lsp(PATH))).isdisjoint(labels)
 
 
 def test_labels_restored_after_a_restart_are_not_handed_out_again():
-    stored = LspTable(star(3), 0).join(PATH)
+    stored = LspTable(star(3), 0).join(Lsp(PATH))
     restarted = LspTable(star(3), 0)
-    assert restarted.join(PATH, stored) == stored
-    assert set(restarted.join(("s2", "hub", "s1"))).isdisjoint(stored)
+    assert restarted.join(Lsp(PATH), stored) == stored
+    assert set(restarted.join(Lsp(("s2", "hub", "s1")))).isdisjoint(stored)
 
 
 def test_a_switch_out_of_labels_refuses_new_lsps_until_one_ends():
@@ -66,14 +67,14 @@ def test_a_switch_out_of_labels_refuses_new_lsps_until_one_ends():
     switches = (*small.switches, *(ingress for ingress, _ in paths))
     links = (*small.links, *(Link(path, 1, area=10) for path in paths))
     lsps = LspTable(Topology("fan", switches, links, ()), 10)
-    assert len({lsps.join(path) for path in paths}) == len(paths)
+    assert len({lsps.join(Lsp(path)) for path in paths}) == len(paths)
     with pytest.raises(ExhaustedError):
-        lsps.join(PATH)
+        lsps.join(Lsp(PATH))
     assert PATH not in lsps
-    freed = lsps.join(paths[5])
-    lsps.leave(paths[5])
-    lsps.leave(paths[5])
-    assert lsps.join(PATH)[1:] == freed
+    freed = lsps.join(Lsp(paths[5]))
+    lsps.leave(Lsp(paths[5]))
+    lsps.leave(Lsp(paths[5]))
+    assert lsps.join(Lsp(PATH))[1:] == freed
 
 
 def test_a_hop_stays_until_the_last_claim_that_needs_it_leaves():

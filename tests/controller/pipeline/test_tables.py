@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from controller.pipeline.entries import Meter
 from controller.pipeline.label_allocation import LspTable
-from controller.pipeline.lsp import Ingress, hops_of
+from controller.pipeline.lsp import Ingress, Lsp, hops_of
 from controller.pipeline.queues import BEST_EFFORT, QueuePlan
 from controller.pipeline.tables import IPV4, LLDP, MPLS
 from controller.routing.best_effort import best_effort_path
@@ -28,11 +28,11 @@ def network():
 
 def reservation(path, traffic_class="ef", match="ip", meter=1000, rate_bps=2 * M, dst=None):
     """The rules for a flow from the first host of `path[0]`; the ingress comes last."""
-    labels = LspTable(NET, 0).join(path)
+    labels = LspTable(NET, 0).join(Lsp(path))
     ends = NET.host(path[0]).name, dst or NET.host(path[-1]).name
     onward = (path[1], labels[0]) if labels else ()
     ingress = Ingress(path[0], *ends, match, traffic_class, rate_bps, meter, *onward)
-    return [*hops_of(path, labels), ingress]
+    return [*hops_of(Lsp(path), labels), ingress]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_a_reserved_packet_rides_its_lsp_marked_and_in_its_queue(network, traffi
     *core, last = fate.sent
     assert (fate.path, fate.receiver) == (DETOUR, NET.host("L").name)
     assert {(s.fields["eth_type"], s.fields["mpls_tc"]) for s in core} == {(MPLS, tc)}
-    assert tuple(s.fields["mpls_label"] for s in core) == LspTable(NET, 0).join(DETOUR)
+    assert tuple(s.fields["mpls_label"] for s in core) == LspTable(NET, 0).join(Lsp(DETOUR))
     assert [s.fields["mpls_ttl"] for s in core] == list(range(64, 55, -1))
     assert (last.fields["eth_type"], last.fields["ip_dscp"]) == (IPV4, dscp)
     assert {s.queue for s in fate.sent} == {QUEUES.queue_of(traffic_class)} != {BEST_EFFORT}

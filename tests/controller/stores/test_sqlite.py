@@ -6,7 +6,7 @@ from zlib import crc32
 
 import pytest
 
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers.effects import Write
 from controller.brokers.records import Booking, Claim, Placement, Request, Reservation, Terms
 from controller.pipeline.lsp import Backup, Hop

@@ -1,7 +1,7 @@
 from itertools import pairwise, permutations
 from random import Random
 
-from controller.admission.protection import Route
+from controller.admission.route import Route
 from controller.brokers.headend.link_index import LinkIndex
 from controller.brokers.headend.states import Tunnel
 from controller.brokers.records import Placement, Request, Reservation

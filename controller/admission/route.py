@@ -1,0 +1,52 @@
+"""What is booked for a flow: a path, its backup paths, and its queue on each link."""
+
+from itertools import pairwise
+
+from msgspec import Struct
+
+from controller.pipeline.lsp import Lsp
+from controller.routing.graph import Path
+from controller.routing.network_calculus import QueueUse, TokenBucket
+from topologies.model import Arc
+
+
+class Route(Struct, frozen=True, gc=False, omit_defaults=True):
+    path: Path
+    detours: tuple[Path, ...] = ()
+    """If it is protected: for each link, from that link's start to the egress without it."""
+    queues: tuple[QueueUse, ...] = ()
+    """For each of `arcs`, and then for the link to the host if that has a capacity.
+
+    Empty for a flow that waits in its class's queue.
+    """
+    bucket: TokenBucket | None = None
+    """What the queues are booked for, if the flow's delay is guaranteed."""
+    bound_ms: float | None = None
+    """The proven worst case, on its path and on each backup."""
+
+    @property
+    def arcs(self) -> tuple[Arc, ...]:
+        """Each once: the flow takes only one of these ways at a time."""
+        if not self.detours:
+            return tuple(pairwise(self.path))
+        return tuple(dict.fromkeys(a for way in (self.path, *self.detours) for a in pairwise(way)))
+
+    @property
+    def ways(self) -> list[Path]:
+        """From ingress to egress: its path, and where it goes with each one link of that cut."""
+        return [self.path, *(self.path[:cut] + detour for cut, detour in enumerate(self.detours))]
+
+    @property
+    def lsps(self) -> list[Lsp]:
+        """Its path with the detours that protect it, then each detour as a plain LSP."""
+        if not self.detours:
+            return [Lsp(self.path, (), self._levels(self.path))]
+        detours = tuple(Lsp(detour, (), self._levels(detour)) for detour in self.detours)
+        return [Lsp(self.path, detours, self._levels(self.path)), *detours]
+
+    def _levels(self, way: Path) -> tuple[int, ...]:
+        if not self.queues:
+            return ()
+        levels = {use.arc: use.level for use in self.queues}
+        to_host = self.queues[-1].level if len(self.queues) > len(self.arcs) else 0
+        return (*(levels[arc] for arc in pairwise(way)), to_host)

@@ -1,0 +1,116 @@
+"""Bookings of limited resources over time.
+
+Two sums are kept within each resource's limit: that of the claims' planned times, at every instant
+from now on, and that of the claims which may carry packets. The second keeps an advance reservation
+from starting while the one before it, though past its end, is still being released.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Generic, TypeVar
+
+from controller.brokers.records import FOREVER, Claim
+
+K = TypeVar("K")
+
+
+class Calendar(ABC, Generic[K]):
+    def __init__(self, limits: Mapping[K, int]) -> None:
+        self.limits = dict(limits)
+        self.booked = dict.fromkeys(limits, 0)
+        """By the claims that have started."""
+        self.flows: dict[int, tuple[Claim, ...]] = {}
+        self._changes: dict[K, dict[float, int]] = {}  # in what is booked, summed by time
+        self._starts_ahead: Counter[K] = Counter()
+
+    @abstractmethod
+    def _shares(self, claims: tuple[Claim, ...]) -> dict[K, tuple[int, float]]:
+        """How much of each resource the claims of one flow take together, and from when."""
+
+    def available(self, key: K, now: float, start_s: float = 0.0, end_s: float = FOREVER) -> int:
+        """The most that a claim with these times could have."""
+        level = self.booked[key]
+        changes = self._changes.get(key)
+        if changes is None or not (start_s or key in self._starts_ahead):  # it can only fall
+            return self.limits[key] - level
+        peak, begins = 0 if start_s else level, max(now, start_s)
+        for time_s in sorted(changes):
+            if time_s >= end_s:
+                break
+            if time_s > begins:
+                peak = max(peak, level)
+            level += changes[time_s]
+        return self.limits[key] - max(peak, level)
+
+    def too_full(self, claim: Claim, now: float) -> K | None:
+        """A resource that has too little left for this claim."""
+        flow, shares = claim.terms.key, self._shares((claim,))
+        if others := self._take(flow):
+            together = self._shares((*others, claim))
+            shares = {key: together[key] for key in shares}
+        try:
+            for key, (amount, start_s) in shares.items():
+                if self.available(key, now, start_s, claim.terms.end_s) < amount:
+                    return key
+            return None
+        finally:
+            self._put(flow, others)
+
+    def book(self, claim: Claim, now: float) -> K | None:
+        """Books all of a claim, or none of it and returns a resource that is too full."""
+        if (full := self.too_full(claim, now)) is None:
+            self._put(claim.terms.key, (*self._take(claim.terms.key), claim))
+        return full
+
+    def restore(self, claim: Claim) -> K | None:
+        """Books it whatever has come and gone since, and returns what is now overbooked."""
+        self._put(claim.terms.key, (*self._take(claim.terms.key), claim))
+        return next((k for k in self._shares((claim,)) if self.booked[k] > self.limits[k]), None)
+
+    def free(self, claim: Claim) -> None:
+        flow = claim.terms.key
+        self._put(flow, tuple([other for other in self._take(flow) if other.id != claim.id]))
+
+    @contextmanager
+    def without(self, flows: Iterable[int]) -> Iterator[None]:
+        """To see what would fit if these flows were gone."""
+        taken = [(flow, self._take(flow)) for flow in flows]
+        try:
+            yield
+        finally:
+            for flow, claims in taken:
+                self._put(flow, claims)
+
+    def _take(self, flow: int) -> tuple[Claim, ...]:
+        if claims := self.flows.pop(flow, ()):
+            self._enter(claims, -1)
+        return claims
+
+    def _put(self, flow: int, claims: tuple[Claim, ...]) -> None:
+        if claims:
+            self.flows[flow] = claims
+            self._enter(claims, 1)
+
+    def _enter(self, claims: tuple[Claim, ...], sign: int) -> None:
+        end_s = claims[0].terms.end_s
+        for key, (amount, start_s) in self._shares(claims).items():
+            if start_s:
+                self._change(key, start_s, sign * amount)
+                if ahead := self._starts_ahead.pop(key, 0) + sign:
+                    self._starts_ahead[key] = ahead
+            else:
+                self._count(key, claims[-1], sign * amount)
+            if end_s < FOREVER:
+                self._change(key, end_s, -sign * amount)
+
+    def _count(self, key: K, claim: Claim, amount: int) -> None:
+        self.booked[key] += amount
+
+    def _change(self, key: K, time_s: float, amount: int) -> None:
+        changes = self._changes.setdefault(key, {})
+        if total := changes.pop(time_s, 0) + amount:
+            changes[time_s] = total
+        elif not changes:
+            del self._changes[key]
