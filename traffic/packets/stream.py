@@ -26,6 +26,8 @@ class Source(Struct, frozen=True):
     """Mean lengths of exponential bursts at `rate_bps` and of the gaps. Zero: a constant rate."""
     window_bytes: int = 0
     """If given, TCP keeps about this much in flight, and so a queue standing at its bottleneck."""
+    burst_frames: int = 1
+    """So many frames leave at once, and then none for as long as they take at `rate_bps`."""
 
     @property
     def mean_bps(self) -> int:
@@ -34,11 +36,11 @@ class Source(Struct, frozen=True):
 
     def departures(self, seed: int) -> Iterator[float]:
         """When each packet is due, in seconds from the start, without end."""
-        interval_s = self.frame_bytes * 8 / self.rate_bps
+        interval_s = self.burst_frames * self.frame_bytes * 8 / self.rate_bps
         rng, due = random.Random(seed), 0.0
         burst_left_s = rng.expovariate(1 / self.on_s) if self.off_s else float("inf")
         while True:
-            yield due
+            yield from [due] * self.burst_frames
             due += interval_s
             burst_left_s -= interval_s
             while burst_left_s < 0:  # a packet may take several short bursts to fill
@@ -58,6 +60,8 @@ class Stream(Struct, frozen=True):
     """In any `LOSS_WINDOW_S`. One more, and the stream fails and ends."""
     partner: int | None = None
     """The number of an earlier stream. If either fails, both end."""
+    start_s: float = 0.0
+    """By `time.monotonic()`, so that many streams can begin at one instant."""
 
 
 class Measured(Struct, frozen=True):

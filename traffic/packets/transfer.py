@@ -33,8 +33,8 @@ class Transfer(ABC):
 
     def __init__(self, stream: Stream, now: float, stalls: StallLog) -> None:
         self.stream = stream
-        self.due = self._began = self._origin = now
-        self.ends = now + stream.duration_s
+        self.due = self._began = self._origin = max(now, stream.start_s)
+        self.ends = self._began + stream.duration_s
         self.sent = self.received = 0
         self.error: str | None = None
         self.failed = False
