@@ -48,8 +48,9 @@ class Calendar(ABC, Generic[K]):
         """A resource that has too little left for this claim."""
         flow, shares = claim.terms.key, self._shares((claim,))
         if others := self._take(flow):
-            together = self._shares((*others, claim))
-            shares = {key: together[key] for key in shares}
+            # A larger bucket also takes more of a queue that only the flow's other claims use.
+            before, together = self._shares(others), self._shares((*others, claim))
+            shares = {k: it for k, it in together.items() if k in shares or it != before[k]}
         try:
             for key, (amount, start_s) in shares.items():
                 if self.available(key, now, start_s, claim.terms.end_s) < amount:
