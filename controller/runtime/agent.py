@@ -73,7 +73,9 @@ class TelemetryAgent:
         qdiscs, arcs = Qdiscs(), dict[int, tuple[Arc, int]]()
         scanned, known, scan_due = None, set[int](), 0.0
         while True:
-            now, ports, topology = time.monotonic(), qdiscs.read(), self.topology
+            now, ports, topology = time.monotonic(), {}, self.topology
+            with suppress(OSError):  # a reading is missed, and the brokers see if that lasts
+                ports = qdiscs.read()
             if topology is not scanned or (not ports.keys() <= known and now > scan_due):
                 scanned, scan_due = topology, now + _RESCAN_S
                 with suppress(LabError):  # Open vSwitch is unreachable, and is asked again

@@ -63,13 +63,13 @@ def dump(
             at += (length + 3) & ~3
 
 
-def attributes(data: bytes, last: int | None = None) -> dict[int, bytes]:
-    """By type. With `last`, those after it are not decoded."""
-    found: dict[int, bytes] = {}
+def spans(data: bytes, last: int | None = None) -> dict[int, slice]:
+    """Where each attribute's value is, by type. With `last`, those after it are left out."""
+    found: dict[int, slice] = {}
     at = 0
     while at < len(data) and last not in found:
         length, kind = _ATTRIBUTE.unpack_from(data, at)
-        found[kind & 0x3FFF] = data[at + _ATTRIBUTE.size : at + length]
+        found[kind & 0x3FFF] = slice(at + _ATTRIBUTE.size, at + length)
         at += (length + 3) & ~3
     return found
 
@@ -91,7 +91,7 @@ def read_trees(indexes: Collection[int]) -> dict[int, Tree]:
                 kind, options = _kind_and_options(data)
                 if kind != "u32":
                     tree.add((rule, kind))
-                elif _TCA_U32_SEL in (u32 := attributes(options)):  # the others are hash tables
+                elif _TCA_U32_SEL in (u32 := _attributes(options)):  # the others are hash tables
                     (target,) = struct.unpack("=I", u32.get(_TCA_U32_CLASSID, bytes(4)))
                     keys = u32[_TCA_U32_SEL][_U32_KEYS_AT:]
                     tree.add(((*rule, keys), None if _TCA_U32_ACT in u32 else target))
@@ -106,21 +106,25 @@ def u32_keys(words: Iterable[tuple[int, int]]) -> bytes:
     )
 
 
+def _attributes(data: bytes, last: int | None = None) -> dict[int, bytes]:
+    return {kind: data[span] for kind, span in spans(data, last).items()}
+
+
 def _kind_and_options(data: bytes) -> tuple[str, bytes]:
-    found = attributes(data, _TCA_OPTIONS)
+    found = _attributes(data, _TCA_OPTIONS)
     return found[_TCA_KIND].rstrip(b"\0").decode(), found.get(_TCA_OPTIONS, b"")
 
 
 def _qdisc(data: bytes, is_root: bool) -> tuple[str, int]:
     """Its kind, and a leaf's limit or the bytes that a root adds to the size of each frame."""
     kind, options = _kind_and_options(data)
-    if is_root and (table := attributes(data, _TCA_STAB).get(_TCA_STAB)):
-        return kind, _SIZE_TABLE.unpack_from(attributes(table)[_TCA_STAB_BASE])[0]
+    if is_root and (table := _attributes(data, _TCA_STAB).get(_TCA_STAB)):
+        return kind, _SIZE_TABLE.unpack_from(_attributes(table)[_TCA_STAB_BASE])[0]
     return kind, struct.unpack("=I", options)[0] if kind == LEAF else 0
 
 
 def _htb_class(parent: int, options: bytes) -> HtbClass:
-    settings = _HTB_PARMS.unpack(attributes(options)[_TCA_HTB_PARMS])
+    settings = _HTB_PARMS.unpack(_attributes(options)[_TCA_HTB_PARMS])
     overhead, rate, ceil, burst, cburst, quantum, priority = settings
     return HtbClass(
         parent, rate, ceil, priority, quantum, overhead, burst * _TICK_S, cburst * _TICK_S
