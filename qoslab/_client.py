@@ -1,14 +1,39 @@
 """The public client: requests in the command line's words, over `controller.api.client`."""
 
 import os
+from collections.abc import Callable
 from datetime import datetime
+from functools import wraps
+from typing import Any, TypeVar, cast
 
+from controller.admission.profiles import traffic_spec
 from controller.api import client
 from controller.api.schema import Answer, Change, ReservationRequest
 from controller.brokers.records import LOWEST_PRIORITY, Outcome
 from qoslab._arguments import optional, parse_duration, parsed
 from topologies.errors import InputError, QoslabError
-from topologies.units import parse_ms, parse_priority, parse_rate, parse_seconds, parse_share
+from topologies.units import (
+    parse_bytes,
+    parse_ms,
+    parse_priority,
+    parse_rate,
+    parse_seconds,
+    parse_share,
+)
+
+F = TypeVar("F", bound=Callable[..., Answer])
+
+
+def _rate_or_profile(reserve: F) -> F:
+    """`rate` is a required argument, except in a call that names a profile."""
+
+    @wraps(reserve)
+    def call(*arguments: Any, **named: Any) -> Answer:
+        if named.get("profile") is not None and len(arguments) <= 3:
+            named.setdefault("rate", None)
+        return reserve(*arguments, **named)
+
+    return cast(F, call)
 
 
 class Client:
@@ -26,11 +51,12 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self.url!r})"
 
+    @_rate_or_profile
     def reserve(
         self,
         src: str,
         dst: str,
-        rate: str,
+        rate: str | None,
         *,
         traffic_class: str = "ef",
         match: str | None = None,
@@ -43,13 +69,24 @@ class Client:
         two_way: bool = False,
         dry_run: bool = False,
         idempotency_key: str | None = None,
+        burst: str | int | None = None,
+        max_frame: str | int | None = None,
+        profile: str | None = None,
     ) -> Answer:
-        """Returns when the switches have confirmed. Quantities carry units: "2M", "20ms", "1%"."""
-        rate_bps = parsed("rate", parse_rate, rate)
+        """Returns when the switches have confirmed. Quantities carry units: "2M", "20ms", "1%".
+
+        With a `profile`, `rate` may be left out. With that or a `burst`, `max_delay` is proven.
+        """
+        traffic = traffic_spec(
+            optional("rate", parse_rate, rate),
+            optional("burst", parse_bytes, burst),
+            optional("max_frame", parse_bytes, max_frame),
+            optional("profile", str, profile),
+        )
         request = ReservationRequest(
             src,
             dst,
-            rate_bps,
+            **traffic._asdict(),
             traffic_class=traffic_class,
             match=match,
             dry_run=dry_run,
@@ -58,7 +95,7 @@ class Client:
             priority=parsed("priority", parse_priority, priority),
             protect=protect,
             duration_s=optional("duration", parse_duration, duration),
-            reverse_rate_bps=rate_bps if two_way else None,
+            reverse_rate_bps=traffic.rate_bps if two_way else None,
         )
         if idempotency_key and not (idempotency_key.isascii() and idempotency_key.isprintable()):
             raise InputError("idempotency_key: it is sent in a header, so use printable ASCII")

@@ -1,4 +1,4 @@
-"""Rates, times and shares as people write them."""
+"""Rates, sizes, times and shares as people write them."""
 
 import re
 from decimal import Decimal
@@ -7,6 +7,7 @@ from topologies.errors import InputError
 from topologies.files.numerals import with_point
 
 MAX_RATE_BPS = 10**12
+MAX_SIZE_BYTES = 10**12
 
 _QUANTITY = re.compile(
     r"([-+]?(?:[0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})(?:[eE][-+]?[0-9]{1,2})?)\s*(\S*)"
@@ -53,6 +54,23 @@ def parse_bits(text: str) -> int:
     if not found or (bits := round(number * _PREFIXES[found[1]])) < 1:
         raise InputError(f"{text!r} is not a size in bits: write it like 2 Mbit or 500 kbit")
     return bits
+
+
+def parse_bytes(text: str) -> int:
+    """`3kB`, `214B` or `1500`. A kB is 1000 bytes."""
+    examples = "3kB, 214B or 1500"
+    number, unit = _split(text, "size", examples)
+    if re.fullmatch(r"[kKmMgG]?(b|(?i:bits?))", unit):
+        raise InputError(f"{text!r} is in bits: give bytes, with a capital B, as in {examples}")
+    found = re.fullmatch(r"(?:([kmg]?)b(?:ytes?)?)?", unit.lower())
+    if not found:
+        raise InputError(f"{text!r} is not a size in bytes: write it like {examples}")
+    size = number * _PREFIXES[found[1] or ""]
+    if size < 1 or size != int(size):
+        raise InputError(f"{text!r} is not a whole number of bytes above zero, such as {examples}")
+    if size > MAX_SIZE_BYTES:
+        raise InputError(f"{text!r} is out of range: a size is at most 1000GB")
+    return int(size)
 
 
 def _parse_time(text: str) -> Decimal:

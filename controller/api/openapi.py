@@ -114,6 +114,7 @@ def openapi_document() -> dict[str, Any]:
             for status, answer in sorted((responses | refusals).items())
         }
         paths.setdefault(path, {})[method] = operation
+    _require_rate_or_profile(paths, components)
     return {
         "openapi": "3.1.0",
         "info": {"title": "qoslab broker", "version": version("qoslab")},
@@ -124,3 +125,23 @@ def openapi_document() -> dict[str, Any]:
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
+
+
+def _require_rate_or_profile(paths: dict[str, Any], schemas: dict[str, Any]) -> None:
+    """One struct reads both kinds of request, so its own schema would require neither field."""
+    either, kinds = schemas["ReservationRequest"], []
+    for name, needed in ("ReservationRequest", "rate_bps"), ("ProfileRequest", "profile"):
+        field = dict(either["properties"][needed])
+        del field["default"]
+        field |= next(kind for kind in field.pop("anyOf") if kind["type"] != "null")
+        schemas[name] = either | {
+            "title": name,
+            "properties": either["properties"] | {needed: field},
+            "required": [*either["required"], needed],
+        }
+        kinds.append({"$ref": f"#/components/schemas/{name}"})
+    one, batch = (
+        paths[path]["post"]["requestBody"]["content"]["application/json"]
+        for path in ("/v1/reservations", "/v1/batch")
+    )
+    one["schema"] = batch["schema"]["items"] = {"anyOf": kinds}

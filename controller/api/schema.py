@@ -1,17 +1,22 @@
 """The JSON that goes in and out of the API. The OpenAPI document is made from these types."""
 
+from itertools import pairwise
+from math import ceil
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
 from controller.admission.policy import Candidate
+from controller.admission.profiles import PROFILES, check_burst, traffic_spec
+from controller.admission.route import Route
 from controller.api.access import Tenant
 from controller.api.ids import new_stem, without_others
 from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
-from controller.pipeline.classes import parse_class, parse_match
+from controller.pipeline.classes import DELAY_QUEUES, parse_class, parse_match
+from controller.routing.network_calculus import needed_bits
 from topologies.errors import InputError, QoslabError, parse_field
 from topologies.model import Topology
-from topologies.units import MAX_RATE_BPS
+from topologies.units import MAX_RATE_BPS, MAX_SIZE_BYTES
 
 HostAlias = Annotated[
     str, Meta(max_length=200, description="A host's name or address, or its switch's name.")
@@ -21,6 +26,12 @@ Rate = Annotated[
     Meta(ge=1, le=MAX_RATE_BPS, description="The rate in bit/s, counting whole Ethernet frames."),
 ]
 Seconds = Annotated[float, Meta(ge=0, le=1e10)]
+Bytes = Annotated[int, Meta(ge=1, le=MAX_SIZE_BYTES)]
+
+_NOT_PROVEN = (
+    "the max delay is not proven, so queueing may exceed it: give a burst or a profile to get a "
+    "proven bound"
+)
 
 
 class ReservationRequest(Struct, forbid_unknown_fields=True):
@@ -28,7 +39,7 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
 
     src: HostAlias
     dst: HostAlias
-    rate_bps: Rate
+    rate_bps: Rate | None = None
     traffic_class: Annotated[
         str, Meta(max_length=20, description="The DiffServ class: ef, af4 to af1, or be.")
     ] = field(default="ef", name="class")
@@ -64,6 +75,18 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
         Rate | None,
         Meta(description="The rate from dst to src, which makes the reservation two-way."),
     ] = None
+    burst_bytes: Annotated[
+        Bytes | None,
+        Meta(description="The policer's bucket. With max_delay_ms, the delay is guaranteed."),
+    ] = None
+    max_frame_bytes: Annotated[
+        Bytes | None,
+        Meta(description="The flow's largest Ethernet frame. It needs a burst. Default: 1514."),
+    ] = None
+    profile: Annotated[
+        Annotated[str, Meta(max_length=20)] | None,
+        Meta(description=f"Fills in the rate, burst and frame: {', '.join(PROFILES)}."),
+    ] = None
 
     def checked(
         self, topology: Topology, idempotency_key: str | None = None, tenant: Tenant | None = None
@@ -79,13 +102,16 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
                 f"priority: the best that {tenant.name} may ask for is {tenant.best_priority}: "
                 "ask for that, or have the operator change `best_priority`"
             )
+        traffic = traffic_spec(self.rate_bps, self.burst_bytes, self.max_frame_bytes, self.profile)
+        if self.reverse_rate_bps:
+            check_burst(self.reverse_rate_bps, traffic.burst_bytes)
         name = tenant.name if tenant else None
         stem = new_stem(name, None if self.dry_run else idempotency_key)
         return Request(
             id=f"{topology.home_of[src.switch]}-{stem}",
             src=src.name,
             dst=dst.name,
-            rate_bps=self.rate_bps,
+            **traffic._asdict(),
             traffic_class=parse_field("class", parse_class, self.traffic_class),
             match=parse_field("match", parse_match, "ip" if self.match is None else self.match),
             dry_run=self.dry_run,
@@ -107,6 +133,37 @@ class Change(Struct, forbid_unknown_fields=True):
 
     rate_bps: Rate
     dry_run: bool = False
+
+
+class BoundPart(Struct):
+    """What one link adds to a delay bound: its queue's budget, and its own delay."""
+
+    src: str
+    dst: str
+    queue: str
+    budget_ms: float
+    link_delay_ms: float
+    burst_bytes: Annotated[
+        int, Meta(description="The burst that is booked here. It grows in each earlier queue.")
+    ]
+
+
+def _bound_parts(route: Route) -> tuple[BoundPart, ...]:
+    """Along the slowest way that packets may take, since that one sets the bound."""
+    assert route.bucket
+    uses, to_host = {use.arc: use for use in route.queues}, route.queues[len(route.arcs) :]
+    ways = ([*(uses[arc] for arc in pairwise(way)), *to_host] for way in route.ways)
+    slowest = max(ways, key=lambda way: round(sum(u.budget_ms + u.link_ms for u in way), 9))
+    return tuple(
+        BoundPart(
+            *use.arc,
+            queue=DELAY_QUEUES[use.level].name,
+            budget_ms=use.budget_ms,
+            link_delay_ms=use.link_ms,
+            burst_bytes=ceil(needed_bits([use], route.bucket, [use.budget_ms] * use.level)[-1] / 8),
+        )
+        for use in slowest
+    )
 
 
 class Answer(Struct):
@@ -149,10 +206,31 @@ class Answer(Struct):
         str | None,
         Meta(description="The tenant that made the reservation, or null for the operator."),
     ] = None
+    delay_bound_ms: Annotated[
+        float | None, Meta(description="The proven worst-case delay, queueing included.")
+    ] = None
+    min_delay_ms: Annotated[
+        float | None, Meta(description="In a refusal, the least bound that could be had now.")
+    ] = None
+    burst_bytes: int | None = None
+    max_frame_bytes: int | None = None
+    profile: str | None = None
+    bound_parts: Annotated[
+        tuple[BoundPart, ...],
+        Meta(
+            description="The links whose times add up to delay_bound_ms. With protection, they "
+            "are those of the slowest way, which may be over a backup path."
+        ),
+    ] = ()
+    note: Annotated[
+        str | None, Meta(description="Says so if max_delay_ms is admitted without a proof.")
+    ] = None
 
     @classmethod
     def of(cls, decision: Decision, reader: Tenant | None = None) -> "Answer":
         request, reason = decision.request, decision.reason
+        placement, bound_ms = decision.placement, decision.delay_bound_ms
+        unproven = request.max_delay_ms is not None and not request.is_guaranteed
         return cls(
             id=request.id,
             admitted=decision.outcome in (Outcome.ADMITTED, Outcome.RELEASED),
@@ -173,12 +251,19 @@ class Answer(Struct):
             priority=request.priority,
             max_delay_ms=request.max_delay_ms,
             max_loss=request.max_loss,
-            detours=decision.placement.route.detours if decision.placement else (),
+            detours=placement.route.detours if placement else (),
             start_at_s=decision.start_s or None,
             end_at_s=decision.end_s if decision.end_s < FOREVER else None,
             pair=request.pair,
             candidates=decision.candidates,
             tenant=request.tenant,
+            delay_bound_ms=bound_ms,
+            min_delay_ms=decision.min_delay_ms,
+            burst_bytes=request.burst_bytes,
+            max_frame_bytes=request.max_frame_bytes,
+            profile=request.profile,
+            bound_parts=_bound_parts(placement.route) if placement and bound_ms is not None else (),
+            note=_NOT_PROVEN if unproven and decision.outcome is Outcome.ADMITTED else None,
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING
 
 import click
@@ -40,6 +41,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     click.echo("\n".join(line.rstrip() for line in drawn.get().splitlines()))
 
 
+def format_ms(time_ms: float) -> str:
+    return f"{time_ms:.10g} ms"
+
+
 def labelled_path(answer: "Answer") -> str:
     """`A -3000-> C -4000-> D`, with the label that each link carries."""
     if not answer.labels:
@@ -53,6 +58,10 @@ def print_answer(answer: "Answer") -> None:
         _print_admission(answer)
     else:
         click.echo(f"{answer.outcome.value} by area {answer.decided_by}: {answer.reason}")
+    if answer.min_delay_ms is not None:
+        click.echo(f"least delay bound: {format_ms(answer.min_delay_ms)}")
+    if answer.dry_run and answer.bound_parts:
+        _print_bound_parts(answer)
     if answer.candidates:
         rows = [
             [
@@ -80,5 +89,30 @@ def _print_admission(answer: "Answer") -> None:
     for word, time_s in (("from", answer.start_at_s), ("until", answer.end_at_s)):
         if time_s:
             click.echo(f"{word} {datetime.fromtimestamp(time_s):%Y-%m-%d %H:%M:%S}")
+    if answer.delay_bound_ms is not None:
+        click.echo(
+            f"delay bound: {format_ms(answer.delay_bound_ms)}"
+            + (f" towards {answer.dst}" if answer.pair else "")
+            + f", for bursts of up to {answer.burst_bytes} B"
+        )
     if answer.reason:
         click.echo(answer.reason)
+    if answer.note:
+        click.echo(f"note: {answer.note}")
+
+
+def _print_bound_parts(answer: "Answer") -> None:
+    parts = answer.bound_parts
+    for (a, b), part in zip(pairwise(answer.path), parts, strict=False):
+        if (a, b) != (part.src, part.dst):
+            click.echo(f"the bound is that of the slowest way, without {a} -> {b}:")
+            break
+    totals_ms = accumulate(part.budget_ms + part.link_delay_ms for part in parts)
+    rows = [
+        [
+            *(f"{part.src} -> {part.dst}", part.queue, f"{part.burst_bytes} B"),
+            *map(format_ms, (part.budget_ms, part.link_delay_ms, total_ms)),
+        ]
+        for part, total_ms in zip(parts, totals_ms, strict=True)
+    ]
+    print_table(["Link", "Queue", "Burst", "Budget", "Link delay", "Total"], rows)

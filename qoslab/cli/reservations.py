@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Callable
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,11 @@ import click
 from qoslab._arguments import parse_duration
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
-from qoslab.cli.output import labelled_path, print_answer, print_json, print_table, say
-from topologies.errors import InputError, QoslabError
+from qoslab.cli.output import format_ms, labelled_path, print_answer, print_json, print_table, say
+from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import (
     format_rate,
+    parse_bytes,
     parse_ms,
     parse_priority,
     parse_rate,
@@ -27,14 +29,28 @@ if TYPE_CHECKING:
     from controller.api.schema import Answer
 
 
-rate_option = click.option(
-    "--rate",
-    "rate_bps",
-    required=True,
-    metavar="R",
-    callback=options.parsed(parse_rate),
-    help="The bandwidth, such as 2M or 500k. It counts whole Ethernet frames.",
-)
+def _rate_option(more_help: str = "") -> Callable[[options.F], options.F]:
+    return click.option(
+        "--rate",
+        "rate_bps",
+        required=True,
+        metavar="R",
+        callback=options.parsed(parse_rate),
+        help=f"The bandwidth, such as 2M or 500k. It counts whole Ethernet frames. {more_help}",
+    )
+
+
+def _take_profile(context: click.Context, _: click.Parameter, text: str | None) -> str | None:
+    """It is read first, and its rate becomes the default of --rate."""
+    if text is None:
+        return None
+    from controller.admission.profiles import PROFILES, parse_profile
+
+    name = parse_field("--profile", parse_profile, text)
+    context.default_map = {"rate_bps": f"{PROFILES[name].rate_bps}bps"}
+    return name
+
+
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Show the decision, but reserve nothing."
 )
@@ -62,7 +78,28 @@ def _parse_start(text: str) -> dict[str, float]:
 @click.command()
 @click.argument("src")
 @click.argument("dst")
-@rate_option
+@_rate_option("Give this or --profile.")
+@click.option(
+    "--profile",
+    metavar="P",
+    is_eager=True,
+    callback=_take_profile,
+    help="Fill in the rate, burst and frame that are not given: g711, g729, opus or video.",
+)
+@click.option(
+    "--burst",
+    "burst_bytes",
+    metavar="B",
+    callback=options.parsed(parse_bytes),
+    help="The policer's bucket, such as 3kB. With --max-delay, the delay is guaranteed.",
+)
+@click.option(
+    "--max-frame",
+    "max_frame_bytes",
+    metavar="B",
+    callback=options.parsed(parse_bytes),
+    help="The flow's largest Ethernet frame, such as 214B. It needs a burst. Default: 1514B.",
+)
 @click.option(
     "--class",
     "traffic_class",
@@ -78,7 +115,8 @@ def _parse_start(text: str) -> dict[str, float]:
     "max_delay_ms",
     metavar="D",
     callback=options.parsed(parse_ms),
-    help="The most delay that the path may have, such as 20ms.",
+    help="The most delay that the path may have, such as 20ms. With --burst or --profile it is "
+    "proven, queueing included.",
 )
 @click.option(
     "--max-loss",
@@ -116,7 +154,7 @@ def _parse_start(text: str) -> dict[str, float]:
 @click.option(
     "--two-way",
     is_flag=True,
-    help="Also reserve the same rate from DST to SRC. Both directions are admitted, or neither.",
+    help="Also reserve the same from DST to SRC. Both directions are admitted, or neither.",
 )
 @dry_run_option
 @options.name_option
@@ -145,7 +183,7 @@ def reserve(
 
 @click.command()
 @click.argument("reservation_id", metavar="ID")
-@rate_option
+@_rate_option()
 @dry_run_option
 @options.name_option
 @options.api_option
@@ -211,17 +249,18 @@ def list_(name: str, api: str | None, as_json: bool) -> None:
     elif not answers:
         click.echo("no reservations")
     else:
+        bounds = ["Delay bound"] * any(a.delay_bound_ms is not None for a in answers)
         rows = [
             [
                 *(a.id, a.src, a.dst, a.match, format_rate(a.rate_bps), a.traffic_class),
                 a.state.value if a.state else "",
+                *(["-" if a.delay_bound_ms is None else format_ms(a.delay_bound_ms)] * len(bounds)),
                 labelled_path(a) + (f"  ({a.reason})" if a.reason else ""),
             ]
             for a in answers
         ]
-        print_table(
-            ["Id", "From", "To", "Match", "Rate", "Class", "State", "Path and labels"], rows
-        )
+        header = ["Id", "From", "To", "Match", "Rate", "Class", "State", *bounds, "Path and labels"]
+        print_table(header, rows)
 
 
 COMMANDS = (reserve, resize, release, list_)

@@ -42,7 +42,10 @@ class Prompt(CLI):  # type: ignore[misc]
             return False
 
     def do_reserve(self, line: str) -> None:
-        """Reserve bandwidth: reserve SRC DST --rate 2M [--class ef] [--match udp:5001]"""
+        """Reserve bandwidth: reserve SRC DST --rate 2M [--class ef] [--match udp:5001]
+        With a proven delay: reserve SRC DST --profile g711 --max-delay 150ms
+        or: reserve SRC DST --rate 2M --burst 3kB [--max-frame 214B] --max-delay 50ms
+        """
         self._qoslab("reserve", line)
 
     def do_release(self, line: str) -> None:

@@ -15,6 +15,7 @@ function say(id, words, trouble = false) {
 }
 
 const pathOf = (r) => r.path.map((s, i) => (i ? ` –${r.labels[i - 1] ?? ""}→ ${s}` : s)).join("");
+const boundOf = (r) => (r.delay_bound_ms === null ? (r.note ? "not proven" : "") : `${r.delay_bound_ms} ms`);
 const cells = (...values) => values.map((value) => html("td", {}, value));
 const chosenLink = () => state.links.find((k) => arcKey(k.src, k.dst) === linkForm.arc.value);
 
@@ -28,7 +29,7 @@ function reservationRow(r) {
   const release = () => act("DELETE", `/v1/reservations/${encodeURIComponent(r.id)}`);
   const condition = html("span", { class: r.reason ? "trouble" : "" }, r.state + (r.reason ? `: ${r.reason}` : ""));
   const buttons = html("span", {}, button("Show", show, { "aria-pressed": r.id === state.chosen }), " ", button("Release", release));
-  return html("tr", {}, ...cells(r.tenant ? `${r.src} (${r.tenant})` : r.src, r.dst, r.match, rate(r.rate_bps), r.class, condition, pathOf(r), buttons));
+  return html("tr", {}, ...cells(r.tenant ? `${r.src} (${r.tenant})` : r.src, r.dst, r.match, rate(r.rate_bps), r.class, condition, boundOf(r), pathOf(r), buttons));
 }
 
 function drawReservations() {
@@ -85,7 +86,7 @@ async function poll() {
 async function act(method, path, body) {
   const answer = await ask(method, path, body).catch(() => ({ reason: "The broker is not answering." }));
   if (answer.outcome === "admitted") state.chosen = answer.id;
-  const done = answer.outcome === "admitted" ? `Admitted: ${pathOf(answer)}` : "Done.";
+  const done = answer.outcome === "admitted" ? `Admitted: ${pathOf(answer)}${answer.note ? `. Note: ${answer.note}` : ""}` : "Done.";
   say("answer", answer.reason ?? done, Boolean(answer.reason));
   await refresh();
 }
@@ -113,6 +114,7 @@ reserveForm.addEventListener("submit", (event) => {
     class: form.class,
     match: form.match || null,
     max_delay_ms: form.delay ? Number(form.delay) : null,
+    burst_bytes: form.burst ? Number(form.burst) : null,
     protect: Boolean(form.protect),
   });
 });

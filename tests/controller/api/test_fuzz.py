@@ -38,7 +38,7 @@ ANY_JSON = st.recursive(
 def sensible(data, body):
     if isinstance(body, list):
         return [sensible(data, item) for item in body[:3]]
-    if "rate_bps" in body and data.draw(st.booleans()):
+    if body.get("rate_bps") and data.draw(st.booleans()):
         body["rate_bps"] = body["rate_bps"] % 5_000_000 + 1
     return {key: data.draw(SENSIBLE[key]) if key in SENSIBLE else v for key, v in body.items()}
 

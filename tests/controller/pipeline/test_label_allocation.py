@@ -1,11 +1,10 @@
 from itertools import pairwise
 from random import Random
 
-from controller.pipeline.lsp import Lsp
 import pytest
 
 from controller.pipeline.label_allocation import ExhaustedError, LspTable, Pool, label_range
-from controller.pipeline.lsp import Hop, HopTable
+from controller.pipeline.lsp import Hop, HopTable, Lsp
 from topologies.model import MAX_AREAS, Link, Topology
 
 
