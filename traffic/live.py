@@ -74,11 +74,13 @@ class Reading(NamedTuple):
 
 class _Callers:
     def __init__(
-        self, lab: LabHandle, player: Player, pool: ThreadPoolExecutor, end_s: float
+        self, lab: LabHandle, player: Player, pool: ThreadPoolExecutor, workload: Workload
     ) -> None:
-        self._topology, self._player, self._pool, self._end_s = lab.topology, player, pool, end_s
+        self._topology, self._player, self._pool = lab.topology, player, pool
+        self._end_s, self._advance = workload.duration_s, workload.has_advance_calls
         self._clients = {broker.area: ApiClient(broker.api) for broker in lab.status.brokers}
-        self.began = time.monotonic()
+        self.began, self._began_at_s = time.monotonic(), time.time()
+        self._never_started: list[tuple[ApiClient, str]] = []
         self._calls: list[Future[Played]] = []
 
     def begin(self, call: Call) -> None:
@@ -89,7 +91,11 @@ class _Callers:
         self._calls.append(done)
 
     def wait(self) -> list[Played]:
-        return [done.result() for done in self._calls]
+        played = [done.result() for done in self._calls]
+        for client, reservation_id in self._never_started:
+            with suppress(InputError):  # it has been pre-empted
+                client.release(reservation_id)
+        return played
 
     def _ask(self, played: Played, number: int, done: Future[Played]) -> None:
         call, port = played.call, _PORTS[number % len(_PORTS)]
@@ -98,18 +104,35 @@ class _Callers:
         played.late_s = asked - self.began - call.time_s
         held: list[str] = []
         if call.reserved:
-            answer = client.reserve(_request(call, port))
+            request = _request(call, port)
+            if self._advance:  # a call with no end would be in the way of all that start later
+                request.duration_s = max(_LEAST_LENGTH_S, call.duration_s)
+            if played.late_s < call.start_in_s:
+                request.start_at_s = self._began_at_s + call.start_s
+            answer = client.reserve(request)
             played.outcome, played.path = answer.outcome, answer.path
             played.waited_s = time.monotonic() - asked
             if not answer.admitted:
                 done.set_result(played)
                 return
+            if call.start_in_s and call.start_s >= self._end_s:
+                self._never_started.append((client, answer.id))
+                done.set_result(played)
+                return
             held.append(answer.id)
 
-        length_s = max(_LEAST_LENGTH_S, min(call.duration_s, self._end_s - call.time_s))
+        length_s = max(_LEAST_LENGTH_S, min(call.duration_s, self._end_s - call.start_s))
         dscp = CLASSES[call.traffic_class].dscp
         stream = Stream(
-            call.src, call.dst, port, call.sender, length_s, dscp, number, call.max_losses
+            call.src,
+            call.dst,
+            port,
+            call.sender,
+            length_s,
+            dscp,
+            number,
+            call.max_losses,
+            start_s=self.began + call.start_s,
         )
         talks_back = call.reverse_rate_bps and call.sender.protocol == "udp"
         sending = self._player.play_both_ways(stream) if talks_back else [self._player.play(stream)]
@@ -117,7 +140,7 @@ class _Callers:
         def hang_up() -> None:
             played.streams = [future.result() for future in sending]
             for reservation_id in held:
-                with suppress(InputError):  # it has been pre-empted
+                with suppress(InputError):  # it has been pre-empted, or has expired
                     client.release(reservation_id)
             done.set_result(played)
 
@@ -140,6 +163,10 @@ def _request(call: Call, port: int) -> ReservationRequest:
         max_loss=call.max_loss,
         priority=call.priority,
         reverse_rate_bps=call.reverse_rate_bps,
+        burst_bytes=call.burst_bytes,
+        max_frame_bytes=call.max_frame_bytes,
+        profile=call.profile,
+        protect=call.protect,
     )
 
 
@@ -175,7 +202,7 @@ def play(lab: LabHandle, workload: Workload) -> Run:
 
     try:
         with Player(lab) as player:
-            callers = _Callers(lab, player, pool, workload.duration_s)
+            callers = _Callers(lab, player, pool, workload)
             watching = pool.submit(watch, callers.began)
             for call in workload.calls(lab.topology):
                 time.sleep(max(0, callers.began + call.time_s - time.monotonic()))

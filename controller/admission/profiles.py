@@ -6,9 +6,9 @@ from topologies.errors import InputError
 from topologies.model import MAX_FRAME_BYTES
 from topologies.units import format_rate
 
-MIN_FRAME_BYTES = 14 + 20 + 8
-"""Ethernet, IPv4 and UDP, with no payload."""
-_RTP_BYTES = 12
+MIN_FRAME_BYTES = 60
+"""Ethernet pads shorter frames to this."""
+_HEADER_BYTES = 14 + 20 + 8 + 12  # Ethernet, IPv4, UDP and RTP
 _VOICE_FRAMES_A_SECOND = 50
 _BUCKET_FRAMES = 3  # a sender's jitter may bring this many together
 _SPARE_BURST_BYTES = 64_000
@@ -24,7 +24,7 @@ class TrafficSpec(NamedTuple):
 
 
 def _voice(codec_bps: int) -> tuple[int, int]:
-    frame_bytes = MIN_FRAME_BYTES + _RTP_BYTES + codec_bps // 8 // _VOICE_FRAMES_A_SECOND
+    frame_bytes = _HEADER_BYTES + codec_bps // 8 // _VOICE_FRAMES_A_SECOND
     return 8 * frame_bytes * _VOICE_FRAMES_A_SECOND, frame_bytes
 
 

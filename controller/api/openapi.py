@@ -32,7 +32,7 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     "patch /v1/reservations/{id}": (
         "Change a reservation's rate, without packet loss.",
         Change,
-        {200: Answer, 404: Problem, 409: Answer, 422: Problem, 503: (Answer, Problem)},
+        {200: Answer, 404: Problem, 409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)},
     ),
     "delete /v1/reservations/{id}": (
         "Release one reservation.",

@@ -80,7 +80,7 @@ def test_only_a_max_delay_without_a_burst_gets_the_note():
         ({"rate_bps": 8000, "burst_bytes": 65_001}, "at most 65000B"),
         ({"profile": "video", "burst_bytes": 65_001, "reverse_rate_bps": 8000}, "at most 65000B"),
         ({"rate_bps": 8000, "max_frame_bytes": 214}, "no effect without a burst"),
-        ({"rate_bps": 8000, "burst_bytes": 9000, "max_frame_bytes": 1515}, "42B to 1514B"),
+        ({"rate_bps": 8000, "burst_bytes": 9000, "max_frame_bytes": 1515}, "60B to 1514B"),
     ],
 )
 def test_a_bad_description_is_refused_with_the_way_out(fields, complaint):
@@ -121,3 +121,11 @@ def test_the_openapi_document_asks_for_a_rate_or_a_profile():
     body = document["paths"][URL]["post"]["requestBody"]["content"]["application/json"]["schema"]
     kinds = [document["components"]["schemas"][k["$ref"].split("/")[-1]] for k in body["anyOf"]]
     assert [kind["required"][2:] for kind in kinds] == [["rate_bps"], ["profile"]]
+
+
+def test_a_resize_cannot_get_round_the_limit_on_a_burst(url):
+    client = Client(url)
+    made = client.reserve("A", "L", "2M", burst="200kB")
+    with pytest.raises(InputError, match="too large for 1 Mbit/s"):
+        client.resize(made.id, "1M")
+    assert client.resize(made.id, "1.1M").admitted

@@ -4,7 +4,7 @@ Values stay the text that was typed: a switch called `NO` or `010` is not a bool
 """
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -129,14 +129,25 @@ class Value:
         return {name: value for name, value in found.items() if not value.node.is_null}
 
 
+def check_version(stated: Value | None, needed: int, new_keys: Iterable[Value]) -> None:
+    """`new_keys` came with version `needed`. A file that states no version has the latest."""
+    if stated and stated.integer(1, 2**32) < needed:
+        for value in new_keys:
+            raise value.error(
+                f"this key is not in version {stated.text()} of the format: "
+                f"write `version: {needed}` on line {stated.node.line}"
+            )
+
+
 def read_document(path: Path, version: int) -> Value:
-    """Parses a file, and refuses one whose `version` is not the one that this release reads."""
+    """Parses a file, and refuses one whose `version` is not from 1 to the given one."""
     # A comment may be in any code page: only a value must be decoded.
     document = Value(parse_yaml(read_text(path, strict=False), str(path)), str(path))
+    known = [str(number) for number in range(1, version + 1)]
     for key, value in document.pairs():
-        if as_key(key.text()) == "version" and value.text().removesuffix(".0") != str(version):
+        if as_key(key.text()) == "version" and value.text().removesuffix(".0") not in known:
             raise value.error(
-                f"this qoslab reads version {version}, not {value.text()!r}: "
+                f"this qoslab reads version {' or '.join(known)}, not {value.text()!r}: "
                 "correct it, or upgrade qoslab"
             )
     return document

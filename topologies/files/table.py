@@ -33,7 +33,10 @@ class CsvTable:
         required: Sequence[str],
         optional: Sequence[str] = (),
         aliases: Mapping[str, str] | None = None,
+        stand_ins: Mapping[str, str] | None = None,
     ) -> None:
+        """A required column becomes optional in a file that has the one that `stand_ins` names."""
+        self._stand_ins = stand_ins or {}
         self.path, self.columns = path, (*required, *optional)
         self._required, self._optional, self._aliases = required, optional, aliases or {}
         self.line = 0
@@ -50,7 +53,9 @@ class CsvTable:
     def __iter__(self) -> Iterator[tuple[str, ...]]:
         lines = read_lines(self.path)
         try:
-            header = find_header(self.path, lines, self._required, self._optional, self._aliases)
+            header = find_header(
+                self.path, lines, self._required, self._optional, self._aliases, self._stand_ins
+            )
             yield from self._rows(lines, header)
         except csv.Error as error:
             raise self.error(
@@ -84,8 +89,9 @@ class CsvTable:
             if "" in row[:needed]:
                 if _is_remark(cells):
                     continue
-                empty = self.columns[row.index("")]
-                raise self.error(f"{empty} is empty: fill it in, or remove the row")
+                for column in header.required:
+                    if not cells[places[column]]:
+                        raise self.error(f"{column} is empty: fill it in, or remove the row")
             yield row
 
     def _fitted(self, cells: list[str], header: Header) -> list[str]:

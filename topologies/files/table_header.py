@@ -25,6 +25,8 @@ class Header(NamedTuple):
     """As they were written."""
     columns: list[str]
     """What each means: a known column, `NOTES`, or "" where the cell is empty."""
+    required: list[str]
+    """The columns that each row must fill."""
 
 
 def find_header(
@@ -33,6 +35,7 @@ def find_header(
     required: Sequence[str],
     optional: Sequence[str],
     aliases: Mapping[str, str],
+    stand_ins: Mapping[str, str],
 ) -> Header:
     """Takes lines up to the first that names every required column."""
     known, above = [*required, *optional], list[str]()
@@ -45,15 +48,16 @@ def find_header(
             columns = [NOTES if c in _FOR_PEOPLE and c not in known else c for c in columns]
             if len(set(columns) & set(known)) < 2 or (bare != line and columns[0] not in known):
                 continue
-            header = Header(len(above) + 1, delimiter, cells, columns)
-            if set(required) <= set(columns):
-                _check_columns(path, header, required, known)
-                _check_titles(path, above, header, required)
+            needed = [column for column in required if stand_ins.get(column) not in columns]
+            header = Header(len(above) + 1, delimiter, cells, columns, needed)
+            if set(needed) <= set(columns):
+                _check_columns(path, header, needed, known)
+                _check_titles(path, above, header, needed)
                 return header
             near = near or header  # or a title that happens to have such words
         above.append(line)
     if near:
-        _check_columns(path, near, required, known)
+        _check_columns(path, near, near.required, known)
     raise InputError(
         f"{path}: no header was found in the first {MAX_LINES_ABOVE + 1} lines: "
         f"start it with {','.join(required)}"

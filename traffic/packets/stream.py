@@ -28,6 +28,15 @@ class Source(Struct, frozen=True):
     """If given, TCP keeps about this much in flight, and so a queue standing at its bottleneck."""
     burst_frames: int = 1
     """So many frames leave at once, and then none for as long as they take at `rate_bps`."""
+    bucket_bytes: int | None = None
+    """Of its policer, if it must keep to one even when it catches up after running late."""
+
+    @property
+    def slack_s(self) -> float:
+        """How much lost time it can make up at once, and stay within its bucket."""
+        if self.bucket_bytes is None:
+            return float("inf")
+        return max(0, self.bucket_bytes - self.burst_frames * self.frame_bytes) * 8 / self.rate_bps
 
     @property
     def mean_bps(self) -> int:

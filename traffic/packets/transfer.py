@@ -45,10 +45,11 @@ class Transfer(ABC):
         next(self._departures)
         self._payload = bytearray(max(_STAMP.size, stream.source.frame_bytes - self.header_bytes))
         self._last_delay_ns = 0
+        self._catch_up_s = min(MAX_CATCH_UP_S, stream.source.slack_s)
 
     def send_due(self, now: float) -> None:
         """Sends one packet, and moves `due` on to the next."""
-        self._origin += max(0.0, min(now, self.ends) - self.due - MAX_CATCH_UP_S)
+        self._origin += max(0.0, min(now, self.ends) - self.due - self._catch_up_s)
         _STAMP.pack_into(self._payload, 0, sent_ns := time.time_ns(), self.sent)
         self._send()
         self._tallies.at(sent_ns).sent += 1

@@ -50,6 +50,13 @@ class Mesh:
         broker.frontend.release(area, reservation_id)
         self.settle(broker)
 
+    def tick(self) -> None:
+        """Runs the timers of reservations. The others, such as audits, would find nothing to do."""
+        for area in self.brokers:
+            broker = self._at(area)
+            broker.headend.tick()
+            self.settle(broker)
+
     def show_load(self, carried_bps: Mapping[Arc, int]) -> None:
         """For a measuring policy: links carry just what is admitted, and nothing ever queues."""
         for broker in self.brokers.values():

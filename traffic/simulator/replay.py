@@ -32,13 +32,15 @@ def replay_file(
     path = Path("/dev/stdin") if name == "-" else find_workload(name)
     if path.is_file() and not path.is_relative_to("/dev"):  # a pipe can be read only once
         # A first reading finds bad rows before any is decided, and whether it can be streamed.
-        in_order, uncovered = _look_through(read_trace(path, topology))
+        in_order, uncovered, advance = _look_through(read_trace(path, topology))
         if in_order:
-            simulator = Simulator(topology, settings, protocol=protocol or uncovered)
+            simulator = Simulator(
+                topology, settings, protocol=protocol or uncovered, advance=advance
+            )
             return simulator, simulator.replay(read_trace(path, topology))
     rows = sorted(enumerate(read_trace(path, topology)), key=lambda row: row[1].time_s)
-    _, uncovered = _look_through(call for _, call in rows)
-    simulator = Simulator(topology, settings, protocol=protocol or uncovered)
+    _, uncovered, advance = _look_through(call for _, call in rows)
+    simulator = Simulator(topology, settings, protocol=protocol or uncovered, advance=advance)
     decisions = {number: simulator.offer(call) for number, call in rows}
     return simulator, [decisions[number] for number in range(len(rows))]
 
@@ -46,16 +48,19 @@ def replay_file(
 def replay_workload(
     workload: Workload, topology: Topology, settings: Settings, protocol: bool = False
 ) -> tuple[Simulator, Iterable[Decision]]:
-    _, uncovered = _look_through((*workload.trace, *(kind.call for kind in workload.traffic)))
+    _, uncovered, advance = _look_through(
+        (*workload.trace, *(kind.call for kind in workload.traffic))
+    )
     window = workload.warm_up_s, workload.duration_s
-    simulator = Simulator(topology, settings, *window, protocol=protocol or uncovered)
+    simulator = Simulator(topology, settings, *window, protocol or uncovered, advance)
     return simulator, simulator.replay(workload.calls(topology))
 
 
-def _look_through(calls: Iterable[Call]) -> tuple[bool, bool]:
-    """Whether they are in order of time, and whether any needs the whole protocol."""
-    in_order, uncovered, last_s = True, False, 0.0
+def _look_through(calls: Iterable[Call]) -> tuple[bool, bool, bool]:
+    """Whether they are in order of time, any needs the whole protocol, and any starts later."""
+    in_order, uncovered, advance, last_s = True, False, False, 0.0
     for call in calls:
         in_order, last_s = in_order and call.time_s >= last_s, call.time_s
         uncovered = uncovered or not covers_call(call)
-    return in_order, uncovered
+        advance = advance or call.start_in_s > 0
+    return in_order, uncovered, advance

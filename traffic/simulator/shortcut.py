@@ -48,7 +48,9 @@ def covers_settings(settings: Settings) -> bool:
 
 
 def covers_call(call: Call) -> bool:
-    return call.priority == LOWEST_PRIORITY
+    """A burst alone only sizes a meter. With a max delay, it is booked in the queues."""
+    guaranteed = call.burst_bytes is not None and call.max_delay_ms is not None
+    return call.priority == LOWEST_PRIORITY and not (guaranteed or call.protect or call.start_in_s)
 
 
 class _Pce(NamedTuple):

@@ -7,11 +7,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from heapq import heappop, heappush
 from itertools import count, pairwise
-from math import inf
+from math import inf, nextafter
 
 from msgspec import Struct
 
-from controller.brokers.records import Decision, Outcome, Request, home_in_id
+from controller.brokers.headend.rerouting import HANDOVER_S
+from controller.brokers.records import Decision, Outcome, Request, State, home_in_id
 from controller.brokers.settings import Settings
 from controller.routing.graph import Path
 from topologies.errors import InputError
@@ -48,7 +49,8 @@ class Simulator:
     """Measures the calls that begin, and the bookings that are held, from `start_s` to `end_s`.
 
     Without `protocol` it takes the shortcut where the settings allow, so `covers_call` must hold
-    for every call.
+    for every call. With `advance`, every call tells the brokers when it will end, since it would
+    otherwise be in the way of all advance reservations.
     """
 
     def __init__(
@@ -58,7 +60,10 @@ class Simulator:
         start_s: float = 0.0,
         end_s: float = inf,
         protocol: bool = True,
+        advance: bool = False,
     ) -> None:
+        self._advance = advance
+        self._ticks_s: list[float] = []
         self._topology = topology
         self._start_s, self._end_s = start_s, end_s
         self._first_s, self._last_s = inf, 0.0
@@ -106,16 +111,36 @@ class Simulator:
             priority=call.priority,
             pair=f"{homes[dst]}-{number}r" if call.reverse_rate_bps else None,
             reverse_rate_bps=call.reverse_rate_bps,
+            burst_bytes=call.burst_bytes,
+            max_frame_bytes=call.max_frame_bytes,
+            profile=call.profile,
+            protect=call.protect,
+            start_at_s=call.start_s if call.start_in_s else None,
+            duration_s=_duration_s(call) if self._advance or call.start_in_s else None,
         )
         decision = brokers.reserve(area, request)
         if decision.outcome is Outcome.ADMITTED:
             heappush(self._endings, (call.end_s, number, area, name, request.pair))
+            if call.start_in_s:  # if it cannot start on time, it tries harder after the handover
+                heappush(self._ticks_s, call.start_s)
+                heappush(self._ticks_s, call.start_s + HANDOVER_S)
         elif decision.outcome is Outcome.UNAVAILABLE:  # only a routing function can fail here
             raise InputError(decision.reason)
         self._count(call, decision)
         return decision
 
     def _run_until(self, time_s: float) -> None:
+        """Of what happens at one instant, calls end first, and then advance reservations start."""
+        brokers, ticks_s = self._brokers, self._ticks_s
+        while ticks_s and ticks_s[0] <= time_s:
+            assert isinstance(brokers, Mesh)
+            self._end_until(heappop(ticks_s))
+            if self._carried_bps is not None:
+                brokers.show_load(self._carried_bps)
+            brokers.tick()
+        self._end_until(time_s)
+
+    def _end_until(self, time_s: float) -> None:
         brokers, endings = self._brokers, self._endings
         while endings and endings[0][0] <= time_s:
             brokers.now, _, area, reservation_id, pair = heappop(endings)
@@ -138,9 +163,10 @@ class Simulator:
                 self._carried_bps.subtract(dict.fromkeys(pairwise(path), rate_bps))
             self._last_s = now
         if decision.outcome is Outcome.ADMITTED:
-            self._live[request.id] = request.rate_bps, decision.path, now, measured
+            path = () if decision.state in (State.SCHEDULED, State.DOWN) else decision.path
+            self._live[request.id] = request.rate_bps, path, now, measured
             if self._carried_bps is not None:
-                self._carried_bps.update(dict.fromkeys(pairwise(decision.path), request.rate_bps))
+                self._carried_bps.update(dict.fromkeys(pairwise(path), request.rate_bps))
         elif event == "preempted" and measured:
             self._preempted.add(min(request.id, request.pair or request.id))
 
@@ -186,6 +212,15 @@ class Simulator:
                 totals["admitted"] += 1
                 totals["admitted_bps"] += call.rate_bps
                 totals["hops"] += len(decision.path) - 1
+
+
+def _duration_s(call: Call) -> float:
+    """Added to its start, it must not pass the call's end, when the next call may start."""
+    start_s = call.start_s if call.start_in_s else call.time_s
+    duration_s = call.end_s - start_s
+    while start_s + duration_s > call.end_s:
+        duration_s = nextafter(duration_s, 0)
+    return duration_s
 
 
 def _share(part: float, whole: float) -> float:

@@ -1,9 +1,10 @@
 """One call: what is asked of the brokers, and what is then sent."""
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from controller.brokers.records import LOWEST_PRIORITY
-from traffic.packets.stream import Source
+from traffic.packets.stream import FULL_FRAME_BYTES, Source
 
 
 def rounded(time_s: float) -> float:
@@ -19,7 +20,7 @@ class Call(Struct, frozen=True):
     duration_s: float
     traffic_class: str = "ef"
     source: Source | None = None
-    """By default, full UDP frames at the rate asked for."""
+    """By default, its largest UDP frames at the rate asked for."""
     reserved: bool = True
     """If false, the call is sent without a reservation."""
     max_delay_ms: float | None = None
@@ -29,11 +30,23 @@ class Call(Struct, frozen=True):
     """The rate requested in the reverse direction. Over UDP the far end then sends too."""
     max_losses: int | None = None
     """The packets that may be lost in any two seconds. With one more, the call fails and ends."""
+    burst_bytes: int | None = None
+    max_frame_bytes: int | None = None
+    profile: str | None = None
+    """These three are as `traffic_spec` returns them."""
+    protect: bool = False
+    start_in_s: float = 0.0
+    """If not zero, it is an advance reservation: it asks at `time_s`, and starts so much later."""
 
     @property
     def sender(self) -> Source:
-        return self.source or Source(self.rate_bps)
+        source = self.source or Source(self.rate_bps, self.max_frame_bytes or FULL_FRAME_BYTES)
+        return replace(source, bucket_bytes=self.burst_bytes) if self.burst_bytes else source
+
+    @property
+    def start_s(self) -> float:
+        return rounded(self.time_s + self.start_in_s)
 
     @property
     def end_s(self) -> float:
-        return rounded(self.time_s + self.duration_s)
+        return rounded(self.time_s + self.start_in_s + self.duration_s)

@@ -122,6 +122,10 @@ class Workload(Struct, frozen=True):
     seed: int = 1
     trace: tuple[Call, ...] = ()
 
+    @property
+    def has_advance_calls(self) -> bool:
+        return any(call.start_in_s for call in self.trace)
+
     def scaled(self, what: Scale, by: float) -> "Workload":
         if self.trace and by != 1:
             raise InputError("a trace cannot be scaled: remove `loads`, or describe the traffic")

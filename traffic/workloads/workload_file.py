@@ -8,13 +8,15 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
+from controller.admission.profiles import PROFILES, check_burst, parse_profile, traffic_spec
 from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
 from topologies.errors import InputError, suggest
-from topologies.files.document import Value, read_document
+from topologies.files.document import Value, check_version, read_document
 from topologies.model import Demand, Topology
 from topologies.units import (
     parse_bits,
+    parse_bytes,
     parse_ms,
     parse_priority,
     parse_rate,
@@ -26,7 +28,7 @@ from traffic.workloads.call import Call
 from traffic.workloads.trace import read_trace
 from traffic.workloads.workload import Pair, Traffic, Workload
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 DEMANDS = "demands"
 """The workload that is made of the topology's own traffic matrix."""
@@ -35,10 +37,12 @@ T = TypeVar("T")
 
 _LEAST_CYCLE_S = 0.001
 _DEMANDS_LAST_S = 20.0
+_SINCE_VERSION_2 = "burst", "max_frame", "profile"
 _KEYS = (
-    *("class", "reserve", "protocol", "frame", "on", "off"),
+    *("rate", "class", "reserve", "protocol", "frame", "on", "off"),
     *("max_delay", "max_loss", "priority", "reverse", "max_losses"),
     *("sources", "gap", "arrivals", "size", "holding", "hotspots", "demands"),
+    *_SINCE_VERSION_2,
 )
 
 
@@ -89,7 +93,7 @@ def read_workload(value: Value, topology: Topology) -> Workload:
     elif not items:
         raise value.error("no calls are described: add `traffic` or `trace`")
     seed = fields["seed"].integer(0, 2**32) if "seed" in fields else 1
-    traffic = tuple(_traffic(item, topology) for item in items)
+    traffic = tuple(_traffic(item, topology, fields.get("version")) for item in items)
     return Workload(traffic, duration_s, warm_up_s, seed, trace)
 
 
@@ -118,8 +122,11 @@ def _time(value: Value) -> float:
     return seconds
 
 
-def _traffic(item: Value, topology: Topology) -> Traffic:
-    fields = item.fields(["rate"], _KEYS)
+def _traffic(item: Value, topology: Topology, version: Value | None) -> Traffic:
+    fields = item.fields([], _KEYS)
+    check_version(version, 2, (fields[key] for key in _SINCE_VERSION_2 if key in fields))
+    if "rate" not in fields and "profile" not in fields:
+        raise item.error("'rate' is missing: add it, or a `profile`")
     for one, other in (("sources", "arrivals"), ("size", "holding")):
         if (one in fields) == (other in fields):
             raise item.error(f"give either `{one}` or `{other}`")
@@ -131,7 +138,7 @@ def _traffic(item: Value, topology: Topology) -> Traffic:
         raise item.error("give `hotspots` or `demands`, not both")
 
     traffic = Traffic(
-        call=_call(fields),
+        call=_call(item, fields),
         sources=fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
         gap_s=fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
         arrivals_per_s=fields["arrivals"].number(1e-6, 1e6, unit="/s")
@@ -147,38 +154,55 @@ def _traffic(item: Value, topology: Topology) -> Traffic:
     return traffic
 
 
-def _call(fields: dict[str, Value]) -> Call:
+def _call(item: Value, fields: dict[str, Value]) -> Call:
     def given(key: str, parse: Callable[[str], T], default: T) -> T:
         return fields[key].parse(parse) if key in fields else default
 
-    source = _source(fields)
+    profile = given("profile", parse_profile, None)
+    sent_bps = given("rate", parse_rate, None) or PROFILES[str(profile)].rate_bps
     reserve = given("reserve", str.lower, "yes")
     reserved = reserve not in ("no", "false")
     as_sent = not reserved or reserve in ("yes", "true")
+    asked_bps = sent_bps if as_sent else fields["reserve"].parse(parse_rate)
+    back_bps = given("reverse", parse_rate, None)
+    sizes = given("burst", parse_bytes, None), given("max_frame", parse_bytes, None)
+    try:
+        traffic = traffic_spec(asked_bps, *sizes, profile)
+        check_burst(back_bps or asked_bps, traffic.burst_bytes)
+    except InputError as error:
+        raise item.error(str(error)) from None
     return Call(
         time_s=0.0,
         src="",
         dst="",
-        rate_bps=source.rate_bps if as_sent else fields["reserve"].parse(parse_rate),
+        **traffic._asdict(),
         duration_s=0.0,
         traffic_class=given("class", parse_class, "ef" if reserved else "be"),
-        source=source,
+        source=_source(fields, sent_bps, traffic.max_frame_bytes or FULL_FRAME_BYTES),
         reserved=reserved,
         max_delay_ms=given("max_delay", parse_ms, None),
         max_loss=given("max_loss", parse_share, None),
         priority=given("priority", parse_priority, LOWEST_PRIORITY),
-        reverse_rate_bps=given("reverse", parse_rate, None),
+        reverse_rate_bps=back_bps,
         max_losses=fields["max_losses"].integer(0, 10**6) if "max_losses" in fields else None,
     )
 
 
-def _source(fields: dict[str, Value]) -> Source:
-    frame_bytes = FULL_FRAME_BYTES
+def _source(fields: dict[str, Value], rate_bps: int, max_frame_bytes: int) -> Source:
+    frame_bytes = max_frame_bytes
     if "frame" in fields:
         frame_bytes = fields["frame"].integer(LEAST_FRAME_BYTES, FULL_FRAME_BYTES)
+        if frame_bytes > max_frame_bytes:
+            raise fields["frame"].error(
+                f"the call's max frame is {max_frame_bytes} B: remove this, or raise `max_frame`"
+            )
     tcp = "protocol" in fields and fields["protocol"].choice(["udp", "tcp"]) == "tcp"
+    if tcp and max_frame_bytes < FULL_FRAME_BYTES:
+        raise fields["protocol"].error(
+            f"TCP may join data into full frames, and the call's max frame is {max_frame_bytes} B: "
+            f"use udp, or give `max_frame: {FULL_FRAME_BYTES}`"
+        )
     on_s, off_s = (_time(fields[key]) if key in fields else 0.0 for key in ("on", "off"))
-    rate_bps = fields["rate"].parse(parse_rate)
     return Source(rate_bps, frame_bytes, "tcp" if tcp else "udp", on_s, off_s)
 
 

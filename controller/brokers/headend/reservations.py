@@ -7,12 +7,14 @@ rule. It alone says whether a reservation exists.
 from msgspec.structs import replace
 
 from controller.admission.policy import Policy
+from controller.admission.profiles import check_burst
 from controller.brokers.effects import Announce, Node
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.records import FOREVER, Decision, Outcome, Request, Reservation, State
+from topologies.errors import InputError
 
 
 def no_free_meter(request: Request, area: int, switch: str) -> Decision:
@@ -87,6 +89,10 @@ class Reservations:
             if held.start_s <= node.now and self._tunnels.predecessor(tunnel):
                 reason = "an earlier reservation of this flow is still being released: try again"
                 return node.refuse(held.request, Outcome.UNAVAILABLE, reason)
+            try:
+                check_burst(rate_bps, held.request.burst_bytes)
+            except InputError as error:
+                return node.refuse(held.request, Outcome.INVALID, str(error))
             # Where nothing is booked, only the policy can say whether a higher rate fits.
             shrinks = rate_bps <= held.rate_bps
             stay = shrinks or self._policy.booked_bps(held.request.traffic_class, rate_bps) > 0

@@ -24,6 +24,9 @@ SENSIBLE = {
     "dst": st.sampled_from("DHL"),
     "class": st.sampled_from(["ef", "af2", "be"]),
     "match": st.integers(1, 9).map("udp:{}".format),
+    "profile": st.sampled_from(["g711", "video"]),
+    "burst_bytes": st.integers(1000, 70_000),
+    "max_frame_bytes": st.none() | st.integers(60, 1514),
     "ends": st.just(["A", "C"]),
 }
 ANY_JSON = st.recursive(
