@@ -5,15 +5,15 @@ from decimal import Decimal
 
 import yaml
 
-from topologies.formats.native import FORMAT_VERSION
+from topologies.formats.budgets import SINCE_VERSION
 from topologies.model import Host, Link, Topology
 from topologies.units import format_rate
 
 
 def to_yaml(topology: Topology) -> str:
-    """What was assumed comes first, as comments."""
+    """What was assumed comes first, as comments. The version is the lowest that can hold it."""
     head = {
-        "version": FORMAT_VERSION,
+        "version": SINCE_VERSION if topology.sets_budgets else 1,
         "name": topology.name,
         "reservable": _percent(topology.reservable),
         "queues": topology.queues,
@@ -27,6 +27,8 @@ def to_yaml(topology: Topology) -> str:
         ],
     }
     lines = [*(f"# {note}\n" for note in topology.notes), _dump(head, one_line=False)]
+    if topology.budgets_ms:
+        lines.append(f"budgets: {_dump([*map(_ms, topology.budgets_ms)], one_line=True)}")
     for key, items in lists.items():
         if items:
             given = ({k: v for k, v in item.items() if v} for item in items)
@@ -57,6 +59,7 @@ def _link(link: Link) -> dict[str, object]:
         "area": link.area,
         "buffer": link.buffer_ms is not None and _ms(link.buffer_ms),
         "ports": list(link.ports or ()),
+        "budgets": [*map(_ms, link.budgets_ms)],
     }
 
 

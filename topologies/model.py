@@ -150,6 +150,10 @@ class Topology(Struct, frozen=True, dict=True):
     def reservable_bps(self, link: Link) -> int:
         return int(link.capacity_bps * Decimal(repr(self.reservable)))
 
+    @property
+    def sets_budgets(self) -> bool:
+        return bool(self.budgets_ms) or any(link.budgets_ms for link in self.links)
+
     def budgets_of(self, link: Link) -> tuple[float, ...]:
         return link.budgets_ms or self.budgets_ms or _default_budgets(link.capacity_bps)
 
@@ -176,9 +180,8 @@ class Topology(Struct, frozen=True, dict=True):
         links = [(link.ends, link.capacity_bps, link.area) for link in self.links]
         hosts = [(host.name, host.switch, host.ip, host.capacity_bps) for host in self.hosts]
         facts: list[object] = [self.switches, links, hosts, self.reservable]
-        budgets = [self.budgets_ms, *(link.budgets_ms for link in self.links)]
-        if any(budgets):  # so that a store from before there were budgets still fits
-            facts.append(budgets)
+        if self.sets_budgets:  # so that a store from before there were budgets still fits
+            facts.append([self.budgets_ms, *(link.budgets_ms for link in self.links)])
         return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()[:16]
 
     @cached_property

@@ -13,8 +13,9 @@ from topologies.errors import InputError, parse_field, suggest
 from topologies.files.numerals import with_point
 from topologies.files.text import read_text
 from topologies.formats import hub, sndlib, zoo
+from topologies.formats.budgets import check_budgets
 from topologies.formats.link_list import read_link_list
-from topologies.formats.native import read_native
+from topologies.formats.native import Written, read_native
 from topologies.formats.sketch import Sketch
 from topologies.formats.tree import parse_gml, parse_xml
 from topologies.generators import GENERATORS, generate
@@ -46,13 +47,14 @@ def load_topology(
     capacity_bps = None if capacity is None else parse_field("--capacity", parse_rate, capacity)
     if (name is None) == (custom is None and topo is None):
         raise InputError("give either a TOPOLOGY, or Mininet's --custom FILE and --topo NAME")
+    budgets: Written = {}
     if name is None:
         from topologies.formats.mininet_topo import read_mininet  # Mininet needs Unix
 
         file = None if custom is None else relative_to / custom
         topology = read_mininet(file, topo, capacity_bps).finish(capacity_bps)
     else:
-        topology = _by_name(name, relative_to, capacity_bps)
+        topology, budgets = _by_name(name, relative_to, capacity_bps)
     graph: nx.Graph[str] = nx.Graph([link.ends for link in topology.links])
     graph.add_nodes_from(topology.switches)
     if (parts := nx.number_connected_components(graph)) > 1:
@@ -60,21 +62,22 @@ def load_topology(
     if scale is not None:
         topology = parse_field("--scale", partial(_scaled, topology), scale)
     topology = _within_range(topology)
+    check_budgets(topology, budgets)
     if areas is not None:
         topology = parse_field("--areas", partial(split_into_areas, topology), areas)
     return topology
 
 
-def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> Topology:
+def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> tuple[Topology, Written]:
     path = BUILT_IN.get(name, relative_to / name)
     # Path's own tests raise on a name that is too long.
     is_file, exists = os.path.isfile(path), os.path.exists(path)  # noqa: PTH110, PTH113
     if name.startswith(hub.PREFIX) and not is_file:
-        return hub.read_topohub(name).finish(capacity_bps)
+        return hub.read_topohub(name).finish(capacity_bps), {}
     if name.partition(":")[0] in GENERATORS and not is_file:
         made = generate(name)
         links = (replace(k, capacity_bps=capacity_bps or k.capacity_bps) for k in made.links)
-        return replace(made, links=tuple(links))
+        return replace(made, links=tuple(links)), {}
     if not exists:
         examples = (example.partition(",")[0] for *_, example in GENERATORS.values())
         raise InputError(
@@ -82,9 +85,10 @@ def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> Topology
             f"{suggest(name, [*BUILT_IN, *examples])}"
         )
     if is_file and (sketch := _foreign(path)):  # a pipe can be read only once
-        return sketch.finish(capacity_bps)
+        return sketch.finish(capacity_bps), {}
     unused = ["every link has its capacity, so --capacity changes nothing"] if capacity_bps else []
-    return read_native(path).noting(*unused)
+    topology, budgets = read_native(path)
+    return topology.noting(*unused), budgets
 
 
 def _foreign(path: Path) -> Sketch | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from topologies.formats.budgets import short_budgets
 from topologies.model import Host, Link, Topology
 from topologies.queues import Shaping
 from topologies.units import format_rate
@@ -133,9 +134,13 @@ class PortMap(Struct, forbid_unknown_fields=True):
         hosts.sort(key=lambda host: IPv4Address(host.ip))
         parts = tuple(names.values()), tuple(links.values()), tuple(hosts)
         network = Topology("learnt", *parts, notes=tuple(notes), given_dpids=tuple(dpids))
-        return (
-            replace(network, reservable=given.reservable, queues=given.queues) if given else network
+        if not given:
+            return network
+        network = replace(
+            network, reservable=given.reservable, queues=given.queues, budgets_ms=given.budgets_ms
         )
+        # A link that is found cannot be refused. Its short queues just admit no flow.
+        return network.noting(*(why for _, why in short_budgets(network)))
 
 
 def _host(

@@ -183,6 +183,7 @@ def controller(
     from controller.net.sockets import bind
     from controller.runtime.daemon import run_broker, run_to_the_end
     from controller.runtime.deployment import Deployment
+    from topologies.formats.budgets import too_small
     from topologies.generators import CAPACITY_BPS
 
     if (cert or key) and not (ca or switch_ca):
@@ -195,6 +196,9 @@ def controller(
     if reading["capacity"] is not None:
         capacity_bps = parse_field("--capacity", parse_rate, reading["capacity"])
     network, given = _networks(topology, capacities, reading)
+    budgets_ms = given.budgets_ms if given and reading["capacity"] is not None else ()
+    if budgets_ms and (why := too_small(budgets_ms, capacity_bps, "a link that is not listed")):
+        raise InputError(f"--capacity: with the `budgets` of {capacities}, {why}")
     access = options.access_from(access_file)
     plan = Deployment(
         network,

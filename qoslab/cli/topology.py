@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qoslab.cli import options
-from qoslab.cli.output import print_json, print_table, say
+from qoslab.cli.output import format_ms, print_json, print_table, say
 from topologies.errors import InputError
 from topologies.units import format_rate
 
@@ -84,7 +84,7 @@ def _print_network(network: "Topology") -> None:
     sizes = ", ".join(f"{n} {one if n == 1 else many}" for n, one, many in counts)
     click.echo(f"{network.name}: {sizes}\n")
     print_table(
-        ["From", "To", "Capacity", "Delay", "Loss", "Area"],
+        ["From", "To", "Capacity", "Delay", "Loss", "Area", *["Budgets"] * network.sets_budgets],
         [
             [
                 *k.ends,
@@ -92,6 +92,7 @@ def _print_network(network: "Topology") -> None:
                 f"{k.delay_ms:g} ms",
                 f"{k.loss * 100:g}%",
                 k.area,
+                *[", ".join(map(format_ms, network.budgets_of(k)))] * network.sets_budgets,
             ]
             for k in network.links
         ],

@@ -7,17 +7,29 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from topologies.errors import suggest
-from topologies.files.document import Value, read_document
+from topologies.files.document import Value, check_version, read_document
 from topologies.files.text import folded
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
+from topologies.formats.budgets import SINCE_VERSION, read_budgets
 from topologies.formats.geography import on_earth
 from topologies.formats.quantities import parse_number
-from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
+from topologies.model import (
+    MAX_AREAS,
+    MAX_NAME,
+    Arc,
+    Demand,
+    Host,
+    Link,
+    Place,
+    Topology,
+    default_hosts,
+)
 from topologies.units import parse_ms, parse_rate, parse_share
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Fields = dict[str, Value]
+Written = dict[Arc | None, Value]
 
 
 class _Claims:
@@ -37,16 +49,19 @@ class _Claims:
         return port
 
 
-def read_native(path: Path) -> Topology:
+def read_native(path: Path) -> tuple[Topology, Written]:
+    """Also returns where its budgets are, for `check_budgets` once the capacities are final."""
     document = read_document(path, FORMAT_VERSION)
     keys = "version", "name", "reservable", "queues", "switches", "links", "hosts", "demands"
-    fields = document.fields([], keys)
+    fields = document.fields([], [*keys, "budgets"])
     if "links" not in fields and "switches" not in fields:
         raise document.error("'links' is missing: add it")
 
     claims = _Claims()
     declared = _switches(fields["switches"]) if "switches" in fields else {}
-    links = _links(fields["links"], declared, claims) if "links" in fields else []
+    budgets: Written = {None: fields["budgets"]} if "budgets" in fields else {}
+    links = _links(fields["links"], declared, claims, budgets) if "links" in fields else []
+    check_version(fields.get("version"), SINCE_VERSION, budgets.values())
     switches = dict.fromkeys(declared or (end for link in links for end in link.ends))
     if not switches:
         raise fields.get("links", document).error("the network is empty: add a link")
@@ -74,10 +89,10 @@ def read_native(path: Path) -> Topology:
         places=tuple(
             _place(name, given["place"]) for name, given in declared.items() if "place" in given
         ),
+        budgets_ms=read_budgets(fields["budgets"]) if "budgets" in fields else (),
     )
-    if "demands" not in fields:
-        return topology
-    return replace(topology, demands=tuple(_demand(d, topology) for d in fields["demands"].items()))
+    demands = fields["demands"].items() if "demands" in fields else []
+    return replace(topology, demands=tuple(_demand(d, topology) for d in demands)), budgets
 
 
 def _name(value: Value) -> str:
@@ -123,11 +138,14 @@ def _switch(value: Value, known: Collection[str]) -> str:
     return name
 
 
-def _links(value: Value, declared: Collection[str], claims: _Claims) -> list[Link]:
+def _links(
+    value: Value, declared: Collection[str], claims: _Claims, budgets: Written
+) -> list[Link]:
     links: dict[frozenset[str], Link] = {}
     areas, spellings = {0}, dict[str, str]()
     for item in value.items():
-        fields = item.fields(["ends", "capacity"], ["delay", "loss", "area", "buffer", "ports"])
+        optional = "delay", "loss", "area", "buffer", "ports", "budgets"
+        fields = item.fields(["ends", "capacity"], optional)
         ends = [_switch(end, declared) for end in fields["ends"].items()]
         if len(ends) != 2 or ends[0] == ends[1]:
             raise fields["ends"].error("a link joins two different switches: write [A, B]")
@@ -150,7 +168,10 @@ def _links(value: Value, declared: Collection[str], claims: _Claims) -> list[Lin
             area=fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
             buffer_ms=fields["buffer"].parse(parse_ms) if "buffer" in fields else None,
             ports=_ports(fields["ports"], ends, claims) if "ports" in fields else None,
+            budgets_ms=read_budgets(fields["budgets"]) if "budgets" in fields else (),
         )
+        if link.budgets_ms:
+            budgets[link.ends] = fields["budgets"]
         areas.add(link.area)
         if len(areas) > MAX_AREAS:
             raise item.error(f"a network has at most {MAX_AREAS} areas: merge some")

@@ -144,3 +144,25 @@ def test_a_port_that_was_made_anew_is_learnt_anew(triangle):
     assert find_ports("02:00:00:00:01:01") == find_ports("02:00:00:00:01:01") == before
     after = find_ports("02:00:00:00:01:02")
     assert (after.ports["s1"], len(after.links)) == ({"h1": 9, "s3": 3}, 2)
+
+
+def test_budgets_come_from_the_file_and_one_that_is_too_short_is_noted(triangle):
+    triangle.learnt_port(PortId(2, 3)).shaping = Shaping(M)
+    own = Link(("s3", "s1"), 2 * M, budgets_ms=(30.0,))
+    found = learnt(triangle, Topology("file", (), (own,), (), budgets_ms=(5.0, 50.0)))
+    assert [found.budgets_of(link) for link in found.links] == [(5, 50), (30,), (5, 50)]
+    (note,) = (note for note in found.notes if "budget" in note)
+    assert "5 ms holds no frame on s2 - s3" in note
+
+
+def test_a_guaranteed_flow_is_booked_anew_if_its_links_budgets_change(triangle):
+    cluster = Cluster(old := learnt(triangle))
+    guaranteed = {"burst_bytes": 1514, "max_delay_ms": 100}
+    first, other = (cluster.reserve(src, "h2", M, **guaranteed) for src in ("h1", "h3"))
+    plain = cluster.reserve("h1", "h2", M, match="tcp")
+    new = replace(old, links=(replace(old.links[0], budgets_ms=(33.0,)), *old.links[1:]))
+    writes = carry_over(list(cluster.disks[0].values()), new)
+    assert (writes[0].record.request, writes[0].record.placement) == (first.request, None)
+    assert [write.keep for write in writes[1:]] == [False, False]
+    moved, *kept = changed(cluster, new).listed()
+    assert (moved.state, moved.delay_bound_ms, kept) == (State.ACTIVE, 33, [other, plain])
