@@ -20,9 +20,16 @@ from controller.net.tls import Credentials, secured
 HEARTBEAT_S = 0.5
 SILENCE_S = 3.0
 REDIAL_S = 0.1
+REPEAT_WARNING_S = 60.0
 MAX_MESSAGE_BYTES = 64 * 2**20
 
 log = logging.getLogger(__name__)
+
+
+class _Versioned(msgspec.Struct):
+    """All that is known of the first line of another version."""
+
+    version: int
 
 
 class Hello(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -55,6 +62,8 @@ class Transport:
         self._hello = Hello(PROTOCOL_VERSION, area, network, term)
         self._credentials = credentials
         self._terms: dict[int, int] = {}
+        self._warned: set[tuple[str, str]] = set()
+        self._warned_until_s = 0.0
         self._addresses = addresses
         self._listener = listener
         self._post = post
@@ -115,17 +124,28 @@ class Transport:
             except OSError as error:
                 log.info("lost a broker's connection: %s", error)
             except (ValueError, RecursionError) as error:
-                log.warning("closed the connection with %s: %s", address[0], error)
+                self._warn(address[0], str(error))
             connection.hang_up()
+
+    def _warn(self, host: str, why: str) -> None:
+        """A peer that is refused dials again many times a second, as during an upgrade."""
+        if (now := time.monotonic()) >= self._warned_until_s:
+            self._warned, self._warned_until_s = set(), now + REPEAT_WARNING_S
+        if (host, why) not in self._warned:
+            self._warned.add((host, why))
+            log.warning("closed the connection with %s: %s", host, why)
 
     def _greet(self, line: bytes) -> Hello:
         if not line:
             raise ConnectionError("it closed the connection at once: do both use TLS, with one CA?")
-        theirs, ours = msgspec.json.decode(line, type=Hello), self._hello
-        if theirs.version != ours.version:
+        version, ours = msgspec.json.decode(line, type=_Versioned).version, self._hello
+        if version != ours.version:
             raise ValueError(
-                f"it speaks protocol {theirs.version}, but this broker speaks {ours.version}"
+                f"it speaks protocol version {version}, but this broker speaks version "
+                f"{ours.version}. Brokers of different versions cannot work together: upgrade "
+                f"qoslab on {'that broker' if version < ours.version else 'this broker'}"
             )
+        theirs = msgspec.json.decode(line, type=Hello)
         if theirs.network != ours.network:
             raise ValueError(
                 "it has another topology, policy, queues or quotas: give all brokers the same"

@@ -16,6 +16,14 @@ class DeposedError(StoreError):
     """Another broker may lead this area now."""
 
 
+def check_format(store: object, version: int, latest: int) -> None:
+    if version > latest:
+        raise StoreError(
+            f"{store}: cannot be used: its format is version {version}, not {latest}, so a newer "
+            "qoslab wrote it. Upgrade qoslab, or restore a backup that this version wrote"
+        )
+
+
 class Store(Protocol):
     epoch: int
     """Counts the starts of this area's brokers."""

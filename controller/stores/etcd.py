@@ -14,7 +14,7 @@ import time
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
@@ -22,10 +22,11 @@ from controller.brokers.effects import Write
 from controller.brokers.records import Record
 from controller.net.sockets import background
 from controller.net.tls import Credentials
-from controller.stores import DeposedError, StoreError
+from controller.stores import DeposedError, StoreError, check_format
 from controller.stores.members import Members, UnreachableError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Records of version 1 are read as they are. So the first write of a leader is the migration."""
 LEASE_S = 2
 """The least that etcd grants with its usual timing."""
 PATIENCE_S = 10.0
@@ -40,7 +41,7 @@ log = logging.getLogger(__name__)
 
 
 class _Header(msgspec.Struct):
-    version: int
+    version: Annotated[int, msgspec.Meta(ge=1)]
     identity: str
     epoch: int
     term: int
@@ -177,8 +178,7 @@ class EtcdStore:
             return _Header(FORMAT_VERSION, self._identity, epoch=0, term=0)
         try:
             text = b64decode(found[0].get("value", ""))
-            if (version := msgspec.json.decode(text)["version"]) != FORMAT_VERSION:
-                raise self._unusable(f"its format is version {version}, not {FORMAT_VERSION}")
+            check_format(self._etcd.url, msgspec.json.decode(text)["version"], FORMAT_VERSION)
             header = msgspec.json.decode(text, type=_Header)
         except (*_UNREADABLE, LookupError, TypeError):
             raise self._unusable(f"{self._root}broker is missing or damaged") from None

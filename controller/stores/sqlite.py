@@ -16,7 +16,7 @@ import msgspec
 
 from controller.brokers.effects import Write
 from controller.brokers.records import Record
-from controller.stores import StoreError
+from controller.stores import StoreError, check_format
 
 # Script N takes a store from version N to N + 1. Add one to change the format; never edit one.
 MIGRATIONS = (
@@ -27,6 +27,8 @@ MIGRATIONS = (
         PRIMARY KEY (id, kind)
     ) WITHOUT ROWID;
     """,
+    # Records may now have bursts and queues, which a reader of version 1 would silently skip.
+    "",
 )
 
 
@@ -64,30 +66,32 @@ class SqliteStore:
     def _open(self, identity: str, migrations: Sequence[str]) -> int:
         db = self._db
         (version,) = db.execute("PRAGMA user_version").fetchone()
-        if not 1 <= version <= len(migrations):
+        check_format(self._path, version, len(migrations))
+        if version < 1:
             raise self._unusable(f"its format is version {version}, not {len(migrations)}")
         if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise self._unusable(f"it is damaged ({verdict})")
-        _migrate(db, migrations, version)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+        row = db.execute("SELECT identity, epoch, commits FROM broker").fetchone()
+        written_for, epoch, self._commits = row or (identity, 0, 0)
+        # A guessed epoch could repeat ids that the records still use.
+        if {type(epoch), type(self._commits)} != {int} or (
+            not epoch and db.execute("SELECT 1 FROM records").fetchone()
+        ):
+            raise self._unusable("its count of the broker's starts is damaged")
+        if written_for != identity:
+            raise self._unusable("it was written for another topology, area or policy")
+        if self._commits < int.from_bytes(os.pread(self._witness, 8, 0), "big"):
+            if (log := Path(f"{self._path}-wal")).exists() and log.stat().st_size:
+                shutil.copy(log, f"{log}.damaged")  # SQLite deletes it on closing
+            raise self._unusable(
+                "its latest changes are missing, so its -wal file is lost or damaged "
+                f"(if it is a backup, delete {self._path.name}-commits)"
+            )
+        # Only now, so that a store that is refused still opens in the release that wrote it.
+        _migrate(db, migrations, version)
         with db:
-            row = db.execute("SELECT identity, epoch, commits FROM broker").fetchone()
-            written_for, epoch, self._commits = row or (identity, 0, 0)
-            # A guessed epoch could repeat ids that the records still use.
-            if {type(epoch), type(self._commits)} != {int} or (
-                not epoch and db.execute("SELECT 1 FROM records").fetchone()
-            ):
-                raise self._unusable("its count of the broker's starts is damaged")
-            if written_for != identity:
-                raise self._unusable("it was written for another topology, area or policy")
-            if self._commits < int.from_bytes(os.pread(self._witness, 8, 0), "big"):
-                if (log := Path(f"{self._path}-wal")).exists() and log.stat().st_size:
-                    shutil.copy(log, f"{log}.damaged")  # SQLite deletes it on closing
-                raise self._unusable(
-                    "its latest changes are missing, so its -wal file is lost or damaged "
-                    f"(if it is a backup, delete {self._path.name}-commits)"
-                )
             db.execute("DELETE FROM broker")
             db.execute(
                 "INSERT INTO broker VALUES (?, ?, ?)", (identity, epoch + 1, self._commits + 1)

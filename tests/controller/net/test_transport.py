@@ -101,7 +101,7 @@ def test_an_idle_connection_carries_heartbeats_that_are_not_delivered(parent, ad
     parent.transport.send(1, [COMMIT])  # to a peer that is away, so it is never sent
     with dial(addresses, HELLO + b"\n\n" + line(COMMIT)) as sock, sock.makefile("rb") as lines:
         assert parent.next(2) == [("up", 1), (1, COMMIT)]
-        assert lines.readline() == b'{"version":1,"area":0,"network":"net"}\n'
+        assert lines.readline() == b'{"version":2,"area":0,"network":"net"}\n'
         assert lines.readline() == b"\n"
     assert parent.next() == [("down", 1)]
 
@@ -109,7 +109,8 @@ def test_an_idle_connection_carries_heartbeats_that_are_not_delivered(parent, ad
 @pytest.mark.parametrize(
     ("hello", "complaint"),
     [
-        (line(Hello(PROTOCOL_VERSION + 1, 1, "net")), "speaks protocol"),
+        (line(Hello(1, 1, "net")), "protocol version 1, but this broker speaks version 2"),
+        (line({"version": 3, "area": "north"}), "upgrade qoslab on this broker"),
         (line(Hello(PROTOCOL_VERSION, 1, "other")), "another topology"),
         (line(Hello(PROTOCOL_VERSION, 0, "net")), "claims area 0"),
         (line(Hello(PROTOCOL_VERSION, 9, "net")), "claims area 9"),
@@ -120,6 +121,18 @@ def test_a_stranger_is_hung_up_on(parent, addresses, inbox, caplog, hello, compl
     with dial(addresses, hello + line(COMMIT)) as sock:
         wait_for_hang_up(sock)
     assert complaint in caplog.text
+    assert inbox.empty()
+
+
+def test_an_older_broker_that_is_dialled_is_named_once_and_never_heard(addresses, inbox, caplog):
+    with socket.create_server(addresses[0]) as older:
+        older.settimeout(PATIENCE_S)
+        Peer(1, addresses, inbox)
+        for _ in range(3):
+            with older.accept()[0] as sock:
+                sock.sendall(line(Hello(1, 0, "net")) + line(COMMIT))
+                wait_for_hang_up(sock)
+    assert caplog.text.count("upgrade qoslab on that broker") == 1
     assert inbox.empty()
 
 

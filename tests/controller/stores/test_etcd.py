@@ -1,9 +1,10 @@
 """Against a real etcd of one member, on loopback."""
 
 import itertools
+import json
 import socket
 import subprocess
-from base64 import b64encode
+from base64 import b64decode, b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
@@ -14,6 +15,7 @@ from controller.brokers.records import Claim, Terms
 from controller.stores import DeposedError, StoreError
 from controller.stores.etcd import EtcdStore
 from controller.stores.members import Members, UnreachableError
+from tests.controller.stores.test_sqlite import RECORDS, VERSION_1_ROWS
 from tests.support.certificates import Authority
 from tests.support.etcd import etcd_command
 from tests.support.lab import eventually
@@ -152,7 +154,7 @@ def test_a_member_that_is_down_is_passed_over(url):
 @pytest.mark.parametrize(
     ("damage", "complaint"),
     [
-        (("put", "broker", '{"version": 2}'), "its format is version 2, not 1"),
+        (("put", "broker", '{"version": 3}'), "its format is version 3, not 2"),
         (("put", "broker", "?"), "broker is missing or damaged"),
         (("deleterange", "broker"), "broker is missing or damaged"),
         (("put", "records/5-Claim", "{"), "records/5-Claim is damaged"),
@@ -166,6 +168,22 @@ def test_damage_is_refused_and_never_taken_for_an_empty_store(url, damage, compl
     edit(url, *damage)
     with pytest.raises(StoreError, match=complaint), opened(url) as store:
         store.load()
+
+
+def test_version_1_is_migrated_by_its_own_leader_and_by_no_other(url):
+    def version():
+        etcd = Members(url, None, 5)
+        (item,) = etcd.ask("kv/range", {"key": coded(f"{etcd.prefix}/1/broker")}, 5)["kvs"]
+        return json.loads(b64decode(item["value"]))["version"]
+
+    edit(url, "put", "broker", '{"version":1,"identity":"net","epoch":4,"term":9}')
+    for kind, number, body, _ in VERSION_1_ROWS:
+        edit(url, "put", f"records/{number:020}-{kind}", body)
+    with pytest.raises(StoreError, match="another topology"):
+        EtcdStore(url, 1, "other")
+    assert version() == 1
+    with opened(url) as store:
+        assert (store.load(), store.epoch, version()) == (RECORDS, 5, 2)
 
 
 def test_another_networks_store_is_refused_without_waiting_to_lead(url):

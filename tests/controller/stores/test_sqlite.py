@@ -5,11 +5,13 @@ from pathlib import Path
 from zlib import crc32
 
 import pytest
+from msgspec.structs import replace
 
 from controller.admission.route import Route
 from controller.brokers.effects import Write
 from controller.brokers.records import Booking, Claim, Placement, Request, Reservation, Terms
 from controller.pipeline.lsp import Backup, Hop
+from controller.routing.network_calculus import QueueUse, TokenBucket
 from controller.stores import StoreError
 from controller.stores.sqlite import MIGRATIONS, SqliteStore
 
@@ -108,23 +110,51 @@ def test_a_failed_batch_writes_nothing(filled):
         assert store.load() == RECORDS
 
 
-def test_version_1_is_what_is_written(filled):
+def test_version_2_writes_a_flow_without_a_burst_as_version_1_did(filled):
     assert sql(filled, "SELECT * FROM records") == VERSION_1_ROWS
-    assert sql(filled, "PRAGMA user_version") == [(1,)]
+    assert sql(filled, "PRAGMA user_version") == [(2,)]
 
 
-def test_a_version_1_file_is_read(path):
+@pytest.fixture
+def version_1(path):
     with closing(sqlite3.connect(path)) as db, db:
         db.executescript(VERSION_1_TABLES)
         db.executemany("INSERT INTO records VALUES (?, ?, ?, ?)", VERSION_1_ROWS)
-    with opened(path) as store:
+    return path
+
+
+def test_a_version_1_file_is_migrated(version_1):
+    with opened(version_1) as store:
         assert (store.load(), store.epoch) == (RECORDS, 5)
+    assert sql(version_1, "PRAGMA user_version") == [(2,)]
+
+
+@pytest.mark.parametrize(("identity", "commits"), [("other", 9), ("net", 10)])
+def test_a_version_1_file_that_is_refused_is_not_migrated(version_1, identity, commits):
+    Path(f"{version_1}-commits").write_bytes(commits.to_bytes(8, "big"))
+    with pytest.raises(StoreError, match=r"another topology|changes are missing"):
+        SqliteStore(version_1, identity)
+    assert sql(version_1, "PRAGMA user_version") == [(1,)]
+
+
+def test_a_guaranteed_flow_keeps_its_queues(path):
+    uses, bucket = (QueueUse(("A", "B"), 2, 18.2, 1.0, 2.0, 9.0),), TokenBucket(86_000, 6086)
+    request = replace(REQUEST, burst_bytes=642, max_frame_bytes=214, profile="g711")
+    records = [
+        replace(CLAIM, queues=uses, bucket=bucket),
+        replace(BOOKING, route=Route(("A", "B"), (), uses, bucket, 19.2)),
+        replace(RESERVATION, request=request),
+    ]
+    with opened(path) as store:
+        store.write(map(Write, records))
+    with opened(path) as store:
+        assert store.load() == records
 
 
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        ("PRAGMA user_version = 2", "version 2, not 1"),
+        ("PRAGMA user_version = 3", "version 3, not 2.*Upgrade qoslab"),
         ("UPDATE broker SET identity = 'other'", "another topology"),
         ("ALTER TABLE broker DROP COLUMN commits", "no such column"),
         ("DROP TABLE records", "no such table"),
@@ -204,4 +234,4 @@ def test_a_later_format_is_reached_whole_or_not_at_all(filled):
         )
     with closing(SqliteStore(filled, "net", [*MIGRATIONS, add])) as store:
         assert store.load() == RECORDS
-    assert sql(filled, "PRAGMA user_version") == [(2,)]
+    assert sql(filled, "PRAGMA user_version") == [(3,)]
