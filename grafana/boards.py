@@ -127,6 +127,7 @@ def _links() -> list[Any]:
     def worst(name: str) -> dict[str, str]:
         return {"{{link}} {{class}}": f"topk(10, qoslab_link_{name}{{{QUEUE}}})"}
 
+    bursts = f"qoslab_link_booked_burst_bytes{{{LINK}}}"
     drops = _rate("link_dropped_packets_total", QUEUE)
     return [
         _chart(
@@ -172,6 +173,18 @@ def _links() -> list[Any]:
             "Packets that a meter dropped, because a sender exceeded its reservation.",
             "pps",
             {"{{switch}}": f"topk(10, {_rate('policed_packets_total', BROKER)})"},
+        ),
+        _chart(
+            "Booked bursts",
+            "The fullest guaranteed queues: the bursts booked, as a share of the limit.",
+            "percentunit",
+            {"{{link}} {{class}}": f"topk(10, {bursts} / (qoslab_link_burst_limit_bytes > 0))"},
+        ),
+        _chart(
+            "Waits over budget",
+            "The least that packets waited in a guaranteed queue, while that is over its budget.",
+            "s",
+            {"{{link}} {{class}}": f"topk(10, qoslab_link_wait_seconds{{{LINK}}})"},
         ),
     ]
 
@@ -225,6 +238,18 @@ def _admission() -> list[Any]:
                 n: f"sum({_rate(n + '_total', BROKER)})"
                 for n in ("reroutes", "preemptions", "violations")
             },
+        ),
+        _chart(
+            "Why reservations are degraded or down",
+            "The link and the queue are in each reservation's reason.",
+            "ops",
+            {"{{cause}}": f"sum by (cause) ({_rate('violation_causes_total', BROKER)})"},
+        ),
+        _chart(
+            "Emulator behind",
+            "1 while the userspace datapath cannot keep up with a switch's packets.",
+            "none",
+            {"{{switch}}": f"topk(10, max by (switch) (qoslab_emulator_behind{{{BROKER}}}))"},
         ),
     ]
 

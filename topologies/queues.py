@@ -59,6 +59,14 @@ class QueueStats(NamedTuple):
     backlog_bytes: int
 
 
+class SocketStats(NamedTuple):
+    """Of the socket through which the userspace datapath receives a port's packets."""
+
+    backlog_bytes: int
+    """The kernel's memory for those that are not yet read, which is more than their length."""
+    drops: int
+
+
 class PortQueues(Struct, frozen=True):
     rate_bps: int
     queues: tuple[Queue, ...]

@@ -54,7 +54,7 @@ class Broker:
         self.frontend = Frontend(node, lsdb)
         quota_bps = dict(settings.quotas)
         self.owner = LinkManager(node, lsdb, policy, Quotas(quota_bps if area == BACKBONE else {}))
-        self.monitor = Monitor(node, lsdb, policy.measures, settings.class_routing)
+        self.monitor = Monitor(node, lsdb, policy, settings.class_routing)
         self.two_phase = TwoPhaseCommit(node, lsdb, quota_bps)
         self.mcqos = McqosAgents(node, lsdb, settings.hop_limit) if policy.distributed else None
         cache = PathCache() if settings.caching else None
@@ -144,6 +144,7 @@ class Broker:
             self.node.effects.append(Relay(body))
         elif isinstance(body, m.Qualities):
             self.lsdb.learn_quality(body.items)
+            self.lsdb.learn_faults(sender, body.faults, body.version)
         elif isinstance(body, m.Loads):
             self.lsdb.learn_loads(body.items, self.node.now)
         elif isinstance(body, m.Advertisements) and self.mcqos:

@@ -5,9 +5,10 @@ reserve bandwidth on it.
 """
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 
 from controller.admission.policy import FlowSpec
-from controller.brokers.records import Claim, LinkReport, Quality, Request, Status
+from controller.brokers.records import Claim, Fault, LinkReport, Quality, Request, Status
 from controller.pipeline.policer import envelope
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Graph, LinkState
@@ -28,6 +29,9 @@ class Lsdb:
         self.booked_ahead: set[Arc] = set()
         """Links that have less to spare later than now."""
         self.indexes: dict[Arc, Indexes] = {}
+        self.faults: dict[Arc, list[Fault]] = {}
+        self._faults_of: dict[int, tuple[Fault, ...]] = {}
+        self._faults_version: dict[int, int] = {}
         self.topology = topology
         self._area = area
         self.links: dict[Arc, LinkState] = {}
@@ -92,6 +96,18 @@ class Lsdb:
                     link.delay_ms, link.loss = report.delay_ms, report.loss
                     self.changed.append(arc)
 
+    def learn_faults(self, area: int, faults: tuple[Fault, ...], version: int) -> None:
+        if version > self._faults_version.get(area, 0):
+            self._faults_version[area] = version
+            self._set_faults(area, faults)
+
+    def _set_faults(self, area: int, faults: tuple[Fault, ...]) -> None:
+        if different := set(faults) ^ set(self._faults_of.get(area, ())):
+            self.changed += sorted({fault.arc for fault in different})
+            self._faults_of[area], self.faults = faults, {}
+            for fault in chain.from_iterable(self._faults_of.values()):
+                self.faults.setdefault(fault.arc, []).append(fault)
+
     def learn_loads(
         self, loads: Iterable[tuple[Arc, dict[int, QueueLoad], Penalty]], now: float
     ) -> None:
@@ -155,6 +171,8 @@ class Lsdb:
     def set_present(self, areas: set[int]) -> None:
         """Says which brokers can be reached. The others' links cannot be booked."""
         self._present = {self._area, *areas}
+        for area in self._faults_of.keys() - self._present:  # nobody would say when they end
+            self._set_faults(area, ())
         self._forget_graphs(all_of_them=False)
 
     def is_present(self, area: int) -> bool:

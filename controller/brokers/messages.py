@@ -7,7 +7,7 @@ gives up and undoes its part, and the next audit removes whatever was left behin
 from msgspec import Struct
 
 from controller.admission.route import Route
-from controller.brokers.records import Claim, Decision, LinkReport, Quality, Request, Terms
+from controller.brokers.records import Claim, Decision, Fault, LinkReport, Quality, Request, Terms
 from controller.routing.graph import Path
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.path_vector import Best, Found, Query
@@ -69,6 +69,8 @@ class Allocate(Message, frozen=True):
     held: Route | None = None
     """The flow's route now, if that has a proven bound."""
     low_delay: bool = False
+    avoid: tuple[Arc, ...] = ()
+    """Links whose queues have a fault that would harm the flow."""
 
 
 class TearDown(Message, frozen=True):
@@ -162,6 +164,9 @@ class Discovered(Message, frozen=True):
 
 class Qualities(Message, frozen=True):
     items: tuple[Quality, ...]
+    faults: tuple[Fault, ...] = ()
+    """All that the sender's links have now."""
+    version: int = 0
 
 
 class Loads(Message, frozen=True):

@@ -164,7 +164,7 @@ class State(Enum):
     SCHEDULED = "scheduled"
     ACTIVE = "active"
     DEGRADED = "degraded"
-    """Carried at its rate, but outside its bounds or without its protection."""
+    """Carried, but outside its bounds, with losses or without its protection."""
     DOWN = "down"
     ENDING = "ending"
 
@@ -241,6 +241,33 @@ class Quality(Struct, frozen=True, array_like=True):
     loss: float
     indexes: Indexes | None
     version: int
+
+
+class Symptom(Enum):
+    DROPS = "drops"
+    WAIT = "wait"
+    STARVED = "starved"
+    """A queue holds packets back while its link has reserved capacity to spare."""
+    NO_QUEUES = "no-queues"
+    REBUILT = "rebuilt"
+    MISSED = "missed"
+    """The userspace datapath lost packets before it had read them."""
+    UNREAD = "unread"
+    """It has a standing backlog of packets to read."""
+
+
+EMULATOR_SYMPTOMS = Symptom.MISSED, Symptom.UNREAD
+
+
+class Fault(Struct, frozen=True, array_like=True):
+    """What an owner has measured lately on a link, also on one from or to a host."""
+
+    arc: Arc
+    symptom: Symptom
+    queue: int | None
+    """None if it concerns all of the link's packets."""
+    figure: float
+    """Packets for a loss, and milliseconds for a wait."""
 
 
 def home_in_id(reservation_id: str) -> int | None:

@@ -39,6 +39,21 @@ LINKS = {
     "link_backlog_bytes": Spec("gauge", "Bytes that wait in the queue, smoothed.", _QUEUE),
     "link_delay_index_ratio": Spec("gauge", "The congestion index of delay, 0 to 1.", _QUEUE),
     "link_loss_index_ratio": Spec("gauge", "The congestion index of loss, 0 to 1.", _QUEUE),
+    "link_budget_seconds": Spec("gauge", "The delay budget of a guaranteed queue.", _QUEUE),
+    "link_wait_seconds": Spec(
+        "gauge",
+        "The least that packets have waited lately in a guaranteed queue, if that is over its "
+        "budget. Otherwise 0.",
+        _QUEUE,
+    ),
+    "link_booked_burst_bytes": Spec(
+        "gauge",
+        "The bursts that are booked against a guaranteed queue, those of higher queues included.",
+        _QUEUE,
+    ),
+    "link_burst_limit_bytes": Spec(
+        "gauge", "The most bursts that can be booked against a guaranteed queue.", _QUEUE
+    ),
 }
 ADMISSION = {
     "decisions_total": Spec(
@@ -56,6 +71,12 @@ ADMISSION = {
     "troubled_reservations": Spec("gauge", "Reservations that are degraded or down.", ("state",)),
     "violations_total": Spec(
         "counter", "Times that a reservation became degraded or down.", ("state",)
+    ),
+    "violation_causes_total": Spec(
+        "counter",
+        "Times that a reservation became degraded or down for this cause, or stayed so for it "
+        "after another.",
+        ("cause",),
     ),
     "policed_packets_total": Spec(
         "counter", "Packets that the reservations' meters dropped.", ("switch",)
@@ -84,6 +105,14 @@ HEALTH = {
     ),
     "switch_drift_entries_total": Spec(
         "counter", "Entries in the switch that were found wrong and corrected.", ("switch",)
+    ),
+    "emulator_behind": Spec(
+        "gauge",
+        "1 if the userspace datapath cannot keep up with the switch's packets.",
+        ("switch",),
+    ),
+    "emulator_missed_packets_total": Spec(
+        "counter", "Packets that the userspace datapath lost before it read them.", ("switch",)
     ),
     "peer_connected": Spec("gauge", "1 if that area's broker is connected.", ("peer",)),
 }

@@ -17,9 +17,10 @@ from prometheus_client.registry import Collector
 
 from controller.brokers.broker import Broker
 from controller.brokers.effects import Announce
-from controller.brokers.records import Outcome, State, Status
+from controller.brokers.headend.diagnosis import Cause
+from controller.brokers.records import Outcome, State, Status, Symptom
 from controller.metrics.catalogue import COUNTS, METRICS, PREFIX
-from controller.pipeline.classes import CLASSES
+from controller.pipeline.classes import CLASSES, DELAY_QUEUES
 from controller.routing.congestion import indexes_of
 from controller.routing.load import IDLE
 from topologies.model import Arc
@@ -39,6 +40,8 @@ class Metrics(Collector):
         self._broker = broker
         self._switches_away = switches_away
         self._plan = broker.policy.options.queues
+        self._queue_of = {name: self._plan.queue_of(name) for name in CLASSES}
+        self._queue_of |= {queue.name: queue.number for queue in DELAY_QUEUES.values()}
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
@@ -88,12 +91,17 @@ class Metrics(Collector):
         troubled = Tally(tunnel.state for tunnel in set(broker.headend.states.troubled))
         for state in _TROUBLES:
             yield "troubled_reservations", [state.value], troubled[state]
+        for cause in Cause:
+            yield "violation_causes_total", [cause.value], broker.headend.states.violations[cause]
         yield "lsps", (), len(broker.two_phase.lsps)
         for name in COUNTS:
             yield name, (), node.counts[name.removesuffix("_total")]
-        away = self._switches_away()
+        away, detector = self._switches_away(), broker.monitor.detector
+        behind = detector.switches_behind
         for switch in node.topology.switches_in(node.area):
             yield "switch_connected", [switch], switch not in away
+            yield "emulator_behind", [switch], switch in behind
+            yield "emulator_missed_packets_total", [switch], detector.missed[switch]
             drift = self._drift.get(switch, 0) + broker.monitor.queue_drift[switch]
             yield "switch_drift_entries_total", [switch], drift
             if node.topology.home_of[switch] == node.area:
@@ -114,9 +122,11 @@ class Metrics(Collector):
         yield "link_loss_ratio", labels, link.loss
         if link.src in broker.node.topology.dpids:  # qoslab sets up no queues on a host
             yield "link_readings_fresh", labels, fresh
+            if self._plan.guaranteed:
+                yield from self._guaranteed_queues(arc, labels)
         booked: Tally[int] = Tally()
-        for name in CLASSES:
-            booked[self._plan.queue_of(name)] += broker.owner.ledger.class_bps.get((arc, name), 0)
+        for name, number in self._queue_of.items():
+            booked[number] += broker.owner.ledger.class_bps.get((arc, name), 0)
         counters = broker.monitor.smoothers[arc].counters
         for number, name in self._plan.names.items():
             queue = [*labels, name]
@@ -129,3 +139,15 @@ class Metrics(Collector):
                 yield "link_backlog_bytes", queue, link.load.queues.get(number, IDLE).backlog_bytes
                 yield "link_delay_index_ratio", queue, indexes.delay / 100
                 yield "link_loss_index_ratio", queue, indexes.loss / 100
+
+    def _guaranteed_queues(self, arc: Arc, labels: list[str]) -> Iterator[Sample]:
+        lsdb, bursts = self._broker.lsdb, self._broker.owner.bursts
+        waits_ms = {
+            f.queue: f.figure for f in lsdb.faults.get(arc, ()) if f.symptom is Symptom.WAIT
+        }
+        for level, budget_ms in enumerate(lsdb.links[arc].budgets_ms, 1):
+            queue = [*labels, DELAY_QUEUES[level].name]
+            yield "link_budget_seconds", queue, budget_ms / 1000
+            yield "link_wait_seconds", queue, waits_ms.get(DELAY_QUEUES[level].number, 0) / 1000
+            yield "link_booked_burst_bytes", queue, bursts.booked[arc, level] / 8
+            yield "link_burst_limit_bytes", queue, bursts.limits[arc, level] / 8

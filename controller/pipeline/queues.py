@@ -76,6 +76,9 @@ class QueuePlan:
             hint = suggest(self.profile, PROFILES)
             raise InputError(f"unknown queue profile {self.profile!r}: {hint}")
 
+    def books(self, traffic_class: str) -> bool:
+        return self.guaranteed and (self.books_be or traffic_class != "be")
+
     def queue_of(self, traffic_class: str) -> int:
         """Where a reservation's packets wait. All others are in queue `BEST_EFFORT`."""
         if traffic_class == "be" and self.guaranteed:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import msgspec
 
@@ -25,13 +25,20 @@ from topologies.lab.spec import LAB_QUEUES
 from topologies.model import Arc, Topology
 from topologies.ports.bridges import local_arcs, read_bridges
 from topologies.ports.counters import Qdiscs
+from topologies.ports.packet_sockets import PacketSockets
 from topologies.ports.reconciler import QueueReconciler
 from topologies.ports.setup import PortSetup
-from topologies.queues import Port, QueueStats
+from topologies.queues import Port
 
 _PORTS_PER_DATAGRAM = 100
 _RESCAN_S = 5.0
 _CHECK_S = 5.0
+
+
+class _LocalPort(NamedTuple):
+    ifindex: int
+    arc: Arc
+    userspace: bool
 
 
 class TelemetryAgent:
@@ -70,26 +77,38 @@ class TelemetryAgent:
             self.keep(refit)
 
     def run(self) -> NoReturn:
-        qdiscs, arcs = Qdiscs(), dict[int, tuple[Arc, int]]()
-        scanned, known, scan_due = None, set[int](), 0.0
+        qdiscs, sockets, local = Qdiscs(), PacketSockets(), dict[int, list[_LocalPort]]()
+        scanned, known, scan_due, had_queues = None, set[int](), 0.0, set[int]()
         while True:
-            now, ports, topology = time.monotonic(), {}, self.topology
-            with suppress(OSError):  # a reading is missed, and the brokers see if that lasts
-                ports = qdiscs.read()
-            if topology is not scanned or (not ports.keys() <= known and now > scan_due):
+            now, topology = time.monotonic(), self.topology
+            try:
+                queues, took_s, received = qdiscs.read(), time.monotonic() - now, sockets.read()
+            except OSError:  # a reading is missed, and the brokers see if that lasts
+                time.sleep(INTERVAL_S)
+                continue
+            if topology is not scanned or (not queues.keys() <= known and now > scan_due):
                 scanned, scan_due = topology, now + _RESCAN_S
                 with suppress(LabError):  # Open vSwitch is unreachable, and is asked again
-                    arcs, known = _scan(topology), set(ports)
-            by_area: dict[int, list[tuple[Arc, dict[int, QueueStats]]]] = defaultdict(list)
-            for index, (arc, area) in arcs.items():
-                if index in ports:
-                    by_area[area].append((arc, ports[index]))
-            repaired = {arcs[i][0]: total for i, total in self.drift.copy().items() if i in arcs}
-            for area, owned in by_area.items():
+                    local, known = _scan(topology), set(queues)
+            had_queues |= queues.keys()
+            drift, bare = self.drift.copy(), had_queues - queues.keys()
+            for area, owned in local.items():
                 for start in range(0, len(owned), _PORTS_PER_DATAGRAM):
                     some = owned[start : start + _PORTS_PER_DATAGRAM]
-                    totals = tuple((arc, repaired[arc]) for arc, _ in some if arc in repaired)
-                    self._send(area, Readings(TELEMETRY_VERSION, now, some, totals))
+                    readings = Readings(
+                        TELEMETRY_VERSION,
+                        now,
+                        ports=[(p.arc, queues[p.ifindex]) for p in some if p.ifindex in queues],
+                        drift=tuple((p.arc, drift[p.ifindex]) for p in some if p.ifindex in drift),
+                        took_s=took_s,
+                        bare=tuple(p.arc for p in some if p.ifindex in bare),
+                        sockets=tuple(
+                            (p.arc[::-1], received[p.ifindex])
+                            for p in some
+                            if p.userspace and p.ifindex in received
+                        ),
+                    )
+                    self._send(area, readings)
             time.sleep(max(INTERVAL_S / 2, now + INTERVAL_S - time.monotonic()))
 
     def _send(self, area: int, readings: Readings) -> None:
@@ -99,11 +118,14 @@ class TelemetryAgent:
                 sock.sendto(encode_readings(readings, self._token), address)
 
 
-def _scan(topology: Topology) -> dict[int, tuple[Arc, int]]:
-    """Each link that starts on this machine and its owner, by interface index."""
+def _scan(topology: Topology) -> dict[int, list[_LocalPort]]:
+    """The switch ports on this machine, by the area that answers for each one's link."""
     owner = {arc: link.area for link in topology.limited_links for arc in link.arcs}
-    local = local_arcs(topology, read_bridges())
-    return {port.ifindex: (arc, owner[arc]) for arc, port in local.items() if arc in owner}
+    by_area = defaultdict(list)
+    for arc, port in local_arcs(topology, read_bridges()).items():
+        area = owner.get(arc, topology.home_of[arc[0]])
+        by_area[area].append(_LocalPort(port.ifindex, arc, port.userspace))
+    return by_area
 
 
 def main(config: str) -> None:

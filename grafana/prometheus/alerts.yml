@@ -15,6 +15,18 @@ groups:
         for: 5s
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.link }} drops packets of class {{ $labels.class }}, which has reservations."}
+      - alert: QueueOverBudget
+        expr: qoslab_link_wait_seconds > qoslab_link_budget_seconds
+        labels: {severity: critical}
+        annotations: {summary: "Packets wait longer than the budget in queue {{ $labels.class }} of {{ $labels.link }}."}
+      - alert: QueuesHarmReservations
+        expr: increase(qoslab_violation_causes_total{cause=~"queue-.*"}[1m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Reservations in area {{ $labels.broker }} were degraded in the last minute: {{ $labels.cause }}."}
+      - alert: EmulatorBehind
+        expr: max by (switch) (qoslab_emulator_behind) == 1
+        labels: {severity: warning}
+        annotations: {summary: "The emulator cannot keep up at switch {{ $labels.switch }}: lower the rates, or stop other work on the machine."}
       - alert: ReservationsInTrouble
         expr: qoslab_troubled_reservations > 0
         for: 10s

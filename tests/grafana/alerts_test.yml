@@ -62,3 +62,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, link: C -> D}
             exp_annotations: {summary: The queues of C -> D are not being read.}
+  - interval: 1s
+    input_series:
+      - {series: 'qoslab_link_budget_seconds{link="A -> B",class="guaranteed-1"}', values: 0.015x90}
+      - {series: 'qoslab_link_budget_seconds{link="A -> B",class="guaranteed-2"}', values: 0.045x90}
+      - {series: 'qoslab_link_wait_seconds{link="A -> B",class="guaranteed-1"}', values: 0.03x25 0x65}
+      - {series: 'qoslab_link_wait_seconds{link="A -> B",class="guaranteed-2"}', values: 0x90}
+      - {series: 'qoslab_violation_causes_total{broker="1",cause="queue-drops"}', values: 0x10 1x80}
+      - {series: 'qoslab_violation_causes_total{broker="1",cause="queue-delay"}', values: 3x90}
+      - {series: 'qoslab_violation_causes_total{broker="1",cause="emulator"}', values: 0x10 1x80}
+      - {series: 'qoslab_emulator_behind{broker="0",switch="A"}', values: 1x90}
+      - {series: 'qoslab_emulator_behind{broker="1",switch="A"}', values: 1x90}
+      - {series: 'qoslab_emulator_behind{broker="1",switch="B"}', values: 0x90}
+    alert_rule_test:
+      - eval_time: 20s
+        alertname: QueueOverBudget
+        exp_alerts:
+          - exp_labels: {severity: critical, link: A -> B, class: guaranteed-1}
+            exp_annotations: {summary: Packets wait longer than the budget in queue guaranteed-1 of A -> B.}
+      - eval_time: 20s
+        alertname: QueuesHarmReservations
+        exp_alerts:
+          - exp_labels: {severity: critical, broker: "1", cause: queue-drops}
+            exp_annotations: {summary: "Reservations in area 1 were degraded in the last minute: queue-drops."}
+      - {eval_time: 80s, alertname: QueuesHarmReservations, exp_alerts: []}
+      - eval_time: 20s
+        alertname: EmulatorBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, switch: A}
+            exp_annotations: {summary: "The emulator cannot keep up at switch A: lower the rates, or stop other work on the machine."}

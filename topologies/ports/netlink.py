@@ -17,8 +17,8 @@ LEAF = "pfifo_head_drop"
 QDISCS, _CLASSES, _FILTERS = 38, 42, 46
 _NLMSG_DONE, _NLMSG_ERROR = 3, 2
 _MESSAGE = struct.Struct("=IHH8x4xiIII")  # length, type, flags, interface, handle, parent, info
-_DUMP = 0x301
-_END = struct.Struct("=4xH10xi")  # type, error
+DUMP = 0x301
+_START = struct.Struct("=IH10xi")  # length, type, and in the last message an error
 _ATTRIBUTE = struct.Struct("=HH")
 _TCA_KIND, _TCA_OPTIONS, _TCA_STAB, _TCA_STAB_BASE, _TCA_HTB_PARMS = 1, 2, 8, 1, 1
 _TCA_U32_CLASSID, _TCA_U32_SEL, _TCA_U32_ACT = 1, 5, 7
@@ -49,17 +49,24 @@ def dump(
     netlink: socket.socket, request: int, index: int = 0, parent: int = 0
 ) -> Iterator[tuple[int, int, int, int, bytes]]:
     """The interface, handle, parent, info and attributes of each qdisc, class or filter."""
-    netlink.send(_MESSAGE.pack(_MESSAGE.size, request, _DUMP, index, 0, parent, 0))
+    question = _MESSAGE.pack(_MESSAGE.size, request, DUMP, index, 0, parent, 0)
+    for message in replies(netlink, question):
+        _, _, _, index, handle, parent, info = _MESSAGE.unpack_from(message)
+        yield index, handle, parent, info, message[_MESSAGE.size :]
+
+
+def replies(netlink: socket.socket, request: bytes) -> Iterator[bytes]:
+    """Each message of a dump, with its header."""
+    netlink.send(request)
     while True:
         data, at = netlink.recv(2**16), 0
         while at < len(data):
-            message, error = _END.unpack_from(data, at)
+            length, message, error = _START.unpack_from(data, at)
             if message in (_NLMSG_DONE, _NLMSG_ERROR):
                 if error:
                     raise OSError(-error, os.strerror(-error))
                 return
-            length, _, _, index, handle, parent, info = _MESSAGE.unpack_from(data, at)
-            yield index, handle, parent, info, data[at + _MESSAGE.size : at + length]
+            yield data[at : at + length]
             at += (length + 3) & ~3
 
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from controller.admission.policy import Policy
 from controller.brokers.effects import Node
+from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.rerouting import Rerouting
@@ -25,9 +26,10 @@ class HeadEnd:
     ) -> None:
         self._node = node
         self.tunnels = TunnelTable(node.topology, node.area)
-        self.states = StateMachine(node, lsdb)
+        diagnosis = Diagnosis(lsdb, policy.options.queues)
+        self.states = StateMachine(node, lsdb, diagnosis)
         self.paths = PathRequests(
-            node, lsdb, strict_areas=strict_areas, distributed=policy.distributed
+            node, lsdb, diagnosis, strict_areas=strict_areas, distributed=policy.distributed
         )
         self._ingress = MakeBeforeBreak(node, lsdb, self.paths, drain_s)
         parts = self.tunnels, self.states, self.paths, self._ingress

@@ -2,7 +2,9 @@
 
 from msgspec.structs import replace
 
+from controller.admission.route import Route
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
+from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.interning import shared
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Allocate, TearDown
@@ -33,9 +35,12 @@ def pces_for(lsdb: Lsdb, home: int, src: str, dst: str, strict_areas: bool) -> t
 class PathRequests:
     """`distributed` says that every broker finds its own paths, also across areas."""
 
-    def __init__(self, node: Node, lsdb: Lsdb, *, strict_areas: bool, distributed: bool) -> None:
+    def __init__(
+        self, node: Node, lsdb: Lsdb, diagnosis: Diagnosis, *, strict_areas: bool, distributed: bool
+    ) -> None:
         self._node = node
         self._lsdb = lsdb
+        self._diagnosis = diagnosis
         self._strict_areas = strict_areas
         self._distributed = distributed
         self._bookings: set[int] = set()
@@ -49,7 +54,12 @@ class PathRequests:
 
     def first(self, key: int, request: Request, start_s: float, end_s: float) -> Allocate:
         terms = self._terms(key, request, start_s, end_s)
-        return Allocate(key, request, terms, low_delay=request.is_low_delay)
+        ask = Allocate(key, request, terms, low_delay=request.is_low_delay)
+        return self.around_faults(ask) if request.is_guaranteed and not terms.start_s else ask
+
+    def around_faults(self, ask: Allocate, route: Route | None = None) -> Allocate:
+        """The same question without the links whose queues would harm the flow, now on `route`."""
+        return replace(ask, avoid=tuple(self._diagnosis.to_avoid(ask.request, route)))
 
     def again(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
         """The question that finds a reservation another path, or books its own path anew."""
@@ -81,6 +91,10 @@ class PathRequests:
         decision = await self._allocate(ask)
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self._bookings.remove(ask.booking)
+            if ask.avoid and decision.outcome is Outcome.REJECTED:
+                for fault in self._diagnosis.to_avoid(ask.request).values():
+                    why = f"a faulty link counts as full: {self._diagnosis.describe(fault)}"
+                    return replace(decision, reason=f"{decision.reason} ({why})")
         elif (found := decision.placement) and found.coordinator != self._node.area:
             route, labels = shared(found.route), shared(found.labels)
             lean = Placement(ask.booking, found.coordinator, ask.request.rate_bps, route, labels)

@@ -1,6 +1,6 @@
-"""Finds a new path for a reservation whose link is cut, or whose bounds are broken."""
+"""Finds a new path for a reservation whose link is cut, or whose bounds or queues are broken."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 from operator import attrgetter
@@ -8,6 +8,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from controller.brokers.effects import Node
+from controller.brokers.headend.diagnosis import NO_PATH_HELPS
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel
@@ -60,8 +61,14 @@ class Rerouting:
                 del self._backoff[tunnel]
         self._repair_due()
 
-    def links_changed(self, arcs: Iterable[Arc]) -> None:
-        for tunnel in sorted(self._ingress.crossing(arcs), key=_RANK):
+    def links_changed(self, arcs: Collection[Arc]) -> None:
+        touched = self._ingress.crossing(arcs)
+        # The links of hosts are not in the index, as they change only with a fault.
+        if hosts := {end for arc in arcs for end in arc} - self._node.topology.dpids.keys():
+            touched |= {
+                t for t in self._tunnels if t.request.src in hosts or t.request.dst in hosts
+            }
+        for tunnel in sorted(touched, key=_RANK):
             if tunnel.is_live:
                 self._states.review(tunnel)
         for tunnel in self._states.troubled:
@@ -76,7 +83,7 @@ class Rerouting:
         starting = not carrying and held.start_s <= self._node.now
         if not starting:
             states.review(tunnel)
-            if tunnel not in states.troubled:
+            if tunnel not in states.troubled or tunnel.cause in NO_PATH_HELPS:
                 return
         outcome = Outcome.UNAVAILABLE
         if not (starting and self._tunnels.predecessor(tunnel)) and self._node.now < held.end_s:
@@ -104,7 +111,8 @@ class Rerouting:
         return Outcome.ADMITTED
 
     def _repair_due(self) -> None:
-        for tunnel in sorted((t for t in self._states.troubled if not t.busy), key=_RANK):
+        idle = (t for t in self._states.troubled if not t.busy and t.cause not in NO_PATH_HELPS)
+        for tunnel in sorted(idle, key=_RANK):
             backoff = self._backoff.get(tunnel)
             if not tunnel.busy and (not backoff or backoff.due_s <= self._node.now):
                 spawn(self._retry(tunnel))
@@ -121,9 +129,14 @@ class Rerouting:
         lost = starting or tunnel.state is State.DOWN
         patient = starting and self._is_handing_over(held)
         ask = replace(self._paths.again(held, stay=starting), repair=True, preempt=not patient)
-        if carrying and held.request.bounds != UNBOUNDED:
+        if not starting and not ask.terms.start_s:
+            ask = self._paths.around_faults(ask, held.placement.route if held.placement else None)
+        # The MCQoS agents, which would mend the path, know nothing of the links to avoid.
+        if carrying and held.request.bounds != UNBOUNDED and not ask.avoid:
             ask = replace(ask, noticed_at=self._first_to_notice(ask.current))
         outcome = await self.move(tunnel, ask)
+        if lost and ask.avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none
+            outcome = await self.move(tunnel, replace(self._paths.again(held), repair=True))
         for lesser in self._paths.for_less(held) if lost and not patient else ():
             if outcome is not Outcome.ADMITTED:
                 outcome = await self.move(tunnel, replace(lesser, repair=True))

@@ -5,15 +5,18 @@ DEGRADED or DOWN, as `assess` finds the network, and at last ENDING and GONE. `T
 every step that is allowed. Only `StateMachine` changes a state.
 """
 
+from collections import Counter
 from collections.abc import Set
 from dataclasses import dataclass, field
 from enum import Enum
 from itertools import pairwise
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from controller.admission.route import Route
 from controller.brokers.effects import Announce, Node
+from controller.brokers.headend.diagnosis import Cause, Diagnosis
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status
 from controller.brokers.tasks import Future
@@ -43,7 +46,16 @@ TRANSITIONS: dict[State | Unlisted, dict[State | Unlisted, str | None]] = {
     GONE: {},
 }
 _LIVE = SCHEDULED, ACTIVE, DEGRADED, DOWN
-_BEING_RELEASED = "being released"
+
+
+class Verdict(NamedTuple):
+    state: State | Unlisted
+    cause: Cause | None = None
+    reason: str | None = None
+
+
+_HEALTHY = Verdict(ACTIVE)
+_BEING_RELEASED = Verdict(ENDING, reason="being released")
 
 
 @dataclass(slots=True, eq=False)
@@ -58,6 +70,7 @@ class Tunnel:
     reservation: Reservation | None = None
     refusal: Decision | None = None
     state: State | Unlisted = PENDING
+    cause: Cause | None = None
     reason: str | None = None
     busy: Future[None] | None = field(default=None, repr=False)
 
@@ -103,7 +116,10 @@ class Tunnel:
 
 
 class StateMachine:
-    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, diagnosis: Diagnosis) -> None:
+        self.violations: Counter[Cause] = Counter()
+        """How often each became the cause of a reservation's being degraded or down."""
+        self._diagnosis = diagnosis
         self._node = node
         self._lsdb = lsdb
         self._troubled: set[Tunnel] = set()
@@ -116,7 +132,8 @@ class StateMachine:
     def review(self, tunnel: Tunnel, cause: str | None = None) -> None:
         """Moves it to the state that `assess` finds. Announces `cause`, and then the step."""
         assert tunnel.reservation is not None
-        event = self._step(tunnel, *assess(tunnel.reservation, self._lsdb, self._node.now))
+        verdict = assess(tunnel.reservation, self._lsdb, self._diagnosis, self._node.now)
+        event = self._step(tunnel, verdict)
         for name in (cause, event):
             if name:
                 self._node.announce(Announce(tunnel.as_decision(self._node.area), event=name))
@@ -126,16 +143,19 @@ class StateMachine:
         last = tunnel.as_decision(self._node.area)
         last = replace(last, outcome=Outcome.RELEASED, state=None, reason=reason)
         if tunnel.is_live:
-            self._step(tunnel, ENDING, _BEING_RELEASED)
+            self._step(tunnel, _BEING_RELEASED)
             self._node.announce(Announce(last, event=cause))
         return last
 
     def remove(self, tunnel: Tunnel) -> None:
-        self._step(tunnel, GONE, None)
+        self._step(tunnel, Verdict(GONE))
 
-    def _step(self, tunnel: Tunnel, state: State | Unlisted, reason: str | None) -> str | None:
+    def _step(self, tunnel: Tunnel, verdict: Verdict) -> str | None:
+        state, cause, reason = verdict
+        if cause and cause is not tunnel.cause:
+            self.violations[cause] += 1
         event = None if state is tunnel.state else TRANSITIONS[tunnel.state][state]
-        tunnel.state, tunnel.reason = state, reason
+        tunnel.state, tunnel.cause, tunnel.reason = verdict
         if reason and state in _LIVE:
             self._troubled.add(tunnel)
         else:
@@ -143,34 +163,39 @@ class StateMachine:
         return event
 
 
-def assess(held: Reservation, lsdb: Lsdb, now: float) -> tuple[State, str | None]:
+def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> Verdict:
     if held.ending:
-        return ENDING, _BEING_RELEASED
+        return _BEING_RELEASED
     if held.placement is None:
-        return DOWN, "no path has enough available bandwidth"
+        return Verdict(DOWN, Cause.NO_PATH, "no path has enough available bandwidth")
     route = held.placement.route
     cut = _first_cut(route.path, lsdb)
     why = None if cut is None else f"the link {' -> '.join(route.path[cut : cut + 2])} is down"
     if not held.placement.labels:
         if now >= held.start_s:
-            return DOWN, "it is due, but has not started"
-        return SCHEDULED, why or _unproven(held.request, route, lsdb)
+            return Verdict(DOWN, Cause.NO_PATH, "it is due, but has not started")
+        return Verdict(SCHEDULED, reason=why or _unproven(held.request, route, lsdb))
     if cut is not None:
         if route.detours and _first_cut(route.detours[cut], lsdb) is None:
-            return DEGRADED, f"on its backup: {why}"
-        return DOWN, f"not carried now: {why}"
+            return Verdict(DEGRADED, Cause.LINK_DOWN, f"on its backup: {why}")
+        return Verdict(DOWN, Cause.LINK_DOWN, f"not carried now: {why}")
+    # This goes before the bounds, since an emulator that is behind also makes the links seem slow.
+    fault = diagnosis.of(held.request, route)
+    if fault and fault[0] is not Cause.QUEUE_DRIFT:
+        return Verdict(DEGRADED, *fault)
     if (bounds := held.request.bounds) != UNBOUNDED:
         delay_ms, loss = delay_and_loss(lsdb.links[arc] for arc in pairwise(route.path))
         if not bounds.admit(delay_ms, loss):
-            return DEGRADED, f"out of bounds: {delay_ms:.1f} ms and {loss:.2%} loss"
+            why = f"out of bounds: {delay_ms:.1f} ms and {loss:.2%} loss"
+            return Verdict(DEGRADED, Cause.BOUNDS, why)
     if why := _unproven(held.request, route, lsdb):
-        return DEGRADED, why
+        return Verdict(DEGRADED, Cause.BOUNDS, why)
     if held.request.protect and (
         len(route.detours) < len(route.path) - 1
         or any(_first_cut(detour, lsdb) is not None for detour in route.detours)
     ):
-        return DEGRADED, "a link of its path has no backup"
-    return ACTIVE, None
+        return Verdict(DEGRADED, Cause.NO_BACKUP, "a link of its path has no backup")
+    return Verdict(DEGRADED, *fault) if fault else _HEALTHY
 
 
 def _unproven(request: Request, route: Route, lsdb: Lsdb) -> str | None:

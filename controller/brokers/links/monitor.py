@@ -3,7 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable
 
+from controller.admission.policy import Policy
 from controller.brokers.effects import Node
+from controller.brokers.links.faults import FaultDetector
 from controller.brokers.links.quality import QualityEstimator
 from controller.brokers.links.telemetry import Readings, Smoother
 from controller.brokers.lsdb import Lsdb
@@ -19,16 +21,19 @@ _FIRST_READING_S = 5.0
 
 class Monitor:
     def __init__(
-        self, node: Node, lsdb: Lsdb, tell_parent: bool, class_routing: ClassRouting | None
+        self, node: Node, lsdb: Lsdb, policy: Policy, class_routing: ClassRouting | None
     ) -> None:
         self._node = node
         self._lsdb = lsdb
-        self._tell_parent = tell_parent and node.area != BACKBONE
+        self._tell_parent = policy.measures and node.area != BACKBONE
         self._started_s = node.now
         self.smoothers = {arc: Smoother() for arc, area in lsdb.owner.items() if area == node.area}
         self.policed: Counter[str] = Counter()
         self.queue_drift: Counter[str] = Counter()
-        self._drift_told = dict.fromkeys(self.smoothers, 0)
+        self._drift_told: dict[Arc, int] = {}
+        self._books = policy.books
+        owned = {arc: lsdb.links[arc] for arc in self.smoothers}
+        self.detector = FaultDetector(node.topology, owned, policy.options.queues)
         self._estimators = {
             arc: QualityEstimator(link)
             for link in node.topology.links
@@ -54,11 +59,19 @@ class Monitor:
         if measured:
             self._node.send(BACKBONE, 0, Loads(tuple(measured)))
         self._advertise(news)
-        for arc, total in readings.drift:
-            if (told := self._drift_told.get(arc)) is not None and total > 0:
-                # A total that falls is that of a new agent.
-                self.queue_drift[arc[0]] += total - told if total >= told else total
-                self._drift_told[arc] = total
+        self.detector.read(readings, now)
+        self._count_drift(readings)
+
+    def _count_drift(self, readings: Readings) -> None:
+        totals = dict(readings.drift)
+        for arc in self.smoothers.keys() & (arc for arc, _ in readings.ports):
+            told, total = self._drift_told.get(arc), totals.get(arc, 0)
+            self._drift_told[arc] = total
+            # A total that falls is that of a new agent.
+            if (rise := total - told if told and total >= told else total) > 0:
+                self.queue_drift[arc[0]] += rise
+                if told is not None:  # or else it may be from long before this broker started
+                    self.detector.rebuilt(arc, rise, self._node.now)
 
     def probed(self, arc: Arc, delay_ms: float, control_ms: float = 0.0) -> None:
         if arc in self._estimators and self._estimators[arc].probed(delay_ms, control_ms):
@@ -81,6 +94,8 @@ class Monitor:
             and advertiser.lose_sight()
         ]
         self._advertise(unseen)
+        if self.detector.update(now) and self._books:
+            self._publish([])
 
     def report(self, arcs: Iterable[Arc] | None = None) -> Qualities:
         version, items = self._node.new_id(), []
@@ -88,7 +103,7 @@ class Monitor:
             estimator, advertiser = self._estimators[arc], self._advertisers.get(arc)
             indexes = advertiser.advertised if advertiser else None
             items.append(Quality(arc, estimator.delay_ms, estimator.loss, indexes, version))
-        return Qualities(tuple(items))
+        return Qualities(tuple(items), self.detector.faults if self._books else (), version)
 
     def _advertise(self, arcs: list[Arc]) -> None:
         if arcs:
@@ -98,4 +113,5 @@ class Monitor:
     def _publish(self, arcs: list[Arc]) -> None:
         report = self.report(arcs)
         self._lsdb.learn_quality(report.items)
+        self._lsdb.learn_faults(self._node.area, report.faults, report.version)
         self._node.broadcast(report)

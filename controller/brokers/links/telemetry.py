@@ -4,14 +4,14 @@ from msgspec import Struct
 
 from controller.routing.load import IDLE, STALE_S, QueueLoad
 from topologies.model import Arc
-from topologies.queues import QueueStats
+from topologies.queues import QueueStats, SocketStats
 
-TELEMETRY_VERSION = 1
+TELEMETRY_VERSION = 2
 INTERVAL_S = 0.1
 WEIGHT = 0.3
 """Of each new reading. One drop in fifty packets then closes a path to EF for 3.3 s."""
 
-_UNUSED = QueueStats(sent_bytes=0, sent_packets=0, drops=0, backlog_packets=0, backlog_bytes=0)
+UNUSED = QueueStats(sent_bytes=0, sent_packets=0, drops=0, backlog_packets=0, backlog_bytes=0)
 
 
 class Readings(Struct, frozen=True, array_like=True):
@@ -23,6 +23,12 @@ class Readings(Struct, frozen=True, array_like=True):
     ports: list[tuple[Arc, dict[int, QueueStats]]]
     drift: tuple[tuple[Arc, int], ...] = ()
     """Queue entries corrected on these ports. It is a total, so a lost datagram hides none."""
+    took_s: float = 0.0
+    """The counters were read within this time after `at_s`."""
+    bare: tuple[Arc, ...] = ()
+    """Ports that had queues, and have none now."""
+    sockets: tuple[tuple[Arc, SocketStats], ...] = ()
+    """On the userspace datapath, by the link whose packets each receives."""
 
 
 class Smoother:
@@ -44,7 +50,7 @@ class Smoother:
         weight, last = (1.0, {}) if self._loads is None else (WEIGHT, self._loads)
         loads = {}
         for number, now in counters.items():
-            was, load = before.get(number, _UNUSED), last.get(number, IDLE)
+            was, load = before.get(number, UNUSED), last.get(number, IDLE)
             if now == was and load is IDLE and not now.backlog_bytes:
                 continue
             sent, drops = now.sent_packets - was.sent_packets, now.drops - was.drops

@@ -48,6 +48,7 @@ async def query_owners(
             available_bps[arc] -= ask.spare.rate_bps
         for arc, needed in lsdb.bits_needed_by(ask.spare).items():
             free_bits[arc] = less(free_bits[arc], needed)
+    available_bps |= dict.fromkeys(ask.avoid, 0)
 
     def seen(link: LinkState) -> LinkState:
         arc = link.src, link.dst

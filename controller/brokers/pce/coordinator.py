@@ -115,9 +115,11 @@ class Coordinator:
         return Decision.rejection(request, self._node.area, _CONTENTION)
 
     def _must_query(self, ask: Allocate, rate_bps: int) -> bool:
-        """Whether more paths may be open to it than the link state database shows."""
+        """Whether other paths may be open to it than the link state database shows."""
         lsdb, request = self._lsdb, ask.request
-        if ask.spare or ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
+        if ask.spare or ask.avoid:
+            return True
+        if ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
             return True
         if not ask.repair or ask.stay or request.protect or self._policy.distributed:
             return bool(ask.current)
