@@ -3,7 +3,7 @@
     PREFIX/AREA/leader           there while the leader's lease lives
     PREFIX/AREA/broker           format version, identity, epoch and term
     PREFIX/AREA/head             numbers the writes, so that one sent twice is done once
-    PREFIX/AREA/records/ID-KIND
+    PREFIX/AREA/records/ID-KIND  JSON, compressed with zlib if it is long
 
 Every write is conditional on `leader` being the very key that this broker made.
 """
@@ -11,8 +11,9 @@ Every write is conditional on `leader` being the very key that this broker made.
 import logging
 import threading
 import time
+import zlib
 from base64 import b64decode, b64encode
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Annotated, Any
 
@@ -23,7 +24,7 @@ from controller.brokers.records import Record
 from controller.net.sockets import background
 from controller.net.tls import Credentials
 from controller.stores import DeposedError, StoreError, check_format
-from controller.stores.members import Members, UnreachableError
+from controller.stores.members import Members, TooLargeError, UnreachableError
 
 FORMAT_VERSION = 2
 """Records of version 1 are read as they are. So the first write of a leader is the migration."""
@@ -34,8 +35,10 @@ _RENEW_S = 0.25
 _POLL_S = 0.1
 _MARGIN = 0.9  # for clocks that run at different rates
 _OPERATIONS = 120  # etcd takes 128 in one transaction
-_PAGE = 2000
-_UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
+_REQUEST_BYTES = 512 * 1024  # etcd takes 1.5 MiB, but must also answer in time
+_FIRST_PAGE, _LARGEST_PAGE = 16, 2000
+_PLAIN_BYTES = 4096  # a protected claim grows with the square of a ring's length
+_UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError, zlib.error
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +52,15 @@ class _Header(msgspec.Struct):
 
 def _coded(data: str | bytes) -> str:
     return b64encode(data.encode() if isinstance(data, str) else data).decode()
+
+
+def _packed(record: Record) -> bytes:
+    text = msgspec.json.encode(record)
+    return text if len(text) <= _PLAIN_BYTES else zlib.compress(text, 1)
+
+
+def _unpacked(value: bytes) -> bytes:
+    return zlib.decompress(value) if value.startswith(b"x") else value  # zlib's first byte
 
 
 class EtcdStore:
@@ -75,30 +87,29 @@ class EtcdStore:
         self._commit([self._put("broker", header)])
 
     def load(self) -> list[Record]:
-        decoder, records, start = msgspec.json.Decoder(Record), [], self._key("records/")
-        while True:
-            page = self._range(start, self._key("records0"), _PAGE)
-            for item in page:
-                try:
-                    records.append(decoder.decode(b64decode(item.get("value", ""))))
-                except _UNREADABLE as error:
-                    name = b64decode(item["key"]).decode(errors="replace")
-                    raise self._unusable(f"{name} is damaged ({error})") from None
-            if len(page) < _PAGE:
-                return records
-            start = _coded(b64decode(page[-1]["key"]) + b"\0")
+        decoder, records = msgspec.json.Decoder(Record), []
+        for item in self._stored():
+            try:
+                records.append(decoder.decode(_unpacked(b64decode(item.get("value", "")))))
+            except _UNREADABLE as error:
+                name = b64decode(item["key"]).decode(errors="replace")
+                raise self._unusable(f"{name} is damaged ({error})") from None
+        return records
 
     def write(self, writes: Sequence[Write]) -> None:
-        for start in range(0, len(writes), _OPERATIONS):
-            operations = {}  # a transaction may name a key only once
-            for write in writes[start : start + _OPERATIONS]:
-                name = f"records/{write.record.id:020}-{type(write.record).__name__}"
-                operations[name] = (
-                    self._put(name, msgspec.json.encode(write.record))
-                    if write.keep
-                    else {"request_delete_range": {"key": self._key(name)}}
-                )
-            self._commit(list(operations.values()))
+        """In as many transactions as it takes, in order, so a crash leaves some first part."""
+        part: list[tuple[str, bytes]] = []
+        size = 0
+        for write in writes:
+            name = f"records/{write.record.id:020}-{type(write.record).__name__}"
+            value = _packed(write.record) if write.keep else b""
+            if part and (len(part) == _OPERATIONS or size + len(value) > _REQUEST_BYTES):
+                self._write_part(part)
+                part, size = [], 0
+            part.append((name, value))
+            size += len(value)
+        if part:
+            self._write_part(part)
 
     def confirm(self) -> None:
         """While etcd elects a leader of its own, no lease is renewed and none runs out."""
@@ -116,7 +127,7 @@ class EtcdStore:
         """Lets a standby take over at once."""
         self._lost = True
         with suppress(StoreError):
-            self._etcd.ask("lease/revoke", {"ID": self._lease}, 0)
+            self._etcd.ask("kv/lease/revoke", {"ID": self._lease}, 0)  # as etcd 3.3 names it
 
     def _campaign(self) -> tuple[str, str]:
         """The lease, and the revision at which `leader` was made with it."""
@@ -155,6 +166,38 @@ class EtcdStore:
                 time.sleep(_RENEW_S)
             time.sleep(_RENEW_S / 10)
 
+    def _stored(self) -> Iterator[dict[str, str]]:
+        """etcd limits a page only by count, so each page's size is guessed from the last one."""
+        start, end, limit = self._key("records/"), self._key("records0"), _FIRST_PAGE
+        while True:
+            try:
+                page = self._range(start, end, limit, PATIENCE_S if limit == 1 else 0)
+            except (TooLargeError, UnreachableError):  # over 4 MiB in older versions, or too slow
+                if limit == 1:
+                    raise
+                limit = max(1, limit // 4)
+                continue
+            yield from page
+            if len(page) < limit:
+                return
+            start = _coded(b64decode(page[-1]["key"]) + b"\0")
+            size = sum(len(item["key"]) + len(item.get("value", "")) for item in page)
+            limit = min(1 + limit * _REQUEST_BYTES // size, 2 * limit, _LARGEST_PAGE)
+
+    def _write_part(self, part: list[tuple[str, bytes]]) -> None:
+        """An empty value deletes its record."""
+        operations = [
+            self._put(name, value) if value else {"request_delete_range": {"key": self._key(name)}}
+            for name, value in dict(part).items()  # a transaction may name a key only once
+        ]
+        try:
+            self._commit(operations)
+        except TooLargeError:  # this etcd has lower limits than usual
+            if not (half := len(part) // 2):
+                raise
+            self._write_part(part[:half])
+            self._write_part(part[half:])
+
     def _commit(self, operations: list[dict[str, Any]]) -> None:
         leader, head = self._key("leader"), self._key("head")
         conditions = [{"key": leader, "target": "CREATE", "create_revision": self._elected}]
@@ -186,9 +229,11 @@ class EtcdStore:
             raise self._unusable("it was written for another topology, area or policy")
         return header
 
-    def _range(self, key: str, end: str = "", limit: int = 1) -> list[dict[str, str]]:
+    def _range(
+        self, key: str, end: str = "", limit: int = 1, patience_s: float = PATIENCE_S
+    ) -> list[dict[str, str]]:
         request = {"key": key, "range_end": end, "limit": limit}
-        return list(self._etcd.ask("kv/range", request, PATIENCE_S).get("kvs", ()))
+        return list(self._etcd.ask("kv/range", request, patience_s).get("kvs", ()))
 
     def _key(self, name: str) -> str:
         return _coded(self._root + name)

@@ -14,9 +14,52 @@ from topologies.errors import InputError
 
 _PAUSE_S = 0.05
 
+# Errors are known by their words, as one gRPC code stands for both lasting and passing ones.
+_TOO_LARGE = "request is too large|larger than max|too many operations"
+_NOT_FOUND = r"^Not Found|404 page not found"
+_OF_THE_CLUSTER = {
+    "database space exceeded": (
+        "cannot be written, as it is full: run etcdctl compact, defrag and alarm disarm, "
+        "and start etcd with --auto-compaction-retention 30s"
+    ),
+    "user name is empty|invalid auth token|CommonName of client|^Unauthorized": (
+        "etcd asks for a user name, and a broker has none: run etcdctl auth disable, "
+        "and restrict access with etcd's --client-cert-auth and an etcds:// URL"
+    ),
+    "permission denied|^Forbidden": (
+        "permission denied: give the broker the right to read and write the keys under its prefix"
+    ),
+}
+_OF_A_MEMBER = {
+    f"{_NOT_FOUND}|^Method Not Allowed|^Not Implemented": (
+        "does not serve etcd's JSON API: give the client port of etcd 3.3 or later, "
+        "and start etcd with --enable-grpc-gateway if it has that option"
+    ),
+    "CERTIFICATE_VERIFY_FAILED": (
+        "has a certificate that cannot be verified: it must be signed by --ca, be in date, "
+        "and name the host in the URL"
+    ),
+    "ALERT_(BAD_CERTIFICATE|UNKNOWN_CA|CERTIFICATE_)": (
+        "refuses the broker's certificate: --cert must be signed by etcd's --trusted-ca-file"
+    ),
+    "WRONG_VERSION_NUMBER": "does not use TLS: write etcd:// in the URL",
+    "HTTP request to an HTTPS server": "uses TLS: write etcds:// in the URL",
+}
+_OF_AN_OUTAGE = {
+    # A member that is just ending does the same, so this cannot be taken as final.
+    "RemoteDisconnected|EOF occurred|BadStatusLine|reset by peer": (
+        "etcd closes the connection: write etcds:// in the URL if it uses TLS, and etcd:// if not"
+    ),
+}
+_NO_QUORUM = "most of etcd's members must be up and reachable"
+
 
 class UnreachableError(DeposedError):
     """Without etcd, no broker can know that it still leads."""
+
+
+class TooLargeError(StoreError):
+    """A smaller request may succeed."""
 
 
 class Members:
@@ -26,7 +69,8 @@ class Members:
         if not (found := re.fullmatch(r"etcd(s?)://([^/@]+)(?:/([\w./-]*))?", url, re.ASCII)):
             raise InputError("--store: write it like etcd://one:2379,two:2379,three:2379/qoslab")
         self.url, self.prefix = url, (found[3] or "").strip("/") or "qoslab"
-        options: dict[str, Any] = {"timeout": timeout_s, "api_path": "/v3/"}
+        self._gateways = ["v3", "v3beta"]  # etcd 3.3 has only the second
+        options: dict[str, Any] = {"timeout": timeout_s}
         if found[1]:
             if not credentials:
                 raise InputError("--store: etcds:// needs --cert, --key and --ca: give all three")
@@ -40,24 +84,46 @@ class Members:
     def ask(self, path: str, request: dict[str, Any], patience_s: float) -> dict[str, Any]:
         """A request that got no answer is sent again, so it must be safe to repeat."""
         deadline = time.monotonic() + patience_s
+        misconfigured: dict[str, str] = {}
         while True:
             client = self._clients[0]
-            try:
-                reply = client.post(client.get_url(path), json=request)
-                if isinstance(reply, dict) and "error" not in reply:
-                    return reply
-                why = str(reply)
-            except (Etcd3Exception, OSError, ValueError) as error:
-                why = str(getattr(error, "detail_text", None) or error)
-            if "database space exceeded" in why:
-                raise StoreError(
-                    f"{self.url}: cannot be written, as it is full: "
-                    "compact and defragment etcd, then disarm its alarm"
+            reply = self._post(client, path, request)
+            if isinstance(reply, dict):
+                return reply
+            if re.search(_TOO_LARGE, reply):
+                raise TooLargeError(
+                    f"{self.url}: a request is too large for etcd: raise its --max-request-bytes "
+                    f"and --max-txn-ops ({reply[:300]})"
                 )
+            if advice := _advice(_OF_THE_CLUSTER, reply):
+                raise StoreError(f"{self.url}: {advice}")
+            if advice := _advice(_OF_A_MEMBER, reply):
+                misconfigured[client.base_url] = f"{client.base_url} {advice}"
+            if all(member.base_url in misconfigured for member in self._clients):
+                raise StoreError(f"{self.url}: {misconfigured[client.base_url]}")
             self._clients.append(self._clients.pop(0))
             if time.monotonic() > deadline:
-                raise UnreachableError(
-                    f"{self.url}: no answer for {patience_s:g} s: "
-                    f"most of etcd's members must be up and reachable ({why[:300]})"
-                )
+                why = _advice(_OF_AN_OUTAGE, reply) or _NO_QUORUM
+                causes = "; ".join([f"{why} ({reply[:300]})", *misconfigured.values()])
+                raise UnreachableError(f"{self.url}: no answer for {patience_s:g} s: {causes}")
             time.sleep(_PAUSE_S)
+
+    def _post(
+        self, client: Etcd3Client, path: str, request: dict[str, Any]
+    ) -> dict[str, Any] | str:
+        """The member's reply, or the text of its error."""
+        for _ in self._gateways:
+            try:
+                reply = client.post(f"{client.base_url}/{self._gateways[0]}/{path}", json=request)
+                return reply if isinstance(reply, dict) and "error" not in reply else str(reply)
+            except (Etcd3Exception, OSError, ValueError) as error:
+                # The client keeps an HTTP error's body, and its status only as the reason phrase.
+                why = f"{error} {getattr(error, 'detail_text', None) or ''}".strip()
+            if not re.search(_NOT_FOUND, why):
+                break
+            self._gateways.reverse()
+        return why
+
+
+def _advice(table: dict[str, str], error: str) -> str | None:
+    return next((advice for words, advice in table.items() if re.search(words, error)), None)

@@ -141,8 +141,11 @@ class Etcd:
 
     def ask(self, verb, **fields):
         body = {name: b64encode(text.encode()).decode() for name, text in fields.items()}
-        with _request(self.port, "POST", f"/v3/kv/{verb}", body, {}) as response:
-            return json.load(response) if response.status == 200 else None
+        for gateway in ("v3", "v3beta"):  # etcd 3.3 has only the second
+            with _request(self.port, "POST", f"/{gateway}/kv/{verb}", body, {}) as response:
+                if response.status == 200:
+                    return json.load(response)
+        return None
 
     def dump(self):
         items = self.ask("range", key="\0", range_end="\0")["kvs"]

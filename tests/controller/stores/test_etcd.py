@@ -2,12 +2,16 @@
 
 import itertools
 import json
+import random
 import socket
 import subprocess
+import threading
 from base64 import b64decode, b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import msgspec
 import pytest
 
 from controller.brokers.effects import Write
@@ -17,15 +21,17 @@ from controller.stores.etcd import EtcdStore
 from controller.stores.members import Members, UnreachableError
 from tests.controller.stores.test_sqlite import RECORDS, VERSION_1_ROWS
 from tests.support.certificates import Authority
-from tests.support.etcd import etcd_command
+from tests.support.cluster import Cluster
+from tests.support.etcd import RETENTION, etcd_command
 from tests.support.lab import eventually
 from topologies.errors import InputError
+from topologies.reader import load_topology
 
 _prefixes = itertools.count()
 
 
 @contextmanager
-def member(folder, credentials=None):
+def member(folder, credentials=None, options=()):
     with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
         peer, client = (f"127.0.0.1:{sock.getsockname()[1]}" for sock in (a, b))
     s = "s" if credentials else ""
@@ -33,7 +39,7 @@ def member(folder, credentials=None):
     if credentials:
         command += ["--cert-file", credentials.cert, "--key-file", credentials.key]
         command += ["--client-cert-auth", "--trusted-ca-file", credentials.ca]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen([*command, *options], stderr=subprocess.DEVNULL) as process:
         try:
             url = f"etcd{s}://{client}"
             Members(url, credentials, 2).ask("kv/range", {"key": coded("x")}, 60)
@@ -110,7 +116,7 @@ def test_a_leader_learns_that_its_lease_is_gone(url):
 
     with opened(url) as store:
         assert not deposed()
-        Members(url, None, 5).ask("lease/revoke", {"ID": store._lease}, 5)
+        Members(url, None, 5).ask("kv/lease/revoke", {"ID": store._lease}, 5)
         eventually(deposed, "it to notice")
 
 
@@ -158,6 +164,7 @@ def test_a_member_that_is_down_is_passed_over(url):
         (("put", "broker", "?"), "broker is missing or damaged"),
         (("deleterange", "broker"), "broker is missing or damaged"),
         (("put", "records/5-Claim", "{"), "records/5-Claim is damaged"),
+        (("put", "records/5-Claim", "x\x01cut"), "records/5-Claim is damaged"),
         (("put", "broker", '{"identity": "\xff"}'), "broker is missing or damaged"),
         (("put", "records/5-Claim", '{"type":"Claim","arcs":[["\xff"'), "5-Claim is damaged"),
     ],
@@ -207,3 +214,199 @@ def test_mutual_tls(tmp_path):
 def test_a_wrong_url_shows_a_right_one(text):
     with pytest.raises(InputError, match="write it like"):
         EtcdStore(text, 1, "net")
+
+
+def bulky(number, size_bytes):
+    """A claim that still has about this size when it is compressed."""
+    noise = b64encode(random.Random(number).randbytes(size_bytes)).decode()
+    return Claim(number, 0, (("A", "B"),), 1, (), Terms(number, noise))
+
+
+def writes_of(cluster, action):
+    """The writes that `action` leads to: a list for each time that a broker would wait for them."""
+    found = []
+    for broker in cluster.brokers.values():
+
+        def take(take_effects=broker.take_effects):
+            effects = take_effects()
+            found.append([effect for effect in effects if isinstance(effect, Write)])
+            return effects
+
+        broker.take_effects = take
+    action()
+    return list(filter(None, found))
+
+
+def test_a_batch_of_protected_requests_on_a_ring_is_stored(url):
+    cluster = Cluster(load_topology("ring:30"))
+    src, dst = (cluster.topology.switches[n] for n in (0, 15))
+    steps = writes_of(
+        cluster, lambda: [cluster.reserve(src, dst, 1000, protect=True) for _ in range(100)]
+    )
+    claims = [write for step in steps for write in step if isinstance(write.record, Claim)]
+    assert len(msgspec.json.encode([write.record for write in claims])) > 1.5 * 2**20
+    with opened(url) as store:
+        store.write(claims)
+        assert store.load() == [write.record for write in claims]
+
+
+def test_a_record_longer_than_a_request_may_be_is_stored(url):
+    arcs = tuple((f"s{n % 300}", f"s{n % 300 + 1}") for n in range(150_000))
+    record = Claim(1, 0, arcs, 1, (), Terms(1))
+    assert len(msgspec.json.encode(record)) > 2 * 2**20
+    with opened(url) as store:
+        store.write([Write(record)])
+        assert store.load() == [record]
+
+
+def test_large_records_after_many_small_ones_are_written_and_loaded(url):
+    records = [*map(claim, range(1, 300)), *(bulky(n, 100_000) for n in range(300, 400))]
+    with opened(url) as store:
+        store.write([Write(record) for record in records])
+        assert store.load() == records
+
+
+@pytest.mark.parametrize("parts", [1, 2, 3])
+def test_a_crash_between_two_parts_of_a_write_leaves_its_first_part(url, parts):
+    records = [bulky(n, 200_000) for n in range(9, 0, -1)]
+    with opened(url) as store:
+        commit, done = store._commit, itertools.count(1)
+
+        def deposed_in_time(operations):
+            commit(operations)
+            if next(done) == parts:
+                edit(url, "deleterange", "leader")
+
+        store._commit = deposed_in_time
+        with pytest.raises(DeposedError):
+            store.write([Write(record) for record in records])
+    with opened(url) as store:
+        assert store.load()[::-1] == records[: 2 * parts]
+
+
+@contextmanager
+def refused(words):
+    """An error that ends the broker. After a `DeposedError` it would try again for ever."""
+    with pytest.raises(StoreError, match=words) as caught:
+        yield
+    assert not isinstance(caught.value, DeposedError)
+
+
+def test_lower_limits_are_kept_and_a_record_that_cannot_fit_is_named(tmp_path):
+    limits = "--max-request-bytes", "50000", "--max-txn-ops", "16"
+    records = [*map(claim, range(1, 100)), *(bulky(n, 20_000) for n in range(100, 110))]
+    with member(tmp_path, options=limits) as url, opened(url) as store:
+        store.write([Write(record) for record in records])
+        for size_bytes in (60_000, 1_000_000):  # etcd refuses one, and its gRPC layer the other
+            with refused("too large for etcd: raise its --max-request-bytes"):
+                store.write([Write(bulky(200, size_bytes))])
+        assert store.load() == records
+
+
+def test_a_full_etcd_is_named_also_to_the_next_broker(tmp_path):
+    with member(tmp_path, options=("--quota-backend-bytes", "1000000")) as url:
+        with opened(url) as store, refused("full: run etcdctl compact"):
+            for number in range(1000):
+                store.write([Write(bulky(number, 100_000))])
+        with refused("full: run etcdctl compact"):
+            EtcdStore(url, 1, "net")
+
+
+def test_an_etcd_that_wants_a_user_is_named(tmp_path):
+    with member(tmp_path) as url:
+        etcd = Members(url, None, 30)
+        etcd.ask("auth/user/add", {"name": "root", "password": "secret"}, 0)
+        etcd.ask("auth/role/add", {"name": "root"}, 0)
+        etcd.ask("auth/user/grant", {"user": "root", "role": "root"}, 0)
+        etcd.ask("auth/enable", {}, 0)
+        with refused("asks for a user name"):
+            EtcdStore(url, 1, "net")
+
+
+def test_a_wrong_certificate_or_scheme_is_named(tmp_path, server):
+    ours, other = Authority(tmp_path), Authority(tmp_path).issue()
+    with member(tmp_path, good := ours.issue()) as url:
+        with refused("must be signed by --ca"):
+            EtcdStore(url, 1, "net", other)
+        with refused("must be signed by etcd's --trusted-ca-file"):
+            EtcdStore(url, 1, "net", type(other)(other.cert, other.key, good.ca))
+        for wrong in (url.replace("etcds:", "etcd:"), server.replace("etcd:", "etcds:")):
+            with pytest.raises(StoreError, match=r"write etcds?:// in the URL"):
+                Members(wrong, good, 5).ask("kv/range", {"key": coded("x")}, 0)
+
+
+@contextmanager
+def web_server(answer):
+    """`answer` gives the status and the body for a path."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            status, body = answer(self.path)
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(body.encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as http:
+        threading.Thread(target=http.serve_forever, args=(0.01,)).start()
+        try:
+            yield f"127.0.0.1:{http.server_port}"
+        finally:
+            http.shutdown()
+
+
+def test_a_member_that_has_only_the_gateway_of_version_3_3_is_served_at_the_first_attempt():
+    replies = {"/v3beta/kv/range": (200, '{"count": "1"}')}
+    with web_server(lambda path: replies.get(path, (404, ""))) as address:
+        assert Members(f"etcd://{address}", None, 5).ask("kv/range", {}, 0) == {"count": "1"}
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "words"),
+    [
+        (404, "", "does not serve etcd's JSON API: give the client port"),
+        (403, '{"error":"etcdserver: permission denied","code":7}', "keys under its prefix"),
+        (401, "", "asks for a user name"),
+    ],
+)
+def test_a_lasting_refusal_is_not_taken_for_an_outage(status, body, words):
+    with web_server(lambda _: (status, body)) as address, refused(words):
+        Members(f"etcd://{address}", None, 5).ask("kv/range", {}, 5)
+
+
+@pytest.mark.parametrize(
+    "reply", [(503, "etcdserver: no leader"), (429, "etcdserver: too many requests")]
+)
+def test_a_passing_refusal_is_an_outage(reply):
+    with web_server(lambda _: reply) as address, pytest.raises(UnreachableError, match=reply[1]):
+        Members(f"etcd://{address}", None, 5).ask("kv/range", {}, 0)
+
+
+def test_one_wrong_address_among_the_members_is_passed_over(url):
+    with (
+        web_server(lambda _: (404, "")) as wrong,
+        opened(url.replace("//", f"//{wrong},")) as store,
+    ):
+        store.write([Write(claim(1))])
+        assert store.load() == [claim(1)]
+
+
+def test_closing_frees_the_lead_without_waiting_for_the_lease(url):
+    with opened(url) as store:
+        assert store._range(store._key("leader"))
+    assert not store._range(store._key("leader"))
+
+
+def test_the_manuals_compaction_keeps_the_history_within_etcds_quota(tmp_path):
+    cycles, cycles_per_s, quota_bytes = 100, 3500, 2 * 2**30  # the README's highest rate
+    cluster = Cluster(load_topology("hbb-example"))
+    steps = writes_of(cluster, lambda: cluster.release(cluster.reserve("A", "L", 1000)))
+    with member(tmp_path) as url, opened(url) as store:
+        for step in steps * cycles:
+            store.write(step)
+        store._etcd.ask("maintenance/defragment", {}, 10)  # which brings the file up to date
+        cycle_bytes = int(store._etcd.ask("maintenance/status", {}, 10)["dbSize"]) / cycles
+    print(f"{cycle_bytes:.0f} bytes of history for each cycle")
+    retention_s = int(RETENTION[:-1]) if RETENTION.endswith("s") else 3600 * int(RETENTION)
+    # etcd compacts once in each retention time, so it holds up to twice as much.
+    assert 2 * retention_s * cycles_per_s * cycle_bytes < quota_bytes
