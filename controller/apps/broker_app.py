@@ -27,6 +27,7 @@ Post = Callable[[Callable[[], None]], None]
 _STATES = [MAIN_DISPATCHER, DEAD_DISPATCHER]
 _MESSAGES = [
     ofp_event.EventOFPBarrierReply,
+    ofp_event.EventOFPEchoReply,
     ofp_event.EventOFPErrorMsg,
     ofp_event.EventOFPFlowStatsReply,
     ofp_event.EventOFPGroupDescStatsReply,

@@ -17,6 +17,13 @@ from controller.pipeline.sync import Batch, SwitchSync, TableMod
 CHECK_INTERVAL_S = 10.0
 _CHECK_ENTRY_S = 0.05
 _METERS_PER_READING = 50
+_TICKS_UNTIL_ECHO = 10
+TICKS_UNTIL_HUNG = 60
+"""About 3 s. Counting ticks, not seconds, keeps a broker that stalled from blaming its switches.
+
+A busy broker reads a batch of inputs in each tick, so it gets to a reply that has arrived in time.
+"""
+_CHANGES_PER_ECHO = 100
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +50,7 @@ class Channel:
         self._cookie = cookie
         self._owns_meters = owns_meters
         self._output = bytearray()
+        self._silent_ticks = 0
         self._readings = 0
         self._policed: dict[int, int] = {}
         self._reading_now: dict[int, int] = {}
@@ -63,6 +71,24 @@ class Channel:
     @property
     def is_closed(self) -> bool:
         return bool(self.datapath.socket.fileno() < 0)
+
+    @property
+    def is_hung(self) -> bool:
+        return self._silent_ticks >= TICKS_UNTIL_HUNG
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the switch has yet to answer the last `time_round_trip`."""
+        return self._timing is not None
+
+    def heard(self) -> None:
+        self._silent_ticks = 0
+
+    def tick(self) -> None:
+        """One echo request is enough, as TCP does not lose it."""
+        self._silent_ticks += 1
+        if self._silent_ticks == _TICKS_UNTIL_ECHO:
+            self._queue(parser.OFPEchoRequest(self.datapath))
 
     def close(self) -> None:
         self.datapath.send(b"", close_socket=True)
@@ -160,6 +186,9 @@ class Channel:
                 for message, keys in self._encode(stage):
                     xids.append(xid := self._queue(message))
                     self._changes[xid] = batch, keys
+                    # A switch answers in order, so a slow one would be silent for a whole batch.
+                    if len(xids) % _CHANGES_PER_ECHO == 0:
+                        self._queue(parser.OFPEchoRequest(self.datapath))
                 barrier = self._queue(parser.OFPBarrierRequest(self.datapath))
             self._barriers[barrier] = batch, xids
             log.debug("switch %s: sending %d changes", self.sync.name, len(xids))

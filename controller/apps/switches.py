@@ -52,6 +52,8 @@ class Switches:
         self._doubted: set[str] = set()
         self.drift: Counter[str] = Counter()
         self.channels: dict[str, Channel] = {}
+        self._hung: dict[str, Channel] = {}
+        """These count as disconnected. They stay open, so that they are back with their reply."""
 
     @property
     def away(self) -> list[str]:
@@ -68,7 +70,7 @@ class Switches:
                 self._area,
             )
             return
-        if old := self.channels.get(name):
+        if old := self.channels.get(name) or self._hung.get(name):
             self.disconnected(old.datapath)
         owns_meters = self._topology.home_of[name] == self._area
         cookie = decode.cookie_of(self._area)
@@ -96,16 +98,24 @@ class Switches:
 
     def disconnected(self, datapath: Any) -> None:
         if channel := self._channel(datapath):
-            del self.channels[channel.sync.name]
+            if not self._hung.pop(channel.sync.name, None):
+                self._stop_using(channel)
             channel.close()
-            channel.sync.disconnected()
-            self._liveness.disconnected(channel.sync.name)
             log.info("switch %s disconnected", channel.sync.name)
+
+    def _stop_using(self, channel: Channel) -> None:
+        del self.channels[channel.sync.name]
+        channel.sync.disconnected()
+        self._liveness.disconnected(channel.sync.name)
 
     def received(self, message: Any) -> None:
         if (channel := self._channel(message.datapath)) is None:
             return
         name = channel.sync.name
+        if self._hung.pop(name, None):
+            self.connected(message.datapath)
+            return
+        channel.heard()
         if isinstance(message, parser.OFPPacketIn):
             dpid, port = decode.decode_probe(message.data) or (0, 0)
             sender = self._names.get(dpid, "")
@@ -137,17 +147,25 @@ class Switches:
             )
 
     def tick(self, now: float) -> None:
-        """Reads the switches that are new, and probes the links."""
-        for channel in list(self.channels.values()):
+        """Reads the switches that are new, gives up those that hang, and probes the links."""
+        for channel in [*self.channels.values(), *self._hung.values()]:
             if channel.is_closed:
                 self.disconnected(channel.datapath)
+        for name, channel in list(self.channels.items()):
+            if channel.is_hung:
+                log.warning("switch %s does not answer, and counts as disconnected", name)
+                self._stop_using(channel)
+                self._hung[name] = channel
             else:
+                channel.tick()
                 channel.read_switch(now)
         regular = now >= self._probe_due
         if regular:
             self._probe_due = now + PROBE_INTERVAL_S
         ready = {name for name, channel in self.channels.items() if channel.reconciled}
-        for a, b in self._liveness.probes(ready, unconfirmed_only=not regular):
+        # A probe that waits inside a busy or hung switch says nothing about its link.
+        prompt = {name for name in ready if not self.channels[name].is_behind}
+        for a, b in self._liveness.probes(prompt, unconfirmed_only=not regular):
             self.channels[a].probe(self._topology.ports[a][b], self._clock())
         for name in ready if regular else ():
             self.channels[name].time_round_trip(self._clock())
@@ -175,5 +193,6 @@ class Switches:
             channel.flush()
 
     def _channel(self, datapath: Any) -> Channel | None:
-        channel = self.channels.get(self._names.get(datapath.id, ""))
+        name = self._names.get(datapath.id, "")
+        channel = self.channels.get(name) or self._hung.get(name)
         return channel if channel and channel.datapath is datapath else None
