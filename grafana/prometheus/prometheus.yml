@@ -5,6 +5,7 @@ global:
 rule_files:
   - alerts.yml
 
+# Keep this job last: a lab and compose.yaml append its `authorization` if there is a token.
 scrape_configs:
   - job_name: qoslab
     # `qoslab status --targets` prints this file. It gives each broker its area as `broker`.
