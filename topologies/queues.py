@@ -82,6 +82,8 @@ class Shaping(Struct, frozen=True):
     rate_bps: int | None = None
     delay_ms: float = 0.0
     loss: float = 0.0
+    qdisc: str = "htb"
+    """What limits the rate: htb, tbf or hfsc."""
 
 
 class Port(Struct, frozen=True):

@@ -88,6 +88,12 @@ def _port_setup() -> "PortSetup":
         ) from None
 
 
+def _note_fail_mode() -> None:
+    from topologies.ports.setup import SET_FAIL_MODE
+
+    say(f"note: this command does not set up the switches. Where no agent does, {SET_FAIL_MODE}")
+
+
 @click.command()
 @click.argument("topology", required=False)
 @click.option(
@@ -229,6 +235,7 @@ def controller(
         say(
             "note: rates are guaranteed only on ports that have qoslab's queues: see `agent --help`"
         )
+        _note_fail_mode()
     say(f"switches connect to {openflow}. For reserve and list: export QOSLAB_API=http://{api}")
     run_to_the_end(lambda: run_broker(plan, area, for_peers, api_socket, learner))
 
@@ -275,6 +282,7 @@ def agent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token
     )
     if no_queues:
+        _note_fail_mode()
         reader.run()
     ports = Settings(**settings).queued_ports(network)
     reader.run_with(_port_setup(), ports)

@@ -42,6 +42,28 @@ read -r _
 SEALED = 'mount -t tmpfs tmpfs /tmp; mount -o bind,ro /proc/sys /proc/sys; HOME=/tmp exec "$@"'
 REMOTE = "--controller", "remote,port=6653", "--switch", "ovs,datapath=user"
 
+IN_VM = bool(os.environ.get("QOSLAB_IN_VM"))
+SHAPED = """
+from mininet.topo import Topo
+
+class Shaped(Topo):
+    def build(self):
+        s1, s2, s3 = (self.addSwitch(f"s{n}") for n in (1, 2, 3))
+        self.addLink(s1, s2, bw=4, %s)
+        self.addLink(s2, s3, bw=6, use_tbf=True)
+        self.addLink(self.addHost("h1"), s1)
+        self.addLink(self.addHost("h2"), s3)
+
+topos = {"shaped": Shaped}
+"""
+SEND_IN_BULK = """
+import contextlib, socket
+udp = socket.socket(type=socket.SOCK_DGRAM)
+udp.setsockopt(socket.SOL_UDP, 103, 1400)  # UDP_SEGMENT
+with contextlib.suppress(OSError):  # older kernels refuse it without checksum offload
+    udp.sendto(bytes(14000), ("10.0.0.2", 9))
+"""
+
 
 def child_of(pid):
     return int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
@@ -224,6 +246,7 @@ def test_hosts_are_learnt_by_arp_and_an_app_runs_beside_the_broker(machine, tmp_
     machine.qoslab("controller", "--no-queues", "--app", "count.py")
     machine.mn("--topo", "linear,3")
     machine.await_network(3, 2, 0)
+    assert "set-fail-mode BRIDGE secure" in machine.log
     machine.await_ping("h1", "10.0.0.3")
     machine.await_network(3, 2, 2)
     assert machine.client.reserve(ReservationRequest("10.0.0.1", "s3", 10**6)).admitted
@@ -253,3 +276,102 @@ def test_hosts_that_were_learnt_by_arp_are_learnt_again_in_the_next_mininet(mach
     machine.mn("--topo", "single,2")  # h2 has another MAC, and the port that led to s2
     eventually(lambda: machine.log.count("*** Starting CLI") == 2, "the second Mininet", 90)
     machine.await_ping("h1", "10.0.0.2")
+
+
+def fail_modes(machine, *bridges):
+    return [machine.run("ovs-vsctl", "get-fail-mode", bridge).strip() for bridge in bridges]
+
+
+def test_flows_outlive_the_broker_and_the_fail_mode_returns_even_after_a_crash(machine):
+    first = machine.qoslab("controller")
+    machine.mn("--topo", "linear,2", "--switch", "ovs,datapath=user,failMode=standalone")
+    machine.await_network(2, 1, 2)
+    assert "set fail_mode=secure on s1" in machine.log
+    machine.run("ovs-vsctl", "del-fail-mode", "s2")
+    eventually(lambda: fail_modes(machine, "s1", "s2") == ["secure"] * 2, "s2 to be corrected")
+    assert machine.client.reserve(ReservationRequest("h1", "h2", 10**6)).admitted
+
+    # A bridge of someone else's is left alone, and shows when a standalone bridge gives up.
+    machine.run(
+        "ovs-vsctl", "add-br", "other", "--", "set", "Bridge", "other", "datapath_type=netdev"
+    )
+    os.kill(child_of(first.pid), signal.SIGKILL)
+    first.wait()
+    machine.run("ovs-vsctl", "set-controller", "other", "tcp:127.0.0.1:6653")
+    machine.run("ovs-ofctl", "add-flow", "other", "cookie=7,actions=drop")
+    eventually(lambda: "0x7" not in machine.run("ovs-ofctl", "dump-flows", "other"), "15 s", 60)
+    assert "meter:" in machine.run("ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "s1")
+    machine.run("ovs-vsctl", "del-controller", "other")
+
+    second = machine.qoslab("controller")
+    machine.await_network(2, 1, 2)
+    eventually(lambda: machine.client.links()[0].carried_bps is not None, "readings")
+    assert fail_modes(machine, "other") == [""]
+    second.terminate()
+    assert second.wait(60) == 0
+    assert fail_modes(machine, "s1", "s2") == ["standalone", ""]
+    assert "qoslab" not in machine.run("ovs-vsctl", "list", "Bridge")
+
+
+@pytest.mark.parametrize("described", [["A, B", "B, C", "C, A"], ["A, B", "B, C"]])
+def test_an_agent_leaves_bridges_secure_if_they_could_loop(machine, tmp_path, described):
+    """The loop is in the topology, or closed by ports that the topology does not have."""
+    links = ", ".join(f"{{ends: [{ends}], capacity: 1M}}" for ends in described)
+    (tmp_path / "net.yaml").write_text(f"links: [{links}]")
+    for number in (1, 2, 3):
+        settings = "datapath_type=netdev", f"other_config:datapath-id={number:016x}"
+        machine.run(
+            "ovs-vsctl", "add-br", f"s{number}", "--", "set", "Bridge", f"s{number}", *settings
+        )
+    for a, b in ((1, 2), (2, 3), (3, 1)):
+        machine.run("ip", "link", "add", f"s{a}-s{b}", "type", "veth", "peer", f"s{b}-s{a}")
+        machine.run("ip", "link", "add", f"s{a}-host", "type", "veth", "peer", f"host{a}")
+        for bridge, far in ((a, f"s{b}"), (b, f"s{a}"), (a, "host")):
+            machine.run("ovs-vsctl", "add-port", f"s{bridge}", f"s{bridge}-{far}")
+    agent = machine.qoslab("agent", "net.yaml", "--to", "0=127.0.0.1:7653")
+    eventually(lambda: "set up the queues" in machine.log, "the agent", 60)
+    agent.terminate()
+    assert agent.wait(60) == 0
+    assert fail_modes(machine, "s1", "s2", "s3") == ["secure"] * 3
+    assert "fail_mode=secure stays on s1, s2, s3" in machine.log
+
+
+@pytest.mark.vm
+def test_no_offload_joins_frames_and_every_kind_of_tclink_is_read_and_restored(machine, tmp_path):
+    """Only the virtual machine is sure to have the kernel datapath, HFSC and netem."""
+    more = "use_hfsc=True, delay='2ms', loss=1.5" if IN_VM else ""
+    (tmp_path / "shaped.py").write_text(SHAPED % more)
+    (tmp_path / "bulk.py").write_text(SEND_IN_BULK)
+    switch = "ovs" if IN_VM else "ovs,datapath=user"
+    machine.mn("--custom", "shaped.py", "--topo", "shaped", "--link", "tc", "--switch", switch)
+    eventually(lambda: "*** Starting CLI" in machine.log, "Mininet", 120)
+    machine.run("ethtool", "-K", "s1-eth2", "gro", "on")  # as a network card has it
+
+    def shaping():
+        script = "tc qdisc show dev $port; tc class show dev $port"
+        shown = machine.run("sh", "-c", f"for port in s1-eth1 s2-eth2; do {script}; done")
+        return re.sub(r"(refcnt|seed) \d+|direct_packets_stat \d+", "", shown)
+
+    before, controller = shaping(), machine.qoslab("controller")
+    machine.await_network(3, 2, 2)
+    links = json.loads(machine.client.send("GET", "/v1/topology").body)["links"]
+    assert [(k["capacity_bps"], k["delay_ms"], k["loss"]) for k in links] == [
+        (4_000_000, 2, 0.015) if IN_VM else (4_000_000, 0, 0),
+        (6_000_000, 0, 0),
+    ]
+    assert "segmentation offload delays reserved flows: turned off on h1, h2" in machine.log
+    assert "receive offload delays reserved flows: turned off on s1-eth2" in machine.log
+
+    machine.await_ping("h1", "10.0.0.2")
+    words = "timeout", 60, "tcpdump", "-nqe", "-c", 100, "-i", "s1-eth2", "greater 1000"
+    capture = machine.start(*words, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    assert any("listening on" in line for line in capture.stderr)
+    machine.run(*machine.on("h1", sys.executable, "-S", "bulk.py"))
+    report(machine.iperf("h1", "h2", "10.0.0.2", 5001, "-t", 2))
+    frames = re.findall(r"IPv4, length (\d+)", capture.communicate(timeout=70)[0])
+    assert (len(frames), max(map(int, frames))) == (100, 1514)
+
+    controller.terminate()
+    assert controller.wait(60) == 0
+    assert shaping() == before
+    assert "Traceback" not in machine.log

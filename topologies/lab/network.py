@@ -13,6 +13,7 @@ from mininet.node import OVSSwitch, RemoteController
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import LAB_QUEUES, LabSpec
 from topologies.model import Link
+from topologies.ports import offloads
 from topologies.ports.reconciler import QueueReconciler
 from topologies.queues import CORE_MTU
 from topologies.system import linux, tools
@@ -93,9 +94,8 @@ class Network:
                 _silence_ipv6()
             port = topology.ports[host.switch][host.name]
             net.addLink(node, self.nodes[host.switch], port1=0, port2=port)
-            # The userspace datapath would pass on packets whose checksum was never filled in.
             with linux.in_network_of(node.pid):
-                tools.run("ethtool", "-K", f"{node}-eth0", "tx", "off")
+                offloads.turn_off(offloads.CHECKSUM | offloads.SEGMENTATION, f"{node}-eth0")
         for number, link in enumerate(topology.links):
             a, b = link.ends
             impaired = netem and (link.delay_ms or link.loss)

@@ -29,14 +29,14 @@ def read_bridges() -> Bridges:
     listings = tools.run("ovs-vsctl", "--timeout=20", "--format=json", *words).splitlines()
     interfaces, ports, bridges = (json.loads(listing)["data"] for listing in listings)
     facts = {uuid[1]: rest for uuid, *rest in interfaces}
-    members = {uuid[1]: _members(held) for uuid, held in ports}
+    held_by = {uuid[1]: members(held) for uuid, held in ports}
     found: Bridges = {}
     for dpid, datapath, held in bridges:
         if isinstance(dpid, str):  # a cell with no value is an empty set
             found[int(dpid, 16)] = {
                 number: Interface(name, index, mtu, datapath == "netdev")
-                for port in _members(held)
-                for name, index, number, mtu in map(facts.__getitem__, members[port])
+                for port in members(held)
+                for name, index, number, mtu in map(facts.__getitem__, held_by[port])
                 if all(isinstance(cell, int) and cell > 0 for cell in (index, number, mtu))
             }
     return found
@@ -52,7 +52,7 @@ def local_arcs(topology: Topology, bridges: Bridges) -> dict[Arc, Interface]:
     }
 
 
-def _members(cell: list[object]) -> list[str]:
+def members(cell: list[object]) -> list[str]:
     """OVSDB writes a set of one as the member alone."""
     _, value = cell
     return [uuid for _, uuid in value] if isinstance(value, list) else [str(value)]

@@ -14,7 +14,7 @@ Tree = set[tuple[tuple[object, ...], object]]
 
 ROOT, HTB = 0xFFFFFFFF, 0x10000
 LEAF = "pfifo_head_drop"
-QDISCS, _CLASSES, _FILTERS = 38, 42, 46
+QDISCS, CLASSES, _FILTERS = 38, 42, 46
 _NLMSG_DONE, _NLMSG_ERROR = 3, 2
 _MESSAGE = struct.Struct("=IHH8x4xiIII")  # length, type, flags, interface, handle, parent, info
 DUMP = 0x301
@@ -25,7 +25,7 @@ _TCA_U32_CLASSID, _TCA_U32_SEL, _TCA_U32_ACT = 1, 5, 7
 _HTB_PARMS = struct.Struct("=2xH4xI8xIIII4xI")
 _SIZE_TABLE = struct.Struct("=4xi")  # overhead
 _U32_KEYS_AT = 16
-_TICK_S = 64e-9
+TICK_S = 64e-9
 
 
 class HtbClass(NamedTuple):
@@ -89,16 +89,16 @@ def read_trees(indexes: Collection[int]) -> dict[int, Tree]:
             if index in trees and (parent == ROOT or parent >> 16 == HTB >> 16):
                 trees[index].add((("qdisc", parent), (handle, *_qdisc(data, parent == ROOT))))
         for index, tree in trees.items():
-            for _, handle, parent, _, data in dump(netlink, _CLASSES, index):
-                kind, options = _kind_and_options(data)
+            for _, handle, parent, _, data in dump(netlink, CLASSES, index):
+                kind, options = kind_and_options(data)
                 if kind == "htb":
                     tree.add((("class", handle), _htb_class(parent, options)))
             for _, _, _, info, data in dump(netlink, _FILTERS, index, HTB):
                 rule = "filter", info >> 16, socket.ntohs(info & 0xFFFF)
-                kind, options = _kind_and_options(data)
+                kind, options = kind_and_options(data)
                 if kind != "u32":
                     tree.add((rule, kind))
-                elif _TCA_U32_SEL in (u32 := _attributes(options)):  # the others are hash tables
+                elif _TCA_U32_SEL in (u32 := attributes(options)):  # the others are hash tables
                     (target,) = struct.unpack("=I", u32.get(_TCA_U32_CLASSID, bytes(4)))
                     keys = u32[_TCA_U32_SEL][_U32_KEYS_AT:]
                     tree.add(((*rule, keys), None if _TCA_U32_ACT in u32 else target))
@@ -113,26 +113,26 @@ def u32_keys(words: Iterable[tuple[int, int]]) -> bytes:
     )
 
 
-def _attributes(data: bytes, last: int | None = None) -> dict[int, bytes]:
+def attributes(data: bytes, last: int | None = None) -> dict[int, bytes]:
     return {kind: data[span] for kind, span in spans(data, last).items()}
 
 
-def _kind_and_options(data: bytes) -> tuple[str, bytes]:
-    found = _attributes(data, _TCA_OPTIONS)
+def kind_and_options(data: bytes) -> tuple[str, bytes]:
+    found = attributes(data, _TCA_OPTIONS)
     return found[_TCA_KIND].rstrip(b"\0").decode(), found.get(_TCA_OPTIONS, b"")
 
 
 def _qdisc(data: bytes, is_root: bool) -> tuple[str, int]:
     """Its kind, and a leaf's limit or the bytes that a root adds to the size of each frame."""
-    kind, options = _kind_and_options(data)
-    if is_root and (table := _attributes(data, _TCA_STAB).get(_TCA_STAB)):
-        return kind, _SIZE_TABLE.unpack_from(_attributes(table)[_TCA_STAB_BASE])[0]
+    kind, options = kind_and_options(data)
+    if is_root and (table := attributes(data, _TCA_STAB).get(_TCA_STAB)):
+        return kind, _SIZE_TABLE.unpack_from(attributes(table)[_TCA_STAB_BASE])[0]
     return kind, struct.unpack("=I", options)[0] if kind == LEAF else 0
 
 
 def _htb_class(parent: int, options: bytes) -> HtbClass:
-    settings = _HTB_PARMS.unpack(_attributes(options)[_TCA_HTB_PARMS])
+    settings = _HTB_PARMS.unpack(attributes(options)[_TCA_HTB_PARMS])
     overhead, rate, ceil, burst, cburst, quantum, priority = settings
     return HtbClass(
-        parent, rate, ceil, priority, quantum, overhead, burst * _TICK_S, cburst * _TICK_S
+        parent, rate, ceil, priority, quantum, overhead, burst * TICK_S, cburst * TICK_S
     )

@@ -1,4 +1,4 @@
-"""Sets up the queues, MTU and offloads of switches that someone else started, and undoes it."""
+"""Sets up the queues, fail mode, MTU and offloads of someone else's switches, and undoes it."""
 
 import os
 from collections import Counter
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from topologies.errors import LabError
 from topologies.model import Arc, Topology
-from topologies.ports import tclink
+from topologies.ports import fail_mode, offloads, tclink
 from topologies.ports.bridges import Bridges, Interface, local_arcs, read_bridges
 from topologies.ports.neighbours import Neighbour, find_neighbours
 from topologies.ports.ovsdb import QosRows
@@ -17,6 +17,10 @@ from topologies.ports.socket_buffers import widen_buffers
 from topologies.queues import CORE_MTU, LABEL_BYTES, Port, Shaping
 from topologies.system import tools
 
+SET_FAIL_MODE = (
+    "run `ovs-vsctl set-fail-mode BRIDGE secure`, "
+    "or a switch drops its flows after 15 s without its broker"
+)
 _USUAL_MTU = 1500
 
 
@@ -28,7 +32,8 @@ class PortSetup:
         self._say = say
         self._said: set[str] = set()
         self._reconciler = QueueReconciler({}, set())
-        self._without_offload: set[Neighbour] = set()
+        self._without_offload: set[Neighbour | int] = set()  # hosts, and ports by index
+        self._topology: Topology | None = None
         self.bridges: Bridges = {}
         self.neighbours: dict[str, Neighbour] = {}
         self.shaping: dict[str, Shaping] = {}
@@ -47,11 +52,16 @@ class PortSetup:
         """Does only what is lacking. Returns the drift in queues that it had built, by index."""
         local = local_arcs(topology, self.bridges)
         if elsewhere := [s for s, dpid in topology.dpids.items() if dpid not in self.bridges]:
-            self._once(f"not in this machine's Open vSwitch, so without queues: {_some(elsewhere)}")
+            self._once(
+                f"not in this machine's Open vSwitch, so without queues: {_some(elsewhere)}. "
+                f"There, {SET_FAIL_MODE}"
+            )
+        self._make_secure(topology)
         trunks = {a: port for a, port in local.items() if a[1] in topology.dpids}
         edges = {a: port for a, port in local.items() if a not in trunks}
         self._widen_links(trunks.values(), max((p.mtu for p in edges.values()), default=_USUAL_MTU))
-        self._stop_offload({arc: port for arc, port in edges.items() if port.userspace})
+        self._stop_host_offloads(edges)
+        self._stop_coalescing(local.values())
         if any(port.userspace for port in local.values()):
             self._widen_buffers()
 
@@ -75,7 +85,31 @@ class PortSetup:
 
     def close(self) -> None:
         names, self._reconciler = set(self._reconciler.ports), QueueReconciler({}, set())
-        self._hand_back(names, sweep=True)
+        try:
+            self._hand_back(names, sweep=True)
+        finally:
+            if self._topology:
+                self._restore_fail_mode(self._topology)
+
+    def _make_secure(self, topology: Topology) -> None:
+        self._topology = topology
+        try:
+            if changed := fail_mode.make_secure(topology):
+                self._say(
+                    f"set fail_mode=secure on {_some(changed)}, so that flows stay without a broker"
+                )
+        except LabError as error:
+            self._once(f"cannot set the fail mode: {SET_FAIL_MODE} ({error})")
+
+    def _restore_fail_mode(self, topology: Topology) -> None:
+        restored, kept = fail_mode.restore(topology)
+        if restored:
+            self._say(f"restored the fail mode of {_some(restored)}")
+        if kept:
+            self._say(
+                f"fail_mode=secure stays on {_some(kept)}, because the network may have a loop: "
+                "`ovs-vsctl del-fail-mode BRIDGE` undoes it"
+            )
 
     def _hand_back(self, names: set[str], sweep: bool = False) -> None:
         """With `sweep`, also the rows of ports that have gone: Open vSwitch never drops them."""
@@ -115,27 +149,45 @@ class PortSetup:
                 f"lower the hosts' MTU by {LABEL_BYTES}"
             )
 
-    def _stop_offload(self, edges: Mapping[Arc, Interface]) -> None:
-        """The userspace datapath would pass on packets whose checksum was never filled in."""
-        stopped, out_of_reach = [], []
+    def _stop_host_offloads(self, edges: Mapping[Arc, Interface]) -> None:
+        stopped: dict[str, set[str]] = {}
         for (_, host), port in edges.items():
-            if (neighbour := self.neighbours.get(port.name)) is None:
-                out_of_reach.append(host)
-            elif neighbour not in self._without_offload:
+            unwanted = offloads.SEGMENTATION | (offloads.CHECKSUM if port.userspace else {})
+            if neighbour := self.neighbours.get(port.name):
+                if neighbour in self._without_offload:
+                    continue
                 self._without_offload.add(neighbour)
-                ethtool = "nsenter", f"--net=/proc/{neighbour.pid}/ns/net", "ethtool"
-                try:
-                    if "tx-checksumming: on" in tools.run(*ethtool, "-k", neighbour.interface):
-                        tools.run(*ethtool, "-K", neighbour.interface, "tx", "off")
-                        stopped.append(host)
-                except LabError:
-                    out_of_reach.append(host)
-        if stopped:
-            self._say(
-                f"checksum offload stalls TCP on this datapath: turned off on {_some(stopped)}"
+                with suppress(LabError):
+                    stopped[host] = offloads.turn_off(unwanted, neighbour.interface, neighbour.pid)
+                    continue
+            self._once(
+                f"if TCP stalls on {host}, run `ethtool -K INTERFACE tx off` there"
+                if port.userspace
+                else f"if {host} is a container or a virtual machine, its segmentation offload "
+                "delays reserved flows: run `ethtool -K INTERFACE tx off` there"
             )
-        for host in out_of_reach:
-            self._once(f"if TCP stalls on {host}, run `ethtool -K INTERFACE tx off` there")
+        for kind, harm in (
+            (offloads.CHECKSUM, "checksum offload stalls TCP on this datapath"),
+            (offloads.SEGMENTATION, "segmentation offload delays reserved flows"),
+        ):
+            if hosts := [host for host, were_on in stopped.items() if were_on & kind.keys()]:
+                self._say(f"{harm}: turned off on {_some(hosts)}")
+
+    def _stop_coalescing(self, ports: Iterable[Interface]) -> None:
+        stopped, stuck = [], []
+        for port in ports:
+            if port.ifindex not in self._without_offload:
+                self._without_offload.add(port.ifindex)
+                try:
+                    if offloads.turn_off(offloads.COALESCING, port.name):
+                        stopped.append(port.name)
+                except (LabError, OSError):
+                    stuck.append(port.name)
+        harm = "receive offload delays reserved flows"
+        if stopped:
+            self._say(f"{harm}: turned off on {_some(stopped)}")
+        if stuck:
+            self._say(f"{harm}: run `ethtool -K INTERFACE gro off lro off` for {_some(stuck)}")
 
     def _widen_buffers(self) -> None:
         pidfile = Path(os.environ.get("OVS_RUNDIR", "/run/openvswitch"), "ovs-vswitchd.pid")

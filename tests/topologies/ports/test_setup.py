@@ -6,6 +6,7 @@ from unittest.mock import Mock
 import pytest
 
 from controller.brokers.settings import Settings
+from topologies.errors import LabError
 from topologies.model import Link, Topology
 from topologies.ports import setup as port_setup
 from topologies.ports.bridges import Interface
@@ -20,6 +21,8 @@ def said(monkeypatch):
     for name in ("tools", "tclink", "QosRows", "find_neighbours", "read_bridges"):
         monkeypatch.setattr(port_setup, name, Mock())
     port_setup.read_bridges.return_value = {2: {1: Interface("b-eth1", 7, 1500, False)}}
+    monkeypatch.setattr(port_setup.fail_mode, "make_secure", Mock(side_effect=LabError("no")))
+    monkeypatch.setattr(port_setup.offloads, "turn_off", Mock(side_effect=LabError("no")))
     port_setup.tclink.read_shaping.return_value = {}
     monkeypatch.setattr(port_setup.QueueReconciler, "tune", lambda _: Counter())
     lines = []
@@ -33,3 +36,9 @@ def test_links_get_room_for_a_label_on_a_machine_without_hosts(said):
 
 def test_a_port_that_can_have_no_queues_is_named(said):
     assert any(line.endswith("nothing is guaranteed on B -> C") for line in said)
+
+
+def test_what_cannot_be_set_is_left_to_the_user_with_its_command(said):
+    for cause in ("so without queues: A, C", "cannot set the fail mode"):
+        assert any(cause in line and "set-fail-mode BRIDGE secure" in line for line in said)
+    assert any(line.endswith("gro off lro off` for b-eth1") for line in said)
