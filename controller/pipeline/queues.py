@@ -95,6 +95,7 @@ class QueuePlan:
         short = max(16, round(capacity_bps * _BUFFER_S / _FRAME_BITS))
         if buffer_ms is not None:
             short = max(2, round(capacity_bps * buffer_ms / 1000 / _FRAME_BITS))
+            short = min(short, 2**32 - 1)  # the most that tc takes
         control_bps = round(capacity_bps * _CONTROL_SHARE)
         control = Queue(CONTROL, "control", control_bps, capacity_bps, 0, 16, lldp=True)
         if self.guaranteed:

@@ -14,3 +14,9 @@ def test_an_error_is_not_read_as_a_machine_without_queues(monkeypatch, message):
     monkeypatch.setattr(netlink, "connect", lambda: Mock(recv=lambda _: reply))
     with pytest.raises(OSError, match="memory"):
         Qdiscs().read()
+
+
+def test_a_request_that_the_kernel_refuses_is_an_error():
+    no_such_request = 0xFFFE
+    with netlink.connect() as sock, pytest.raises(OSError, match="not supported"):
+        list(netlink.dump(sock, no_such_request))
