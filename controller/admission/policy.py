@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from msgspec import Struct
 
+from controller.pipeline.policer import metered_bps
 from controller.pipeline.queues import QueuePlan
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.graph import Algorithm, Graph, LinkState, Path
@@ -26,6 +27,9 @@ class FlowSpec(Struct, frozen=True):
     now: float = 0.0
     bucket: TokenBucket | None = None
     """What the flow's policer passes, if its delay is to be guaranteed."""
+    dry_run: bool = False
+    repair: bool = False
+    """Whether the flow has been admitted already, and has to leave its path."""
 
     @property
     def access_arcs(self) -> tuple[Arc, ...]:
@@ -80,7 +84,9 @@ class Policy(ABC):
         """Picks a path. `cached` is one that it may take without a search."""
 
     def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
-        return rate_bps if self.books and (self.books_be or traffic_class != "be") else 0
+        return (
+            metered_bps(rate_bps) if self.books and (self.books_be or traffic_class != "be") else 0
+        )
 
     def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
         """Called once with the whole network. Returns the paths to install beforehand."""

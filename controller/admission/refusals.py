@@ -3,6 +3,7 @@
 from bisect import bisect_left
 
 from controller.admission.policy import FlowSpec, Refusal, no_path
+from controller.pipeline.policer import most_within
 from controller.routing.bottleneck import blocking_links, widest_bps
 from controller.routing.bounded import (
     UNBOUNDED,
@@ -28,7 +29,7 @@ def explain(graph: Graph, spec: FlowSpec) -> Refusal:
         limits.append(widest if spec.bounds == UNBOUNDED else _widest_in_bounds(graph, spec))
         if widest < rate_bps:
             in_the_way += blocking_links(graph, src, dst, rate_bps)
-    most = max(0, min(limits))
+    most = most_within(min(limits))
     fits = f"at most {format_rate(most)} would fit now" if most else "nothing would fit now"
     if not in_the_way and most < rate_bps:
         return Refusal(f"{_bound_in_the_way(graph, spec)}; {fits}", most, "bounds")

@@ -3,7 +3,8 @@
 from controller.admission.policy import FlowSpec, Options, Policy, Refusal
 from controller.admission.refusals import explain
 from controller.routing.bounded import MAX_LABELS, UNBOUNDED, CutShortError, bounded_path
-from controller.routing.graph import Graph, Path
+from controller.routing.graph import Algorithm, Graph, Path
+from controller.routing.priced import Priced
 from controller.routing.tables import Tables
 
 CUT_SHORT = Refusal(
@@ -28,17 +29,26 @@ class Reserve(Policy):
         if spec.src == spec.dst:
             return (spec.src,)
         query, bounds = (graph, spec.src, spec.dst, spec.rate_bps), spec.bounds
-        tables = self._tables if spec.traffic_class != "ef" else None
+        tables = self._tables if spec.traffic_class != "ef" and not spec.repair else None
         if cached and not tables and graph.fits(cached, spec.rate_bps):
             path = cached
         else:
-            path = tuple((tables or self.options.routing)(*query) or ())
+            path = tuple(self._algorithm(spec, tables)(*query) or ())
         if bounds != UNBOUNDED and not (path and bounds.met_by(graph.links(path))):
             try:
                 path = bounded_path(*query, bounds) or ()
             except CutShortError:
                 return CUT_SHORT
         return path or explain(graph, spec)
+
+    def _algorithm(self, spec: FlowSpec, tables: Tables | None) -> Algorithm:
+        """A dry run changes no memory. A flow that has been admitted is not priced again."""
+        routing = self.options.routing
+        if isinstance(routing, Priced) and (spec.repair or spec.dry_run):
+            routing = routing.at_any_price if spec.repair else routing.quote
+        if tables:
+            return tables.copy(routing) if spec.dry_run else tables
+        return routing
 
 
 class Mcqos(Reserve):

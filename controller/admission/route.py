@@ -4,7 +4,8 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from controller.pipeline.lsp import Lsp
+from controller.admission.policy import Refusal
+from controller.pipeline.lsp import MAX_TTL, Lsp
 from controller.routing.graph import Path
 from controller.routing.network_calculus import QueueUse, TokenBucket
 from topologies.model import Arc
@@ -23,6 +24,8 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
     """What the queues are booked for, if the flow's delay is guaranteed."""
     bound_ms: float | None = None
     """The proven worst case, on its path and on each backup."""
+    deferred: bool = False
+    """Whether it is for later, and flows of lower priority keep its bandwidth until then."""
 
     @property
     def arcs(self) -> tuple[Arc, ...]:
@@ -35,6 +38,10 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
     def ways(self) -> list[Path]:
         """From ingress to egress: its path, and where it goes with each one link of that cut."""
         return [self.path, *(self.path[:cut] + detour for cut, detour in enumerate(self.detours))]
+
+    @property
+    def most_links(self) -> int:
+        return (max(map(len, self.ways)) if self.detours else len(self.path)) - 1
 
     @property
     def lsps(self) -> list[Lsp]:
@@ -50,3 +57,13 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
         levels = {use.arc: use.level for use in self.queues}
         to_host = self.queues[-1].level if len(self.queues) > len(self.arcs) else 0
         return (*(levels[arc] for arc in pairwise(way)), to_host)
+
+
+def within_ttl(route: Route | Refusal) -> Route | Refusal:
+    if isinstance(route, Refusal) or route.most_links <= MAX_TTL:
+        return route
+    return Refusal(
+        f"the route from {route.path[0]} to {route.path[-1]} has {route.most_links} links, and an "
+        f"MPLS label's TTL ends after {MAX_TTL}: choose hosts that are closer together",
+        cause="hops",
+    )

@@ -22,6 +22,7 @@ VERBS: dict[str, tuple[Any, str | None]] = {
     "set_queue": (parser.OFPActionSetQueue, "queue_id"),
     "push_mpls": (parser.OFPActionPushMpls, "ethertype"),
     "pop_mpls": (parser.OFPActionPopMpls, "ethertype"),
+    "set_mpls_ttl": (parser.OFPActionSetMplsTtl, "mpls_ttl"),
     "dec_mpls_ttl": (parser.OFPActionDecMplsTtl, None),
     "dec_ip_ttl": (parser.OFPActionDecNwTtl, None),
 }

@@ -163,10 +163,10 @@ class Broker:
                 return await self.coordinator.allocate(sender, question)
             case m.TearDown(booking):
                 return await self.coordinator.tear_down(booking)
-            case m.Submit(request):
-                return await self.headend.reservations.reserve(request)
-            case m.End(reservation_id):
-                return _if_any(await self.headend.reservations.release(reservation_id))
+            case m.Submit(request, beside):
+                return await self.headend.reservations.reserve(request, beside)
+            case m.End(reservation_id, other_half):
+                return _if_any(await self.headend.reservations.release(reservation_id, other_half))
             case m.Resize(reservation_id, rate_bps, dry_run):
                 return _if_any(
                     await self.headend.reservations.resize(reservation_id, rate_bps, dry_run)
@@ -188,7 +188,9 @@ class Broker:
             case m.PickVictims():
                 return self.owner.pick_victims(question)
             case m.Preempt():
-                return await self.headend.preempt(question)
+                return await self.headend.preempted.make_way(question)
+            case m.ConcludePreemption():
+                return await self.headend.preempted.conclude(question)
             case m.Discover(switch, query):
                 return m.Discovered(
                     await self.mcqos.answer(switch, query) if self.mcqos else Found()

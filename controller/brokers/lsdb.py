@@ -28,6 +28,7 @@ class Lsdb:
         """The same for changes of status alone, and one direction of each link."""
         self.booked_ahead: set[Arc] = set()
         """Links that have less to spare later than now."""
+        self.has_deferred: set[Arc] = set()
         self.indexes: dict[Arc, Indexes] = {}
         self.faults: dict[Arc, list[Fault]] = {}
         self._faults_of: dict[int, tuple[Fault, ...]] = {}
@@ -78,6 +79,10 @@ class Lsdb:
                     self.booked_ahead.add(arc)
                 elif self.booked_ahead:
                     self.booked_ahead.discard(arc)
+                if report.has_deferred:
+                    self.has_deferred.add(arc)
+                elif self.has_deferred:
+                    self.has_deferred.discard(arc)
                 if report.status is not self.status[arc]:
                     self._forget_graphs(Status.DOWN in (report.status, self.status[arc]))
                     self.status[arc] = report.status
@@ -123,19 +128,21 @@ class Lsdb:
         arcs = (source.name, source.switch), (target.switch, target.name)
         return tuple(arc for arc in arcs if arc in self.links)
 
-    def flow_spec(self, request: Request, now: float) -> FlowSpec:
+    def flow_spec(self, request: Request, now: float, booked_bps: int, repair: bool) -> FlowSpec:
         bucket = None
         if request.burst_bytes and request.is_guaranteed:
             bucket = envelope(request.rate_bps, request.burst_bytes)
         return FlowSpec(
             src=self.topology.host(request.src).switch,
             dst=self.topology.host(request.dst).switch,
-            rate_bps=bucket.rate_bps if bucket else request.rate_bps,
+            rate_bps=booked_bps or request.rate_bps,
             traffic_class=request.traffic_class,
             access=tuple(map(self.links.__getitem__, self.access_arcs(request.src, request.dst))),
             bounds=request.bounds,
             now=now,
             bucket=bucket,
+            dry_run=request.dry_run,
+            repair=repair,
         )
 
     def is_impaired(self, arc: Arc) -> bool:

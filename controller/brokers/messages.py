@@ -25,10 +25,14 @@ class Message(Struct, frozen=True, tag=True, omit_defaults=True):
 
 class Submit(Message, frozen=True):
     request: Request
+    beside: Claim | None = None
+    """In a dry run of a two-way call, what the other direction would take."""
 
 
 class End(Message, frozen=True):
     id: str
+    other_half: bool = False
+    """Ends the other direction of the two-way call, and not the one with this id."""
 
 
 class Resize(Message, frozen=True):
@@ -64,8 +68,9 @@ class Allocate(Message, frozen=True):
     """The place on it from which a repair works its way upstream."""
     repair: bool = False
     preempt: bool = True
+    drop_victims: bool = True
     spare: Claim | None = None
-    """What must be left for the flow that is pre-empting this one."""
+    """What must be left for the flow that is pre-empting this one, or for its other direction."""
     held: Route | None = None
     """The flow's route now, if that has a proven bound."""
     low_delay: bool = False
@@ -141,6 +146,14 @@ class Preempt(Message, frozen=True):
     by: Claim
     drop: bool
     """If it has nowhere to go: whether it ends, or waits for bandwidth as after a failure."""
+
+
+class ConcludePreemption(Message, frozen=True):
+    """From whoever asked for the path, when all of its request is decided."""
+
+    victim: Terms
+    by: str
+    admitted: bool
 
 
 # Between MCQoS agents that different brokers run.
@@ -232,6 +245,7 @@ Question = (
     | ShowQuota
     | PickVictims
     | Preempt
+    | ConcludePreemption
     | Discover
     | SetLink
     | Watch

@@ -1,5 +1,6 @@
 """What a broker is asked, what it keeps on disk, and what it answers."""
 
+from collections.abc import Iterable
 from enum import Enum
 from math import inf
 
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 from controller.admission.policy import Candidate, Refusal
 from controller.admission.route import Route
 from controller.pipeline.lsp import Hop
+from controller.pipeline.policer import metered_bps
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Path
@@ -47,6 +49,10 @@ class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     """The name of the profile that its rate, burst and frame came from."""
 
     @property
+    def metered_bps(self) -> int:
+        return metered_bps(self.rate_bps)
+
+    @property
     def is_guaranteed(self) -> bool:
         """Whether its delay bound must be proven."""
         return self.burst_bytes is not None and self.max_delay_ms is not None
@@ -78,12 +84,14 @@ class Terms(Struct, frozen=True, gc=False, omit_defaults=True):
     reservation: str = ""
     traffic_class: str = "be"
     rate_bps: int = 0
-    """What the flow sends, whether or not the policy books it."""
+    """What its meter passes, whether or not the policy books it."""
     priority: int = LOWEST_PRIORITY
     start_s: float = 0.0
     """Zero for a claim that may carry packets now. A later one holds bandwidth, but no labels."""
     end_s: float = FOREVER
     tenant: str = ""
+    admitted: bool = False
+    """Whether the flow has been admitted before, and is now moving, starting or changing size."""
 
 
 class Claim(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
@@ -97,7 +105,8 @@ class Claim(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     terms: Terms
     queues: tuple[QueueUse, ...] = ()
     bucket: TokenBucket | None = None
-    """As in `Route`."""
+    deferred: bool = False
+    """These three are as in `Route`."""
 
     @classmethod
     def wanted(cls, terms: Terms, route: Route, arcs: tuple[Arc, ...], rate_bps: int) -> "Claim":
@@ -184,6 +193,8 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     end_s: float = FOREVER
     cause: str | None = None
     min_delay_ms: float | None = None
+    victims: tuple[Terms, ...] = ()
+    """The flows that made way for it and wait to hear of the outcome, or in a dry run would."""
 
     @classmethod
     def rejection(cls, request: Request, area: int, refusal: Refusal) -> "Decision":
@@ -231,6 +242,8 @@ class LinkReport(Struct, frozen=True, gc=False, array_like=True):
     version: int
     free_bits: tuple[int, ...] = ()
     """In each guaranteed queue, from now on. It may be left out if nothing is booked in them."""
+    has_deferred: bool = False
+    """Whether a deferred claim is on it, which these figures leave out."""
 
 
 class Quality(Struct, frozen=True, array_like=True):
@@ -268,6 +281,12 @@ class Fault(Struct, frozen=True, array_like=True):
     """None if it concerns all of the link's packets."""
     figure: float
     """Packets for a loss, and milliseconds for a wait."""
+
+
+def would_preempt(victims: Iterable[Terms], later: bool) -> str | None:
+    """What a dry run says of its victims."""
+    names = ", ".join(dict.fromkeys(victim.reservation for victim in victims))
+    return f"it would pre-empt {names}{' when it starts' if later else ''}" if names else None
 
 
 def home_in_id(reservation_id: str) -> int | None:

@@ -62,9 +62,9 @@ def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
     arcs = {arc for claim in claims for arc in claim.arcs}
     ledger = Ledger({arc: reservable_bps.get(arc, -1) for arc in arcs})
     for claim in claims:
-        ledger.restore(claim)
+        ledger.add(claim)
     full_now = {arc for arc in arcs if ledger.booked_bps[arc] > ledger.reservable_bps[arc]}
-    full_ever = full_now | {arc for arc in arcs if ledger.available_bps(arc, 0.0) < 0}
+    full_ever = full_now | {arc for arc in arcs if ledger.available(arc, 0.0) < 0}
     return {
         claim.terms.key
         for claim in claims

@@ -126,7 +126,7 @@ class Metrics(Collector):
                 yield from self._guaranteed_queues(arc, labels)
         booked: Tally[int] = Tally()
         for name, number in self._queue_of.items():
-            booked[number] += broker.owner.ledger.class_bps.get((arc, name), 0)
+            booked[number] += broker.owner.bookings.ledger.class_bps.get((arc, name), 0)
         counters = broker.monitor.smoothers[arc].counters
         for number, name in self._plan.names.items():
             queue = [*labels, name]
@@ -141,7 +141,7 @@ class Metrics(Collector):
                 yield "link_loss_index_ratio", queue, indexes.loss / 100
 
     def _guaranteed_queues(self, arc: Arc, labels: list[str]) -> Iterator[Sample]:
-        lsdb, bursts = self._broker.lsdb, self._broker.owner.bursts
+        lsdb, bursts = self._broker.lsdb, self._broker.owner.bookings.bursts
         waits_ms = {
             f.queue: f.figure for f in lsdb.faults.get(arc, ()) if f.symptom is Symptom.WAIT
         }

@@ -73,3 +73,9 @@ def parse_match(text: str) -> str:
     if not re.fullmatch(r"[0-9]{1,5}", port) or not 1 <= int(port) <= 65535:
         raise InputError(f"{text!r}: the port is a number from 1 to 65535, as in {protocol}:5001")
     return f"{protocol}:{int(port)}"
+
+
+def overlap(first: str, second: str) -> bool:
+    """Whether some packet meets both matches."""
+    wider, narrower = sorted((first, second), key=len)
+    return wider in ("ip", narrower, narrower.partition(":")[0])

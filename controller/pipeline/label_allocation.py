@@ -1,5 +1,7 @@
 """Allocates MPLS labels to LSPs, and divides label, meter and group numbers among the brokers."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -26,8 +28,12 @@ class Pool:
         self.used: set[int] = set()
 
     @property
+    def free(self) -> int:
+        return len(self._numbers) - len(self.used)
+
+    @property
     def full(self) -> bool:
-        return len(self.used) >= len(self._numbers)
+        return self.free <= 0
 
     def take(self) -> int:
         used, size = self.used, len(self._numbers)
@@ -90,6 +96,11 @@ class LspTable:
 
     def __contains__(self, path: Path) -> bool:
         return path in self._unprotected
+
+    def has_labels_for(self, lsps: Iterable[Lsp]) -> bool:
+        new = {lsp for lsp in lsps if lsp not in self._lsps}
+        needed = Counter(pool for lsp in new for pool in self._pools_along(lsp.path))
+        return all(count <= pool.free for pool, count in needed.items())
 
     def join(self, lsp: Lsp, stored: tuple[int, ...] | None = None) -> tuple[int, ...]:
         """Its labels: those it has, else the `stored` ones, else new ones."""

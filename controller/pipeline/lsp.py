@@ -10,6 +10,9 @@ from msgspec import Struct
 from controller.routing.graph import Path
 from topologies.model import Arc
 
+HOST_TTL, MAX_TTL = 64, 255
+"""A new label gets its packet's TTL, which Linux starts at 64. Each link of an LSP takes one."""
+
 
 class Lsp(NamedTuple):
     """Bookings with all of this alike share their labels."""
@@ -62,6 +65,8 @@ class Ingress(Struct, frozen=True, gc=False):
     burst_bytes: int | None = None
     levels: tuple[int, ...] = ()
     """Those of its LSP."""
+    most_links: int = 0
+    """On its path, or on any way by a backup."""
 
 
 class Steer(Struct, frozen=True):

@@ -13,7 +13,17 @@ _BURST_BITS = 3 * MAX_FRAME_BYTES * 8
 
 
 def rate_kbps(rate_bps: int) -> int:
-    return ceil(rate_bps / 1000)
+    return metered_bps(rate_bps) // 1000
+
+
+def metered_bps(rate_bps: int) -> int:
+    """A meter counts in kbit/s. What it passes is what must be booked."""
+    return -(-rate_bps // 1000) * 1000
+
+
+def most_within(available_bps: int) -> int:
+    """The highest rate whose meter passes no more than this."""
+    return max(0, available_bps) // 1000 * 1000
 
 
 def bucket_kbit(rate_bps: int, match: str, burst_bytes: int | None) -> int:

@@ -33,7 +33,7 @@ from controller.pipeline.entries import (
     match,
 )
 from controller.pipeline.label_allocation import group_range
-from controller.pipeline.lsp import Hop, Ingress, Rule, Steer
+from controller.pipeline.lsp import HOST_TTL, MAX_TTL, Hop, Ingress, Rule, Steer
 from controller.pipeline.policer import bucket_kbit, rate_kbps
 from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
 from controller.routing.best_effort import next_hop
@@ -188,7 +188,10 @@ class Pipeline:
             actions += [*_enqueue(level, labelled=False), ("output", ports[dst.name])]
         else:
             onward, groups = self._onward(flow, level, self._groups[-flow.meter])
-            actions += [("push_mpls", MPLS), *([] if level else [("mpls_tc", marking.tc)]), *onward]
+            actions += [("push_mpls", MPLS)] + [("mpls_tc", marking.tc)] * (not level)
+            if flow.most_links >= HOST_TTL:
+                actions.append(("set_mpls_ttl", MAX_TTL))
+            actions += onward
 
         bucket = bucket_kbit(flow.rate_bps, flow.match, flow.burst_bytes)
         return [

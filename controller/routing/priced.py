@@ -34,11 +34,20 @@ class Priced:
         return self._least_worth * (1 + (_SCARCE / share) ** 2) if share > 1e-4 else inf
 
     def __call__(self, graph: Graph, src: str, dst: str, rate_bps: int) -> Path | None:
+        path = self.quote(graph, src, dst, rate_bps)
+        self.refused_share += ((path is None) - self.refused_share) / _MEMORY_CALLS
+        return path
+
+    def quote(self, graph: Graph, src: str, dst: str, rate_bps: int) -> Path | None:
+        """The same answer, which is not remembered."""
+        unavoidable = DETOUR_PRICE * graph.hops_to(dst).get(src, 0)
+        return self.at_any_price(graph, src, dst, rate_bps, most=self.worth + unavoidable)
+
+    def at_any_price(
+        self, graph: Graph, src: str, dst: str, rate_bps: int, most: float = inf
+    ) -> Path | None:
         def price(link: LinkState) -> float:
             booked = 1 - (link.available_bps - rate_bps / 2) / link.reservable_bps
             return DETOUR_PRICE + float(booked**self._steepness)
 
-        unavoidable = DETOUR_PRICE * graph.hops_to(dst).get(src, 0)
-        path = cheapest(graph, src, dst, rate_bps, price, most=self.worth + unavoidable)
-        self.refused_share += ((path is None) - self.refused_share) / _MEMORY_CALLS
-        return path
+        return cheapest(graph, src, dst, rate_bps, price, most=most)

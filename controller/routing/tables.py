@@ -25,6 +25,13 @@ class Tables:
         path = self._paths[src, dst]
         return path if path and graph.fits(path, rate_bps) else None
 
+    def copy(self, algorithm: Algorithm) -> "Tables":
+        """Answers as this would, and leaves this as it is."""
+        twin = Tables(algorithm, self._threshold)
+        twin._live, twin._paths = self._live, dict(self._paths)
+        twin._advertised = Graph(self._advertised.out, map(replace, self._advertised.all_links))
+        return twin
+
     def _update(self, graph: Graph) -> None:
         if graph is not self._live:
             self._live, self._advertised = graph, Graph(graph.out, map(replace, graph.all_links))

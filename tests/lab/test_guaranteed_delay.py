@@ -2,7 +2,7 @@
 
 import os
 import time
-from itertools import count, cycle, pairwise
+from itertools import count, pairwise
 
 import pytest
 
@@ -67,10 +67,8 @@ def bursts(frames, frame_bytes=1514, period_s=PERIOD_S):
 def fill(net):
     """Asks for each kind of flow in turn until it is refused. Returns answers with senders."""
     flows, refusals, ports = [], {}, count(6000)
-    for kind in cycle(KINDS):
-        if len(refusals) == len(KINDS):
-            return flows, list(refusals.values())
-        if kind not in refusals:
+    while kinds := [kind for kind in KINDS if kind not in refusals]:
+        for kind in kinds:
             src, dst, frame_bytes, frames, deadline_ms = kind
             burst = {"burst_bytes": frames * frame_bytes, "max_frame_bytes": frame_bytes}
             rate, match = f"{round(8 * frames * frame_bytes / REFILL_S)}bps", f"udp:{next(ports)}"
@@ -79,6 +77,7 @@ def fill(net):
                 flows.append((answer, bursts(frames, frame_bytes)))
             else:
                 refusals[kind] = answer
+    return flows, list(refusals.values())
 
 
 def together(player, flows, duration_s=4):

@@ -319,8 +319,12 @@ class Cluster:
                 "meters": [
                     meter for pool in headend.tunnels._meters.values() for meter in pool.used
                 ],
-                "booked": {arc: bps for arc, bps in owner.ledger.booked_bps.items() if bps},
-                "bursts": {queue: bits for queue, bits in owner.bursts.booked.items() if bits},
+                "booked": {
+                    arc: bps for arc, bps in owner.bookings.ledger.booked_bps.items() if bps
+                },
+                "bursts": {
+                    queue: bits for queue, bits in owner.bookings.bursts.booked.items() if bits
+                },
                 "hints": [
                     arc
                     for arc, link in broker.lsdb.links.items()

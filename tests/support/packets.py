@@ -153,6 +153,8 @@ def _edit(fields, verb, value):
     if verb == "pop_mpls":
         del fields["mpls_label"], fields["mpls_tc"], fields["mpls_ttl"]
         fields["eth_type"] = value
+    elif verb == "set_mpls_ttl":
+        fields["mpls_ttl"] = value
     elif verb.startswith("dec_"):
         ttl = verb.removeprefix("dec_")
         fields[ttl] -= 1

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from controller.admission.guaranteed import low_delay
 from controller.admission.policy import FlowSpec, Refusal
-from controller.admission.route import Route
+from controller.admission.route import Route, within_ttl
 from controller.brokers import messages as m
 from controller.brokers.effects import Node, R
 from controller.brokers.headend.frontend import Frontend
@@ -116,7 +116,9 @@ class Shortcut:
 
     def _reserve(self, home: int, request: Request) -> Decision:
         src, dst, access, pces = self._ends(home, request.src, request.dst)
-        rate_bps, name = request.rate_bps, request.traffic_class
+        if self._meters[src] >= len(METERS):
+            return no_free_meter(request, home, src)
+        rate_bps, name = request.metered_bps, request.traffic_class
         spec = FlowSpec(src, dst, rate_bps, name, access, bounds=request.bounds, now=self.now)
         for pce in pces:
             decision = self._allocate(pce, home, request, spec)
@@ -124,9 +126,6 @@ class Shortcut:
                 break
         else:
             return decision
-        if self._meters[src] > len(METERS):
-            self._tear_down(request.id)
-            return no_free_meter(request, home, src)
         self._follow(decision, None)
         return decision
 
@@ -135,7 +134,7 @@ class Shortcut:
         asking = 0 if area == home else 2
         self._messages += asking
         try:
-            route = selector.search_cached(graph, spec)
+            route = within_ttl(selector.search_cached(graph, spec))
         except RoutingError as error:
             return Decision(request, Outcome.UNAVAILABLE, area, reason=str(error))
         if isinstance(route, Refusal):
@@ -156,28 +155,24 @@ class Shortcut:
         else:  # a child tells the parent of each change
             to_end = 1 if links else 0
             self._messages += to_end
-        placement = Placement(0, area, spec.rate_bps, route, (labels,))
+        placement = Placement(0, area, request.rate_bps, route, (labels,))
         decision = Decision(request, Outcome.ADMITTED, area, placement, state=State.ACTIVE)
         self._held[request.id] = decision, lsp, links, to_end
         self._meters[spec.src] += 1
         return decision
 
     def _release(self, reservation_id: str) -> Decision:
-        held = self._tear_down(reservation_id)
-        self._follow(last := Decision(held.request, Outcome.RELEASED, held.decided_by), "released")
-        return last
-
-    def _tear_down(self, reservation_id: str) -> Decision:
         decision, lsp, links, messages = self._held.pop(reservation_id)
         self._messages += messages
         for link in links:
-            link.available_bps += decision.request.rate_bps
+            link.available_bps += decision.request.metered_bps
         pce, path = self._pces[decision.decided_by], lsp.path
         self._meters[path[0]] -= 1
         pce.lsps.leave(lsp)
         if path not in pce.lsps:
             pce.selector.unused(path)
-        return decision
+        self._follow(last := Decision(decision.request, Outcome.RELEASED, pce.area), "released")
+        return last
 
     def _find_ends(self, home: int, src: str, dst: str) -> tuple[str, str, _Links, list[_Pce]]:
         """The two switches, the hosts' own links, and who is asked, in turn."""

@@ -12,7 +12,7 @@ from math import inf, nextafter
 from msgspec import Struct
 
 from controller.brokers.headend.rerouting import HANDOVER_S
-from controller.brokers.records import Decision, Outcome, Request, State, home_in_id
+from controller.brokers.records import Decision, Outcome, Request, State
 from controller.brokers.settings import Settings
 from controller.routing.graph import Path
 from topologies.errors import InputError
@@ -68,7 +68,7 @@ class Simulator:
         self._start_s, self._end_s = start_s, end_s
         self._first_s, self._last_s = inf, 0.0
         self._numbers = count(1)
-        self._endings: list[tuple[float, int, int, str, str | None]] = []
+        self._endings: list[tuple[float, int, int, str]] = []
         self._totals: dict[str, int] = defaultdict(int)
         self._before: Counter[str] | None = None
         self._preempted: set[str] = set()
@@ -120,7 +120,7 @@ class Simulator:
         )
         decision = brokers.reserve(area, request)
         if decision.outcome is Outcome.ADMITTED:
-            heappush(self._endings, (call.end_s, number, area, name, request.pair))
+            heappush(self._endings, (call.end_s, number, area, name))
             if call.start_in_s:  # if it cannot start on time, it tries harder after the handover
                 heappush(self._ticks_s, call.start_s)
                 heappush(self._ticks_s, call.start_s + HANDOVER_S)
@@ -143,10 +143,8 @@ class Simulator:
     def _end_until(self, time_s: float) -> None:
         brokers, endings = self._brokers, self._endings
         while endings and endings[0][0] <= time_s:
-            brokers.now, _, area, reservation_id, pair = heappop(endings)
+            brokers.now, _, area, reservation_id = heappop(endings)
             brokers.release(area, reservation_id)
-            if pair and pair in self._live:  # the way there was pre-empted, and left it alone
-                brokers.release(home_in_id(pair) or 0, pair)
         brokers.now = time_s
 
     def _follow(self, decision: Decision, event: str | None) -> None:

@@ -3,9 +3,19 @@
 from msgspec.structs import replace
 
 from controller.brokers import messages as m
-from controller.brokers.effects import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Node, broker_name
+from controller.brokers.effects import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Announce, Node, broker_name
+from controller.brokers.headend.path_requests import conclude_preemption
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.records import Decision, Outcome, Request, home_in_id
+from controller.brokers.records import (
+    LOWEST_PRIORITY,
+    Claim,
+    Decision,
+    Outcome,
+    Request,
+    Terms,
+    home_in_id,
+    would_preempt,
+)
 from controller.brokers.tasks import Future, spawn
 from topologies.errors import InputError
 
@@ -18,13 +28,13 @@ class Frontend:
         self._lsdb = lsdb
 
     def reserve(self, request: Request) -> Future[Decision]:
-        return spawn(self._both_ways(request) if request.pair else self._submit(request))
+        return spawn(self._both_ways(request) if request.pair else self._one_way(request))
 
     def release(self, home: int, reservation_id: str) -> Future[m.Decisions | None]:
         return spawn(self._release(home, reservation_id))
 
     def resize(self, home: int, change: m.Resize) -> Future[m.Decisions | None]:
-        return self._node.ask(home, change, m.Decisions, USER_TIMEOUT_S)
+        return spawn(self._resize(home, change))
 
     def show(self, home: int, reservation_id: str | None = None) -> Future[m.Decisions | None]:
         return self._node.ask(home, m.Show(reservation_id), m.Decisions, OWNER_TIMEOUT_S)
@@ -38,7 +48,19 @@ class Frontend:
     def watch(self, area: int) -> Future[m.Ack | None]:
         return self._node.ask(area, m.Watch(), m.Ack, OWNER_TIMEOUT_S)
 
-    async def _submit(self, request: Request) -> Decision:
+    async def _one_way(self, request: Request) -> Decision:
+        decision = await self._submit(request)
+        if decision.victims:
+            await conclude_preemption(self._node, decision, decision.outcome is Outcome.ADMITTED)
+        return decision
+
+    async def _resize(self, home: int, change: m.Resize) -> m.Decisions | None:
+        reply = await self._node.ask(home, change, m.Decisions, USER_TIMEOUT_S)
+        for decision in reply.items if reply else ():
+            await conclude_preemption(self._node, decision, decision.outcome is Outcome.ADMITTED)
+        return reply
+
+    async def _submit(self, request: Request, beside: Claim | None = None) -> Decision:
         topology = self._node.topology
         try:  # a network that is learnt may have changed since the request was checked
             home = topology.home_of[topology.host(request.src).switch]
@@ -46,7 +68,8 @@ class Frontend:
         except InputError as error:
             return self._node.refuse(request, Outcome.INVALID, str(error))
         reachable = self._lsdb.is_present(home)
-        if decision := await self._node.ask(home, m.Submit(request), Decision, USER_TIMEOUT_S):
+        question = m.Submit(request, beside)
+        if decision := await self._node.ask(home, question, Decision, USER_TIMEOUT_S):
             return decision
         reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
         if reachable:
@@ -55,27 +78,53 @@ class Frontend:
 
     async def _both_ways(self, request: Request) -> Decision:
         """A two-way call is two reservations, each at its own head-end. Both, or neither."""
+        if request.dry_run:
+            return await self._try_both_ways(request)
         home = home_in_id(request.id) or 0
         known = await self.show(home, request.id)
-        there = await self._submit(request)
-        if there.outcome is not Outcome.ADMITTED:
-            return there
-        back = await self._submit(request.way_back)
-        if back.outcome is Outcome.ADMITTED:
-            return there
         # A repeated call may have been acknowledged whole, by a broker that is unreachable now.
         repeated = known is None or bool(known.items)
-        reason = f"on the way back, {back.reason}"
-        if not request.dry_run:
-            if repeated and back.outcome is Outcome.UNAVAILABLE:
-                reason += f"; {request.id} stays reserved: try again, or release it"
-            else:
-                await self._end(home, request.id)
-        return replace(back, request=request, reason=reason)
+        if request.priority < LOWEST_PRIORITY and not repeated:  # so that nobody moves in vain
+            trial = await self._try_both_ways(replace(request, dry_run=True))
+            if trial.outcome is not Outcome.ADMITTED:
+                self._node.announce(Announce(refusal := replace(trial, request=request)))
+                return replace(refusal, victims=())
+        halves = [answer := await self._submit(request)]
+        if answer.outcome is Outcome.ADMITTED:
+            halves.append(back := await self._submit(request.way_back))
+            if back.outcome is not Outcome.ADMITTED:
+                answer = _on_the_way_back(request, back)
+                if repeated and back.outcome is Outcome.UNAVAILABLE:
+                    hint = f"{request.id} stays reserved: try again, or release it"
+                    answer = replace(answer, reason=f"{answer.reason}; {hint}")
+                else:
+                    await self._end(home, request.id)
+        for half in halves:
+            await conclude_preemption(self._node, half, answer.outcome is Outcome.ADMITTED)
+        return answer
+
+    async def _try_both_ways(self, request: Request) -> Decision:
+        """A dry run. The two directions may need the same quota, and even the same link."""
+        there = await self._submit(request)
+        if there.outcome is not Outcome.ADMITTED or not there.placement:
+            return there
+        route, terms = there.placement.route, Terms(0, rate_bps=request.metered_bps)
+        back = await self._submit(request.way_back, Claim.wanted(terms, route, (), 0))
+        if back.placement and not set(route.arcs).isdisjoint(back.placement.route.arcs):
+            beside = Claim.wanted(terms, route, route.arcs, terms.rate_bps)
+            back = await self._submit(request.way_back, beside)
+        if back.outcome is not Outcome.ADMITTED:
+            return _on_the_way_back(request, back)
+        if not (victims := there.victims + back.victims):
+            return there
+        later = any(half.placement and half.placement.route.deferred for half in (there, back))
+        return replace(there, reason=would_preempt(victims, later), victims=victims)
 
     async def _release(self, home: int, reservation_id: str) -> m.Decisions | None:
         reply = await self._end(home, reservation_id)
-        if reply and reply.items and (pair := reply.items[0].request.pair):
+        if reply and not reply.items:
+            return await self._release_other_half(reservation_id)
+        if reply and (pair := reply.items[0].request.pair):
             other_home = home_in_id(pair) or 0
             if await self._end(other_home, pair) is None:
                 reason = f"{broker_name(other_home)} is unreachable: release {pair} when it is back"
@@ -84,5 +133,16 @@ class Frontend:
                 )
         return reply
 
+    async def _release_other_half(self, reservation_id: str) -> m.Decisions:
+        """One direction of a two-way call may have been pre-empted. Its id still names the call."""
+        node, question = self._node, m.End(reservation_id, other_half=True)
+        asked = [node.ask(a, question, m.Decisions, USER_TIMEOUT_S) for a in node.topology.areas]
+        replies = [await reply for reply in asked]
+        return m.Decisions(tuple(item for reply in replies if reply for item in reply.items))
+
     def _end(self, home: int, reservation_id: str) -> Future[m.Decisions | None]:
         return self._node.ask(home, m.End(reservation_id), m.Decisions, USER_TIMEOUT_S)
+
+
+def _on_the_way_back(request: Request, back: Decision) -> Decision:
+    return replace(back, request=request, reason=f"on the way back, {back.reason}")

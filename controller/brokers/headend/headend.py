@@ -1,22 +1,19 @@
-"""The head-end's parts joined together, and what sets them going: timers and pre-emption."""
+"""The head-end's parts joined together, and the timers that set them going."""
 
 from collections import defaultdict
 from operator import attrgetter
-
-from msgspec.structs import replace
 
 from controller.admission.policy import Policy
 from controller.brokers.effects import Node
 from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
+from controller.brokers.headend.preempted import Preempted
 from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.reservations import Reservations
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Preempt
-from controller.brokers.records import Outcome
 from controller.brokers.tasks import spawn
 
 
@@ -35,6 +32,7 @@ class HeadEnd:
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)
         self.rerouting = Rerouting(node, lsdb, *parts)
+        self.preempted = Preempted(node, self.reservations, self.rerouting, *parts)
         self._reprogramming: set[str] = set()
 
     def tick(self) -> None:
@@ -45,29 +43,8 @@ class HeadEnd:
             by_switch[self._node.topology.host(tunnel.request.src).switch].append(tunnel)
         for switch in by_switch.keys() - self._reprogramming:
             spawn(self._reprogram(switch, by_switch[switch]))
+        self.preempted.tick()
         self.rerouting.tick()
-
-    async def preempt(self, order: Preempt) -> Ack:
-        """Moves a flow out of a more important one's way. Only if that fails does the flow end."""
-        tunnel = self.tunnels.get(order.victim.reservation)
-        if tunnel is None or tunnel.key != order.victim.key:
-            return Ack()
-        async with tunnel:
-            if not tunnel.is_live or not (held := tunnel.reservation) or not held.placement:
-                return Ack()
-            self._node.counts["preemptions"] += 1
-            if held.start_s > self._node.now or held.placement.labels:
-                for ask in (self.paths.again(held), *self.paths.for_less(held)):
-                    aside = replace(ask, spare=order.by, preempt=False)
-                    if await self.rerouting.move(tunnel, aside) is Outcome.ADMITTED:
-                        return Ack()
-            if order.drop:
-                reason = f"pre-empted by {order.by.terms.reservation}"
-                ended = await self.reservations.end(tunnel, "preempted", reason)
-                return Ack(ended.reason if ended.outcome is Outcome.UNAVAILABLE else None)
-            error = await self._ingress.move(tunnel, None)
-            self.states.review(tunnel)
-            return Ack(error)
 
     async def _start_or_end(self, tunnel: Tunnel) -> None:
         async with tunnel:

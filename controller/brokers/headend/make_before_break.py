@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from controller.brokers.effects import Node, Write
 from controller.brokers.headend.link_index import LinkIndex
 from controller.brokers.headend.path_requests import PathRequests
-from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.states import Tunnel, is_severed
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Placement, Reservation
 from controller.pipeline.lsp import Ingress, backups_of
@@ -33,6 +33,7 @@ class MakeBeforeBreak:
         self._paths = paths
         self._drain_s = drain_s
         self._unconfirmed: set[Tunnel] = set()
+        self._bypassed: set[Tunnel] = set()
         self._index = LinkIndex()
 
     @property
@@ -80,6 +81,7 @@ class MakeBeforeBreak:
         """`confirmed` is called as soon as the switch has, before the old path has drained."""
         held = tunnel.reservation
         assert held is not None
+        self._bypassed.discard(tunnel)
         wanted, stale = _rules(held, held.placement), _rules(held, *held.retiring)
         if error := await self._node.program(add=wanted, remove=stale):
             self._unconfirmed.add(tunnel)
@@ -95,6 +97,29 @@ class MakeBeforeBreak:
         for placement in held.retiring:
             await self._paths.tear_down(placement)
         return None
+
+    def bypass(self, tunnel: Tunnel) -> None:
+        """Takes out the ingress rule of a flow whose path is cut, so that it goes as best effort.
+
+        Its path stays booked. This does not wait for a repair that may be holding the tunnel.
+        """
+        if tunnel not in self._bypassed and (held := tunnel.reservation) and self._is_cut(held):
+            self._bypassed.add(tunnel)
+            self._node.program(remove=_rules(held, held.placement))
+
+    def end_bypass(self, tunnel: Tunnel) -> None:
+        """Puts the rule back, if its path is whole again."""
+        if tunnel in self._bypassed and (held := tunnel.reservation) and not self._is_cut(held):
+            self._bypassed.remove(tunnel)
+
+            def note(error: str | None) -> None:
+                if error and tunnel.reservation is held and tunnel.is_live:
+                    self._unconfirmed.add(tunnel)
+
+            self._node.program(add=_rules(held, held.placement)).then(note)
+
+    def _is_cut(self, held: Reservation) -> bool:
+        return held.placement is not None and is_severed(held.placement.route, self._lsdb)
 
     def _time_to_drain(self, held: Reservation) -> float:
         left = [placement.route for placement in held.retiring if placement.labels]
@@ -130,6 +155,7 @@ def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, .
                 backup=backups[0] if backups else None,
                 burst_bytes=request.burst_bytes,
                 levels=lsp.levels,
+                most_links=placement.route.most_links,
             )
             rules.append(rule)
     return tuple(rules)

@@ -7,7 +7,7 @@ from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
 from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.interning import shared
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Ack, Allocate, TearDown
+from controller.brokers.messages import Ack, Allocate, ConcludePreemption, TearDown
 from controller.brokers.records import (
     Decision,
     Outcome,
@@ -15,6 +15,7 @@ from controller.brokers.records import (
     Request,
     Reservation,
     Terms,
+    home_in_id,
 )
 from controller.routing.bounded import UNBOUNDED
 from topologies.model import BACKBONE
@@ -30,6 +31,16 @@ def pces_for(lsdb: Lsdb, home: int, src: str, dst: str, strict_areas: bool) -> t
     ):
         return (BACKBONE,)
     return (home,) if strict_areas else (home, BACKBONE)
+
+
+async def conclude_preemption(node: Node, decision: Decision, admitted: bool) -> None:
+    """Tells a request's victims whether all of it was admitted. Only then do they end."""
+    told = []
+    for victim in () if decision.request.dry_run else decision.victims:
+        news = ConcludePreemption(victim, decision.request.id, admitted)
+        told.append(node.ask(home_in_id(victim.reservation) or 0, news, Ack, ALLOCATE_TIMEOUT_S))
+    for reply in told:
+        await reply
 
 
 class PathRequests:
@@ -68,7 +79,7 @@ class PathRequests:
         return Allocate(
             self._node.new_id(),
             request,
-            self._terms(held.id, request, held.start_s, held.end_s),
+            self._terms(held.id, request, held.start_s, held.end_s, admitted=True),
             current=route.path if route else (),
             stay=stay and route is not None,
             held=route if route and route.bucket else None,
@@ -129,14 +140,17 @@ class PathRequests:
         reason = f"{silent}, and only it can admit a request that leaves area {node.area}"
         return node.refuse(request, Outcome.UNAVAILABLE, reason)
 
-    def _terms(self, key: int, request: Request, start_s: float, end_s: float) -> Terms:
+    def _terms(
+        self, key: int, request: Request, start_s: float, end_s: float, admitted: bool = False
+    ) -> Terms:
         return Terms(
             key,
             reservation=request.id,
             traffic_class=request.traffic_class,
-            rate_bps=request.rate_bps,
+            rate_bps=request.metered_bps,
             priority=request.priority,
             start_s=start_s if start_s > self._node.now else 0.0,
             end_s=end_s,
             tenant=request.tenant or "",
+            admitted=admitted,
         )

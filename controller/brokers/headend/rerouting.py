@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from controller.brokers.effects import Node
 from controller.brokers.headend.diagnosis import NO_PATH_HELPS
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
-from controller.brokers.headend.path_requests import PathRequests
+from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Allocate
-from controller.brokers.records import Outcome, Reservation, State, Status
+from controller.brokers.records import Decision, Outcome, Reservation, State, Status
 from controller.brokers.tasks import spawn
 from controller.routing.bounded import UNBOUNDED
 from controller.routing.graph import Path
@@ -25,6 +25,9 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
 FIRST_HOLD_S, LAST_HOLD_S = 1.0, 32.0
 HANDOVER_S = 1.0
 """How long an advance reservation that is due waits for those before it to free its links."""
+
+_BYPASS_AFTER_S = 0.25
+"""How long a flow may point at a dead link while its repair waits for an answer."""
 
 _RANK = attrgetter("rank")
 
@@ -53,12 +56,14 @@ class Rerouting:
         self._states = states
         self._paths = paths
         self._ingress = ingress
+        self._down_since_s: dict[Tunnel, float] = {}
         self._backoff: dict[Tunnel, _Backoff] = {}
 
     def tick(self) -> None:
         for tunnel, backoff in list(self._backoff.items()):
             if not tunnel.is_live or self._node.now > backoff.due_s + 2 * LAST_HOLD_S:
                 del self._backoff[tunnel]
+        self._bypass_overdue()
         self._repair_due()
 
     def links_changed(self, arcs: Collection[Arc]) -> None:
@@ -70,11 +75,15 @@ class Rerouting:
             }
         for tunnel in sorted(touched, key=_RANK):
             if tunnel.is_live:
+                self._ingress.end_bypass(tunnel)
                 self._states.review(tunnel)
         for tunnel in self._states.troubled:
             if tunnel.state is State.DOWN and tunnel in self._backoff:
                 self._backoff[tunnel].due_s = self._node.now
         self._repair_due()
+
+    def try_at(self, tunnel: Tunnel, due_s: float) -> None:
+        self._backoff.setdefault(tunnel, _Backoff()).due_s = due_s
 
     async def repair(self, tunnel: Tunnel, held: Reservation) -> None:
         """For whoever holds the tunnel. It also starts an advance reservation that is due."""
@@ -92,11 +101,18 @@ class Rerouting:
         if outcome is Outcome.REJECTED and carrying and tunnel.state is State.DOWN:
             await self._ingress.move(tunnel, None)  # its packets now go as best effort
             states.review(tunnel)
+        self._ingress.bypass(tunnel)
         self._back_off(tunnel, moved=outcome is Outcome.ADMITTED)
 
     async def move(self, tunnel: Tunnel, ask: Allocate) -> Outcome:
         """For whoever holds the tunnel."""
         found = await self._paths.book(ask)
+        outcome = await self._take(tunnel, ask, found)
+        if found.victims and ask.drop_victims:
+            spawn(conclude_preemption(self._node, found, outcome is Outcome.ADMITTED))
+        return outcome
+
+    async def _take(self, tunnel: Tunnel, ask: Allocate, found: Decision) -> Outcome:
         if found.outcome is not Outcome.ADMITTED:
             return found.outcome
         before = tunnel.reservation.placement if tunnel.reservation else None
@@ -109,6 +125,13 @@ class Rerouting:
             return Outcome.UNAVAILABLE
         self._node.counts["reroutes"] += not starts
         return Outcome.ADMITTED
+
+    def _bypass_overdue(self) -> None:
+        now, down = self._node.now, (t for t in self._states.troubled if t.state is State.DOWN)
+        self._down_since_s = {tunnel: self._down_since_s.get(tunnel, now) for tunnel in down}
+        for tunnel in sorted(self._down_since_s, key=_RANK):
+            if now >= self._down_since_s[tunnel] + _BYPASS_AFTER_S:
+                self._ingress.bypass(tunnel)
 
     def _repair_due(self) -> None:
         idle = (t for t in self._states.troubled if not t.busy and t.cause not in NO_PATH_HELPS)
@@ -128,7 +151,10 @@ class Rerouting:
         """First with all that it asked for. If it has no working path, then for less."""
         lost = starting or tunnel.state is State.DOWN
         patient = starting and self._is_handing_over(held)
-        ask = replace(self._paths.again(held, stay=starting), repair=True, preempt=not patient)
+        # A repair only borrows from its victims. This one is the pre-emption that was put off.
+        due = starting and held.placement is not None and held.placement.route.deferred
+        ask = self._paths.again(held, stay=starting)
+        ask = replace(ask, repair=True, preempt=due or not patient, drop_victims=due)
         if not starting and not ask.terms.start_s:
             ask = self._paths.around_faults(ask, held.placement.route if held.placement else None)
         # The MCQoS agents, which would mend the path, know nothing of the links to avoid.
@@ -136,10 +162,10 @@ class Rerouting:
             ask = replace(ask, noticed_at=self._first_to_notice(ask.current))
         outcome = await self.move(tunnel, ask)
         if lost and ask.avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none
-            outcome = await self.move(tunnel, replace(self._paths.again(held), repair=True))
+            outcome = await self.move(tunnel, replace(ask, avoid=()))
         for lesser in self._paths.for_less(held) if lost and not patient else ():
             if outcome is not Outcome.ADMITTED:
-                outcome = await self.move(tunnel, replace(lesser, repair=True))
+                outcome = await self.move(tunnel, replace(lesser, repair=True, drop_victims=False))
         return outcome
 
     def _is_handing_over(self, held: Reservation) -> bool:

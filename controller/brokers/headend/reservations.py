@@ -13,7 +13,16 @@ from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
-from controller.brokers.records import FOREVER, Decision, Outcome, Request, Reservation, State
+from controller.brokers.messages import Allocate
+from controller.brokers.records import (
+    FOREVER,
+    Claim,
+    Decision,
+    Outcome,
+    Request,
+    Reservation,
+    State,
+)
 from topologies.errors import InputError
 
 
@@ -45,7 +54,7 @@ class Reservations:
         self._states.review(tunnel)
         self._tunnels.set_timers(held)
 
-    async def reserve(self, request: Request) -> Decision:
+    async def reserve(self, request: Request, beside: Claim | None = None) -> Decision:
         node, tunnels, asked_at = self._node, self._tunnels, self._node.now
         start_s = request.start_at_s or (asked_at + request.start_in_s if request.start_in_s else 0)
         end_s = (start_s or asked_at) + request.duration_s if request.duration_s else FOREVER
@@ -53,15 +62,18 @@ class Reservations:
         from_s = start_s if start_s > asked_at else 0
         if known := tunnels.get(request.id) or tunnels.same_flow(request, from_s, end_s):
             return await self._repeat(request, known)
+        if rival := tunnels.other_tenants(request, from_s, end_s):
+            return node.refuse(request, Outcome.INVALID, _overlap(request, rival.request))
         if end_s <= asked_at:
             return node.refuse(request, Outcome.INVALID, "it would be over already: start it later")
         ask = self._paths.first(node.new_id(), request, start_s, end_s)
         if request.dry_run:
-            return replace(await self._paths.book(ask), start_s=start_s, end_s=end_s)
+            found = await self._book(replace(ask, spare=beside))
+            return replace(found, start_s=start_s, end_s=end_s)
 
         tunnel = tunnels.add(request, ask.terms.key, start_s, end_s)
         async with tunnel:
-            decision = await self._paths.book(ask)
+            decision = found = await self._book(ask)
             decided_s = node.now - asked_at
             if decision.outcome is Outcome.ADMITTED:
                 decision = await self._admit(tunnel, decision, start_s, end_s)
@@ -70,10 +82,11 @@ class Reservations:
             if decision.outcome is not Outcome.ADMITTED:
                 tunnel.refusal = decision
             node.announce(Announce(decision, took_s=node.now - asked_at, decided_s=decided_s))
-        return decision
+        return _with_victims(decision, found)
 
-    async def release(self, reservation_id: str) -> Decision | None:
-        if (tunnel := self._tunnels.get(reservation_id)) is None:
+    async def release(self, reservation_id: str, other_half: bool = False) -> Decision | None:
+        find = self._tunnels.other_half_of if other_half else self._tunnels.get
+        if (tunnel := find(reservation_id)) is None:
             return None
         async with tunnel:
             return await self.end(tunnel, "released") if tunnel.is_listed else None
@@ -107,9 +120,9 @@ class Reservations:
             if found.outcome is not Outcome.ADMITTED or dry_run:
                 return found
             if error := await self._ingress.move(tunnel, found.placement):
-                return node.refuse(ask.request, Outcome.UNAVAILABLE, error)
+                return _with_victims(node.refuse(ask.request, Outcome.UNAVAILABLE, error), found)
             self._states.review(tunnel, "resized")
-            return tunnel.as_decision(node.area)
+            return _with_victims(tunnel.as_decision(node.area), found)
 
     def show(self, reservation_id: str | None) -> tuple[Decision, ...]:
         some = self._tunnels if reservation_id is None else [self._tunnels.get(reservation_id)]
@@ -133,6 +146,13 @@ class Reservations:
             if not error and tunnel.reservation and tunnel.reservation.ending:
                 self._remove(tunnel)
             return error
+
+    async def _book(self, ask: Allocate) -> Decision:
+        """The meter is checked first, so that nobody is pre-empted in vain."""
+        if self._tunnels.meters_of(ask.request).full:
+            switch = self._node.topology.host(ask.request.src).switch
+            return no_free_meter(ask.request, self._node.area, switch)
+        return await self._paths.book(ask)
 
     async def _admit(
         self, tunnel: Tunnel, found: Decision, start_s: float, end_s: float
@@ -173,7 +193,9 @@ class Reservations:
                 return known.as_decision(self._node.area)
             reason = error or "it has just been released: try again"
             return known.refusal or refuse(request, Outcome.UNAVAILABLE, reason)
-        if known.request.id == request.id:
+        if known.request.tenant != request.tenant:
+            reason = _overlap(request, known.request)
+        elif known.request.id == request.id:
             reason = "this Idempotency-Key was used for a different request: use a new one"
         else:
             reason = (
@@ -185,3 +207,16 @@ class Reservations:
     def _remove(self, tunnel: Tunnel) -> None:
         self._states.remove(tunnel)
         self._tunnels.remove(tunnel)
+
+
+def _with_victims(decision: Decision, found: Decision) -> Decision:
+    return replace(decision, victims=found.victims) if found.victims else decision
+
+
+def _overlap(request: Request, other: Request) -> str:
+    """A tenant learns nothing of the other reservation but that there is one."""
+    whose = "someone else's reservation" if request.tenant else f"reservation {other.id}"
+    return (
+        f"match {request.match} from {request.src} to {request.dst} is already reserved, wholly or "
+        f"in part, by {whose}: give a match that does not overlap it"
+    )

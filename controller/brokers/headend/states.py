@@ -129,14 +129,19 @@ class StateMachine:
         """Those that are not getting what they asked for, or will not when they start."""
         return self._troubled
 
-    def review(self, tunnel: Tunnel, cause: str | None = None) -> None:
+    def review(self, tunnel: Tunnel, cause: str | None = None, *, quietly: bool = False) -> None:
         """Moves it to the state that `assess` finds. Announces `cause`, and then the step."""
         assert tunnel.reservation is not None
         verdict = assess(tunnel.reservation, self._lsdb, self._diagnosis, self._node.now)
+        if quietly:  # so it does not count as a violation either
+            tunnel.cause = verdict.cause
         event = self._step(tunnel, verdict)
-        for name in (cause, event):
+        for name in () if quietly else (cause, event):
             if name:
-                self._node.announce(Announce(tunnel.as_decision(self._node.area), event=name))
+                self.announce(tunnel, name)
+
+    def announce(self, tunnel: Tunnel, event: str) -> None:
+        self._node.announce(Announce(tunnel.as_decision(self._node.area), event=event))
 
     def end(self, tunnel: Tunnel, cause: str, reason: str | None) -> Decision:
         """Returns the answer to its release. A second call announces nothing."""
@@ -176,7 +181,7 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
             return Verdict(DOWN, Cause.NO_PATH, "it is due, but has not started")
         return Verdict(SCHEDULED, reason=why or _unproven(held.request, route, lsdb))
     if cut is not None:
-        if route.detours and _first_cut(route.detours[cut], lsdb) is None:
+        if not is_severed(route, lsdb):
             return Verdict(DEGRADED, Cause.LINK_DOWN, f"on its backup: {why}")
         return Verdict(DOWN, Cause.LINK_DOWN, f"not carried now: {why}")
     # This goes before the bounds, since an emulator that is behind also makes the links seem slow.
@@ -208,6 +213,12 @@ def _unproven(request: Request, route: Route, lsdb: Lsdb) -> str | None:
                 f"{delay_ms:.1f} ms, and not {use.link_ms:.1f}"
             )
     return None
+
+
+def is_severed(route: Route, lsdb: Lsdb) -> bool:
+    """Whether its packets would meet a link that is down, also on their backup."""
+    cut = _first_cut(route.path, lsdb)
+    return cut is not None and not (route.detours and _first_cut(route.detours[cut], lsdb) is None)
 
 
 def _first_cut(path: Path, lsdb: Lsdb) -> int | None:

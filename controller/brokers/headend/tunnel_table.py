@@ -1,10 +1,11 @@
 """A head-end's reservations by id, by flow and by time, and the meters that they use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from heapq import heapify, heappop, heappush
 
 from controller.brokers.headend.states import Tunnel
 from controller.brokers.records import FOREVER, Request, Reservation
+from controller.pipeline.classes import overlap
 from controller.pipeline.label_allocation import METERS, Pool
 from topologies.model import Topology
 
@@ -14,10 +15,14 @@ class TunnelTable:
         self._topology = topology
         self._by_id: dict[str, Tunnel] = {}
         self._flows: dict[tuple[str, str, str], tuple[Tunnel, ...]] = {}
+        self._by_pair: dict[str, Tunnel] = {}
+        self._matches: dict[tuple[str, str], set[str]] = {}
+        self._has_tenants = False
         self._times: dict[Tunnel, tuple[float, float]] = {}  # of those that have any
         self._timers: list[tuple[float, str]] = []
         self._meters = {switch: Pool(METERS) for switch in topology.switches_in(area)}
         self.get = self._by_id.get
+        self.other_half_of = self._by_pair.get
 
     def __len__(self) -> int:
         return len(self._by_id)
@@ -26,9 +31,14 @@ class TunnelTable:
         return iter(self._by_id.values())
 
     def add(self, request: Request, key: int, start_s: float, end_s: float) -> Tunnel:
+        self._expect_tenant(request)
         tunnel = self._by_id[request.id] = Tunnel(request, key)
         flow = request.src, request.dst, request.match
         self._flows[flow] = (*self._flows.get(flow, ()), tunnel)
+        if self._has_tenants:
+            self._matches.setdefault(flow[:2], set()).add(request.match)
+        if request.pair:
+            self._by_pair[request.pair] = tunnel
         if start_s or end_s < FOREVER:
             self._times[tunnel] = start_s, end_s
         return tunnel
@@ -39,6 +49,12 @@ class TunnelTable:
         del self._by_id[request.id]
         if others := tuple(other for other in self._flows.pop(flow) if other is not tunnel):
             self._flows[flow] = others
+        elif self._has_tenants:
+            self._matches[flow[:2]].remove(request.match)
+            if not self._matches[flow[:2]]:
+                del self._matches[flow[:2]]
+        if request.pair:
+            self._by_pair.pop(request.pair, None)
         if tunnel.reservation:
             self.meters_of(request).used.remove(tunnel.reservation.meter)
         if self._times.pop(tunnel, None) and len(self._timers) > 4 * len(self._times):
@@ -50,11 +66,33 @@ class TunnelTable:
 
     def same_flow(self, request: Request, start_s: float, end_s: float) -> Tunnel | None:
         """One with the same hosts and match, at some instant between these times."""
-        for other in self._flows.get((request.src, request.dst, request.match), ()):
-            its_start_s, its_end_s = self._times.get(other, (0, FOREVER))
-            if its_start_s < end_s and start_s < its_end_s:
-                return other
-        return None
+        return next(self._during(request, [request.match], start_s, end_s), None)
+
+    def other_tenants(self, request: Request, start_s: float, end_s: float) -> Tunnel | None:
+        """Someone else's that has packets in common with it. One policer would get them all."""
+        self._expect_tenant(request)
+        known = self._matches.get((request.src, request.dst), ())
+        protocol, _, port = request.match.partition(":")
+        # There may be thousands of ports, and a port overlaps no other port.
+        matches = ("ip", protocol) if port else (m for m in known if overlap(m, request.match))
+        others = self._during(request, matches, start_s, end_s) if known else ()
+        return next((other for other in others if other.request.tenant != request.tenant), None)
+
+    def _expect_tenant(self, request: Request) -> None:
+        """A network without tenants is spared the memory of an index of matches."""
+        if request.tenant and not self._has_tenants:
+            self._has_tenants = True
+            for src, dst, match in self._flows:
+                self._matches.setdefault((src, dst), set()).add(match)
+
+    def _during(
+        self, request: Request, matches: Iterable[str], start_s: float, end_s: float
+    ) -> Iterator[Tunnel]:
+        for match in matches:
+            for other in self._flows.get((request.src, request.dst, match), ()):
+                its_start_s, its_end_s = self._times.get(other, (0, FOREVER))
+                if its_start_s < end_s and start_s < its_end_s:
+                    yield other
 
     def predecessor(self, tunnel: Tunnel) -> Tunnel | None:
         """An earlier reservation of the same flow. Both would need the same rule in the switch."""

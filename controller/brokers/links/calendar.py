@@ -62,12 +62,15 @@ class Calendar(ABC, Generic[K]):
     def book(self, claim: Claim, now: float) -> K | None:
         """Books all of a claim, or none of it and returns a resource that is too full."""
         if (full := self.too_full(claim, now)) is None:
-            self._put(claim.terms.key, (*self._take(claim.terms.key), claim))
+            self.add(claim)
         return full
 
-    def restore(self, claim: Claim) -> K | None:
-        """Books it whatever has come and gone since, and returns what is now overbooked."""
+    def add(self, claim: Claim) -> None:
+        """Books it whether it fits or not."""
         self._put(claim.terms.key, (*self._take(claim.terms.key), claim))
+
+    def overbooked(self, claim: Claim) -> K | None:
+        """One of a booked claim's resources that is overbooked now."""
         return next((k for k in self._shares((claim,)) if self.booked[k] > self.limits[k]), None)
 
     def free(self, claim: Claim) -> None:

@@ -20,8 +20,6 @@ class Ledger(Calendar[Arc]):
         self.class_bps: dict[tuple[Arc, str], int] = {}
         """By class, or for a flow in one of `DELAY_QUEUES` by the name of that."""
 
-    available_bps = Calendar.available
-
     def _shares(self, claims: tuple[Claim, ...]) -> dict[Arc, tuple[int, float]]:
         shares = dict.fromkeys(claims[0].arcs, (claims[0].rate_bps, claims[0].terms.start_s))
         for claim in claims[1:]:

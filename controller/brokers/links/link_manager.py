@@ -1,7 +1,6 @@
 """A broker as the owner of its area's links: it holds, commits and releases claims on them."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from itertools import pairwise
 
 from msgspec.structs import replace
@@ -9,7 +8,7 @@ from msgspec.structs import replace
 from controller.admission.policy import FlowSpec, Policy
 from controller.brokers.effects import HOLD_LIFETIME_S, Node, Write
 from controller.brokers.interning import shared
-from controller.brokers.links.ledger import BurstLedger, Ledger
+from controller.brokers.links.bookings import Bookings
 from controller.brokers.links.quotas import Quotas
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import (
@@ -20,7 +19,7 @@ from controller.brokers.messages import (
     ShowAvailable,
     Victims,
 )
-from controller.brokers.records import Claim, LinkReport, Status, Terms
+from controller.brokers.records import Claim, LinkReport, Status
 from controller.pipeline.lsp import Hop, HopTable
 from topologies.model import BACKBONE, Arc
 
@@ -32,18 +31,14 @@ class LinkManager:
         self._node = node
         self._lsdb = lsdb
         links = {arc: link for arc, link in lsdb.links.items() if lsdb.owner[arc] == node.area}
-        self.ledger = Ledger({arc: link.reservable_bps for arc, link in links.items()})
-        self.bursts = BurstLedger(links)
+        self.bookings = Bookings(links)
         self.held: dict[int, tuple[Claim, float]] = {}
         self.committed: dict[int, Claim] = {}
         self.hops = HopTable()
 
     def restore(self, claim: Claim) -> None:
         claim = self._lean(claim)
-        if full := self.ledger.restore(claim):
-            raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
-        if claim.bucket and (queue := self.bursts.restore(claim)):
-            raise ValueError(f"the stored claims overbook a queue of {' -> '.join(queue[0])}")
+        self.bookings.restore(claim)
         self.quotas.restore(claim)
         self._publish(claim)
         self._install(claim)
@@ -93,71 +88,24 @@ class LinkManager:
         return Ack(await self._node.program(remove=tuple(unused)), links)
 
     def available(self, question: ShowAvailable) -> Available:
-        terms = question.terms
-        times = self._node.now, terms.start_s, terms.end_s
-        lesser = self._outranked(terms) if question.preempting else []
-        with self._without([terms.key, *(claim.terms.key for claim in lesser)]):
-            links = tuple(
-                (arc, self.ledger.available(arc, *times), self.bursts.free_bits(arc, *times))
-                for arc in self.ledger.booked_bps
-            )
-        return Available(links)
+        terms, preempting = question.terms, question.preempting
+        return Available(self.bookings.available(terms, self._node.now, preempting=preempting))
 
     def pick_victims(self, question: PickVictims) -> Victims:
-        """Takes away all that the request outranks, and puts back each that it can do without.
-
-        The most important go back first, and of equals the largest.
-        """
-        wanted, arcs, now = question.wanted, set(question.wanted.arcs), self._node.now
-        lesser = [
-            claim
-            for claim in self._outranked(wanted.terms)
-            if claim.terms.key not in question.gone
-            and any(not arcs.isdisjoint(c.arcs) for c in self.ledger.flows[claim.terms.key])
-        ]
-        lesser.sort(key=lambda claim: (claim.terms.priority, -claim.rate_bps, claim.id))
-        victims = []
-        with self._without(question.gone), ExitStack() as kept_out:
-            out = [kept_out.enter_context(ExitStack()) for _ in lesser]
-            for claim, stack in zip(lesser, out, strict=True):
-                stack.enter_context(self._without([claim.terms.key]))
-            for claim, stack in zip(lesser, out, strict=True):
-                stack.close()
-                if self.ledger.too_full(wanted, now) or (
-                    wanted.bucket and self.bursts.too_full(wanted, now)
-                ):
-                    stack.enter_context(self._without([claim.terms.key]))
-                    victims.append(claim.terms)
-        return Victims(tuple(victims))
-
-    @contextmanager
-    def _without(self, flows: Sequence[int]) -> Iterator[None]:
-        with self.ledger.without(flows), self.bursts.without(flows):
-            yield
+        return Victims(self.bookings.pick_victims(question.wanted, question.gone, self._node.now))
 
     def _book(self, claim: Claim) -> str | None:
-        """Books its rate, burst and quota, or none of them and says why."""
-        now, error = self._node.now, None
-        if full := self.ledger.book(claim, now):
-            return f"{full[0]} -> {full[1]} is full"
-        if claim.bucket and (queue := self.bursts.book(claim, now)):
-            error = f"a guaranteed queue of {' -> '.join(queue[0])} is full"
-        elif not self.quotas.book(claim, now):
-            error = f"the quota of {claim.terms.tenant} is used up"
-        if error:
-            self._free(claim)
-        return error
+        """Books its links and its quota, or neither and says why."""
+        if error := self.bookings.book(claim, self._node.now):
+            return error
+        if self.quotas.book(claim, self._node.now):
+            return None
+        self.bookings.free(claim)
+        return f"the quota of {claim.terms.tenant} is used up"
 
     def _free(self, claim: Claim) -> None:
-        self.ledger.free(claim)
-        if claim.bucket:
-            self.bursts.free(claim)
+        self.bookings.free(claim)
         self.quotas.free(claim)
-
-    def _outranked(self, terms: Terms) -> list[Claim]:
-        """One claim of each flow that these terms may pre-empt."""
-        firsts = (claims[0] for claims in self.ledger.flows.values())
-        return [c for c in firsts if c.rate_bps and c.terms.priority > terms.priority]
 
     def expire_holds(self) -> None:
         for claim, due in list(self.held.values()):
@@ -175,17 +123,19 @@ class LinkManager:
     def report(
         self, arcs: Iterable[Arc] | None = None, status: Status | None = None
     ) -> tuple[LinkReport, ...]:
-        version, now, ledger = self._node.new_id(), self._node.now, self.ledger
+        version, now = self._node.new_id(), self._node.now
+        ledger, bursts = self.bookings.ledger, self.bookings.bursts
         return tuple(
             LinkReport(
                 arc,
                 status or self._lsdb.status[arc],
-                ledger.available_bps(arc, now),
+                ledger.available(arc, now),
                 ledger.booked_bps[arc],
                 version,
-                self.bursts.free_bits(arc, now) if self.bursts.flows else (),
+                bursts.free_bits(arc, now) if bursts.flows else (),
+                arc in self.bookings.deferred_on,
             )
-            for arc in (self.ledger.booked_bps if arcs is None else arcs)
+            for arc in (ledger.booked_bps if arcs is None else arcs)
         )
 
     def _install(self, claim: Claim) -> None:

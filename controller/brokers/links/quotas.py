@@ -23,7 +23,7 @@ class Quotas:
         if terms.tenant not in self._quota_bps:
             return QuotaLeft()
         with self._ledger.without([terms.key]):
-            left = self._ledger.available_bps(_arc(terms.tenant), now, terms.start_s, terms.end_s)
+            left = self._ledger.available(_arc(terms.tenant), now, terms.start_s, terms.end_s)
         return QuotaLeft(max(left, self._held_bps(terms)), self._quota_bps[terms.tenant])
 
     def book(self, claim: Claim, now: float) -> bool:
@@ -36,7 +36,7 @@ class Quotas:
 
     def restore(self, claim: Claim) -> None:
         if claim.terms.tenant in self._quota_bps:
-            self._ledger.restore(_share(claim))
+            self._ledger.add(_share(claim))
 
     def free(self, claim: Claim) -> None:
         if claim.terms.tenant in self._quota_bps:

@@ -19,6 +19,7 @@ from controller.brokers.pce.bandwidth_query import View, query_owners
 from controller.brokers.pce.path_selection import PathSelector
 from controller.brokers.pce.preemption import Preemption
 from controller.brokers.pce.two_phase_commit import (
+    NO_LABEL,
     BookingFailure,
     TwoPhaseCommit,
     owner_unreachable,
@@ -34,8 +35,10 @@ from controller.brokers.records import (
     Request,
     Status,
     Terms,
+    would_preempt,
 )
 from controller.brokers.tasks import Future
+from controller.pipeline.policer import most_within
 from controller.routing.custom import RoutingError
 from controller.routing.widest_shortest import widest_shortest
 from topologies.model import BACKBONE
@@ -72,10 +75,13 @@ class Coordinator:
         if deciding := self._deciding.get(ask.booking):
             return await deciding
         deciding = self._deciding[ask.booking] = Future()
+        victims: list[Terms] = []
         try:
-            decision = await self._decide(home, ask)
+            decision = await self._decide(home, ask, victims)
         except RoutingError as error:
             decision = self._node.refuse(ask.request, Outcome.UNAVAILABLE, str(error))
+        if victims:
+            decision = replace(decision, victims=tuple(victims))
         del self._deciding[ask.booking]
         deciding.resolve(decision)
         return decision
@@ -88,36 +94,40 @@ class Coordinator:
             self._forget(booking.route)
         return Ack()
 
-    async def _decide(self, home: int, ask: Allocate) -> Decision:
+    async def _decide(self, home: int, ask: Allocate, victims: list[Terms]) -> Decision:
+        """Adds to `victims` each flow that it asks to make way."""
         request = ask.request
-        spec = self._lsdb.flow_spec(request, self._node.now)
-        if spec.bucket and not self._policy.guarantees_delay:
+        if request.is_guaranteed and not self._policy.guarantees_delay:
             return Decision.rejection(request, self._node.area, NOT_OFFERED)
-        rate_bps = self._policy.booked_bps(spec.traffic_class, spec.rate_bps)
+        rate_bps = self._policy.booked_bps(request.traffic_class, request.rate_bps)
+        repair = ask.repair or bool(ask.spare and ask.current)
         query = self._must_query(ask, rate_bps)
         for _ in range(MAX_ATTEMPTS):
             if ask.terms.tenant in self._two_phase.with_quota and (
                 over := await self._check_quota(ask)
             ):
                 return over
-            if spec.now != self._node.now:
-                spec = replace(spec, now=self._node.now)
+            spec = self._lsdb.flow_spec(request, self._node.now, rate_bps, repair)
             choice = await self._choose(ask, spec, rate_bps, query)
             if isinstance(choice, Decision):
                 return choice
+            if (request.dry_run or choice.victims) and not self._two_phase.has_labels_for(
+                choice.route, ask.terms
+            ):
+                return self._node.refuse(request, Outcome.UNAVAILABLE, NO_LABEL)
             if request.dry_run:
                 return self._describe(ask, choice)
-            if decision := await self._book(home, ask, spec, choice, rate_bps):
+            if decision := await self._book(home, ask, spec, choice, rate_bps, victims):
                 return decision
             self._node.counts["retries"] += 1
             # The MCQoS agents' tables take longer to learn of the refusal than we do.
-            query = query or self._policy.distributed
+            query = query or self._policy.distributed or bool(self._lsdb.has_deferred)
         return Decision.rejection(request, self._node.area, _CONTENTION)
 
     def _must_query(self, ask: Allocate, rate_bps: int) -> bool:
         """Whether other paths may be open to it than the link state database shows."""
         lsdb, request = self._lsdb, ask.request
-        if ask.spare or ask.avoid:
+        if ask.avoid or (ask.spare and ask.spare.arcs) or (lsdb.has_deferred and not ask.current):
             return True
         if ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
             return True
@@ -134,15 +144,18 @@ class Coordinator:
         if quota is None:
             reason = f"only {broker_name(BACKBONE)} can check the quota of {request.tenant}"
             return node.refuse(request, Outcome.UNAVAILABLE, f"{reason}, and it is not answering")
-        if not quota.quota_bps or request.rate_bps <= quota.left_bps:
+        # In a dry run of a two-way call, the first direction has not been booked.
+        beside_bps = ask.spare.terms.rate_bps if ask.spare and request.dry_run else 0
+        left_bps = most_within(quota.left_bps - beside_bps)
+        if not quota.quota_bps or request.metered_bps <= left_bps:
             return None
-        left = f"at most {format_rate(quota.left_bps)}" if quota.left_bps else "nothing"
+        left = f"at most {format_rate(left_bps)}" if left_bps else "nothing"
         reason = (
-            f"{format_rate(request.rate_bps)} would take {request.tenant} over its quota of "
+            f"{format_rate(request.metered_bps)} would take {request.tenant} over its quota of "
             f"{format_rate(quota.quota_bps)}, in which {left} would fit: "
             "ask for less, or release a reservation"
         )
-        return Decision.rejection(request, node.area, Refusal(reason, quota.left_bps, "quota"))
+        return Decision.rejection(request, node.area, Refusal(reason, left_bps, "quota"))
 
     async def _choose(
         self, ask: Allocate, spec: FlowSpec, rate_bps: int, query: bool
@@ -161,29 +174,41 @@ class Coordinator:
             return await self._choose(ask, spec, rate_bps, query=True)
         may_preempt = ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY
         if may_preempt and (planned := await self._preemption.plan(ask, spec, rate_bps)):
-            return _Choice(*planned, shown)
+            route, victims = planned
+            if any(victim.start_s < ask.terms.start_s for victim in victims):
+                route = replace(route, deferred=True)
+            return _Choice(route, victims, shown)
         return replace(self._refuse(request, view.spec, route, rate_bps), candidates=shown)
 
     def _describe(self, ask: Allocate, choice: _Choice) -> Decision:
         """The answer to a dry run."""
-        area, names = self._node.area, ", ".join(victim.reservation for victim in choice.victims)
+        area = self._node.area
         return Decision(
             ask.request,
             Outcome.ADMITTED,
             area,
             placement=Placement(ask.booking, area, ask.request.rate_bps, choice.route, labels=()),
-            reason=f"it would pre-empt {names}" if names else None,
+            reason=would_preempt(choice.victims, later=choice.route.deferred),
+            victims=tuple(choice.victims),
             candidates=choice.candidates,
         )
 
     async def _book(
-        self, home: int, ask: Allocate, spec: FlowSpec, choice: _Choice, rate_bps: int
+        self,
+        home: int,
+        ask: Allocate,
+        spec: FlowSpec,
+        choice: _Choice,
+        rate_bps: int,
+        victims: list[Terms],
     ) -> Decision | None:
         """None if an owner knew better than our view of its links, so another try may work."""
         route, access = choice.route, spec.access_arcs
-        if choice.victims:
+        # Flows that start before an advance reservation are left alone until it starts.
+        if now := [victim for victim in choice.victims if victim.start_s >= ask.terms.start_s]:
+            victims += now
             wanted = Claim.wanted(ask.terms, route, route.arcs + access, rate_bps)
-            if error := await self._preemption.carry_out(ask, choice.victims, wanted):
+            if error := await self._preemption.carry_out(ask, now, wanted):
                 return self._node.refuse(ask.request, Outcome.UNAVAILABLE, error)
         if self._policy.measures and not ask.terms.start_s:
             taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))

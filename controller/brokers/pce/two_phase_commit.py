@@ -72,9 +72,10 @@ class TwoPhaseCommit:
         claim_id, area = self._node.new_id(), self._node.area
         booking = Booking(booking_id, home, parts.route, parts.labels, claim_id, parts.owners)
         self.claims.add(claim_id)
+        extras = route.bucket, route.deferred
         holds = {
             owner: self._hold(
-                owner, Claim(claim_id, area, arcs, rate_bps, hops, terms, queues, route.bucket)
+                owner, Claim(claim_id, area, arcs, rate_bps, hops, terms, queues, *extras)
             )
             for owner, (arcs, hops, queues) in zip(parts.owners, parts.shares, strict=True)
         }
@@ -88,6 +89,9 @@ class TwoPhaseCommit:
         self.bookings[booking_id] = booking
         self._node.effects.append(Write(booking))
         return booking
+
+    def has_labels_for(self, route: Route, terms: Terms) -> bool:
+        return bool(terms.start_s) or self.lsps.has_labels_for(route.lsps)
 
     async def unbook(self, booking_id: int) -> None:
         if booking := self.bookings.pop(booking_id, None):

@@ -35,6 +35,12 @@ def check_plans(cluster):
         for d in b.headend.reservations.show(None)
         if d.placement
     ]
+    check_calendar(cluster, [d for d in held if not d.placement.route.deferred])
+    for priority in {d.request.priority for d in held if d.placement.route.deferred}:
+        check_calendar(cluster, [d for d in held if d.request.priority <= priority])
+
+
+def check_calendar(cluster, held):
     for instant in {max(cluster.now, d.start_s) for d in held}:
         load = Counter()
         for d in held:
@@ -111,7 +117,7 @@ class CollapsingLedger(Ledger):
 def test_a_ledger_that_collapses_equal_bookings_is_caught():
     cluster = Cluster(NETWORKS[2])
     owner = cluster.brokers[0].owner
-    owner.ledger = CollapsingLedger(owner.ledger.reservable_bps)
+    owner.bookings.ledger = CollapsingLedger(owner.bookings.ledger.reservable_bps)
     for _ in range(6):
         cluster.reserve("h2", "h4", 2 * M, start_at_s=4, duration_s=4)
     with pytest.raises(AssertionError, match="overbooked at 4"):

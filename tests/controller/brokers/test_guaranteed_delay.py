@@ -64,7 +64,7 @@ def test_a_call_crosses_the_papers_three_areas_within_150_ms(policy):
     assert call.state is State.ACTIVE and 0 < call.delay_bound_ms <= 150
     hops = call.placement.route.queues
     assert call.delay_bound_ms == pytest.approx(sum(h.budget_ms + h.link_ms for h in hops))
-    assert all(broker.owner.bursts.flows for broker in cluster.brokers.values())
+    assert all(broker.owner.bookings.bursts.flows for broker in cluster.brokers.values())
     end_all(cluster)
 
 

@@ -99,8 +99,8 @@ def test_nothing_is_overbooked_lost_or_left_behind(topology, faults):
 
 
 class GenerousLedger(Ledger):
-    def available_bps(self, arc, *times):
-        return super().available_bps(arc, *times) + 2 * M
+    def available(self, arc, *times):
+        return super().available(arc, *times) + 2 * M
 
 
 class HastyOwner(LinkManager):
@@ -118,7 +118,7 @@ class HoardingOwner(LinkManager):
 
 
 def make_generous(broker):
-    broker.owner.ledger = GenerousLedger(broker.owner.ledger.reservable_bps)
+    broker.owner.bookings.ledger = GenerousLedger(broker.owner.bookings.ledger.reservable_bps)
 
 
 def replace_owner(kind):

@@ -178,3 +178,14 @@ def test_the_ttl_ends_a_loop_between_switches_that_are_being_updated(network):
         network.switches[switch] = other.switches[switch]
     fate = network.send_ip("A", "D")
     assert (fate.path, fate.receiver) == (tuple("ABC" * 21), None)
+
+
+@pytest.mark.parametrize("links", [63, 64, 65, 255])
+def test_a_label_outlives_a_long_path(links):
+    line = load_topology(f"linear:{links + 1}")
+    lsp, network = Lsp(line.switches), Network(line, QUEUES)
+    labels, (first, *_, last) = LspTable(line, 0).join(lsp), (host.name for host in line.hosts)
+    onward = {"next_switch": lsp.path[1], "next_label": labels[0], "most_links": links}
+    ingress = Ingress(lsp.path[0], first, last, "ip", "ef", M, 1000, **onward)
+    network.program(add=[*hops_of(lsp, labels), ingress])
+    assert network.send_ip(first, last).receiver == last

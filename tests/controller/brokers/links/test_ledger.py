@@ -70,6 +70,6 @@ def test_the_room_is_exact_as_bookings_ahead_come_start_and_go():
                 if (own := [c for c in booked if c.terms.key == key])
             ]
             load = [sum(rate for rate, a, b in flows if a <= t < b) for t in range(9)]
-            assert ledger.available_bps(ARC, 0) == 100 - max(load)
-            assert ledger.available_bps(ARC, 0, 6) == 100 - max(load[6:])
+            assert ledger.available(ARC, 0) == 100 - max(load)
+            assert ledger.available(ARC, 0, 6) == 100 - max(load[6:])
             assert (ARC in ledger._starts_ahead) == any(start_s for _, start_s, _ in flows)

@@ -1,0 +1,95 @@
+"""Pre-emption at the victim's head-end.
+
+A victim that has no other path is only suspended at first. It ends when the request that needs its
+bandwidth has been admitted whole. If that request fails after all, or nobody tells how it went, the
+victim is repaired like any other flow that is down.
+"""
+
+from msgspec.structs import replace
+
+from controller.brokers.effects import USER_TIMEOUT_S, Node
+from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.path_requests import PathRequests
+from controller.brokers.headend.rerouting import Rerouting
+from controller.brokers.headend.reservations import Reservations
+from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.tunnel_table import TunnelTable
+from controller.brokers.messages import Ack, ConcludePreemption, Preempt
+from controller.brokers.records import Outcome, State, Terms
+
+_STAND_BACK_S = 1.0
+"""How long a victim lets the other request go first, before it seeks a path again."""
+
+
+class Preempted:
+    def __init__(
+        self,
+        node: Node,
+        reservations: Reservations,
+        rerouting: Rerouting,
+        tunnels: TunnelTable,
+        states: StateMachine,
+        paths: PathRequests,
+        ingress: MakeBeforeBreak,
+    ) -> None:
+        self._node = node
+        self._reservations = reservations
+        self._rerouting = rerouting
+        self._tunnels = tunnels
+        self._states = states
+        self._paths = paths
+        self._ingress = ingress
+        self._suspended: dict[Tunnel, tuple[str, float]] = {}  # by whom, and until when we wait
+
+    def tick(self) -> None:
+        for tunnel, (_, until_s) in list(self._suspended.items()):
+            if tunnel.state is not State.DOWN or until_s <= self._node.now:
+                self._give_up_waiting(tunnel)
+
+    async def make_way(self, order: Preempt) -> Ack:
+        if (tunnel := self._find(order.victim)) is None:
+            return Ack()
+        async with tunnel:
+            if not tunnel.is_live or not (held := tunnel.reservation) or not held.placement:
+                return Ack()
+            self._node.counts["preemptions"] += 1
+            if held.start_s > self._node.now or held.placement.labels:
+                for ask in (self._paths.again(held), *self._paths.for_less(held)):
+                    aside = replace(ask, spare=order.by, preempt=False)
+                    if await self._rerouting.move(tunnel, aside) is Outcome.ADMITTED:
+                        return Ack()
+
+            def review() -> None:
+                self._states.review(tunnel, quietly=order.drop)
+
+            error = await self._ingress.move(tunnel, None, confirmed=review)
+            review()
+            if order.drop:
+                now = self._node.now
+                self._suspended[tunnel] = order.by.terms.reservation, now + USER_TIMEOUT_S
+                self._rerouting.try_at(tunnel, now + _STAND_BACK_S)
+            return Ack(error)
+
+    async def conclude(self, news: ConcludePreemption) -> Ack:
+        if (tunnel := self._find(news.victim)) is None:
+            return Ack()
+        async with tunnel:
+            by, _ = self._suspended.get(tunnel, (None, 0))
+            if by != news.by or not tunnel.is_live or not (held := tunnel.reservation):
+                return Ack()
+            if news.admitted and not held.placement:
+                del self._suspended[tunnel]
+                await self._reservations.end(tunnel, "preempted", f"pre-empted by {by}")
+            else:
+                self._give_up_waiting(tunnel)
+                await self._rerouting.repair(tunnel, held)
+            return Ack()
+
+    def _give_up_waiting(self, tunnel: Tunnel) -> None:
+        del self._suspended[tunnel]
+        if tunnel.state is State.DOWN:
+            self._states.announce(tunnel, "down")
+
+    def _find(self, victim: Terms) -> Tunnel | None:
+        tunnel = self._tunnels.get(victim.reservation)
+        return tunnel if tunnel and tunnel.key == victim.key else None
