@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from controller.pipeline.classes import IP_PROTOCOLS
+from controller.pipeline.lsp import MAX_TTL
 from controller.pipeline.tables import Table
 from topologies.errors import QoslabError
 from topologies.lab.handle import LabHandle
 
-_MAX_HOPS = 64
+_MAX_HOPS = MAX_TTL + 1
 _DECIDING = Table.RESERVATION, Table.LABEL, Table.ROUTE
 
 
@@ -66,7 +67,7 @@ class Tracer:
             if step.to not in self._bridges:
                 return
             tc = _last(r"(\d+)->mpls_tc", trace) or _last(r"mpls_tc=(\d+)", packet) or 0
-            labelled = f"mpls,mpls_label={step.label},mpls_tc={tc},mpls_ttl=64,mpls_bos=1"
+            labelled = f"mpls,mpls_label={step.label},mpls_tc={tc},mpls_ttl={MAX_TTL},mpls_bos=1"
             packet, came_from, switch = labelled if step.label else header, switch, str(step.to)
         raise QoslabError(f"the packet is still travelling after {_MAX_HOPS} switches: it loops")
 

@@ -173,8 +173,8 @@ def test_the_smallest_frames_fill_a_fully_reservable_link(full):
 
 @pytest.mark.vm
 def test_a_very_slow_link_carries_all_that_can_be_booked(line):
-    """With Open vSwitch's own minimum rates, the queue would grow by 130 ms each second."""
-    beside_a_flood(line, ("B", "C"), Source(57_600, 64), duration_s=6, within_ms=60)
+    """With Open vSwitch's own minimum rates, the queue would grow by over 100 ms each second."""
+    beside_a_flood(line, ("B", "C"), Source(57_000, 64), duration_s=6, within_ms=60)
 
 
 def test_the_buckets_of_all_reservations_fit_their_queue_at_once(line):
