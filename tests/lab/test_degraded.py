@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.brokers.records import State
 from tests.support.lab import eventually, running
 from tests.support.stalls import attempts, steady
 from traffic.packets.player import Player
@@ -47,14 +48,14 @@ def degraded_by(lab, flow, words, harm=lambda: None):
         harm()
         seen = lab.client.reservation(flow.id)
         print(seen.state, seen.reason)
-        return seen.state == "degraded" and words in seen.reason
+        return seen.state is State.DEGRADED and words in seen.reason
 
     eventually(says_so, f"the reason {words!r}", 20)
 
 
 def recovers(lab, *flows):
     def all_active():
-        return all(lab.client.reservation(flow.id).state == "active" for flow in flows)
+        return all(lab.client.reservation(flow.id).state is State.ACTIVE for flow in flows)
 
     eventually(all_active, "the recovery")
 

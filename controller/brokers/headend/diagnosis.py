@@ -36,11 +36,11 @@ _MEANINGS = {
     Symptom.UNREAD: (Cause.EMULATOR, _BEHIND + "is late in reading the packets from {src}"),
     Symptom.NO_QUEUES: (Cause.QUEUE_MISSING, "the queues of {src} -> {dst} have been removed"),
     Symptom.DROPS: (Cause.QUEUE_DROPS, "{queue} dropped {figure} packets"),
+    Symptom.WAIT: (Cause.QUEUE_DELAY, "packets wait at least {figure} ms in {queue}"),
     Symptom.STARVED: (
         Cause.QUEUE_DELAY,
         "{queue} is not served at its rate: packets wait at least {figure} ms",
     ),
-    Symptom.WAIT: (Cause.QUEUE_DELAY, "packets wait at least {figure} ms in {queue}"),
     Symptom.REBUILT: (
         Cause.QUEUE_DRIFT,
         "the queues of {src} -> {dst} were found changed, and have just been corrected",
