@@ -67,7 +67,10 @@ def parse_bytes(text: str) -> int:
         raise InputError(f"{text!r} is not a size in bytes: write it like {examples}")
     size = number * _PREFIXES[found[1] or ""]
     if size < 1 or size != int(size):
-        raise InputError(f"{text!r} is not a whole number of bytes above zero, such as {examples}")
+        raise InputError(
+            f"{text!r} is not a whole number of bytes above zero: write it like {examples}, "
+            "with no separator between thousands"
+        )
     if size > MAX_SIZE_BYTES:
         raise InputError(f"{text!r} is out of range: a size is at most 1000GB")
     return int(size)

@@ -6,6 +6,7 @@ from topologies.errors import InputError
 from topologies.units import (
     MAX_RATE_BPS,
     format_rate,
+    parse_bytes,
     parse_ms,
     parse_rate,
     parse_seconds,
@@ -97,3 +98,25 @@ def test_a_printed_rate_can_be_typed_back(rate_bps):
 def test_a_rate_is_printed_in_the_largest_unit_without_spare_zeros():
     printed = [format_rate(rate_bps) for rate_bps in (999, 1000, 4_500_000, 10**11)]
     assert printed == ["999 bit/s", "1 kbit/s", "4.5 Mbit/s", "100 Gbit/s"]
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("3kB", 3000), ("1.5 KB", 1500), ("214B", 214), ("1500", 1500), ("64 bytes", 64)],
+)
+def test_sizes_are_decimal_bytes(text, size):
+    assert parse_bytes(text) == size
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        *((text, "is in bits") for text in ("3kb", "3 kbit", "800b", "1Mbits")),
+        *((text, "not a size in bytes") for text in ("3k", "3KiB", "3kB/s")),
+        *((text, "not a whole number") for text in ("0", "-1B", "1.200")),
+        ("1e30", "out of range"),
+    ],
+)
+def test_a_size_that_is_not_plainly_bytes_is_refused(text, complaint):
+    with pytest.raises(InputError, match=complaint):
+        parse_bytes(text)

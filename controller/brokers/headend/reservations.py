@@ -104,8 +104,8 @@ class Reservations:
                 return node.refuse(held.request, Outcome.UNAVAILABLE, reason)
             try:
                 check_burst(rate_bps, held.request.burst_bytes)
-            except InputError as error:
-                return node.refuse(held.request, Outcome.INVALID, str(error))
+            except InputError as too_large:
+                return node.refuse(held.request, Outcome.INVALID, str(too_large))
             # Where nothing is booked, only the policy can say whether a higher rate fits.
             shrinks = rate_bps <= held.rate_bps
             stay = shrinks or self._policy.booked_bps(held.request.traffic_class, rate_bps) > 0
