@@ -3,6 +3,7 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from qoslab import Client
 from tests.controller.api.test_access import ACCESS, TOKENS
 from tests.controller.api.test_routes import Backend
 from tests.support.lab import running
@@ -81,6 +82,23 @@ def test_the_page_asks_for_a_token_once(page):
         expect(page.locator("#reservations")).to_contain_text("(acme)")
         expect(page.locator("#events")).to_contain_text("admitted")
         expect(token).to_be_hidden()
+        page.close()
+
+
+def test_a_reservation_shows_its_bound_or_that_it_has_none(page):
+    with served(Backend()) as port:
+        page.goto(f"http://127.0.0.1:{port}")
+        expect(page.locator("#more")).to_have_text("There are no reservations.")
+        page.get_by_label("Mbit/s", exact=True).fill("0.1")
+        page.get_by_label("Max delay").fill("200")
+        page.get_by_role("button", name="Reserve").click()
+        expect(page.locator("#reservations")).to_contain_text("not proven")
+        page.get_by_label("Match").fill("udp")
+        page.get_by_label("Burst").fill("1600")
+        page.get_by_role("button", name="Reserve").click()
+        expect(page.locator("#reservations tr")).to_have_count(2)
+        bound_ms = Client(f"http://127.0.0.1:{port}").reservations()[1].delay_bound_ms
+        expect(page.locator("#reservations")).to_contain_text(f"{bound_ms:g} ms")
         page.close()
 
 
