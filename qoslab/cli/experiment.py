@@ -41,7 +41,7 @@ def experiment(
 ) -> None:
     """Run a study, and write its report. An interrupted study continues where it stopped.
 
-    NAME is hbb, routing, path-queue, class-routing or mcqos.
+    NAME is hbb, routing, path-queue, class-routing, mcqos or delay.
     """
     from dataclasses import replace
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from topologies.errors import InputError, suggest
 from traffic.experiments.study import Effort, Study
 
-BUILT_IN = ("hbb", "routing", "path-queue", "class-routing", "mcqos")
+BUILT_IN = ("hbb", "routing", "path-queue", "class-routing", "mcqos", "delay")
 
 
 def load_study(name: str, effort: Effort) -> Study:
