@@ -16,7 +16,7 @@ from topologies.formats import hub, sndlib, zoo
 from topologies.formats.budgets import check_budgets
 from topologies.formats.link_list import read_link_list
 from topologies.formats.native import Written, read_native
-from topologies.formats.sketch import Sketch
+from topologies.formats.sketch import CAPACITY_UNUSED, Sketch, some
 from topologies.formats.tree import parse_gml, parse_xml
 from topologies.generators import GENERATORS, generate
 from topologies.model import Topology
@@ -55,6 +55,8 @@ def load_topology(
         topology = read_mininet(file, topo, capacity_bps).finish(capacity_bps)
     else:
         topology, budgets = _by_name(name, relative_to, capacity_bps)
+    if not topology.links:
+        topology = _with_host_capacities(topology, capacity_bps)
     graph: nx.Graph[str] = nx.Graph([link.ends for link in topology.links])
     graph.add_nodes_from(topology.switches)
     if (parts := nx.number_connected_components(graph)) > 1:
@@ -86,9 +88,25 @@ def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> tuple[To
         )
     if is_file and (sketch := _foreign(path)):  # a pipe can be read only once
         return sketch.finish(capacity_bps), {}
-    unused = ["every link has its capacity, so --capacity changes nothing"] if capacity_bps else []
     topology, budgets = read_native(path)
+    unused = [CAPACITY_UNUSED] if capacity_bps and topology.links else []
     return topology.noting(*unused), budgets
+
+
+def _with_host_capacities(topology: Topology, capacity_bps: int | None) -> Topology:
+    """With no link between switches, only a host's link can be the bottleneck."""
+    unlimited = [host for host in topology.hosts if not host.capacity_bps]
+    if not capacity_bps:
+        if topology.limited_links:
+            return topology
+        return topology.noting("no link has a capacity, so any rate is admitted: add --capacity")
+    if not unlimited:
+        return topology.noting("--capacity changes nothing: every host's link has its capacity")
+    hosts = (replace(h, capacity_bps=h.capacity_bps or capacity_bps) for h in topology.hosts)
+    return replace(topology, hosts=tuple(hosts)).noting(
+        f"no link joins two switches, so --capacity gives {format_rate(capacity_bps)} to "
+        + some(unlimited, "host link")
+    )
 
 
 def _foreign(path: Path) -> Sketch | None:
@@ -119,7 +137,7 @@ def _scaled(topology: Topology, scale: str) -> Topology:
     """By a factor, or so that the fastest link has a given rate."""
     capacities = [link.capacity_bps for link in topology.limited_links]
     if not capacities:
-        return topology
+        return topology.noting("--scale changes nothing: no link has a capacity")
     if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?0?[0-9])?", plain := with_point(scale)):
         factor = float(plain)
     else:

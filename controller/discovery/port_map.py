@@ -131,6 +131,11 @@ class PortMap(Struct, forbid_unknown_fields=True):
             notes.append(
                 f"links of the capacities' file that were not found: {', '.join(unseen[:8])}"
             )
+        if len(dpids) == 1 and hosts and not any(host.capacity_bps for host in hosts):
+            notes.append(
+                "no link has a capacity, so any rate is admitted: --capacity reaches the links of "
+                "hosts only together with the --topo that Mininet was given"
+            )
         hosts.sort(key=lambda host: IPv4Address(host.ip))
         parts = tuple(names.values()), tuple(links.values()), tuple(hosts)
         network = Topology("learnt", *parts, notes=tuple(notes), given_dpids=tuple(dpids))

@@ -8,6 +8,7 @@ import click
 
 from qoslab.cli import options
 from qoslab.cli.output import say
+from qoslab.cli.unused import note_unused, note_unused_settings
 from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import parse_rate
 
@@ -56,6 +57,7 @@ def _networks(
     topology: str | None, capacities: str | None, reading: dict[str, Any]
 ) -> tuple["Topology", "Topology | None"]:
     """Returns the network to start from, and the source of a learnt network's capacities."""
+    from topologies.formats.sketch import CAPACITY_UNUSED
     from topologies.model import Topology
     from topologies.reader import load_topology
 
@@ -72,7 +74,8 @@ def _networks(
         return learnt, None
     read = load_topology(topology or capacities, **reading)
     for note in read.notes:
-        say(f"note: {note}")
+        if topology or note != CAPACITY_UNUSED:  # it also serves learnt links that are not listed
+            say(f"note: {note}")
     return (read, None) if topology else (learnt, read)
 
 
@@ -218,6 +221,11 @@ def controller(
         apps=apps,
         learnt=not topology,
     )
+    note_unused_settings(plan.settings, network)
+    if topology:
+        note_unused("with TOPOLOGY, it is `agent` that sets up queues", "--no-queues")
+    if len(network.areas) == 1 and "://" not in store:
+        note_unused("with one area and no etcd, there is no other broker", "--peer")
     for_peers, for_users = _address("--listen", listen), _address("--api", api)
     plan.check(area, for_peers, for_users)
     if "://" not in store:
@@ -278,6 +286,10 @@ def agent(
     from topologies.reader import load_topology
 
     network = load_topology(topology, **reading)
+    for note in network.notes:
+        say(f"note: {note}")
+    if no_queues:
+        note_unused("with --no-queues, no queue is set up", "--policy", "--queues")
     reader = TelemetryAgent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token
     )

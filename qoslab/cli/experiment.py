@@ -10,6 +10,7 @@ import click
 
 from qoslab.cli import options
 from qoslab.cli.output import print_json, print_table, say
+from qoslab.cli.unused import note_unused
 from topologies.errors import InputError, QoslabError
 
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ def experiment(
     from traffic.experiments.study import Effort
 
     study = load_study(name, Effort(quick, seeds))
+    if _only_replays(study):
+        note_unused("the calls are listed, so every run is the same", "--seeds")
     simulated = [sweep for sweep in study.sweeps if not sweep.in_lab]
     if no_lab:
         if not simulated:
@@ -76,6 +79,17 @@ def experiment(
     else:
         _print_findings(study, results)
         click.echo(f"\nThe report is {folder / 'report.html'}, beside results.csv and results.json")
+
+
+def _only_replays(study: "Study") -> bool:
+    from traffic.workloads.workload import Workload
+
+    return all(
+        not sweep.in_lab
+        and any(isinstance(given, Workload) and not given.traffic for given in trial.arguments)
+        for sweep in study.sweeps
+        for trial in sweep.trials
+    )
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import click
 
 from qoslab.cli import options
 from qoslab.cli.output import print_json, print_table, say
+from qoslab.cli.unused import note_unused_settings
 from topologies.errors import InputError, QoslabError
 
 if TYPE_CHECKING:
@@ -76,6 +77,7 @@ def lab(
     network = load_topology(topology, **reading)
     if class_routing or class_options:
         settings["class_routing"] = parse_class_options(class_options)
+    note_unused_settings(Settings(**settings), network)
     spec = lab_spec(
         name,
         network,

@@ -120,8 +120,8 @@ _READING = {
     "capacity": click.option(
         "--capacity",
         metavar="R",
-        help="The capacity of each link that has none. Default: estimated from the other links, "
-        "or else 10M.",
+        help="The capacity of each link between switches that has none, or with one switch, of "
+        "each host's link. Default: estimated from the other links, or else 10M.",
     ),
     "scale": click.option(
         "--scale",

@@ -8,11 +8,13 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from qoslab._arguments import parse_duration
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
 from qoslab.cli.output import format_ms, labelled_path, print_answer, print_json, print_table, say
+from qoslab.cli.unused import note_unused
 from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import (
     format_rate,
@@ -60,6 +62,7 @@ def _client(name: str, api: str | None, area: int | None = None) -> "ApiClient":
     from controller.api.client import TOKEN_VARIABLE, ApiClient
 
     if api:
+        note_unused(f"--api or $QOSLAB_API sends the request to {api}", "--name")
         return ApiClient(api, token=os.environ.get(TOKEN_VARIABLE))
     return ApiClient.of(find_lab(name).status, area)
 
@@ -175,6 +178,13 @@ def reserve(
     from controller.api.schema import ReservationRequest
     from controller.brokers.records import home_in_id
 
+    typed_rate = click.get_current_context().get_parameter_source("rate_bps")
+    if (
+        typed_rate is ParameterSource.COMMANDLINE
+        and fields["burst_bytes"]
+        and fields["max_frame_bytes"]
+    ):
+        note_unused("--rate, --burst and --max-frame replace all its values", "--profile")
     fields |= (start or {}) | {"reverse_rate_bps": fields["rate_bps"] if two_way else None}
     request = ReservationRequest(**fields)
     headend = None if api else home_in_id(request.checked(find_lab(name).topology).id)

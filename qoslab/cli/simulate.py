@@ -7,6 +7,7 @@ import click
 
 from qoslab.cli import options
 from qoslab.cli.output import print_table, say
+from qoslab.cli.unused import note_unused, note_unused_settings
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def simulate(
     from controller.brokers.settings import Settings
     from topologies.reader import load_topology
     from traffic.simulator.replay import replay_file
-    from traffic.workloads.workload_file import DEMANDS
+    from traffic.workloads.workload_file import DEMANDS, is_random
 
     network = load_topology(topology, **reading)
     if requests is None and not network.demands:
@@ -58,6 +59,9 @@ def simulate(
     if requests is None or (requests == topology and network.demands):
         requests = DEMANDS
     simulator, decisions = replay_file(requests, network, Settings(**settings), seed, protocol)
+    note_unused_settings(Settings(**settings), network)
+    if seed is not None and not is_random(requests, network):
+        note_unused("these calls are listed, and none is drawn at random", "--seed")
     for note in network.notes:
         say(f"note: {note}")
     encode, write = msgspec.json.Encoder().encode, sys.stdout.buffer.write

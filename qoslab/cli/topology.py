@@ -58,6 +58,8 @@ def show(
             _write("--picture", picture, draw(network, Path(picture).suffix), sources)
         if export == "-":
             click.echo(to_yaml(network).encode(), nl=False)
+            for note in network.notes:
+                say(f"note: {note}")
             return
         if export:
             _write("--export", export, to_yaml(network).encode(), sources)
@@ -94,7 +96,7 @@ def _print_network(network: "Topology") -> None:
                 k.area,
                 *[", ".join(map(format_ms, network.budgets_of(k)))] * network.sets_budgets,
             ]
-            for k in network.links
+            for k in network.links or network.limited_links
         ],
     )
     for note in network.notes:

@@ -5,6 +5,7 @@ import click
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
 from qoslab.cli.output import print_json, print_table
+from qoslab.cli.unused import note_unused
 from topologies.errors import InputError
 
 
@@ -30,6 +31,8 @@ def trace(
 
     if len(ends) > 2:
         raise InputError("give SRC and DST, or a reservation's id")
+    if len(ends) == 1:
+        note_unused("the reservation's own match is used", "--match")
     lab, dscp = find_lab(name), CLASSES[parse_class(traffic_class)].dscp
     if len(ends) == 1:
         held = ApiClient.of(lab.status).reservation(ends[0])

@@ -15,6 +15,7 @@ from topologies.units import format_rate
 
 MAX_SWITCHES = 20_000
 MAX_LINKS = 100_000
+CAPACITY_UNUSED = "--capacity changes nothing: every link between switches has its capacity"
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,7 @@ class Sketch:
     def _assume_capacities(self, given_bps: int | None) -> None:
         known = [edge.capacity_bps for edge in self.edges if edge.capacity_bps]
         if not (unknown := [edge for edge in self.edges if not edge.capacity_bps]):
+            self.notes += [CAPACITY_UNUSED] if given_bps and self.edges else []
             return
         capacity_bps = given_bps or median_low(known or [CAPACITY_BPS])
         for edge in unknown:

@@ -51,6 +51,11 @@ def is_trace(name: str) -> bool:
     return not built_in and not name.lower().endswith((".yaml", ".yml", ".json"))
 
 
+def is_random(name: str, topology: Topology) -> bool:
+    """Whether its calls depend on the seed."""
+    return not is_trace(name) and bool(load_workload(name, topology).traffic)
+
+
 def find_workload(name: str, relative_to: Path = Path()) -> Path:
     path = BUILT_IN.get(name, relative_to / name)
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
