@@ -11,23 +11,16 @@ from msgspec.structs import replace
 from topologies.areas import split_into_areas
 from topologies.errors import InputError, parse_field, suggest
 from topologies.files.numerals import with_point
-from topologies.files.text import read_text
-from topologies.formats import hub, sndlib, zoo
+from topologies.formats import hub
 from topologies.formats.budgets import check_budgets
-from topologies.formats.link_list import read_link_list
 from topologies.formats.native import Written, read_native
-from topologies.formats.sketch import CAPACITY_UNUSED, Sketch, some
-from topologies.formats.tree import parse_gml, parse_xml
+from topologies.formats.recognition import read_foreign
+from topologies.formats.sketch import CAPACITY_UNUSED, some
 from topologies.generators import GENERATORS, generate
 from topologies.model import Topology
 from topologies.units import MAX_RATE_BPS, format_rate, parse_rate
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
-
-
-_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE | re.IGNORECASE)
-_SNDLIB = re.compile(r"^(\?SNDlib|[ \t]*NODES[ \t]*\()", re.MULTILINE | re.IGNORECASE)
-_OURS = re.compile(r"^[ \t]*(\{|(links|switches|version)[ \t]*:)", re.MULTILINE | re.IGNORECASE)
 
 
 def load_topology(
@@ -86,7 +79,7 @@ def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> tuple[To
             f"{name!r} is neither a file nor a built-in topology: "
             f"{suggest(name, [*BUILT_IN, *examples])}"
         )
-    if is_file and (sketch := _foreign(path)):  # a pipe can be read only once
+    if is_file and (sketch := read_foreign(path, capacity_bps)):  # a pipe can be read only once
         return sketch.finish(capacity_bps), {}
     topology, budgets = read_native(path)
     unused = [CAPACITY_UNUSED] if capacity_bps and topology.links else []
@@ -107,30 +100,6 @@ def _with_host_capacities(topology: Topology, capacity_bps: int | None) -> Topol
         f"no link joins two switches, so --capacity gives {format_rate(capacity_bps)} to "
         + some(unlimited, "host link")
     )
-
-
-def _foreign(path: Path) -> Sketch | None:
-    """Goes by the file's ending where that tells, and else by what it holds."""
-    ending, file = path.suffix.lower(), str(path)
-    if ending in (".yaml", ".yml", ".json"):
-        return None
-    if ending in (".csv", ".tsv"):
-        return read_link_list(path)
-    if ending == ".py":
-        raise InputError(f"{path} is Python, which is run only when asked: write --custom {path}")
-    text = read_text(path)
-    if ending in (".xml", ".graphml") or text.lstrip().startswith("<"):
-        root = parse_xml(text, file)
-        if root.tag not in ("graphml", "network"):
-            raise root.error(
-                f"expected GraphML's <graphml> or SNDlib's <network>, not <{root.tag}>"
-            )
-        return zoo.read_graphml(root) if root.tag == "graphml" else sndlib.read_xml(root)
-    if ending == ".gml" or _GML.search(text):
-        return zoo.read_gml(parse_gml(text, file))
-    if _SNDLIB.search(text):
-        return sndlib.read_native(text, file)
-    return read_link_list(path) if ending == ".txt" and not _OURS.search(text) else None
 
 
 def _scaled(topology: Topology, scale: str) -> Topology:

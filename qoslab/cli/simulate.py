@@ -1,6 +1,8 @@
 """The `simulate` command."""
 
+import os
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -49,10 +51,16 @@ def simulate(
 
     from controller.api.schema import Answer
     from controller.brokers.settings import Settings
+    from topologies.formats import repetita
     from topologies.reader import load_topology
     from traffic.simulator.replay import replay_file
     from traffic.workloads.workload_file import DEMANDS, is_random
 
+    if requests and requests.lower().endswith(repetita.DEMANDS) and requests != topology:
+        graph = repetita.graph_of(Path(requests))
+        if not topology or os.path.realpath(topology) != os.path.realpath(graph):
+            raise InputError(f"{requests} has the demands of {graph}: give that as TOPOLOGY")
+        topology = requests  # they are read with their network, so that --scale reaches both
     network = load_topology(topology, **reading)
     if requests is None and not network.demands:
         raise InputError(f"{network.name} has no demands of its own: add --requests FILE")

@@ -106,6 +106,10 @@ class Value:
             seen.add(name)
             yield key, Value(node, self.file, f"{self.field}.{name}".lstrip("."))
 
+    def members(self) -> dict[str, "Value"]:
+        """Of another tool's mapping, which may have any keys. Those with no value are left out."""
+        return {key.text(): value for key, value in self.pairs() if not value.node.is_null}
+
     def fields(
         self, required: Collection[str], optional: Collection[str] = ()
     ) -> dict[str, "Value"]:

@@ -34,6 +34,7 @@ def read_topohub(name: str) -> Sketch:
         for src, row in graph["graph"]["demands"].items()
         for dst, rate_mbps in row.items()
     ]
+    sketch.notes += ["demands are taken as Mbit/s"] if sketch.demands else []
     return sketch
 
 

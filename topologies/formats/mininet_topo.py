@@ -55,7 +55,7 @@ def read_mininet(custom: Path | None, topo: str | None, capacity_bps: int | None
             )
         nodes = {str(node): built.nodeInfo(node) for node in built.nodes()}
         links = [options for *_, options in built.links(sort=True, withInfo=True)]
-    return _sketch(Sketch(topo, where), nodes, links, capacity_bps)
+    return mininet_sketch(Sketch(topo, where), nodes, links, capacity_bps)
 
 
 def _run(path: Path) -> dict[str, Callable[..., Any]]:
@@ -84,7 +84,7 @@ def _blaming(path: Path | None, where: str) -> Iterator[None]:
         raise InputError(f"{where}: {type(error).__name__}: {error}") from None
 
 
-def _sketch(
+def mininet_sketch(
     sketch: Sketch, nodes: dict[str, _Options], links: list[_Options], capacity_bps: int | None
 ) -> Sketch:
     for name, options in nodes.items():

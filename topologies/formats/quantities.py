@@ -51,6 +51,23 @@ def in_unit(parser: Callable[[str], T], unit: str) -> Callable[[str], T]:
     return parse
 
 
+def parse_count_of(unit_bps: int) -> Callable[[str], int]:
+    """For a rate that may be zero, or beyond the limit on rates until it is scaled."""
+
+    def parse(text: str) -> int:
+        if (units := parse_number(text)) < 0:
+            raise InputError(f"a rate cannot be negative, as {text!r} is")
+        return round(units * unit_bps)
+
+    return parse
+
+
+def delay_in(label: str) -> float | None:
+    """From "45 Mbps, 3 ms"."""
+    found = re.search(rf"(?<![\w.]){_AMOUNT} ?ms\b", label[:200])
+    return parse_ms(found[0].replace(",", ".")) if found else None
+
+
 def speed_in(label: str) -> int | None:
     """From "45 Mbps DS-3", "2x10GE" or "OC-192c". Of a range, the lower end."""
     label = label[:200].lower()

@@ -221,9 +221,7 @@ class Sketch:
             if edge.capacity_bps and edge.ends[0] != edge.ends[1]
         )
         if demands:
-            self.notes.append(
-                f"{some(demands, 'demand')}, each one way and in Mbit/s: the workload `demands`"
-            )
+            self.notes.append(f"{some(demands, 'demand')}, each one way: the workload `demands`")
         if dropped := len(self.demands) - len(demands):
             self.notes.append(f"demands of zero, or from a node to itself, are dropped: {dropped}")
         return demands

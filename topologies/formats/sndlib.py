@@ -1,15 +1,19 @@
-"""SNDlib networks, in its native format and in XML. Rates are taken as Mbit/s."""
+"""SNDlib networks, in its native format and in XML."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from topologies.errors import InputError, is_slip_for
-from topologies.formats.quantities import parse_number
+from topologies.formats.quantities import parse_count_of, parse_number
 from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.formats.tree import MAX_ELEMENTS, Element
 from topologies.units import format_rate
 
+_Parser = Callable[[str], int]
+
+_UNIT = re.compile(r"([KMGT]?)(BIT|BYTE)S?(?:PERSEC(?:OND)?|/S)", re.IGNORECASE)
+_UNIT_LINE = re.compile(r"^[ \t]*unit[ \t]*=[ \t]*([^\s#]*)", re.MULTILINE | re.IGNORECASE)
 _WORD = r"([^\s()]+)"
 _ENDS = rf"[^\s()]+ \( {_WORD} {_WORD} \)"
 # Each section's entries, with their brackets set apart by single spaces, and an example.
@@ -28,6 +32,7 @@ _ENTRIES = {
 
 def read_native(text: str, file: str) -> Sketch:
     sketch, modules = Sketch(Path(file).stem, file, directed=None), list[int]()
+    rate = _unit(sketch, found[1] if (found := _UNIT_LINE.search(text)) else "")
     for line in _entries(text, file):
         pattern, example = _ENTRIES[line.tag]
         if not (found := pattern.fullmatch(line.text)):
@@ -37,11 +42,11 @@ def read_native(text: str, file: str) -> Sketch:
         if line.tag == "NODES":
             sketch.add_node(Vertex(texts[0], line.where, texts[0], _place(*words[1:])))
             continue
-        edge = Edge((texts[0], texts[1]), line.where, words[2].parse(_rate))
+        edge = Edge((texts[0], texts[1]), line.where, words[2].parse(rate))
         if line.tag == "DEMANDS":
             sketch.demands.append(edge)
         else:
-            modules += _add_link(sketch, edge, words[3::2])
+            modules += _add_link(sketch, edge, words[3::2], rate)
     return _noting(sketch, modules)
 
 
@@ -70,9 +75,7 @@ def _entries(text: str, file: str) -> Iterator[Element]:
 
 def read_xml(root: Element) -> Sketch:
     sketch, modules = Sketch(Path(root.file).stem, root.file, directed=None), list[int]()
-    for unit in root.all("meta", "unit"):
-        if unit.text.upper() != "MBITPERSEC":
-            sketch.notes.append(f"the file's unit is {few([unit.text])}, but Mbit/s is assumed")
+    rate = _unit(sketch, next((unit.text for unit in root.all("meta", "unit")), ""))
     structure = root.one("networkStructure")
     nodes = structure.one("nodes")
     on_earth = nodes.attributes.get("coordinatesType") != "pixel"
@@ -81,11 +84,11 @@ def read_xml(root: Element) -> Sketch:
         name = node.attribute("id")
         sketch.add_node(Vertex(name, node.where, name, _place(*axes) if on_earth else None))
     for link in structure.all("links", "link"):
-        installed_bps = sum(c.parse(_rate) for c in link.all("preInstalledModule", "capacity"))
+        installed_bps = sum(c.parse(rate) for c in link.all("preInstalledModule", "capacity"))
         offered = list(link.all("additionalModules", "addModule", "capacity"))
-        modules += _add_link(sketch, Edge(_ends(link), link.where, installed_bps), offered)
+        modules += _add_link(sketch, Edge(_ends(link), link.where, installed_bps), offered, rate)
     for demand in root.all("demands", "demand"):
-        rate_bps = demand.one("demandValue").parse(_rate)
+        rate_bps = demand.one("demandValue").parse(rate)
         sketch.demands.append(Edge(_ends(demand), demand.where, rate_bps))
     return _noting(sketch, modules)
 
@@ -99,24 +102,33 @@ def _place(*axes: Element) -> tuple[float, float] | None:
     return (degrees[0], degrees[1]) if degrees else None
 
 
-def _rate(text: str) -> int:
-    """The limit on rates does not apply, since some instances count in a smaller unit."""
-    if (rate_mbps := parse_number(text)) < 0:
-        raise InputError(f"a rate cannot be negative, as {text!r} is")
-    return round(rate_mbps * 10**6)
+def _unit(sketch: Sketch, declared: str) -> _Parser:
+    """The parser of rates in the unit that the file declares."""
+    if found := _UNIT.fullmatch(declared):
+        prefix, is_bytes = found[1].upper(), found[2].upper() == "BYTE"
+        name = f"{prefix.replace('K', 'k')}{found[2].lower()}/s"
+        sketch.notes.append(
+            f"rates are in {name}, as the file says; capacities are for each direction"
+        )
+        return parse_count_of(
+            1000 ** ["", "K", "M", "G", "T"].index(prefix) * (8 if is_bytes else 1)
+        )
+    if declared:
+        sketch.notes.append(f"the file's unit, {few([declared])}, is not known")
+    sketch.notes.append("rates are taken as Mbit/s; capacities are for each direction")
+    return parse_count_of(10**6)
 
 
-def _add_link(sketch: Sketch, edge: Edge, offered: list[Element]) -> list[int]:
+def _add_link(sketch: Sketch, edge: Edge, offered: list[Element], rate: _Parser) -> list[int]:
     """A link with nothing installed gets the largest module on offer, which is returned."""
     sketch.add_edge(edge)
     if edge.capacity_bps:
         return []
-    edge.capacity_bps = max((module.parse(_rate) for module in offered), default=0)
+    edge.capacity_bps = max((module.parse(rate) for module in offered), default=0)
     return [edge.capacity_bps] if edge.capacity_bps else []
 
 
 def _noting(sketch: Sketch, modules: list[int]) -> Sketch:
-    sketch.notes.append("capacities are taken as Mbit/s, in each direction")
     if modules:
         sketch.notes.append(
             f"{some(modules, 'link')} with nothing installed, given the largest module on offer: "

@@ -1,12 +1,13 @@
 """GML and GraphML, with the attributes of the Internet Topology Zoo or with plain ones."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 from topologies.errors import is_slip_for
-from topologies.formats import quantities
-from topologies.formats.quantities import in_unit, parse_number, speed_in
+from topologies.formats import quantities, yed
+from topologies.formats.quantities import delay_in, in_unit, parse_number, speed_in
 from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.formats.tree import Element
 from topologies.units import format_rate, parse_rate
@@ -22,16 +23,19 @@ _KNOWN = *_CAPACITIES, *quantities.DELAYS, *quantities.LOSSES, *quantities.SYNON
 
 def read_gml(root: Element) -> Sketch:
     graph = _only_graph(root)
+    directed = any(flag.text == "1" for flag in graph.all("directed"))
     return _sketch(
         graph,
         lambda element: _facts(element.children),
         lambda element, name: element.one(name).text,
-        directed=any(flag.text == "1" for flag in graph.all("directed")),
+        has_direction=lambda _: directed,
     )
 
 
 def read_graphml(root: Element) -> Sketch:
-    graph = _only_graph(root)
+    graph, drawn = _only_graph(root), yed.is_drawing(root)
+    if drawn:
+        yed.ungroup(graph)
     for unread in (*graph.all("hyperedge"), *graph.all("node", "graph")):
         raise unread.error("hyperedges and graphs within nodes are not read: use plain ones")
     keys = {key.attribute("id"): key for key in root.all("key")}
@@ -40,6 +44,7 @@ def read_graphml(root: Element) -> Sketch:
         return Element(key.attributes.get("attr.name", ""), value.file, value.line, value.text)
 
     def data(element: Element) -> Iterable[Element]:
+        yield from yed.label_of(element)
         for value in element.all("data"):
             if (key := value.attribute("key")) not in keys:
                 raise value.error(f"key {key!r} is not declared: add a <key> for it")
@@ -54,11 +59,13 @@ def read_graphml(root: Element) -> Sketch:
         )
         for tag in ("graph", "node", "edge")
     }
+    directed = graph.attributes.get("edgedefault") == "directed"
     return _sketch(
         graph,
         lambda element: defaults[element.tag.lower()] | _facts(data(element)),
         Element.attribute,
-        directed=graph.attributes.get("edgedefault") == "directed",
+        has_direction=yed.has_direction if drawn else lambda _: directed,
+        drawn=drawn,
     )
 
 
@@ -77,13 +84,16 @@ def _sketch(
     graph: Element,
     facts_of: Callable[[Element], Facts],
     reference: Callable[[Element, str], str],
-    directed: bool,
+    has_direction: Callable[[Element], bool],
+    drawn: bool = False,
 ) -> Sketch:
+    """In a drawing, a label is the only place for a link's values, so it may give a delay too."""
+    directed = any(map(has_direction, graph.all("edge")))
     sketch = Sketch(_name(facts_of(graph)) or Path(graph.file).stem, graph.file, directed=directed)
     for node in graph.all("node"):
         facts = facts_of(node)
         sketch.add_node(Vertex(reference(node, "id"), node.where, _name(facts), _place(facts)))
-    labelled, attributes = [], set[str]()
+    labelled, unread, attributes = [], [], set[str]()
     for element in graph.all("edge"):
         attributes.update(facts := facts_of(element))
         if "linkspeedraw" in facts and not facts["linkspeedraw"].text.strip("0."):
@@ -100,10 +110,18 @@ def _sketch(
             if not edge.capacity_bps and (speed_bps := speed_in(label)):
                 edge.capacity_bps = speed_bps
                 labelled.append(f'"{label}" as {format_rate(speed_bps)}')
+            if drawn and edge.delay_ms is None:
+                edge.delay_ms = delay_in(label)
+            if drawn and not edge.capacity_bps:
+                unread.append(f'"{label}"')
         sketch.add_edge(edge)
+        if directed and not has_direction(element):
+            sketch.add_edge(replace(edge, ends=(edge.ends[1], edge.ends[0])))
     _put_in_order(sketch)
     if labelled:
         sketch.notes.append(f"{some(labelled, 'speed')} read from labels: {few(sorted(labelled))}")
+    if unread:
+        sketch.notes.append(f"labels that give no speed, as 45 Mbps would: {few(unread)}")
     for name in sorted(attributes.difference(_KNOWN)):
         if meant := next((known for known in _KNOWN if is_slip_for(name, known)), None):
             sketch.notes.append(f"the links' {name!r} is not read: did you mean {meant!r}?")

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.cli import qoslab
 from tests.support.samples import SAMPLES, altered, noted, sample
 from topologies.errors import InputError
 from topologies.model import Demand
@@ -60,3 +61,33 @@ def test_xml_is_read_in_the_encoding_that_it_declares(tmp_path):
     text = (SAMPLES / "hills.xml").read_text().replace("Ash", "Växjö")
     (tmp_path / "net.xml").write_bytes(text.encode("iso-8859-1"))
     assert load_topology("net.xml", tmp_path).switches[0] == "Växjö"
+
+
+@pytest.mark.parametrize("name", ["hills.txt", "hills.xml"])
+@pytest.mark.parametrize(
+    ("unit", "factor"),
+    [("BITSPERSEC", 1e-6), ("KBITPERSEC", 1e-3), ("GBITPERSEC", 1e3), ("KBYTESPERSEC", 8e-3)],
+)
+def test_the_declared_unit_applies_to_capacities_and_demands(tmp_path, name, unit, factor):
+    read = load_topology(altered(tmp_path, name, "MBITPERSEC", unit))
+    expected = sample(name).scaled(factor)
+    assert (read.links, read.demands) == (expected.links, expected.demands)
+
+
+def test_an_unknown_unit_is_named(tmp_path):
+    read = load_topology(altered(tmp_path, "hills.xml", "MBITPERSEC", "ERLANG"))
+    assert read.links == sample("hills.xml").links
+    assert noted(read, "the file's unit, ERLANG, is not known")
+
+
+def test_a_network_in_bits_admits_its_demands(tmp_path):
+    ends = "<source>P</source><target>Q</target>"
+    (tmp_path / "bits.xml").write_text(
+        "<network><meta><unit>BITSPERSEC</unit></meta><networkStructure>"
+        f'<nodes><node id="P"/><node id="Q"/></nodes><links><link>{ends}<preInstalledModule>'
+        "<capacity>1.0E9</capacity></preInstalledModule></link></links></networkStructure><demands>"
+        + f"<demand>{ends}<demandValue>2000000</demandValue></demand>" * 2
+        + "</demands></network>"
+    )
+    assert load_topology("bits.xml", tmp_path).links[0].capacity_bps == 10**9
+    assert "2 of 2" in qoslab("simulate", tmp_path / "bits.xml").stdout

@@ -1,0 +1,68 @@
+"""A `.mn` file of MiniEdit, Mininet's editor. It is read as the network that MiniEdit builds."""
+
+from collections import Counter
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+from typing import Any
+
+from topologies.errors import InputError, suggest
+from topologies.files.document import Value
+from topologies.formats.mininet_topo import mininet_sketch
+from topologies.formats.sketch import Sketch
+
+_Options = dict[str, Any]
+
+# MiniEdit writes these for every node, or needs them only to draw it and to start its controller.
+_EDITORS_OWN = {"hostname", "nodeNum", "switchType", "controllers", "sched"}
+
+
+def read_miniedit(document: Value, capacity_bps: int | None) -> Sketch:
+    top = document.members()
+    settings = top["application"].members() if "application" in top else {}
+    subnet = settings["ipBase"].parse(_subnet) if "ipBase" in settings else _subnet("10.0.0.0/8")
+    listed = {key: top[key].items() if key in top else [] for key in ("switches", "hosts", "links")}
+    nodes: dict[str, _Options] = {}
+    for kind in ("switches", "hosts"):
+        # The file's order is that of a dictionary in Python 2, so it tells nothing.
+        for item in sorted(listed[kind], key=_number):
+            given, number = _options(item), _number(item)
+            if (name := given.get("hostname", f"{kind[0]}{number}")) in nodes:
+                raise item.error(f"two nodes are called {name!r}: rename one")
+            nodes[name] = {key: value for key, value in given.items() if key not in _EDITORS_OWN}
+            if kind == "hosts":
+                address = IPv4Address((int(subnet.network_address) + number) % 2**32)
+                nodes[name].setdefault("ip", f"{address}/{subnet.prefixlen}")
+            elif given.get("switchType") != "legacyRouter":
+                nodes[name]["isSwitch"] = True
+
+    links, used = list[_Options](), Counter[str]()
+    for item in listed["links"]:
+        link, fields = _options(item), item.fields(["src", "dest"], ["opts"])
+        for side, key in ((1, "src"), (2, "dest")):
+            if (end := fields[key].text()) not in nodes:
+                raise fields[key].error(f"unknown node {end!r}: {suggest(end, nodes)}")
+            port = used[end] + ("isSwitch" in nodes[end])  # a host counts from 0
+            link |= {f"node{side}": end, f"port{side}": port}
+            used[end] += 1
+        links.append(link)
+    sketch = Sketch(Path(document.file).stem, document.file)
+    return mininet_sketch(sketch, nodes, links, capacity_bps)
+
+
+def _subnet(text: str) -> IPv4Network:
+    try:
+        return IPv4Network(text if "/" in text else f"{text}/24", strict=False)  # as Mininet does
+    except ValueError:
+        raise InputError(f"{text!r} is not an IPv4 network: write it like 10.0.0.0/8") from None
+
+
+def _number(node: Value) -> int:
+    return node.fields(["number"], ["opts", "x", "y"])["number"].integer(0, 2**24)
+
+
+def _options(item: Value) -> _Options:
+    """Without those that the editor's dialogues leave empty or switched off."""
+    opts = item.members().get("opts")
+    given = opts.members() if opts else {}
+    values = {key: v.items() if v.is_list else v.text() for key, v in given.items()}
+    return {key: value for key, value in values.items() if value not in ("", "0", [])}

@@ -1,0 +1,83 @@
+"""REPETITA's NAME.graph, and its NAME.demands or NAME.0000.demands. Rates are in kbit/s."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from topologies.errors import InputError
+from topologies.files.text import read_text
+from topologies.formats.quantities import in_unit, parse_count_of, parse_number
+from topologies.formats.sketch import Edge, Sketch, Vertex
+from topologies.formats.tree import MAX_ELEMENTS, Element
+from topologies.units import parse_ms
+
+DEMANDS = ".demands"
+
+_IN_GRAPH = {"NODES": "label x y", "EDGES": "label src dest weight bw delay"}
+_IN_DEMANDS = {"DEMANDS": "label src dest bw"}
+_Row = dict[str, Element]
+
+
+def graph_of(demands: Path) -> Path:
+    names = dict.fromkeys([Path(demands.stem).stem + ".graph", demands.stem + ".graph"])
+    for name in reversed(names):
+        if demands.with_name(name).is_file():
+            return demands.with_name(name)
+    raise InputError(f"{demands}: REPETITA's demands need their network: put {name} beside them")
+
+
+def read_repetita(path: Path) -> Sketch:
+    """Either file of the two leads to the other."""
+    if path.suffix.lower() == DEMANDS:
+        graph, demands = graph_of(path), path
+    else:
+        graph, demands = path, path.with_suffix(DEMANDS)
+    sketch, sections = Sketch(graph.stem, str(graph), directed=True), _sections(graph, _IN_GRAPH)
+    for number, row in enumerate(sections["NODES"]):
+        x, y = (float(row[axis].parse(parse_number)) for axis in "xy")
+        place = (x, y) if x or y else None  # zeros stand for an unknown place
+        sketch.add_node(Vertex(str(number), row["label"].where, row["label"].text, place))
+    for row in sections["EDGES"]:
+        edge = _edge(row)
+        edge.delay_ms = row["delay"].parse(in_unit(parse_ms, "us"))
+        sketch.add_edge(edge)
+    sketch.notes.append("rates are in kbit/s and delays in microseconds; IGP weights are not used")
+    if demands == path or demands.is_file():
+        sketch.demands = [_edge(row) for row in _sections(demands, _IN_DEMANDS)["DEMANDS"]]
+        sketch.notes.append(f"the demands are from {demands.name}")
+    return sketch
+
+
+def _edge(row: _Row) -> Edge:
+    rate_bps = row["bw"].parse(parse_count_of(1000))
+    return Edge((row["src"].text, row["dest"].text), row["label"].where, rate_bps)
+
+
+def _sections(path: Path, headers: Mapping[str, str]) -> dict[str, list[_Row]]:
+    rows: dict[str, list[_Row]] = {}
+    titles, columns = list[Element](), list[str]()
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        if number > MAX_ELEMENTS:
+            raise InputError(f"{path}: over the limit of {MAX_ELEMENTS:,} lines: take a part of it")
+        words = line.split()
+        if not words or words[0].startswith("#") or line.lower().split() == columns:
+            continue
+        here = Element(words[0].upper(), str(path), number, " ".join(words[1:]))
+        if here.tag in headers and here.tag not in rows and re.fullmatch("[0-9]{0,9}", here.text):
+            titles.append(here)
+            rows[here.tag], columns = [], headers[here.tag].split()
+        elif not titles:
+            raise here.error(f"expected a section to begin: write it like {next(iter(headers))} 2")
+        elif len(words) != len(columns):
+            raise here.error(f"expected {len(columns)} values: write `{' '.join(columns)}`")
+        else:
+            cells = zip(columns, words, strict=True)
+            rows[titles[-1].tag].append({c: Element(c, here.file, number, w) for c, w in cells})
+    for title in titles:
+        if title.text and int(title.text) != (listed := len(rows[title.tag])):
+            raise title.error(
+                f"{title.tag} says {title.text}, but lists {listed}: is the file cut short?"
+            )
+    for missing in sorted(headers.keys() - rows.keys()):
+        raise InputError(f"{path}: it has no section {missing}: is the file cut short?")
+    return rows
