@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from controller.brokers.effects import Node, Write
+from controller.brokers.effects import LONGEST_DRAIN_S, Node, Write
 from controller.brokers.headend.link_index import LinkIndex
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import Tunnel, is_severed
@@ -17,8 +17,6 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Placement, Reservation
 from controller.pipeline.lsp import Ingress, backups_of
 from topologies.model import Arc
-
-_LONGEST_DRAIN_S = 5.0  # a release or a pre-emption waits for it
 
 
 class MakeBeforeBreak:
@@ -124,7 +122,7 @@ class MakeBeforeBreak:
     def _time_to_drain(self, held: Reservation) -> float:
         left = [placement.route for placement in held.retiring if placement.labels]
         # Until its last packet has left a guaranteed queue, no other flow may have that space.
-        drain_s = min(_LONGEST_DRAIN_S, max((r.bound_ms or 0 for r in left), default=0) / 1000)
+        drain_s = min(LONGEST_DRAIN_S, max((r.bound_ms or 0 for r in left), default=0) / 1000)
         to = held.placement
         if to and to.labels and (others := [route for route in left if route != to.route]):
             delay_ms = sum(self._lsdb.links[arc].delay_ms for arc in pairwise(others[-1].path))

@@ -7,7 +7,7 @@ victim is repaired like any other flow that is down.
 
 from msgspec.structs import replace
 
-from controller.brokers.effects import USER_TIMEOUT_S, Node
+from controller.brokers.effects import LONGEST_DRAIN_S, USER_TIMEOUT_S, Node
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.rerouting import Rerouting
@@ -17,8 +17,11 @@ from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.messages import Ack, ConcludePreemption, Preempt
 from controller.brokers.records import Outcome, State, Terms
 
-_STAND_BACK_S = 1.0
-"""How long a victim lets the other request go first, before it seeks a path again."""
+_STAND_BACK_S = LONGEST_DRAIN_S + 1.0
+"""How long a victim that hears no outcome lets the other request go first.
+
+That request books only when its slowest victim has drained.
+"""
 
 
 class Preempted:
@@ -57,6 +60,7 @@ class Preempted:
                 for ask in (self._paths.again(held), *self._paths.for_less(held)):
                     aside = replace(ask, spare=order.by, preempt=False)
                     if await self._rerouting.move(tunnel, aside) is Outcome.ADMITTED:
+                        self._stand_back(tunnel)
                         return Ack()
 
             def review() -> None:
@@ -65,9 +69,9 @@ class Preempted:
             error = await self._ingress.move(tunnel, None, confirmed=review)
             review()
             if order.drop:
-                now = self._node.now
-                self._suspended[tunnel] = order.by.terms.reservation, now + USER_TIMEOUT_S
-                self._rerouting.try_at(tunnel, now + _STAND_BACK_S)
+                until_s = self._node.now + USER_TIMEOUT_S
+                self._suspended[tunnel] = order.by.terms.reservation, until_s
+            self._stand_back(tunnel)
             return Ack(error)
 
     async def conclude(self, news: ConcludePreemption) -> Ack:
@@ -75,6 +79,8 @@ class Preempted:
             return Ack()
         async with tunnel:
             by, _ = self._suspended.get(tunnel, (None, 0))
+            if by is None and tunnel in self._states.troubled:  # it was moved, or only lent
+                self._rerouting.try_at(tunnel, self._node.now)
             if by != news.by or not tunnel.is_live or not (held := tunnel.reservation):
                 return Ack()
             if news.admitted and not held.placement:
@@ -84,6 +90,11 @@ class Preempted:
                 self._give_up_waiting(tunnel)
                 await self._rerouting.repair(tunnel, held)
             return Ack()
+
+    def _stand_back(self, tunnel: Tunnel) -> None:
+        """Or its repair would take back what it has just given up."""
+        if tunnel in self._states.troubled:
+            self._rerouting.try_at(tunnel, self._node.now + _STAND_BACK_S)
 
     def _give_up_waiting(self, tunnel: Tunnel) -> None:
         del self._suspended[tunnel]

@@ -108,7 +108,7 @@ class Rerouting:
         """For whoever holds the tunnel."""
         found = await self._paths.book(ask)
         outcome = await self._take(tunnel, ask, found)
-        if found.victims and ask.drop_victims:
+        if found.victims:
             spawn(conclude_preemption(self._node, found, outcome is Outcome.ADMITTED))
         return outcome
 

@@ -17,6 +17,7 @@ from tests.controller.brokers.test_guaranteed_delay import (
     resize,
 )
 from tests.support.cluster import Cluster, M, Message
+from topologies.model import Link, Topology
 from topologies.reader import load_topology
 
 YEAR_S = 365 * 86_400
@@ -290,3 +291,17 @@ def test_a_path_that_no_ttl_lasts_for_is_refused():
     cluster = Cluster(load_topology("linear:257"))
     assert ask(cluster, "h1", "h257", 1000).cause == "hops"
     assert len(ask(cluster, "h1", "h256", 1000).labels) == 255
+
+
+@pytest.mark.parametrize("capacity_bps", [M, 256_000])
+def test_a_victim_stays_out_while_a_slower_victim_drains(capacity_bps):
+    line = network("AB", "BC", "CD")
+    links = tuple(Link(link.ends, capacity_bps) for link in line.links)
+    cluster = Cluster(Topology("slow", line.switches, links, line.hosts))
+    rate_bps = capacity_bps * 4 // 10
+    near = ask(cluster, "A", "B", rate_bps, burst_bytes=20_000, max_delay_ms=10_000)
+    far = ask(cluster, "A", "D", rate_bps, burst_bytes=1600, max_delay_ms=10_000)
+    assert far.delay_bound_ms > near.delay_bound_ms + 1000
+    assert ask(cluster, "A", "B", 2 * rate_bps, priority=0).state is State.ACTIVE
+    assert [events(cluster, victim) for victim in (near, far)] == [["preempted"]] * 2
+    end_all(cluster)
