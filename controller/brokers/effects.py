@@ -19,6 +19,8 @@ OWNER_TIMEOUT_S = 7.0
 HOLD_LIFETIME_S = 10.0
 ALLOCATE_TIMEOUT_S = 15.0
 USER_TIMEOUT_S = 25.0
+HANDOVER_S = 1.0
+"""How long an advance reservation that is due waits for those before it to free its links."""
 LONGEST_DRAIN_S = 5.0
 """The most that a release or a pre-emption waits for packets to leave the guaranteed queues."""
 

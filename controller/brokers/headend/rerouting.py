@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from msgspec.structs import replace
 
-from controller.brokers.effects import Node
+from controller.brokers.effects import HANDOVER_S, Node
 from controller.brokers.headend.diagnosis import NO_PATH_HELPS
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
@@ -23,8 +23,6 @@ from topologies.model import Arc
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
 FIRST_HOLD_S, LAST_HOLD_S = 1.0, 32.0
-HANDOVER_S = 1.0
-"""How long an advance reservation that is due waits for those before it to free its links."""
 
 _BYPASS_AFTER_S = 0.25
 """How long a flow may point at a dead link while its repair waits for an answer."""

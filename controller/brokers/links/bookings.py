@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
+from controller.brokers.effects import HANDOVER_S, LONGEST_DRAIN_S
 from controller.brokers.links.ledger import BurstLedger, Ledger
 from controller.brokers.records import Claim, Terms
 from controller.routing.graph import LinkState
@@ -57,6 +58,7 @@ class Bookings:
             ledger, bursts = self.ledger, self.bursts
             return [(ledger.available(a, *times), bursts.free_bits(a, *times)) for a in arcs]
 
+        preempting = preempting and not self._is_handing_over(terms, now)
         lesser = self._outranked(terms.priority) if preempting else []
         with self._without([terms.key, *(claim.terms.key for claim in lesser)]):
             views = self._in_each_view(terms, look)
@@ -93,6 +95,22 @@ class Bookings:
                     stack.enter_context(self._without([claim.terms.key]))
                     victims.append(claim.terms)
         return tuple(victims)
+
+    def _is_handing_over(self, terms: Terms, now: float) -> bool:
+        """Whether it is starting, and a flow that ends as it starts has yet to leave its links.
+
+        Until then it would pre-empt others for bandwidth that is about to be free.
+        """
+        own = () if terms.start_s else self._claims_of(terms.key)
+        return any(
+            other.terms.end_s <= booked.terms.start_s
+            and now < other.terms.end_s + HANDOVER_S + (LONGEST_DRAIN_S if other.bucket else 0)
+            and not set(booked.arcs).isdisjoint(other.arcs)
+            for booked in own
+            if booked.terms.start_s
+            for claims in self.ledger.flows.values()
+            for other in claims
+        )
 
     def _obstacle(self, claim: Claim, now: float) -> str | None:
         def look() -> str | None:

@@ -305,3 +305,16 @@ def test_a_victim_stays_out_while_a_slower_victim_drains(capacity_bps):
     assert ask(cluster, "A", "B", 2 * rate_bps, priority=0).state is State.ACTIVE
     assert [events(cluster, victim) for victim in (near, far)] == [["preempted"]] * 2
     end_all(cluster)
+
+
+@pytest.mark.parametrize("bound", [{}, {"burst_bytes": 20_000, "max_delay_ms": 200}])
+def test_an_advance_reservation_preempts_nobody_for_what_ends_as_it_starts(bound):
+    cluster, third = Cluster(network("AB")), ALL // 3
+    ask(cluster, "A", "B", third, priority=0, duration_s=2, **bound)
+    spared, victim = ask(cluster, "A", "B", third), ask(cluster, "A", "B", third)
+    later = ask(cluster, "A", "B", 2 * third, priority=1, start_at_s=2)
+    cluster.pass_time(2.9)
+    assert now_of(cluster, later).state is State.ACTIVE
+    assert events(cluster, victim) == ["preempted"]
+    assert_untouched(cluster, spared)
+    end_all(cluster)
