@@ -215,8 +215,9 @@ def _enqueue(level: int, labelled: bool = True) -> tuple[Action, ...]:
 
 def _dscp(flow: Ingress) -> int:
     """In `DELAY_QUEUES`, it names the queue on the link to the host, if that link has queues."""
-    if flow.levels and flow.levels[-1]:
+    if not flow.levels:
+        return CLASSES[flow.traffic_class].dscp
+    if flow.levels[-1]:
         return DELAY_QUEUES[flow.levels[-1]].dscp
-    if flow.levels and flow.levels[0] != LOW_DELAY:
-        return DELAY_QUEUES[1].dscp
-    return CLASSES[flow.traffic_class].dscp
+    # A guaranteed flow of any class waits in the low-delay queue while it has no bound.
+    return CLASSES["ef"].dscp if flow.levels[0] == LOW_DELAY else DELAY_QUEUES[1].dscp

@@ -6,6 +6,8 @@ from msgspec.structs import replace
 from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Hop, Ingress
+from controller.pipeline.queues import QueuePlan
+from controller.pipeline.tables import Pipeline
 from tests.support.cluster import Cluster, M
 from topologies.model import Host, Link, Topology
 from topologies.reader import load_topology
@@ -255,3 +257,15 @@ def test_requests_that_race_for_another_areas_queues_all_get_their_answer_at_onc
     assert [answer.value.outcome for answer in answers] == expected
     assert set(expected) == {Outcome.ADMITTED, Outcome.REJECTED}
     assert racing.brokers[0].node.counts["retries"] == 0
+
+
+@pytest.mark.parametrize("traffic_class", ["ef", "af1", "be"])
+def test_a_flow_that_lost_its_bound_is_marked_for_the_low_delay_queue(traffic_class):
+    cluster, plan = Cluster(network("AB", "AC", "CB")), QueuePlan("priority", guaranteed=True)
+    ask(cluster, "A", "B", **BIG, traffic_class=traffic_class)
+    cluster.set_link("A", "B", Status.DOWN)
+    cluster.pass_time(2)
+    (ingress,) = [rule for rule in cluster.switches.rules if isinstance(rule, Ingress)]
+    marks = dict(Pipeline(cluster.topology, plan, 0).entries(ingress)[-1].actions)
+    (queue,) = [q for q in plan.port(4 * M, 3 * M).queues if q.name == "low-delay"]
+    assert marks["mpls_tc"] in queue.tcs and marks["ip_dscp"] in queue.inner_dscps
