@@ -184,7 +184,7 @@ class Broker:
             case m.ShowAvailable():
                 return self.owner.available(question)
             case m.ShowQuota(terms):
-                return self.owner.quotas.left(terms, self.node.now)
+                return self.owner.quota_left(terms)
             case m.PickVictims():
                 return self.owner.pick_victims(question)
             case m.Preempt():

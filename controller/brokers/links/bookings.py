@@ -13,6 +13,7 @@ from typing import TypeVar
 from controller.brokers.effects import HANDOVER_S, LONGEST_DRAIN_S
 from controller.brokers.links.ledger import BurstLedger, Ledger
 from controller.brokers.records import Claim, Terms
+from controller.pipeline.policer import metered_bps
 from controller.routing.graph import LinkState
 from topologies.model import Arc
 
@@ -58,6 +59,7 @@ class Bookings:
             ledger, bursts = self.ledger, self.bursts
             return [(ledger.available(a, *times), bursts.free_bits(a, *times)) for a in arcs]
 
+        credit_bps = self.rounding_bps(terms)
         preempting = preempting and not self._is_handing_over(terms, now)
         lesser = self._outranked(terms.priority) if preempting else []
         with self._without([terms.key, *(claim.terms.key for claim in lesser)]):
@@ -65,11 +67,21 @@ class Bookings:
         return tuple(
             (
                 arc,
-                min(bps for bps, _ in seen),
+                min(bps for bps, _ in seen) + credit_bps,
                 tuple(map(min, zip(*(bits for _, bits in seen if bits), strict=True))),
             )
             for arc, *seen in zip(arcs, *views, strict=True)
         )
+
+    def rounding_bps(self, terms: Terms) -> int:
+        """What a flow is let off, if a store of version 1 has its rate without rounding.
+
+        Its meter has always passed the rounded rate. It may not fit if it has to book that now.
+        """
+        for claim in self._claims_of(terms.key):
+            if metered_bps(claim.terms.rate_bps) == terms.rate_bps:
+                return terms.rate_bps - claim.terms.rate_bps
+        return 0
 
     def pick_victims(self, wanted: Claim, gone: Sequence[int], now: float) -> tuple[Terms, ...]:
         """Takes away all that the request outranks, and puts back each that it can do without.

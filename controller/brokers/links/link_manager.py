@@ -16,10 +16,11 @@ from controller.brokers.messages import (
     Available,
     LinkStateUpdate,
     PickVictims,
+    QuotaLeft,
     ShowAvailable,
     Victims,
 )
-from controller.brokers.records import Claim, LinkReport, Status
+from controller.brokers.records import Claim, LinkReport, Status, Terms
 from controller.pipeline.lsp import Hop, HopTable
 from topologies.model import BACKBONE, Arc
 
@@ -51,6 +52,9 @@ class LinkManager:
         for arc in claim.arcs:
             if self._lsdb.status[arc] is not Status.UP:
                 return Ack(f"{arc[0]} -> {arc[1]} is not up", self.report(claim.arcs))
+        if credit_bps := self.bookings.rounding_bps(claim.terms):
+            terms = replace(claim.terms, rate_bps=claim.terms.rate_bps - credit_bps)
+            claim = replace(claim, rate_bps=claim.rate_bps and terms.rate_bps, terms=terms)
         claim = self._lean(claim)
         if error := self._book(claim):
             return Ack(error, self.report(claim.arcs))
@@ -90,6 +94,10 @@ class LinkManager:
     def available(self, question: ShowAvailable) -> Available:
         terms, preempting = question.terms, question.preempting
         return Available(self.bookings.available(terms, self._node.now, preempting=preempting))
+
+    def quota_left(self, terms: Terms) -> QuotaLeft:
+        quota = self.quotas.left(terms, self._node.now)
+        return replace(quota, left_bps=quota.left_bps + self.bookings.rounding_bps(terms))
 
     def pick_victims(self, question: PickVictims) -> Victims:
         return Victims(self.bookings.pick_victims(question.wanted, question.gone, self._node.now))

@@ -318,3 +318,20 @@ def test_an_advance_reservation_preempts_nobody_for_what_ends_as_it_starts(bound
     assert events(cluster, victim) == ["preempted"]
     assert_untouched(cluster, spared)
     end_all(cluster)
+
+
+@pytest.mark.parametrize("tenant", [None, "a"])
+def test_flows_stored_without_rounding_still_start_and_shrink(monkeypatch, tenant):
+    cluster = Cluster(network("AB"), quotas=(("a", ALL),))
+    with monkeypatch.context() as version_1:
+        for module in ("brokers.records", "admission.policy"):
+            version_1.setattr(f"controller.{module}.metered_bps", lambda rate_bps: rate_bps)
+        calls = [ask(cluster, "A", "B", 85_600, start_at_s=1, tenant=tenant) for _ in range(42)]
+    for _ in range(2):
+        cluster.crash(0)
+        cluster.start(0)
+        cluster.pass_time(1.5)
+        assert [now_of(cluster, call).state for call in calls] == [State.ACTIVE] * 42
+    assert resize(cluster, calls[-1], 85_500).outcome is Outcome.ADMITTED
+    assert ask(cluster, "A", "B", 5000).max_rate_bps == 4000
+    end_all(cluster)
