@@ -76,10 +76,12 @@ class PathRequests:
         """The question that finds a reservation another path, or books its own path anew."""
         request = replace(held.request, **{"rate_bps": held.rate_bps, **changes})
         route = held.placement.route if held.placement else None
+        # It has started for good, even if the clock is behind that after a restart.
+        start_s = 0 if held.placement and held.placement.labels else held.start_s
         return Allocate(
             self._node.new_id(),
             request,
-            self._terms(held.id, request, held.start_s, held.end_s, admitted=True),
+            self._terms(held.id, request, start_s, held.end_s, admitted=True),
             current=route.path if route else (),
             stay=stay and route is not None,
             held=route if route and route.bucket else None,

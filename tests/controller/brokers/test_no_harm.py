@@ -335,3 +335,14 @@ def test_flows_stored_without_rounding_still_start_and_shrink(monkeypatch, tenan
     assert resize(cluster, calls[-1], 85_500).outcome is Outcome.ADMITTED
     assert ask(cluster, "A", "B", 5000).max_rate_bps == 4000
     end_all(cluster)
+
+
+def test_a_flow_that_has_started_stays_so_under_a_clock_that_is_behind():
+    cluster = Cluster(network("AB"))
+    flow = ask(cluster, "A", "B", M, start_at_s=1)
+    cluster.pass_time(1.2)
+    cluster.crash(0)
+    cluster.now = 0.5
+    cluster.start(0)
+    assert resize(cluster, flow, 2 * M).state is State.ACTIVE
+    end_all(cluster)
