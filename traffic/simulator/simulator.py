@@ -11,7 +11,7 @@ from math import inf, nextafter
 
 from msgspec import Struct
 
-from controller.brokers.headend.rerouting import HANDOVER_S
+from controller.brokers.effects import HANDOVER_S
 from controller.brokers.records import Decision, Outcome, Request, State
 from controller.brokers.settings import Settings
 from controller.routing.graph import Path
