@@ -1,22 +1,27 @@
 """Fits the records of a lone broker to a network that has changed under them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
 from controller.brokers.effects import Write
+from controller.brokers.links.bookings import Bookings
 from controller.brokers.links.ledger import BurstLedger, Ledger
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Booking, Claim, Record, Reservation
 from controller.pipeline.label_allocation import METERS
+from controller.routing.graph import LinkState
 from topologies.model import BACKBONE, Arc, Topology
 
 
 def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
     """A reservation ends if one of its hosts has gone. If only its path has, it seeks another."""
     claims = [record for record in records if isinstance(record, Claim)]
-    lost = _without_room(claims, topology) | _without_queues(claims, topology)
+    links = Lsdb(topology, BACKBONE, everywhere=True).links
+    booked = [claim for claim in claims if not claim.deferred]
+    lost = _without_room(booked, topology) | _without_queues(booked, links)
+    lost |= _cannot_start([claim for claim in claims if claim.terms.key not in lost], links)
     claimed: dict[int, set[Arc]] = defaultdict(set)
     for claim in claims:
         claimed[claim.terms.key].update(claim.arcs)
@@ -72,15 +77,32 @@ def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
     }
 
 
-def _without_queues(claims: list[Claim], topology: Topology) -> set[int]:
+def _without_queues(claims: list[Claim], links: Mapping[Arc, LinkState]) -> set[int]:
     """The keys of the guaranteed flows on links whose queues are no longer as they were booked."""
-    links = Lsdb(topology, BACKBONE, everywhere=True).links
-    ledger, lost = BurstLedger(links), set()
-    for claim in (claim for claim in claims if claim.bucket):
-        alike = all(
-            use.arc in links and links[use.arc].budgets_ms[use.level - 1 :][:1] == (use.budget_ms,)
-            for use in claim.queues
-        )
-        if not alike or ledger.book(claim, now=0.0):
-            lost.add(claim.terms.key)
-    return lost
+    ledger = BurstLedger(links)
+    return {
+        claim.terms.key
+        for claim in claims
+        if claim.bucket and (not _has_its_links(claim, links) or ledger.book(claim, now=0.0))
+    }
+
+
+def _cannot_start(claims: list[Claim], links: Mapping[Arc, LinkState]) -> set[int]:
+    """The keys of the deferred claims that no longer fit, even when they pre-empt."""
+    bookings = Bookings(links)
+    for claim in claims:
+        if not claim.deferred:
+            bookings.restore(claim)
+    return {
+        claim.terms.key
+        for claim in claims
+        if claim.deferred and (not _has_its_links(claim, links) or bookings.book(claim, now=0.0))
+    }
+
+
+def _has_its_links(claim: Claim, links: Mapping[Arc, LinkState]) -> bool:
+    """Whether they are all there, with the budgets that its bound counts on."""
+    return all(arc in links for arc in claim.arcs) and all(
+        links[use.arc].budgets_ms[use.level - 1 :][:1] == (use.budget_ms,)
+        for use in (claim.queues if claim.bucket else ())
+    )

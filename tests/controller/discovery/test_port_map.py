@@ -166,3 +166,14 @@ def test_a_guaranteed_flow_is_booked_anew_if_its_links_budgets_change(triangle):
     assert [write.keep for write in writes[1:]] == [False, False]
     moved, *kept = changed(cluster, new).listed()
     assert (moved.state, moved.delay_bound_ms, kept) == (State.ACTIVE, 33, [other, plain])
+
+
+@pytest.mark.parametrize("bound", [{}, {"burst_bytes": 3000, "max_delay_ms": 20}])
+def test_a_reservation_that_will_preempt_keeps_its_path_while_it_fits(triangle, bound):
+    old = learnt(triangle)
+    cluster = Cluster(line := replace(old, links=old.links[:1]))
+    cluster.reserve("h1", "h2", 6 * M, **bound)
+    assert cluster.reserve("h1", "h2", 6 * M, priority=0, start_in_s=100, **bound).path
+    assert carry_over(list(cluster.disks[0].values()), old) == []
+    shrunk = replace(line, links=(replace(old.links[0], capacity_bps=5 * M),))
+    assert [d.state for d in changed(cluster, shrunk).listed()] == [State.DOWN] * 2
