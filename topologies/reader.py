@@ -29,6 +29,7 @@ def load_topology(
     *,
     custom: str | None = None,
     topo: str | None = None,
+    script_args: str | None = None,
     capacity: str | None = None,
     scale: str | None = None,
     areas: int | None = None,
@@ -40,12 +41,14 @@ def load_topology(
     capacity_bps = None if capacity is None else parse_field("--capacity", parse_rate, capacity)
     if (name is None) == (custom is None and topo is None):
         raise InputError("give either a TOPOLOGY, or Mininet's --custom FILE and --topo NAME")
+    if script_args is not None and custom is None:
+        raise InputError("--script-args is for a script: give one with --custom FILE")
     budgets: Written = {}
     if name is None:
         from topologies.formats.mininet_topo import read_mininet  # Mininet needs Unix
 
         file = None if custom is None else relative_to / custom
-        topology = read_mininet(file, topo, capacity_bps).finish(capacity_bps)
+        topology = read_mininet(file, topo, script_args, capacity_bps).finish(capacity_bps)
     else:
         topology, budgets = _by_name(name, relative_to, capacity_bps)
     if not topology.links:

@@ -110,12 +110,17 @@ _READING = {
     "custom": click.option(
         "--custom",
         metavar="FILE",
-        help="A Python file of topologies, as for `mn --custom`. Its code is run.",
+        help="A Mininet script, or a file for `mn --custom`. Its Python code is run.",
     ),
     "topo": click.option(
         "--topo",
         metavar="NAME",
         help="A topology from --custom, or one of Mininet's own, to use instead of TOPOLOGY.",
+    ),
+    "script_args": click.option(
+        "--script-args",
+        metavar="TEXT",
+        help='The command line of the --custom script, like "--hosts 4".',
     ),
     "capacity": click.option(
         "--capacity",

@@ -3,14 +3,12 @@
 from collections import Counter
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
-from typing import Any
 
 from topologies.errors import InputError, suggest
 from topologies.files.document import Value
+from topologies.formats.mininet_record import Interface, Network, Node
 from topologies.formats.mininet_topo import mininet_sketch
 from topologies.formats.sketch import Sketch
-
-_Options = dict[str, Any]
 
 # MiniEdit writes these for every node, or needs them only to draw it and to start its controller.
 _EDITORS_OWN = {"hostname", "nodeNum", "switchType", "controllers", "sched"}
@@ -21,32 +19,36 @@ def read_miniedit(document: Value, capacity_bps: int | None) -> Sketch:
     settings = top["application"].members() if "application" in top else {}
     subnet = settings["ipBase"].parse(_subnet) if "ipBase" in settings else _subnet("10.0.0.0/8")
     listed = {key: top[key].items() if key in top else [] for key in ("switches", "hosts", "links")}
-    nodes: dict[str, _Options] = {}
+    nodes: dict[str, Node] = {}
     for kind in ("switches", "hosts"):
         # The file's order is that of a dictionary in Python 2, so it tells nothing.
         for item in sorted(listed[kind], key=_number):
             given, number = _options(item), _number(item)
             if (name := given.get("hostname", f"{kind[0]}{number}")) in nodes:
                 raise item.error(f"two nodes are called {name!r}: rename one")
-            nodes[name] = {key: value for key, value in given.items() if key not in _EDITORS_OWN}
+            options = {key: value for key, value in given.items() if key not in _EDITORS_OWN}
+            router = given.get("switchType") == "legacyRouter"
+            nodes[name] = Node(name, kind == "switches" and not router, options, forwards=router)
             if kind == "hosts":
                 address = IPv4Address((int(subnet.network_address) + number) % 2**32)
-                nodes[name].setdefault("ip", f"{address}/{subnet.prefixlen}")
-            elif given.get("switchType") != "legacyRouter":
-                nodes[name]["isSwitch"] = True
+                options.setdefault("ip", f"{address}/{subnet.prefixlen}")
+            if "defaultRoute" in options:
+                nodes[name].routes["default"] = options["defaultRoute"]
 
-    links, used = list[_Options](), Counter[str]()
+    links, used = [], Counter[str]()
     for item in listed["links"]:
-        link, fields = _options(item), item.fields(["src", "dest"], ["opts"])
-        for side, key in ((1, "src"), (2, "dest")):
-            if (end := fields[key].text()) not in nodes:
-                raise fields[key].error(f"unknown node {end!r}: {suggest(end, nodes)}")
-            port = used[end] + ("isSwitch" in nodes[end])  # a host counts from 0
-            link |= {f"node{side}": end, f"port{side}": port}
-            used[end] += 1
-        links.append(link)
-    sketch = Sketch(Path(document.file).stem, document.file)
-    return mininet_sketch(sketch, nodes, links, capacity_bps)
+        fields, ends = item.fields(["src", "dest"], ["opts"]), []
+        for key in ("src", "dest"):
+            if (name := fields[key].text()) not in nodes:
+                raise fields[key].error(f"unknown node {name!r}: {suggest(name, nodes)}")
+            port = used[name] + nodes[name].is_switch  # a host counts from 0
+            ends.append(end := Interface(name, f"{name}-eth{port}", port, _options(item)))
+            if port == 0 and (ip := nodes[name].options.get("ip")):
+                end.addresses, end.mac = [ip], nodes[name].options.get("mac")
+            used[name] += 1
+        links.append((ends[0], ends[1]))
+    network = Network(Path(document.file).stem, list(nodes.values()), links)
+    return mininet_sketch(Sketch(network.name, document.file), network, capacity_bps)
 
 
 def _subnet(text: str) -> IPv4Network:
@@ -60,9 +62,9 @@ def _number(node: Value) -> int:
     return node.fields(["number"], ["opts", "x", "y"])["number"].integer(0, 2**24)
 
 
-def _options(item: Value) -> _Options:
+def _options(item: Value) -> dict[str, str]:
     """Without those that the editor's dialogues leave empty or switched off."""
     opts = item.members().get("opts")
     given = opts.members() if opts else {}
-    values = {key: v.items() if v.is_list else v.text() for key, v in given.items()}
-    return {key: value for key, value in values.items() if value not in ("", "0", [])}
+    values = {key: str(len(v.items())) if v.is_list else v.text() for key, v in given.items()}
+    return {key: value for key, value in values.items() if value not in ("", "0")}

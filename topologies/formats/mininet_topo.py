@@ -1,108 +1,109 @@
-"""Mininet's `--custom FILE --topo NAME`. The file is Python, and is run as `mn` would run it."""
+"""Mininet's `--custom FILE --topo NAME`: has the script read, and makes a sketch of its network."""
 
 import re
+import shlex
+import subprocess
 import sys
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from ipaddress import IPv4Interface
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from mininet import topo as plain
-from mininet.topolib import TorusTopo, TreeTopo
-from mininet.util import splitArgs
+import msgspec
 
-from topologies.errors import InputError, parse_field, suggest
-from topologies.files.text import read_text
+from topologies.errors import InputError, parse_field
 from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
+from topologies.formats.mininet_commands import apply_commands, unsupported
+from topologies.formats.mininet_record import Interface, Network, Node, Recording, Request
 from topologies.formats.quantities import in_unit
 from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
+from topologies.launch import python_command
 from topologies.model import Host
 from topologies.units import format_rate, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")
-_Options = dict[str, Any]
+_Link = tuple[Interface, Interface]
 
-_STOCK = {
-    "minimal": plain.MinimalTopo,
-    "linear": plain.LinearTopo,
-    "reversed": plain.SingleSwitchReversedTopo,
-    "single": plain.SingleSwitchTopo,
-    "tree": TreeTopo,
-    "torus": TorusTopo,
-}
 _UNLIMITED_BPS = 10**9  # the most that TCLink shapes to
-_READ = {
-    *("node1", "node2", "port1", "port2", "bw", "delay", "loss"),
-    *("isSwitch", "dpid", "ip", "mac"),
-}
+_MAX_PRINTED_BYTES = 2**16
+_READ = {"bw", "delay", "loss", "isSwitch", "dpid", "ip", "mac", "defaultRoute"}
+_ADDED_BY_MININET = {"batch", "moveIntfFn"}
 
 
-def read_mininet(custom: Path | None, topo: str | None, capacity_bps: int | None) -> Sketch:
-    own = _run(custom) if custom else {}
-    if topo is None and len(own) != 1:
-        raise InputError(f"{custom} has several topologies: add --topo, and {suggest('', own)}")
-    topo = next(iter(own)) if topo is None else topo
-    where = f"{custom}, --topo {topo}" if custom else f"--topo {topo}"
-    with _blaming(custom, where):
-        name, args, keywords = splitArgs(topo)
-        if name not in (known := _STOCK | own):
-            raise InputError(f"{where}: no such topology: {suggest(name, known)}")
-        built = known[name](*args, **keywords)
-        if not isinstance(built, plain.Topo):
-            raise InputError(
-                f"{where}: this does not return a Topo: write it like {{'{name}': MyTopo}}"
-            )
-        nodes = {str(node): built.nodeInfo(node) for node in built.nodes()}
-        links = [options for *_, options in built.links(sort=True, withInfo=True)]
-    return mininet_sketch(Sketch(topo, where), nodes, links, capacity_bps)
-
-
-def _run(path: Path) -> dict[str, Callable[..., Any]]:
-    text, names = read_text(path), dict[str, Any](__name__="custom", __file__=str(path))
-    with _blaming(path, str(path)):
-        exec(compile(text, path, "exec"), names)
-    if not isinstance(topos := names.get("topos"), dict) or not topos:
-        raise InputError(f"{path}: it names no topology: add a line like topos = {{'my': MyTopo}}")
-    return {str(name): maker for name, maker in topos.items()}
-
-
-@contextmanager
-def _blaming(path: Path | None, where: str) -> Iterator[None]:
-    """Keeps what the user's code prints off stdout, and names the line where it fails."""
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    except InputError:
-        raise
-    except SyntaxError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid Python 3: {error.msg}") from None
-    except (Exception, SystemExit) as error:
-        for frame in traceback.extract_tb(error.__traceback__):
-            if frame.filename == str(path):
-                where = f"{path}, line {frame.lineno}"
-        raise InputError(f"{where}: {type(error).__name__}: {error}") from None
-
-
-def mininet_sketch(
-    sketch: Sketch, nodes: dict[str, _Options], links: list[_Options], capacity_bps: int | None
+def read_mininet(
+    custom: Path | None, topo: str | None, script_args: str | None, capacity_bps: int | None
 ) -> Sketch:
-    for name, options in nodes.items():
+    try:
+        arguments = shlex.split(script_args or "")
+    except ValueError as error:
+        raise InputError(f"--script-args: {error}: write them as in a shell") from None
+    recording = record(Request(str(custom) if custom else None, topo, arguments))
+    if not (network := recording.network):
+        raise InputError(recording.error)
+    source = ", ".join(filter(None, [str(custom or ""), topo and f"--topo {topo}"]))
+    sketch = Sketch(network.name, source, notes=recording.notes)
+    for what, names in unsupported(network, recording.commands).items():
+        sketch.notes.append(f"not supported, and left out: {what} ({few(names)})")
+    if recording.commands:
+        sketch.notes.append(f"shell commands are not run: {few(recording.commands)}")
+    return mininet_sketch(sketch, network, capacity_bps)
+
+
+def record(request: Request) -> Recording:
+    """A script that is valid in both versions of Python is tried as Python 3 first."""
+    recording, printed = _run_reader(request)
+    if recording.try_python2:
+        again = _run_reader(msgspec.structs.replace(request, python2=True))
+        if again[0].network or not recording.network:
+            recording, printed = again
+    sys.stderr.write(printed)
+    if recording.network:
+        apply_commands(recording.network)
+    return recording
+
+
+def _run_reader(request: Request) -> tuple[Recording, str]:
+    command = python_command("topologies.formats.mininet_script")
+    with tempfile.TemporaryFile() as printed:
+        try:
+            answer = subprocess.run(
+                [*command, msgspec.json.encode(request).decode()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=printed,
+                start_new_session=True,  # so that it has no terminal to ask for a password on
+                timeout=request.limit_s + 30,  # for a script that has disabled the reader's timer
+            )
+            recording = msgspec.json.decode(answer.stdout, type=Recording)
+        except (subprocess.TimeoutExpired, msgspec.DecodeError):
+            recording = Recording(
+                error=f"{request.script or request.topo}: the script ended Python, or hung, "
+                "before its network was read: put the network in a Topo class, and give --topo"
+            )
+        printed.seek(0)
+        return recording, printed.read(_MAX_PRINTED_BYTES).decode(errors="replace")
+
+
+def mininet_sketch(sketch: Sketch, network: Network, capacity_bps: int | None) -> Sketch:
+    nodes = {node.name: node for node in network.nodes if not node.is_nat}
+    links = [link for link in network.links if all(end.node in nodes for end in link)]
+    for name, node in nodes.items():
         if not name.isprintable() or name != name.strip():
             raise InputError(f"{sketch.source}: {name!r} is not printable text: rename it")
-        if options.get("isSwitch"):
+        if node.is_switch:
             sketch.add_node(Vertex(name, sketch.source, name))
-    uplinks: dict[str, Edge] = {}
-    for edge in (_edge(options, sketch.source) for options in links):
-        hosts = [end for end in edge.ends if end not in sketch.nodes]
-        if not hosts:
+    edges = [_edge(link, sketch.source) for link in links]
+    host_links: dict[str, list[tuple[Interface, Edge]]] = {}
+    for link, edge in zip(links, edges, strict=True):
+        if all(end in sketch.nodes for end in edge.ends):
             sketch.add_edge(edge)
-        elif len(hosts) > 1 or hosts[0] in uplinks:
-            raise InputError(f"{edge.where}: a host has one link, to a switch: remove this one")
-        else:
-            uplinks[hosts[0]] = edge
-    _check_ports([*sketch.edges, *uplinks.values()], sketch.nodes)
-    _add_hosts(sketch, {n: o for n, o in nodes.items() if n not in sketch.nodes}, uplinks)
+        for end in link:
+            if end.node not in sketch.nodes:
+                host_links.setdefault(end.node, []).append((end, edge))
+    _check_ports(edges, sketch.nodes)
+    _add_hosts(sketch, [node for node in nodes.values() if not node.is_switch], host_links)
     _add_dpids(sketch, nodes)
 
     unlimited = [edge for edge in sketch.edges if not edge.capacity_bps]
@@ -114,26 +115,40 @@ def mininet_sketch(
             f"{some(unlimited, 'link')} with no bw, given {format_rate(_UNLIMITED_BPS)} "
             "(--capacity sets another)"
         )
-    if unread := {key for options in (*nodes.values(), *links) for key in options} - _READ:
+    if uneven := [f"{a.node} - {b.node}" for a, b in links if _shaping(a, "") != _shaping(b, "")]:
+        sketch.notes.append(
+            f"links that differ by direction get the values of the worse direction: {few(uneven)}"
+        )
+    options = [node.options for node in nodes.values()] + [e.options for k in links for e in k]
+    if unread := {key for given in options for key in given} - _READ - _ADDED_BY_MININET:
         sketch.notes.append(f"options that are not used: {', '.join(sorted(unread))}")
     return sketch
 
 
-def _option(options: _Options, key: str, parser: Callable[[str], T], where: str) -> T | None:
-    return parse_field(f"{where}: {key}", parser, str(options[key])) if options.get(key) else None
+def _option(options: dict[str, str], key: str, parser: Callable[[str], T], where: str) -> T | None:
+    return parse_field(f"{where}: {key}", parser, options[key]) if options.get(key) else None
 
 
-def _edge(options: _Options, source: str) -> Edge:
-    ends = str(options["node1"]), str(options["node2"])
-    where = f"{source}: link {ends[0]} - {ends[1]}"
-    return Edge(
-        ends,
-        where,
-        _option(options, "bw", in_unit(parse_rate, "M"), where),
-        _option(options, "delay", in_unit(parse_ms, "us"), where) or 0.0,  # as tc reads it
-        _option(options, "loss", in_unit(parse_share, "%"), where) or 0.0,
-        ports=(options["port1"], options["port2"]),
+def _shaping(end: Interface, where: str) -> tuple[int | None, float, float]:
+    return (
+        _option(end.options, "bw", in_unit(parse_rate, "M"), where),
+        _option(end.options, "delay", in_unit(parse_ms, "us"), where) or 0.0,  # as tc reads it
+        _option(end.options, "loss", in_unit(parse_share, "%"), where) or 0.0,
     )
+
+
+def _edge(link: _Link, source: str) -> Edge:
+    a, b = link
+    where = f"{source}: link {a.node} - {b.node}"
+    (rate_a, delay_a, loss_a), (rate_b, delay_b, loss_b) = _shaping(a, where), _shaping(b, where)
+    if isinstance(a.port, str) or isinstance(b.port, str):
+        raise InputError(f"{where}: ports {a.port!r} and {b.port!r}: write them as whole numbers")
+    worse = (
+        min(filter(None, (rate_a, rate_b)), default=None),
+        max(delay_a, delay_b),
+        max(loss_a, loss_b),
+    )
+    return Edge((a.node, b.node), where, *worse, ports=(a.port, b.port))
 
 
 def _check_ports(edges: list[Edge], switches: dict[str, Vertex]) -> None:
@@ -142,7 +157,7 @@ def _check_ports(edges: list[Edge], switches: dict[str, Vertex]) -> None:
         for end, port in zip(edge.ends, edge.ports or (), strict=True):
             if end not in switches or edge.ends[0] == edge.ends[1]:
                 continue
-            if not isinstance(port, int) or not 0 < port <= MAX_PORT or (end, port) in used:
+            if not 0 < port <= MAX_PORT or (end, port) in used:
                 raise InputError(
                     f"{edge.where}: {end} cannot use port {port!r}: "
                     f"give it a free one from 1 to {MAX_PORT}"
@@ -150,42 +165,81 @@ def _check_ports(edges: list[Edge], switches: dict[str, Vertex]) -> None:
             used.add((end, port))
 
 
-def _add_hosts(sketch: Sketch, hosts: dict[str, _Options], uplinks: dict[str, Edge]) -> None:
-    wheres = {name: f"{sketch.source}: host {name}" for name in hosts}
-    ips = fill_in_ips([_option(hosts[name], "ip", parse_ip, wheres[name]) for name in hosts])
+def _add_hosts(
+    sketch: Sketch, hosts: list[Node], links: dict[str, list[tuple[Interface, Edge]]]
+) -> None:
+    """The one place where addresses, routes and routers meet what a topology can hold."""
+    for node in hosts:
+        _check_one_link(sketch, node, [edge for _, edge in links.get(node.name, [])])
+    ends = {name: own[0][0] for name, own in links.items()}
+    given = [_address(node, ends.get(node.name), sketch.source) for node in hosts]
+    uses = Counter(address.ip for address in given if address)
+    # Mininet's own numbering gives way to an address that the script chose.
+    ips = fill_in_ips(
+        [
+            str(address.ip) if address and (uses[address.ip] == 1 or "ip" in node.options) else None
+            for node, address in zip(hosts, given, strict=True)
+        ]
+    )
     taken = set[str]()
-    for (name, options), ip in zip(hosts.items(), ips, strict=True):
-        if not (edge := uplinks.get(name)):
-            sketch.notes.append(f"host {name} has no link, and is dropped")
+    for node, ip, found in zip(hosts, ips, given, strict=True):
+        if node.name not in links:
+            sketch.notes.append(f"host {node.name} has no link, and is dropped")
             continue
+        (end, edge), where = links[node.name][0], f"{sketch.source}: host {node.name}"
         assert edge.ports
-        side = 1 - edge.ends.index(name)
-        mac = _option(options, "mac", parse_mac, wheres[name])
+        side = 1 - edge.ends.index(node.name)
         host = Host(
-            name,
+            node.name,
             switch=edge.ends[side],
             ip=ip,
             capacity_bps=edge.capacity_bps,
             trust_dscp=False,
             port=edge.ports[side],
-            given_mac=mac,
+            given_mac=parse_field(f"{where}: mac", parse_mac, end.mac) if end.mac else None,
         )
         for address in taken & {host.ip, host.mac}:
-            raise InputError(f"{wheres[name]}: another host has {address} too: change one")
+            raise InputError(f"{where}: another host has {address} too: change one")
         taken |= {host.ip, host.mac}
         sketch.hosts.append(host)
-    if impaired := [name for name, edge in uplinks.items() if edge.delay_ms or edge.loss]:
+        if not found or str(found.ip) != ip or len(end.addresses) > 1:
+            sketch.notes.append(f"host {node.name} has no single IPv4 address, and is given {ip}")
+    if len(subnets := dict.fromkeys(str(address.network) for address in given if address)) > 1:
+        sketch.notes.append(f"subnets are not kept, so all hosts are neighbours: {few(subnets)}")
+    if routing := [node.name for node in hosts if node.routes or node.forwards]:
+        sketch.notes.append(f"the routes and the forwarding of hosts are not used: {few(routing)}")
+    if impaired := [name for name, own in links.items() if own[0][1].delay_ms or own[0][1].loss]:
         sketch.notes.append(f"delay and loss on hosts' links are not used: {few(impaired)}")
 
 
-def _add_dpids(sketch: Sketch, nodes: dict[str, _Options]) -> None:
+def _check_one_link(sketch: Sketch, host: Node, edges: list[Edge]) -> None:
+    peers = [edge.ends[edge.ends[0] == host.name] for edge in edges]
+    if len(peers) > 1 or (peers and peers[0] not in sketch.nodes):
+        kind = "router" if host.forwards else "host"
+        raise InputError(
+            f"{sketch.source}: {kind} {host.name} is linked to {', '.join(peers)}, but a host has "
+            "one link, to a switch: make each router a switch, or remove the other links"
+        )
+
+
+def _address(host: Node, end: Interface | None, source: str) -> IPv4Interface | None:
+    if not end or not end.addresses:
+        # What is no address at all would else pass for a host that is left without one.
+        if (ip := host.options.get("ip", "")).strip("0./") and ":" not in ip and end:
+            parse_field(f"{source}: host {host.name}: ip", parse_ip, ip)
+        return None
+    parse_field(f"{source}: host {host.name}: ip", parse_ip, end.addresses[0])
+    return IPv4Interface(end.addresses[0])
+
+
+def _add_dpids(sketch: Sketch, nodes: dict[str, Node]) -> None:
     """Mininet reads a `dpid` as hexadecimal, and else takes the first number in the name."""
 
     def hexadecimal(text: str) -> int:
         return parse_dpid("0x" + text.replace(":", ""))
 
     dpids = [
-        _option(nodes[name], "dpid", hexadecimal, f"{sketch.source}: switch {name}")
+        _option(nodes[name].options, "dpid", hexadecimal, f"{sketch.source}: switch {name}")
         or int([*re.findall("[0-9]{1,18}", name), 0][0])
         for name in sketch.nodes
     ]

@@ -93,7 +93,7 @@ def read_study(path: Path, effort: Effort) -> Study:
 
 def _topology(value: Value, folder: Path) -> Topology:
     """A name, or a mapping with the command line's options for it."""
-    keys = "name", "custom", "topo", "capacity", "scale", "areas"
+    keys = "name", "custom", "topo", "script_args", "capacity", "scale", "areas"
     fields = value.fields([], keys) if value.is_mapping else {"name": value}
     given: dict[str, Any] = {
         key: field.integer(1, MAX_AREAS) if key == "areas" else field.text()

@@ -46,10 +46,9 @@ def test_switches_that_mininet_could_not_number_count_from_1(tmp_path):
 @pytest.mark.parametrize(
     ("good", "bad", "message"),
     [
-        ('print("building the campus")', 'print "hello"', "line 8: not valid Python 3"),
+        ('print("building the campus")', 'print "hello" 2', "line 8: not valid Python 3 or 2"),
         ('self.addSwitch("s3")', 'self.addswitch("s3")', "line 9: AttributeError: .*addswitch"),
         ("import Topo", "import Topo; raise SystemExit(4)", "line 3: SystemExit: 4"),
-        ("topos =", "mine =", "it names no topology: add a line like topos ="),
         (": Campus}", ': Campus, "b": Campus}', "add --topo, and choose from campus, b"),
         (": Campus}", ": dict}", "this does not return a Topo"),
         ('"5ms"', '"soon"', "link s3 - s7: delay: 'soon' is not a time"),
@@ -73,6 +72,8 @@ def test_a_mistake_is_named(tmp_path, good, bad, message):
         ({"custom": "campus.py", "topo": "campus,size=2"}, "TypeError: .*size"),
         ({"custom": "nothing.py"}, "cannot be read"),
         ({"name": "mci", "topo": "tree"}, "give either a TOPOLOGY, or"),
+        ({"name": "mci", "script_args": "4"}, "--script-args is for a script"),
+        ({"custom": "campus.py", "script_args": "'4"}, "--script-args: No closing quotation"),
         ({}, "give either a TOPOLOGY, or"),
     ],
 )
