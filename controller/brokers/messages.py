@@ -7,7 +7,16 @@ gives up and undoes its part, and the next audit removes whatever was left behin
 from msgspec import Struct
 
 from controller.admission.route import Route
-from controller.brokers.records import Claim, Decision, Fault, LinkReport, Quality, Request, Terms
+from controller.brokers.records import (
+    Claim,
+    Decision,
+    Fault,
+    LinkReport,
+    Placement,
+    Quality,
+    Request,
+    Terms,
+)
 from controller.routing.graph import Path
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.path_vector import Best, Found, Query
@@ -27,6 +36,8 @@ class Submit(Message, frozen=True):
     request: Request
     beside: Claim | None = None
     """In a dry run of a two-way call, what the other direction would take."""
+    other_half: Placement | None = None
+    """And where it would be, for its meter and its labels."""
 
 
 class End(Message, frozen=True):
@@ -76,6 +87,8 @@ class Allocate(Message, frozen=True):
     low_delay: bool = False
     avoid: tuple[Arc, ...] = ()
     """Links whose queues have a fault that would harm the flow."""
+    other_half: Placement | None = None
+    """As in `Submit`."""
 
 
 class TearDown(Message, frozen=True):

@@ -11,6 +11,7 @@ from controller.brokers.records import (
     Claim,
     Decision,
     Outcome,
+    Placement,
     Request,
     Terms,
     home_in_id,
@@ -60,7 +61,9 @@ class Frontend:
             await conclude_preemption(self._node, decision, decision.outcome is Outcome.ADMITTED)
         return reply
 
-    async def _submit(self, request: Request, beside: Claim | None = None) -> Decision:
+    async def _submit(
+        self, request: Request, beside: Claim | None = None, other_half: Placement | None = None
+    ) -> Decision:
         topology = self._node.topology
         try:  # a network that is learnt may have changed since the request was checked
             home = topology.home_of[topology.host(request.src).switch]
@@ -68,7 +71,7 @@ class Frontend:
         except InputError as error:
             return self._node.refuse(request, Outcome.INVALID, str(error))
         reachable = self._lsdb.is_present(home)
-        question = m.Submit(request, beside)
+        question = m.Submit(request, beside, other_half)
         if decision := await self._node.ask(home, question, Decision, USER_TIMEOUT_S):
             return decision
         reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
@@ -109,10 +112,12 @@ class Frontend:
         if there.outcome is not Outcome.ADMITTED or not there.placement:
             return there
         route, terms = there.placement.route, Terms(0, rate_bps=request.metered_bps)
-        back = await self._submit(request.way_back, Claim.wanted(terms, route, (), 0))
+        back = await self._submit(
+            request.way_back, Claim.wanted(terms, route, (), 0), there.placement
+        )
         if back.placement and not set(route.arcs).isdisjoint(back.placement.route.arcs):
             beside = Claim.wanted(terms, route, route.arcs, terms.rate_bps)
-            back = await self._submit(request.way_back, beside)
+            back = await self._submit(request.way_back, beside, there.placement)
         if back.outcome is not Outcome.ADMITTED:
             return _on_the_way_back(request, back)
         if not (victims := there.victims + back.victims):

@@ -19,6 +19,7 @@ from controller.brokers.records import (
     Claim,
     Decision,
     Outcome,
+    Placement,
     Request,
     Reservation,
     State,
@@ -54,7 +55,9 @@ class Reservations:
         self._states.review(tunnel)
         self._tunnels.set_timers(held)
 
-    async def reserve(self, request: Request, beside: Claim | None = None) -> Decision:
+    async def reserve(
+        self, request: Request, beside: Claim | None = None, other_half: Placement | None = None
+    ) -> Decision:
         node, tunnels, asked_at = self._node, self._tunnels, self._node.now
         start_s = request.start_at_s or (asked_at + request.start_in_s if request.start_in_s else 0)
         end_s = (start_s or asked_at) + request.duration_s if request.duration_s else FOREVER
@@ -68,7 +71,7 @@ class Reservations:
             return node.refuse(request, Outcome.INVALID, "it would be over already: start it later")
         ask = self._paths.first(node.new_id(), request, start_s, end_s)
         if request.dry_run:
-            found = await self._book(replace(ask, spare=beside))
+            found = await self._book(replace(ask, spare=beside, other_half=other_half))
             return replace(found, start_s=start_s, end_s=end_s)
 
         tunnel = tunnels.add(request, ask.terms.key, start_s, end_s)
@@ -149,8 +152,9 @@ class Reservations:
 
     async def _book(self, ask: Allocate) -> Decision:
         """The meter is checked first, so that nobody is pre-empted in vain."""
-        if self._tunnels.meters_of(ask.request).full:
-            switch = self._node.topology.host(ask.request.src).switch
+        switch, other = self._node.topology.host(ask.request.src).switch, ask.other_half
+        needed = 2 if other and other.route.path[0] == switch else 1
+        if self._tunnels.meters_of(ask.request).free < needed:
             return no_free_meter(ask.request, self._node.area, switch)
         return await self._paths.book(ask)
 

@@ -112,7 +112,7 @@ class Coordinator:
             if isinstance(choice, Decision):
                 return choice
             if (request.dry_run or choice.victims) and not self._two_phase.has_labels_for(
-                choice.route, ask.terms
+                choice.route, ask.terms, ask.other_half
             ):
                 return self._node.refuse(request, Outcome.UNAVAILABLE, NO_LABEL)
             if request.dry_run:

@@ -10,7 +10,7 @@ from controller.brokers.effects import OWNER_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.interning import RECENT
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Commit, Hold, Question, Release
-from controller.brokers.records import Booking, Claim, Terms
+from controller.brokers.records import Booking, Claim, Placement, Terms
 from controller.brokers.tasks import Future
 from controller.pipeline.label_allocation import ExhaustedError, LspTable
 from controller.pipeline.lsp import Hop, backups_of, hop_arcs, hops_of
@@ -90,8 +90,9 @@ class TwoPhaseCommit:
         self._node.effects.append(Write(booking))
         return booking
 
-    def has_labels_for(self, route: Route, terms: Terms) -> bool:
-        return bool(terms.start_s) or self.lsps.has_labels_for(route.lsps)
+    def has_labels_for(self, route: Route, terms: Terms, beside: Placement | None) -> bool:
+        ours = beside.route.lsps if beside and beside.coordinator == self._node.area else []
+        return bool(terms.start_s) or self.lsps.has_labels_for(route.lsps + ours)
 
     async def unbook(self, booking_id: int) -> None:
         if booking := self.bookings.pop(booking_id, None):

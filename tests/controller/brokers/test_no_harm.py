@@ -16,6 +16,7 @@ from tests.controller.brokers.test_guaranteed_delay import (
     now_of,
     resize,
 )
+from tests.controller.brokers.test_races import NETWORKS
 from tests.support.cluster import Cluster, M, Message
 from topologies.model import Link, Topology
 from topologies.reader import load_topology
@@ -130,6 +131,20 @@ def test_a_request_without_a_meter_or_a_label_preempts_nobody(monkeypatch, lacki
     victim = ask(cluster, "B", "C", ALL)
     assert f"no free {lacking}" in ask(cluster, "A", "C", M, priority=0, dry_run=dry_run).reason
     assert_untouched(cluster, victim)
+
+
+def test_both_directions_on_one_switch_need_a_meter_each(monkeypatch):
+    monkeypatch.setattr("controller.brokers.headend.tunnel_table.METERS", range(1))
+    cluster = Cluster(NETWORKS[2])
+    call = two_way(cluster, "h1", "h2", M, M, dry_run=True)
+    assert cluster.result(cluster.submit(call)).reason == "on the way back, A has no free meter"
+
+
+def test_both_directions_through_one_switch_need_a_label_each(monkeypatch):
+    monkeypatch.setattr("controller.pipeline.label_allocation.label_range", lambda *_: range(1))
+    cluster = Cluster(network("AB", "BC"))
+    call = two_way(cluster, "A", "C", M, M, dry_run=True)
+    assert "no free label" in cluster.result(cluster.submit(call)).reason
 
 
 def test_an_advance_reservation_preempts_when_it_starts():
