@@ -183,6 +183,12 @@ class _Routes:
                 abort(503, f"{broker_name(headend)}, which keeps {id}, is not answering")
             for decision in reply.items:
                 return _json(Answer.of(decision, tenant), _STATUS.get(decision.outcome, 200))
+            for area in reply.unreachable:
+                reason = (
+                    f"there is no reservation {id!r}, but {broker_name(area)} is not answering: "
+                    "if this was a two-way call, release it again when that broker is back"
+                )
+                return _json(Problem(reason), 404)
         return _json(Problem(f"there is no reservation {id!r}: list them to see their ids"), 404)
 
 

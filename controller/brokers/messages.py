@@ -60,6 +60,8 @@ class Show(Message, frozen=True):
 
 class Decisions(Message, frozen=True):
     items: tuple[Decision, ...]
+    unreachable: tuple[int, ...] = ()
+    """After a release that found nothing: the areas that may keep the call's other direction."""
 
 
 # From the head-end to the broker that chooses the path.

@@ -142,8 +142,10 @@ class Frontend:
         """One direction of a two-way call may have been pre-empted. Its id still names the call."""
         node, question = self._node, m.End(reservation_id, other_half=True)
         asked = [node.ask(a, question, m.Decisions, USER_TIMEOUT_S) for a in node.topology.areas]
-        replies = [await reply for reply in asked]
-        return m.Decisions(tuple(item for reply in replies if reply for item in reply.items))
+        replies = dict(zip(node.topology.areas, [await reply for reply in asked], strict=True))
+        if found := tuple(item for reply in replies.values() if reply for item in reply.items):
+            return m.Decisions(found)
+        return m.Decisions((), tuple(area for area, reply in replies.items() if reply is None))
 
     def _end(self, home: int, reservation_id: str) -> Future[m.Decisions | None]:
         return self._node.ask(home, m.End(reservation_id), m.Decisions, USER_TIMEOUT_S)

@@ -125,6 +125,12 @@ def test_a_missing_broker_is_503_and_listings_say_so(api, backend):
     assert [api.get(url).headers[AWAY_HEADER] for url in (URL, "/v1/links")] == ["1", "1"]
 
 
+def test_a_404_for_a_release_names_a_broker_that_may_keep_the_other_direction(api, backend):
+    backend.cluster.crash(2)
+    reply = api.delete(f"{URL}/1-gone")
+    assert reply.status_code == 404 and "area 2 is not answering" in reply.json["reason"]
+
+
 def test_an_idempotency_key_makes_a_repeat_harmless(api):
     key = {"Idempotency-Key": "once"}
     first, again = (api.post(URL, json=asking(), headers=key) for _ in range(2))

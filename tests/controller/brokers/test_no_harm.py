@@ -361,3 +361,15 @@ def test_a_flow_that_has_started_stays_so_under_a_clock_that_is_behind():
     cluster.start(0)
     assert resize(cluster, flow, 2 * M).state is State.ACTIVE
     end_all(cluster)
+
+
+def test_a_release_says_when_it_could_not_look_for_the_other_half():
+    cluster = Cluster(NETWORKS[3])
+    call = two_way(cluster, "h4", "h8", M, M)
+    cluster.result(cluster.submit(call))
+    cluster.crash(2)
+    assert cluster.result(cluster.end(call.id)).items[0].outcome is Outcome.UNAVAILABLE
+    assert cluster.result(cluster.end(call.id)).unreachable == (2,)
+    cluster.start(2)
+    assert cluster.result(cluster.end(call.id)).items[0].request.id == call.pair
+    assert cluster.result(cluster.end(call.id)).unreachable == ()
