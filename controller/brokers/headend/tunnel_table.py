@@ -95,12 +95,11 @@ class TunnelTable:
                     yield other
 
     def predecessor(self, tunnel: Tunnel) -> Tunnel | None:
-        """An earlier reservation of the same flow. Both would need the same rule in the switch."""
-        request = tunnel.request
+        """An earlier reservation whose rule would take this one's place, or its packets."""
+        request, times = tunnel.request, self._times.get(tunnel, (0,))
         flow = self._flows[request.src, request.dst, request.match]
-        return next(
-            (o for o in flow if self._times.get(o, (0,)) < self._times.get(tunnel, (0,))), None
-        )
+        same = next((other for other in flow if self._times.get(other, (0,)) < times), None)
+        return same or self.other_tenants(request, 0, times[0])
 
     def set_timers(self, held: Reservation) -> None:
         for time_s in (held.start_s, held.end_s):

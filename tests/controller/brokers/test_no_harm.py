@@ -373,3 +373,16 @@ def test_a_release_says_when_it_could_not_look_for_the_other_half():
     cluster.start(2)
     assert cluster.result(cluster.end(call.id)).items[0].request.id == call.pair
     assert cluster.result(cluster.end(call.id)).unreachable == ()
+
+
+def test_an_advance_reservation_waits_until_another_tenants_policer_has_gone():
+    cluster = Cluster(network("AB"))
+    ask(cluster, "A", "B", 1000, match="udp", tenant="first", duration_s=4)
+    later = ask(cluster, "A", "B", M, match="ip", tenant="second", start_at_s=4)
+    cluster.elapse(4)
+    cluster.refuse(next(item for item in cluster.pending if item.program.remove))
+    cluster.settle()
+    assert [rule.match for rule in ingresses(cluster)] == ["udp"]
+    cluster.pass_time(1)
+    assert [rule.match for rule in ingresses(cluster)] == ["ip"]
+    assert now_of(cluster, later).state is State.ACTIVE
