@@ -95,7 +95,7 @@ class PathSelector:
             return None
         bounds = spec.bounds.after(*delay_and_loss(graph.links(kept)))
         onward = replace(spec, src=kept[-1], access=(), bounds=bounds)
-        if self._mcqos:
+        if self._mcqos and onward.src != onward.dst:
             found = await self._mcqos.find(graph, onward, behind=kept[:-1])
         else:
             back = [(other, switch) for switch in kept[:-1] for other in graph.into[switch]]

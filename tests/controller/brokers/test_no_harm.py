@@ -386,3 +386,13 @@ def test_an_advance_reservation_waits_until_another_tenants_policer_has_gone():
     cluster.pass_time(1)
     assert [rule.match for rule in ingresses(cluster)] == ["ip"]
     assert now_of(cluster, later).state is State.ACTIVE
+
+
+def test_mcqos_can_repair_a_flow_that_stays_on_one_switch():
+    cluster = Cluster(NETWORKS[2], policy="mcqos")
+    victim = ask(cluster, "h2", "h1", M, **BIG)
+    winner = ask(cluster, "h2", "h1", M, priority=0, **BIG)
+    assert now_of(cluster, victim).state is State.DEGRADED
+    cluster.end(winner.request.id)
+    cluster.pass_time(4)
+    assert now_of(cluster, victim).state is State.ACTIVE
