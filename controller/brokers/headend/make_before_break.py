@@ -81,6 +81,9 @@ class MakeBeforeBreak:
         assert held is not None
         self._bypassed.discard(tunnel)
         wanted, stale = _rules(held, held.placement), _rules(held, *held.retiring)
+        if wanted and self._is_cut(held):  # while the path was being booked, or since
+            self._bypassed.add(tunnel)
+            wanted, stale = (), wanted + stale
         if error := await self._node.program(add=wanted, remove=stale):
             self._unconfirmed.add(tunnel)
             return error
@@ -111,7 +114,7 @@ class MakeBeforeBreak:
             self._bypassed.remove(tunnel)
 
             def note(error: str | None) -> None:
-                if error and tunnel.reservation is held and tunnel.is_live:
+                if error and tunnel.reservation is held and not held.ending:
                     self._unconfirmed.add(tunnel)
 
             self._node.program(add=_rules(held, held.placement)).then(note)

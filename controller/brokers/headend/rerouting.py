@@ -72,8 +72,8 @@ class Rerouting:
                 t for t in self._tunnels if t.request.src in hosts or t.request.dst in hosts
             }
         for tunnel in sorted(touched, key=_RANK):
+            self._ingress.end_bypass(tunnel)
             if tunnel.is_live:
-                self._ingress.end_bypass(tunnel)
                 self._states.review(tunnel)
         for tunnel in self._states.troubled:
             if tunnel.state is State.DOWN and tunnel in self._backoff:

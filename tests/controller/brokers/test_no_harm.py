@@ -396,3 +396,11 @@ def test_mcqos_can_repair_a_flow_that_stays_on_one_switch():
     cluster.end(winner.request.id)
     cluster.pass_time(4)
     assert now_of(cluster, victim).state is State.ACTIVE
+
+
+def test_a_flow_is_not_put_on_a_link_that_went_down_while_it_was_being_booked():
+    cluster = Cluster(network("AB", "BC"))
+    answer = cluster.submit(cluster.request("A", "C", M))
+    cluster.set_link("B", "C", Status.DOWN)
+    cluster.settle(holding=lambda item: answer.done)
+    assert (answer.value.state, ingresses(cluster)) == (State.DOWN, [])
