@@ -28,7 +28,7 @@ class HeadEnd:
         self.paths = PathRequests(
             node, lsdb, diagnosis, strict_areas=strict_areas, distributed=policy.distributed
         )
-        self._ingress = MakeBeforeBreak(node, lsdb, self.paths, drain_s)
+        self._ingress = MakeBeforeBreak(node, lsdb, self.states, self.paths, drain_s)
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)
         self.rerouting = Rerouting(node, lsdb, *parts)

@@ -12,9 +12,10 @@ from msgspec.structs import replace
 from controller.brokers.effects import LONGEST_DRAIN_S, Node, Write
 from controller.brokers.headend.link_index import LinkIndex
 from controller.brokers.headend.path_requests import PathRequests
-from controller.brokers.headend.states import Tunnel, is_severed
+from controller.brokers.headend.states import StateMachine, Tunnel, is_severed
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Placement, Reservation
+from controller.brokers.tasks import spawn
 from controller.pipeline.lsp import Ingress, backups_of
 from topologies.model import Arc
 
@@ -25,9 +26,12 @@ class MakeBeforeBreak:
     Its coroutines return what went wrong, or None.
     """
 
-    def __init__(self, node: Node, lsdb: Lsdb, paths: PathRequests, drain_s: float) -> None:
+    def __init__(
+        self, node: Node, lsdb: Lsdb, states: StateMachine, paths: PathRequests, drain_s: float
+    ) -> None:
         self._node = node
         self._lsdb = lsdb
+        self._states = states
         self._paths = paths
         self._drain_s = drain_s
         self._unconfirmed: set[Tunnel] = set()
@@ -63,7 +67,9 @@ class MakeBeforeBreak:
         retiring = (*before.retiring, before.placement) if before.placement else before.retiring
         after = replace(before, placement=to, rate_bps=rate_bps, retiring=retiring, ending=ending)
         if (error := await self.place(tunnel, after, confirmed)) and to:
-            await self.place(tunnel, replace(before, retiring=(*before.retiring, to)))
+            undone = spawn(self.place(tunnel, replace(before, retiring=(*before.retiring, to))))
+            self._states.review(tunnel)  # it may have been judged on the new path meanwhile
+            await undone
         return error
 
     async def place(

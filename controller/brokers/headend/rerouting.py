@@ -162,7 +162,8 @@ class Rerouting:
         if lost and ask.avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none
             outcome = await self.move(tunnel, replace(ask, avoid=()))
         for lesser in self._paths.for_less(held) if lost and not patient else ():
-            if outcome is not Outcome.ADMITTED:
+            # Its link may have come back while it waited for an answer.
+            if outcome is not Outcome.ADMITTED and (starting or tunnel.state is State.DOWN):
                 outcome = await self.move(tunnel, replace(lesser, repair=True, drop_victims=False))
         return outcome
 

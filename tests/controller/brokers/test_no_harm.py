@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import pytest
 
-from controller.brokers.messages import ConcludePreemption, Submit
+from controller.brokers.effects import ALLOCATE_TIMEOUT_S
+from controller.brokers.messages import Allocate, ConcludePreemption, Submit
 from controller.brokers.records import Outcome, State, Status
 from controller.pipeline.lsp import Ingress
 from controller.pipeline.policer import metered_bps
@@ -404,3 +405,31 @@ def test_a_flow_is_not_put_on_a_link_that_went_down_while_it_was_being_booked():
     cluster.set_link("B", "C", Status.DOWN)
     cluster.settle(holding=lambda item: answer.done)
     assert (answer.value.state, ingresses(cluster)) == (State.DOWN, [])
+
+
+def test_a_move_that_is_undone_leaves_the_state_true():
+    cluster = Cluster(network("AB"))
+    flow = ask(cluster, "A", "B", M)
+    cluster.set_link("A", "B", Status.DOWN)
+    cluster.settle()
+    cluster.set_link("A", "B", Status.UP)
+    (ingress,) = cluster.settle(holding=_installs_an_ingress)
+    for status in (Status.DOWN, Status.UP):  # which has the state reviewed on the new path
+        cluster.set_link("A", "B", status)
+    cluster.refuse(ingress)
+    (shown,) = cluster.brokers[0].headend.reservations.show(flow.request.id)
+    assert (shown.path, shown.state) == ((), State.DOWN)
+
+
+def _installs_an_ingress(confirmation):
+    return any(isinstance(rule, Ingress) for rule in confirmation.program.add)
+
+
+def test_a_flow_whose_link_came_back_meanwhile_keeps_its_guarantee():
+    cluster = Cluster(load_topology("hbb-example"))
+    flow = ask(cluster, "A", "L", M, burst_bytes=1514, max_delay_ms=300)
+    cluster.set_link(*flow.path[:2], Status.DOWN)
+    cluster.set_link(*flow.path[:2], Status.UP)
+    cluster.drop(next(item for item in cluster.pending if isinstance(item.envelope.body, Allocate)))
+    cluster.pass_time(ALLOCATE_TIMEOUT_S + 1)
+    assert events(cluster, flow) == ["down", "recovered"]
