@@ -6,6 +6,7 @@ test, or a seeded `Schedule`, delivers, repeats, refuses or drops it.
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 from itertools import count, pairwise
 
 import msgspec
@@ -34,8 +35,11 @@ class Confirmation:
     program: Program
 
 
+_decoder_of = cache(msgspec.json.Decoder)
+
+
 def over_the_wire(value, kind):
-    return msgspec.json.decode(msgspec.json.encode(value), type=kind)
+    return _decoder_of(kind).decode(msgspec.json.encode(value))
 
 
 class Cluster:
@@ -118,7 +122,7 @@ class Cluster:
         broker = self.brokers[area]
         broker.advance(self.now)
         result = action(broker)
-        effects, answers = broker.take_effects(), self._unheard.copy()
+        effects, answers = self._take_effects(broker), self._unheard.copy()
         self._unheard.clear()
         if keep := self._last_writes:
             effects, answers = keep([e for e in effects if isinstance(e, Write)]), []
@@ -142,6 +146,9 @@ class Cluster:
         for decision in answers:
             self._heard(decision)
         return result
+
+    def _take_effects(self, broker):
+        return broker.take_effects()
 
     def deliver(self, item):
         self.drop(item)

@@ -6,6 +6,12 @@ from random import Random
 from tests.support.cluster import Cluster, Confirmation
 
 
+def seeds_from(config, default):
+    """Those that pytest's options ask for. `default` is how many."""
+    first = config.getoption("first_schedule")
+    return range(first, first + (config.getoption("schedules") or default))
+
+
 @dataclass
 class Schedule:
     """Picks what happens next. Each field after `random` is that fault's chance at a step."""

@@ -26,6 +26,10 @@ class Switches:
     def rules(self):
         return [rule for _, rule in self.installed.values()]
 
+    def wanted_by(self, area):
+        """What its broker has last sent, whether or not the switches have it yet."""
+        return self._wanted[area].values()
+
     def send(self, area, program):
         for rules, present in ((program.remove, False), (program.add, True)):
             for rule in rules:

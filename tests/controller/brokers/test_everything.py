@@ -1,109 +1,214 @@
-"""Every operation and fault at once. Overbooking is judged from the switches and the listings."""
+"""Every operation under every fault. docs/testing.md says what is checked, and how to run more."""
 
+import gc
 from collections import Counter
-from itertools import pairwise
 from random import Random
 
 import pytest
 
+from controller.admission.policy import Policy
+from controller.admission.reserve import Reserve
+from controller.brokers.headend.frontend import Frontend
+from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.preempted import Preempted
+from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.links.ledger import Ledger
-from controller.brokers.messages import Resize
-from controller.brokers.records import State, Status, home_in_id
-from controller.pipeline.lsp import Ingress
+from controller.brokers.links.quotas import Quotas
+from controller.brokers.messages import ConcludePreemption, Decisions, QuotaLeft
+from controller.brokers.records import Decision, Outcome
+from controller.routing.network_calculus import TokenBucket
 from tests.controller.brokers.test_races import FAULTS, NETWORKS
-from tests.support.cluster import Cluster, M
-from tests.support.schedule import Schedule
+from tests.support.checked_cluster import CheckedCluster
+from tests.support.cluster import M
+from tests.support.operations import QUOTAS, Users
+from tests.support.scenario import Scenario
+from tests.support.schedule import seeds_from
+from topologies.model import Host, Link, Topology
 
 
-def check_switches(cluster):
-    """Each ingress counts on every link that it could use, its ways round included."""
-    load = Counter()
-    for rule in cluster.switches.rules:
-        if isinstance(rule, Ingress):
-            ways = cluster.switches.ways(rule)
-            arcs = {arc for way in ways for arc in pairwise((rule.src, *way, rule.dst))}
-            load.update(dict.fromkeys(arcs, rule.rate_bps))
-    for arc, rate_bps in load.items():
-        assert rate_bps <= cluster.limit_bps.get(arc, rate_bps), f"{arc} is overbooked now"
+def network(**areas):
+    """Links of 5M, the last of them slow and lossy. A's second host has a link that can fill."""
+    *pairs, last = areas
+    links = [Link(tuple(pair), 5 * M, delay_ms=1, area=areas[pair]) for pair in pairs]
+    links.append(Link(tuple(last), 5 * M, delay_ms=4, loss=0.01, area=areas[last]))
+    switches = tuple(sorted(set("".join(areas))))
+    places = [*((switch, None) for switch in switches), ("A", 5 * M)]
+    hosts = (Host.numbered(n, f"h{n}", *place) for n, place in enumerate(places, 1))
+    return Topology("-".join(areas), switches, tuple(links), tuple(hosts))
 
 
-def check_plans(cluster):
-    """What users are told they have, at each instant at which any of it begins."""
-    held = [
-        d
-        for b in cluster.brokers.values()
-        for d in b.headend.reservations.show(None)
-        if d.placement
-    ]
-    check_calendar(cluster, [d for d in held if not d.placement.route.deferred])
-    for priority in {d.request.priority for d in held if d.placement.route.deferred}:
-        check_calendar(cluster, [d for d in held if d.request.priority <= priority])
+LINE = network(AB=1, BC=0)
+SMALL_NETWORKS = [
+    LINE,
+    LINE,
+    network(AB=1, BC=0, CA=0),
+    network(AB=1, BC=1, CA=0),
+    network(AB=1, BC=0, CA=2),
+    network(AB=1, BC=1, CD=2, DA=2),
+]
+SETTINGS = [{}, {}, {"cache": False}, {"routing": "priced"}, {"routing": "priced"}]
+SETTINGS += [{}, {"policy": "mcqos"}]
 
 
-def check_calendar(cluster, held):
-    for instant in {max(cluster.now, d.start_s) for d in held}:
-        load = Counter()
-        for d in held:
-            if d.start_s <= instant < d.end_s and d.state is not State.ENDING:
-                load.update(dict.fromkeys(d.placement.route.arcs, d.placement.rate_bps))
-        for arc, rate_bps in load.items():
-            assert rate_bps <= cluster.limit_bps[arc], f"{arc} is overbooked at {instant}"
+class SmallSwitches(CheckedCluster):
+    """Its brokers soon run out of meters and labels."""
+
+    def __init__(self, topology, meters, labels, **settings):
+        self._most = meters, labels
+        super().__init__(topology, **settings)
+
+    def start(self, area):
+        super().start(area)
+        broker = self.brokers[area]
+        lsps, meters = broker.two_phase.lsps, broker.headend.tunnels._meters
+        lsps._least_room = 0
+        for pools, most in zip((meters, lsps._pools), self._most, strict=True):
+            for pool in pools.values():
+                pool._numbers = pool._numbers[:most]
+
+    def has_free_path(self, decision):
+        """Bandwidth alone does not say so here."""
+        return False
 
 
-def act(cluster, random, hosts, ids, cut):
-    draw, via = random.random(), random.choice(list(cluster.brokers))
-    rate_bps = random.choice([M, M, 2 * M, 3 * M])
-    if draw < 0.6 or not ids:
-        fields = {"priority": random.choice([7, 7, 4, 0]), "protect": random.random() < 0.2}
-        if random.random() < 0.5:  # on a coarse grid, so that equal bookings meet at one instant
-            fields["start_at_s"] = 4 * (cluster.now // 4 + random.randint(1, 2))
-        if random.random() < 0.6:
-            fields["duration_s"] = random.choice([4, 8])
-        request = cluster.request(*random.sample(hosts, 2), rate_bps, **fields)
-        ids.append(request.id)
-        cluster.submit(request, via)
-    elif draw < 0.75:
-        change = Resize(random.choice(ids[-8:]), rate_bps)
-        cluster.call(via, lambda broker: broker.frontend.resize(home_in_id(change.id), change))
-    elif draw < 0.85:
-        cluster.end(random.choice(ids[-8:]), via)
+def run(seed, networks=SMALL_NETWORKS, rounds=1, operations=4):
+    """Returns the cases that it reached."""
+    random = Random(seed)
+    topology, settings = random.choice(networks), {"quotas": QUOTAS, **random.choice(SETTINGS)}
+    if random.random() < 0.12:
+        cluster = SmallSwitches(topology, *random.choice([(2, 9), (9, 1), (3, 2)]), **settings)
     else:
-        link = random.choice([*cut, random.choice(cluster.topology.links)])
-        if link.area in cluster.brokers:
-            cluster.set_link(*link.ends, Status.UP if link in cut else Status.DOWN)
-            cut.remove(link) if link in cut else cut.append(link)
+        cluster = CheckedCluster(topology, **settings)
+    scenario = Scenario(cluster, random)
+    try:
+        scenario.alone(3)
+        for _ in range(rounds):
+            # Under every fault at full strength few requests get far, so each has its own mixture.
+            faults = {name: p * random.choice([0, 1, 3]) for name, p in FAULTS["worst"].items()}
+            scenario.overlapping(operations, faults)
+            scenario.recover()
+            scenario.alone(operations // 4)
+        scenario.wind_down()
+    except Exception as error:
+        raise AssertionError(f"seed {seed}, at {cluster.now:g} s: {error}") from error
+    return cluster.reached
 
 
-def run(cluster, seed, faults, steps=700):
-    random, ids, cut = Random(seed), [], []
-    schedule = Schedule(cluster, random, **faults)
-    hosts = [host.name for host in random.sample(cluster.topology.hosts, 4)]
-    for _ in range(steps):
-        draw = random.random()
-        if draw < 0.06 and cluster.brokers:
-            act(cluster, random, hosts, ids, cut)
-        elif draw < 0.1:
-            cluster.elapse(0.5)
-        else:
-            schedule.step()
-        check_switches(cluster)
-        check_plans(cluster)
-    cluster.quieten()
-    for decision in cluster.listed():
-        cluster.end(decision.request.id)
-    cluster.quieten()
-    assert cluster.leftovers() == {}
+CASES = {
+    *("answer admitted", "answer rejected", "answer invalid", "answer unavailable"),
+    *("released", "resized", "started", "expired", "preempted", "rerouted", "degraded", "down"),
+    *("recovered", "refused alone", "refused on the way back", "dry run alone"),
+    *(f"refused for {what}" for what in ("bandwidth", "quota", "bounds", "delay", "protection")),
+    *(f"refused for {what}" for what in ("a meter", "a label", "its match")),
+    *("dry run that would pre-empt", "planned to pre-empt", "one half pre-empted"),
+    *("pre-empted by a two-way call", "pre-empted by an advance reservation"),
+    *("release of a two-way call with 2 left", "release of a two-way call with 1 left"),
+    *("guaranteed flows on one link", "narrower match of the same tenant"),
+    "rule taken off a dead link",
+}
+QUICK = 600
 
 
-@pytest.mark.parametrize("faults", ["reordered", "lossy", "everything"])
-def test_no_link_is_overbooked_at_any_instant(faults):
-    events = Counter()
+@pytest.fixture
+def rare_collections():
+    """Each schedule leaves its brokers as garbage, and collecting often takes a tenth of a run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000)
+    yield
+    gc.set_threshold(*usual)
+
+
+@pytest.mark.timeout(0)
+@pytest.mark.usefixtures("rare_collections")
+def test_short_schedules(request):
+    seeds, reached, failures = seeds_from(request.config, default=QUICK), Counter(), []
+    for seed in seeds:
+        try:
+            reached.update(list(+run(seed)))
+        except AssertionError as error:
+            if len(seeds) <= QUICK:
+                raise
+            failures.append(seed)  # a long run goes on, to find the others too
+            print(error, flush=True)
+        if (seed + 1) % 10_000 == 0:
+            print(f"up to seed {seed}: {len(failures)} failed", flush=True)
+    print(f"Of {len(seeds)} schedules, so many reached each case:", dict(reached.most_common()))
+    assert not failures
+    assert len(seeds) < QUICK or not CASES - reached.keys()
+
+
+def test_long_schedules_on_larger_networks():
+    reached = Counter()
     for seed in range(20):
-        print("seed", seed)
-        cluster = Cluster(NETWORKS[seed % len(NETWORKS)])
-        run(cluster, seed, FAULTS[faults])
-        events.update(news.event for _, news in cluster.announced)
-    assert events.keys() >= {"released", "resized", "started", "expired", "preempted", "rerouted"}
+        reached += run(seed, NETWORKS, rounds=3, operations=15)
+    assert reached.keys() >= {"released", "resized", "started", "expired", "preempted", "rerouted"}
+
+
+@pytest.mark.parametrize("settings", [{}, {"routing": "priced"}, {"policy": "mcqos"}])
+def test_dry_runs_change_no_later_decision(settings):
+    def decisions(seed, dry_runs):
+        cluster = CheckedCluster(SMALL_NETWORKS[-1], quotas=QUOTAS, **settings)
+        scenario, curious = Scenario(cluster, Random(seed)), Users(cluster, Random(seed))
+        for _ in range(10):
+            for _ in range(dry_runs):
+                scenario.rest()
+                scenario.answer(curious.reserve(curious.request(), dry_run=True))
+            scenario.alone(1)
+        told = (news.decision for _, news in cluster.announced)
+        return [(d.request.id, d.outcome, d.path) for d in told]
+
+    for seed in range(3):
+        assert decisions(seed, dry_runs=10) == decisions(seed, dry_runs=0)
+
+
+# Planted faults, to show that the checks can fail.
+
+
+async def _no_other_half(frontend, reservation_id):
+    return Decisions(())
+
+
+async def _no_trial(frontend, request):
+    return Decision(request, Outcome.ADMITTED, 0)
+
+
+async def _end_at_once(preempted, order, make_way=Preempted.make_way):
+    await make_way(preempted, order)
+    return await preempted.conclude(
+        ConcludePreemption(order.victim, order.by.terms.reservation, admitted=True)
+    )
+
+
+def _booked_exactly(policy, traffic_class, rate_bps):
+    return rate_bps
+
+
+FAULTY = {
+    r"\) is overbooked": [(Policy, "booked_bps", _booked_exactly)],
+    "is over its quota": [
+        (Quotas, "book", lambda *_: True),
+        (Quotas, "free", lambda *_: None),
+        (Quotas, "left", lambda *_: QuotaLeft()),
+    ],
+    "is over its budget": [
+        ("controller.brokers.lsdb.envelope", lambda rate_bps, _: TokenBucket(rate_bps, 8000))
+    ],
+    "another tenant's": [(TunnelTable, "other_tenants", lambda *_: None)],
+    "later decisions depend on": [(Reserve, "_algorithm", lambda it, *_: it.options.routing)],
+    "and the real one rejected|changed the": [(Frontend, "_try_both_ways", _no_trial)],
+    "releasing .* behind": [(Frontend, "_release_other_half", _no_other_half)],
+    "pointed at a dead link": [(MakeBeforeBreak, "bypass", lambda *_: None)],
+    "not wholly admitted": [(Preempted, "make_way", _end_at_once)],
+}
+
+
+@pytest.mark.parametrize("complaint", FAULTY)
+def test_a_planted_fault_is_caught(monkeypatch, complaint):
+    for change in FAULTY[complaint]:
+        monkeypatch.setattr(*change)
+    with pytest.raises(AssertionError, match=complaint):
+        for seed in range(2000):
+            run(seed)
 
 
 class CollapsingLedger(Ledger):
@@ -115,10 +220,9 @@ class CollapsingLedger(Ledger):
 
 
 def test_a_ledger_that_collapses_equal_bookings_is_caught():
-    cluster = Cluster(NETWORKS[2])
-    owner = cluster.brokers[0].owner
-    owner.bookings.ledger = CollapsingLedger(owner.bookings.ledger.reservable_bps)
-    for _ in range(6):
-        cluster.reserve("h2", "h4", 2 * M, start_at_s=4, duration_s=4)
+    cluster = CheckedCluster(NETWORKS[2])
+    bookings = cluster.brokers[0].owner.bookings
+    bookings.ledger = CollapsingLedger(bookings.ledger.reservable_bps)
     with pytest.raises(AssertionError, match="overbooked at 4"):
-        check_plans(cluster)
+        for _ in range(6):
+            cluster.reserve("h2", "h4", 2 * M, start_at_s=4, duration_s=4)

@@ -11,6 +11,7 @@ from controller.brokers.records import Outcome
 from controller.brokers.tasks import spawn
 from tests.controller.brokers.test_races import FAULTS, NETWORKS, race, wind_down
 from tests.support.cluster import Cluster
+from tests.support.schedule import seeds_from
 
 
 def survive(seed):
@@ -30,7 +31,7 @@ def survive(seed):
 
 @pytest.mark.timeout(0)
 def test_nothing_is_overbooked_lost_or_leaked(request):
-    seeds = range(request.config.getoption("schedules"))
+    seeds = seeds_from(request.config, default=100)
     outcomes = Counter(outcome for seed in seeds for outcome in survive(seed))
     print(len(seeds), "schedules:", {outcome.value: n for outcome, n in outcomes.items()})
     assert outcomes.keys() >= {Outcome.ADMITTED, Outcome.REJECTED, Outcome.UNAVAILABLE}
