@@ -13,6 +13,7 @@ from traffic.gauges import Gauges
 from traffic.live import play
 from traffic.packets.stream import Source, without_stalls
 from traffic.workloads.call import Call
+from traffic.workloads.trace import read_trace
 from traffic.workloads.workload import Workload
 
 
@@ -33,6 +34,26 @@ def test_hundreds_of_calls_are_held_at_once_and_each_is_measured(hbb):
             assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
             assert run.links["C", "D"].packets >= 250 * 25
     assert hbb.leftovers() == []
+
+
+def test_a_trace_with_profiles_and_advance_calls_is_played(hbb, tmp_path):
+    (path := tmp_path / "calls.csv").write_text(
+        "time,src,dst,rate,duration,profile,max_delay,start,protect\n"
+        "0,A,L,,2,g729,150ms,,\n"
+        "0,A,L,,2,g711,30ms,,\n"
+        "0,C,D,7M,1,,,1.5,\n"
+        "0.2,C,D,7M,0.5,,,,\n"  # it ends before the advance call starts
+        "0.4,C,D,7M,2,,,,\n"
+        "0.4,D,C,100k,1,,,60,yes\n"
+    )
+    run = play(hbb.lab, trace(read_trace(path, hbb.topology), 3))
+    admitted = [played.outcome is Outcome.ADMITTED for played in run.calls]
+    assert admitted == [True, False, True, True, False, True]
+    assert [len(played.streams) for played in run.calls] == [1, 0, 1, 1, 0, 0]
+    (voice,) = run.calls[0].streams
+    assert 0 < voice.received == voice.sent <= 101
+    assert voice.rate_bps == pytest.approx(voice.received * 74 * 8 / 2, abs=1)
+    assert hbb.client.reservations() == ([], [])
 
 
 def test_the_netlink_counters_are_those_of_tc(hbb):
