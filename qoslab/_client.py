@@ -1,10 +1,7 @@
 """The public client: requests in the command line's words, over `controller.api.client`."""
 
 import os
-from collections.abc import Callable
 from datetime import datetime
-from functools import wraps
-from typing import Any, TypeVar, cast
 
 from controller.admission.profiles import traffic_spec
 from controller.api import client
@@ -20,20 +17,6 @@ from topologies.units import (
     parse_seconds,
     parse_share,
 )
-
-F = TypeVar("F", bound=Callable[..., Answer])
-
-
-def _rate_or_profile(reserve: F) -> F:
-    """`rate` is a required argument, except in a call that names a profile."""
-
-    @wraps(reserve)
-    def call(*arguments: Any, **named: Any) -> Answer:
-        if named.get("profile") is not None and len(arguments) <= 3:
-            named.setdefault("rate", None)
-        return reserve(*arguments, **named)
-
-    return cast(F, call)
 
 
 class Client:
@@ -51,12 +34,11 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self.url!r})"
 
-    @_rate_or_profile
     def reserve(
         self,
         src: str,
         dst: str,
-        rate: str | None,
+        rate: str | None = None,
         *,
         traffic_class: str = "ef",
         match: str | None = None,

@@ -47,9 +47,18 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
     def lsps(self) -> list[Lsp]:
         """Its path with the detours that protect it, then each detour as a plain LSP."""
         if not self.detours:
-            return [Lsp(self.path, (), self._levels(self.path))]
+            return [Lsp(self.path, (), self._levels(self.path) if self.queues else ())]
         detours = tuple(Lsp(detour, (), self._levels(detour)) for detour in self.detours)
         return [Lsp(self.path, detours, self._levels(self.path)), *detours]
+
+    def too_long(self) -> Refusal | None:
+        if self.most_links <= MAX_TTL:
+            return None
+        return Refusal(
+            f"the route from {self.path[0]} to {self.path[-1]} has {self.most_links} links, and an "
+            f"MPLS label's TTL ends after {MAX_TTL}: choose hosts that are closer together",
+            cause="hops",
+        )
 
     def _levels(self, way: Path) -> tuple[int, ...]:
         if not self.queues:
@@ -57,13 +66,3 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
         levels = {use.arc: use.level for use in self.queues}
         to_host = self.queues[-1].level if len(self.queues) > len(self.arcs) else 0
         return (*(levels[arc] for arc in pairwise(way)), to_host)
-
-
-def within_ttl(route: Route | Refusal) -> Route | Refusal:
-    if isinstance(route, Refusal) or route.most_links <= MAX_TTL:
-        return route
-    return Refusal(
-        f"the route from {route.path[0]} to {route.path[-1]} has {route.most_links} links, and an "
-        f"MPLS label's TTL ends after {MAX_TTL}: choose hosts that are closer together",
-        cause="hops",
-    )

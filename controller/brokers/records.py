@@ -177,6 +177,8 @@ class State(Enum):
     DOWN = "down"
     ENDING = "ending"
 
+    __hash__ = object.__hash__  # Enum's own is written in Python, and each step looks states up
+
 
 class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     """The answer to a request: the paper's resource allocation answer (RAA)."""

@@ -33,7 +33,9 @@ LINKS = {
         "gauge", "The bandwidth that is held or reserved now.", _QUEUE
     ),
     "link_sent_bytes_total": Spec(
-        "counter", "Bytes that the queue sent, MPLS labels included.", _QUEUE
+        "counter",
+        "Bytes that the queue sent. Labels count only under a policy that books nothing.",
+        _QUEUE,
     ),
     "link_dropped_packets_total": Spec("counter", "Packets that the queue dropped.", _QUEUE),
     "link_backlog_bytes": Spec("gauge", "Bytes that wait in the queue, smoothed.", _QUEUE),

@@ -118,16 +118,20 @@ class LspTable:
         known.users += 1
         return known.labels
 
-    def leave(self, lsp: Lsp) -> None:
+    def leave(self, lsp: Lsp) -> bool:
+        """Says whether that took the last unprotected LSP off its path."""
         known = self._lsps[lsp]
         known.users -= 1
         if known.users:
-            return
+            return False
         del self._lsps[lsp]
-        if not lsp.detours and (others := self._unprotected.pop(lsp.path) - 1):
-            self._unprotected[lsp.path] = others
         for pool, label in zip(self._pools_along(lsp.path), known.labels, strict=True):
             pool.used.remove(label)
+        if lsp.detours:
+            return False
+        if others := self._unprotected.pop(lsp.path) - 1:
+            self._unprotected[lsp.path] = others
+        return not others
 
     def _find_pools(self, path: Path) -> list[Pool]:
         owners = (self._owner[arc] for arc in hop_arcs(path))

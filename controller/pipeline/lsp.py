@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -14,7 +13,7 @@ HOST_TTL, MAX_TTL = 64, 255
 """A new label gets its packet's TTL, which Linux starts at 64. Each link of an LSP takes one."""
 
 
-class Lsp(NamedTuple):
+class Lsp(Struct, frozen=True, gc=False, cache_hash=True):
     """Bookings with all of this alike share their labels."""
 
     path: Path

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from controller.admission.guaranteed import low_delay
 from controller.admission.policy import FlowSpec, Refusal
-from controller.admission.route import Route, within_ttl
+from controller.admission.route import Route
 from controller.brokers import messages as m
 from controller.brokers.effects import Node, R
 from controller.brokers.headend.frontend import Frontend
@@ -33,6 +33,7 @@ from controller.brokers.settings import Settings
 from controller.brokers.tasks import Future, spawn
 from controller.pipeline.label_allocation import METERS, ExhaustedError, LspTable
 from controller.pipeline.lsp import Lsp
+from controller.pipeline.policer import metered_bps
 from controller.routing.custom import RoutingError
 from controller.routing.graph import Graph, LinkState
 from topologies.model import BACKBONE, Topology
@@ -86,7 +87,7 @@ class Shortcut:
             node = _DirectNode(topology, area, epoch=1, serve=self._serve)
             node.counts = self._counts
             self._frontends[area] = Frontend(node, lsdb)
-        self._held: dict[str, tuple[Decision, Lsp, _Links, int]] = {}
+        self._held: dict[str, tuple[Decision, Lsp, _Links, int, int]] = {}
         self._meters = dict.fromkeys(topology.switches, 0)
         self._messages = 0
         self._ends = lru_cache(_REMEMBERED)(self._find_ends)
@@ -118,8 +119,8 @@ class Shortcut:
         src, dst, access, pces = self._ends(home, request.src, request.dst)
         if self._meters[src] >= len(METERS):
             return no_free_meter(request, home, src)
-        rate_bps, name = request.metered_bps, request.traffic_class
-        spec = FlowSpec(src, dst, rate_bps, name, access, bounds=request.bounds, now=self.now)
+        rate_bps, name = metered_bps(request.rate_bps), request.traffic_class
+        spec = FlowSpec(src, dst, rate_bps, name, access, request.bounds, self.now)
         for pce in pces:
             decision = self._allocate(pce, home, request, spec)
             if decision.outcome is Outcome.ADMITTED:
@@ -134,21 +135,25 @@ class Shortcut:
         asking = 0 if area == home else 2
         self._messages += asking
         try:
-            route = within_ttl(selector.search_cached(graph, spec))
+            route = selector.search_cached(graph, spec)
         except RoutingError as error:
             return Decision(request, Outcome.UNAVAILABLE, area, reason=str(error))
         if isinstance(route, Refusal):
             return Decision.rejection(request, area, route)
-        route = low_delay(route, spec) if request.is_low_delay else route
-        route, lsp, links, other_owners = self._way(route, spec.access)
+        if request.max_delay_ms is not None and request.is_low_delay:
+            route = low_delay(route, spec)
+        route, lsp, links, other_owners, too_long = self._way(route, spec.access)
+        if too_long:
+            return Decision.rejection(request, area, too_long)
         try:
             labels = lsps.join(lsp)
         except ExhaustedError:
             selector.unused(route.path)
             return Decision(request, Outcome.UNAVAILABLE, area, reason=NO_LABEL)
 
+        rate_bps = spec.rate_bps
         for link in links:
-            link.available_bps -= spec.rate_bps
+            link.available_bps -= rate_bps
         if area == BACKBONE:  # a hold, a commit and a release for each owner, and their answers
             self._messages += 4 * other_owners
             to_end = 2 * other_owners + asking
@@ -157,19 +162,18 @@ class Shortcut:
             self._messages += to_end
         placement = Placement(0, area, request.rate_bps, route, (labels,))
         decision = Decision(request, Outcome.ADMITTED, area, placement, state=State.ACTIVE)
-        self._held[request.id] = decision, lsp, links, to_end
+        self._held[request.id] = decision, lsp, links, rate_bps, to_end
         self._meters[spec.src] += 1
         return decision
 
     def _release(self, reservation_id: str) -> Decision:
-        decision, lsp, links, messages = self._held.pop(reservation_id)
+        decision, lsp, links, rate_bps, messages = self._held.pop(reservation_id)
         self._messages += messages
         for link in links:
-            link.available_bps += decision.request.metered_bps
+            link.available_bps += rate_bps
         pce, path = self._pces[decision.decided_by], lsp.path
         self._meters[path[0]] -= 1
-        pce.lsps.leave(lsp)
-        if path not in pce.lsps:
+        if pce.lsps.leave(lsp):
             pce.selector.unused(path)
         self._follow(last := Decision(decision.request, Outcome.RELEASED, pce.area), "released")
         return last
@@ -181,7 +185,9 @@ class Shortcut:
         pces = [self._pces[area] for area in pces_for(lsdb, home, src, dst, self._strict)]
         return host(src).switch, host(dst).switch, access, pces
 
-    def _find_way(self, route: Route, access: _Links) -> tuple[Route, Lsp, _Links, int]:
+    def _find_way(
+        self, route: Route, access: _Links
+    ) -> tuple[Route, Lsp, _Links, int, Refusal | None]:
         links = (*(self._lsdb.links[arc] for arc in route.arcs), *access)
         owners = {self._lsdb.owner[link.src, link.dst] for link in links}
-        return route, route.lsps[0], links, len(owners - {BACKBONE})
+        return route, route.lsps[0], links, len(owners - {BACKBONE}), route.too_long()

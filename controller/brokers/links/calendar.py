@@ -47,17 +47,13 @@ class Calendar(ABC, Generic[K]):
     def too_full(self, claim: Claim, now: float) -> K | None:
         """A resource that has too little left for this claim."""
         flow, shares = claim.terms.key, self._shares((claim,))
-        if others := self._take(flow):
-            # A larger bucket also takes more of a queue that only the flow's other claims use.
-            before, together = self._shares(others), self._shares((*others, claim))
-            shares = {k: it for k, it in together.items() if k in shares or it != before[k]}
-        try:
-            for key, (amount, start_s) in shares.items():
-                if self.available(key, now, start_s, claim.terms.end_s) < amount:
-                    return key
-            return None
-        finally:
-            self._put(flow, others)
+        if not (others := self.flows.get(flow)):
+            return self._lacking(shares, now, claim.terms.end_s)
+        # A larger bucket also takes more of a queue that only the flow's other claims use.
+        before, together = self._shares(others), self._shares((*others, claim))
+        shares = {k: it for k, it in together.items() if k in shares or it != before[k]}
+        with self.without([flow]):
+            return self._lacking(shares, now, claim.terms.end_s)
 
     def book(self, claim: Claim, now: float) -> K | None:
         """Books all of a claim, or none of it and returns a resource that is too full."""
@@ -86,6 +82,12 @@ class Calendar(ABC, Generic[K]):
         finally:
             for flow, claims in taken:
                 self._put(flow, claims)
+
+    def _lacking(self, shares: Mapping[K, tuple[int, float]], now: float, end_s: float) -> K | None:
+        for key, (amount, start_s) in shares.items():
+            if self.available(key, now, start_s, end_s) < amount:
+                return key
+        return None
 
     def _take(self, flow: int) -> tuple[Claim, ...]:
         if claims := self.flows.pop(flow, ()):

@@ -8,7 +8,7 @@ from controller.admission.guaranteed import guarantee, keep, low_delay
 from controller.admission.policy import FlowSpec, Policy, Refusal
 from controller.admission.protection import protected_route
 from controller.admission.reserve import check_access
-from controller.admission.route import Route, within_ttl
+from controller.admission.route import Route
 from controller.brokers.messages import Allocate
 from controller.brokers.pce.bandwidth_query import View
 from controller.brokers.pce.mcqos_agents import McqosAgents
@@ -44,7 +44,7 @@ class PathSelector:
             route = guarantee(view.graph, view.spec, route, protect=protect, held=ask.held)
         elif ask.low_delay and self.policy.books and isinstance(route, Route):
             route = low_delay(route, view.spec)
-        return within_ttl(route)
+        return route if isinstance(route, Refusal) else route.too_long() or route
 
     async def _choose_links(self, view: View, ask: Allocate) -> Route | Refusal:
         graph, spec = view.graph, view.spec
