@@ -1,5 +1,6 @@
 """The os-ken app of a parent or child broker. It hands every event to the broker."""
 
+import logging
 import socket
 import ssl
 import threading
@@ -19,8 +20,11 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_v1_3
 
 from controller.apps.connection import Connection
+from controller.apps.decode import bridge_name
+from controller.apps.versions import VersionErrors
 from controller.net.sockets import serve
 from topologies.errors import InputError
+from topologies.ports.bridges import without_openflow13
 
 Post = Callable[[Callable[[], None]], None]
 
@@ -38,6 +42,8 @@ _MESSAGES = [
     ofp_event.EventOFPPortStatus,
 ]
 
+log = logging.getLogger(__name__)
+
 
 class Listener(Protocol):
     def connected(self, datapath: Any) -> None: ...
@@ -54,6 +60,9 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
         super().__init__(*args, **kwargs)
         self._lock = threading.Lock()
         self._datapaths: list[Any] = []
+        self._shadowed: list[Any] = []
+        """Connected, but not used while another bridge has their datapath id."""
+        self._clashes: set[tuple[str, str]] = set()
         self._listeners: list[tuple[Listener, Post]] = []
 
     def attach(self, listener: Listener, post: Post) -> None:
@@ -61,7 +70,8 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
         with self._lock:
             self._listeners.append((listener, post))
             for datapath in self._datapaths:
-                post(partial(listener.connected, datapath))
+                if datapath not in self._shadowed:
+                    post(partial(listener.connected, datapath))
 
     @set_ev_cls(ofp_event.EventOFPStateChange, _STATES)  # type: ignore[untyped-decorator]
     def state_changed(self, event: Any) -> None:
@@ -71,11 +81,42 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
                 Connection(datapath)
             except OSError:
                 return
+        self.set_connected(datapath, up)
+
+    def set_connected(self, datapath: Any, up: bool) -> None:
         with self._lock:
             others = [known for known in self._datapaths if known is not datapath]
             self._datapaths = [known for known in others if known.is_active] + [datapath] * up
+            before, self._shadowed = self._shadowed, self._find_shadowed()
+            gone = [known for known in others if known in self._shadowed and known not in before]
+            used = [known for known in self._datapaths if known not in self._shadowed]
+            new = [known for known in used if known is datapath or known in before]
             for listener, post in self._listeners:
-                post(partial(listener.connected if up else listener.disconnected, datapath))
+                for known in gone + [datapath] * (not up):
+                    post(partial(listener.disconnected, known))
+                for known in new:
+                    post(partial(listener.connected, known))
+
+    def _find_shadowed(self) -> list[Any]:
+        """Of bridges with one id, the first by name is used, as it is by `read_bridges`.
+
+        Their packets would seem to come from one switch, and so would show links that do not exist.
+        """
+        first: dict[int, str] = {}
+        shadowed = []
+        for datapath in sorted(filter(bridge_name, self._datapaths), key=bridge_name):
+            name = bridge_name(datapath)
+            if (used := first.setdefault(datapath.id, name)) == name:
+                continue
+            shadowed.append(datapath)
+            if (used, name) not in self._clashes:
+                self._clashes.add((used, name))
+                log.warning(
+                    "bridges %s and %s both have datapath id %x, so %s is not used: give each its "
+                    'own, as in Mininet\'s addSwitch("%s", dpid="a1")',
+                    *(used, name, datapath.id, name, name),
+                )
+        return shadowed
 
     def start(self) -> Any:
         """Messages are handled on the thread that read them, and skip this app's own queue."""
@@ -85,6 +126,8 @@ class BrokerApp(OSKenApp):  # type: ignore[misc]
 
     @set_ev_handler(_MESSAGES, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def received(self, event: Any) -> None:
+        if event.msg.datapath in self._shadowed:
+            return
         for listener, post in self._listeners:
             post(partial(listener.received, event.msg))
 
@@ -110,6 +153,8 @@ def start_openflow(
         with _blaming(name):
             manager.instantiate(kind, **contexts)
     apps = list(manager.applications.values())
+    versions = VersionErrors(partial(without_openflow13, server.getsockname()[1]))
+    lookup_service_brick("ofp_event").logger.addFilter(versions)
     for app in apps:
         OSKenApp.start(app) if isinstance(app, OFPHandler) else app.start()
     serve(server, datapath_connection_factory, context)
@@ -123,5 +168,18 @@ def _blaming(app: str) -> Iterator[None]:
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {f.lineno}" for f in frames if Path(f.filename) == Path(app).resolve()]
-        suggestion = "it must import os_ken where it had ryu, and speak OpenFlow 1.3"
-        raise InputError(f"--app: {app}{''.join(lines[-1:])}: {error!r}; {suggestion}") from None
+        where = f"--app: {app}{''.join(lines[-1:])}"
+        raise InputError(f"{where}: {error!r}; {_way_out(error)}") from None
+
+
+def _way_out(error: Exception) -> str:
+    if isinstance(error, ImportError) and error.name and error.name.partition(".")[0] != "ryu":
+        if error.name.startswith("os_ken.app") and "wsgi" in str(error):
+            return (
+                "os-ken has no `wsgi` module, so an app cannot serve Ryu's REST API: remove that "
+                "part, and use qoslab's HTTP API (docs/api.md)"
+            )
+        if error.name.startswith("os_ken"):
+            return "os-ken does not have this part of Ryu: remove it from the app"
+        return "install that module where qoslab is installed, or correct the import"
+    return "it must import os_ken where it had ryu, and speak OpenFlow 1.3"

@@ -90,6 +90,12 @@ def is_fenced_out(error: Any) -> bool:
     )
 
 
+def bridge_name(datapath: Any) -> str:
+    """Open vSwitch names a bridge's local port after it."""
+    local = datapath.ports.get(ofp.OFPP_LOCAL)
+    return str(local.name.decode(errors="replace")) if local else ""
+
+
 def port_is_up(port: Any) -> bool:
     return not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
 

@@ -44,8 +44,7 @@ class Prober:
     def connected(self, datapath: Any) -> None:
         self._datapaths[datapath.id] = datapath
         self._since_s = {end: s for end, s in self._since_s.items() if end.dpid != datapath.id}
-        local = datapath.ports.get(ofp.OFPP_LOCAL)  # Open vSwitch names it after the bridge
-        self._port_map.add_switch(datapath.id, local.name.decode(errors="replace") if local else "")
+        self._port_map.add_switch(datapath.id, decode.bridge_name(datapath))
         for flow in _FLOWS:
             datapath.send(encode_mod(TableMod("add", flow), _COOKIE).buf)
         self._probe_due = 0.0
