@@ -6,7 +6,17 @@ from io import TextIOWrapper
 import click
 
 from qoslab._siblings import put_siblings_first
-from qoslab.cli import controller, demo, experiment, labs, reservations, simulate, topology, trace
+from qoslab.cli import (
+    controller,
+    demo,
+    doctor,
+    experiment,
+    labs,
+    reservations,
+    simulate,
+    topology,
+    trace,
+)
 from qoslab.cli.options import EXIT_BAD_INPUT, EXIT_FAILED
 from topologies.errors import InputError, QoslabError
 from topologies.system.path import extend_path
@@ -21,7 +31,17 @@ def qoslab() -> None:
     """
 
 
-for _module in (controller, demo, experiment, labs, reservations, simulate, topology, trace):
+for _module in (
+    controller,
+    demo,
+    doctor,
+    experiment,
+    labs,
+    reservations,
+    simulate,
+    topology,
+    trace,
+):
     for _command in _module.COMMANDS:
         qoslab.add_command(_command)
 

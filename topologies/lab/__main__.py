@@ -16,10 +16,11 @@ from typing import NoReturn
 import msgspec
 
 from topologies.errors import LabError, QoslabError
+from topologies.lab import namespaces
 from topologies.lab.control import Failure, Line
-from topologies.lab.spec import STATE_DIR, LabSpec
+from topologies.lab.spec import LabSpec
 from topologies.lab.supervisor import Outside, Supervisor
-from topologies.system import linux, tools
+from topologies.system import linux
 
 
 def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
@@ -51,37 +52,17 @@ def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
     def be_init() -> None:
         linux.die_with_parent()
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-        _seal()
+        namespaces.seal()
         supervisor = fork(supervise)
         threading.Thread(target=_end_if_abandoned, args=(lifeline,), daemon=True).start()
         _exit_with(supervisor)
 
     try:
-        linux.unshare(linux.NEW_PIDS)
-    except OSError as error:
-        channel.send(Failure(_no_namespaces(error)))
+        namespaces.unshare(linux.NEW_PIDS)
+    except LabError as error:
+        channel.send(Failure(str(error)))
         sys.exit(1)
     _exit_with(fork(be_init))
-
-
-def _seal() -> None:
-    try:
-        linux.unshare(linux.NEW_MOUNTS | linux.NEW_NETWORK)
-    except OSError as error:
-        raise LabError(_no_namespaces(error)) from None
-    tools.run("mount", "--make-rprivate", "/")
-    # Our own /run hides the machine's Open vSwitch, and its files go when the lab does.
-    for kind, place in (("proc", "/proc"), ("sysfs", "/sys"), ("tmpfs", "/run")):
-        tools.run("mount", "-n", "-t", kind, kind, place)
-    STATE_DIR.mkdir()
-    tools.run("ip", "link", "set", "lo", "up")
-
-
-def _no_namespaces(error: OSError) -> str:
-    return (
-        f"cannot make the lab's namespaces ({error.strerror}): "
-        "use a virtual machine, or start the container with --privileged"
-    )
 
 
 def _end_if_abandoned(lifeline: int) -> None:

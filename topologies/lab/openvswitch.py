@@ -9,9 +9,17 @@ from topologies.errors import LabError
 from topologies.lab import daemons
 from topologies.lab.spec import Datapath
 from topologies.ports.socket_buffers import widen_buffers
-from topologies.system import linux, tools
+from topologies.system import kernel, linux, tools
+
+NO_TUN, TUN_REMEDY = "the userspace datapath needs /dev/net/tun", "run `sudo modprobe tun`"
+SMALL_BUFFERS = "a flood can make reserved flows lose packets"
+BUFFERS_REMEDY = "use Linux 5.6 or later, with ptrace"
 
 _RUN_DIR = Path("/run/openvswitch")
+
+
+def has_tun() -> bool:
+    return Path("/dev/net/tun").exists()
 
 
 def choose_datapath(wanted: Datapath) -> str:
@@ -20,11 +28,11 @@ def choose_datapath(wanted: Datapath) -> str:
         return "kernel"
     if wanted == "kernel":
         raise LabError(
-            "this kernel has no openvswitch module: install your kernel's extra modules "
-            "and run `sudo modprobe openvswitch`, or use --datapath user"
+            f"this kernel has no openvswitch module: {kernel.OPENVSWITCH.remedy}, "
+            "or use --datapath user"
         )
-    if not Path("/dev/net/tun").exists():
-        raise LabError("the userspace datapath needs /dev/net/tun: run `sudo modprobe tun`")
+    if not has_tun():
+        raise LabError(f"{NO_TUN}: {TUN_REMEDY}")
     return "user"
 
 

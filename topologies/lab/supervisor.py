@@ -27,10 +27,10 @@ from topologies.lab.control import (
     SetSwitch,
 )
 from topologies.lab.network import Network, has_netem
-from topologies.lab.openvswitch import OpenVSwitch, choose_datapath
+from topologies.lab.openvswitch import BUFFERS_REMEDY, SMALL_BUFFERS, OpenVSwitch, choose_datapath
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, SwitchStatus
-from topologies.system import linux, tools
+from topologies.system import kernel, linux, tools
 from topologies.units import format_rate
 
 _SETTLE_S = 20
@@ -100,9 +100,7 @@ class Supervisor:
         linux.allow_many_files()
         self._datapath, self._netem = choose_datapath(self._spec.datapath), has_netem()
         if not self._netem and any(link.delay_ms or link.loss for link in topology.links):
-            self._notes.append(
-                "this kernel has no netem: link delay and loss guide routing but are not emulated"
-            )
+            self._notes.append(f"this kernel has no netem: {kernel.NETEM.effect}")
         if any(link.capacity_bps > _FILLABLE_BPS for link in topology.links):
             self._notes.append(
                 f"an emulator may not fill links above {format_rate(_FILLABLE_BPS)}: to see "
@@ -137,9 +135,8 @@ class Supervisor:
                 switch_daemons.widen_buffers()
             except OSError as error:
                 self._notes.append(
-                    f"cannot enlarge the userspace datapath's buffers ({error.strerror}), so a "
-                    "flood can make reserved flows lose packets: use Linux 5.6 or later, with "
-                    "ptrace"
+                    f"cannot enlarge the userspace datapath's buffers ({error.strerror}), "
+                    f"so {SMALL_BUFFERS}: {BUFFERS_REMEDY}"
                 )
 
     def _monitor(self, files: Path) -> None:

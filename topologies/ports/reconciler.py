@@ -10,7 +10,7 @@ from topologies.ports import htb
 from topologies.ports.netlink import read_trees
 from topologies.ports.ovsdb import QosRows
 from topologies.queues import PortQueues
-from topologies.system import tools
+from topologies.system import kernel, tools
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,7 @@ class QueueReconciler:
             )
         except LabError as error:
             raise LabError(
-                f"cannot build the queues, which need the kernel's sch_htb and cls_u32: "
-                f"install your kernel's extra modules ({error})"
+                f"{kernel.NO_QUEUES}: install your kernel's extra modules ({error})"
             ) from None
 
 

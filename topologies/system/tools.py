@@ -18,17 +18,24 @@ PACKAGES = {
     "ping": "iputils-ping",
 }
 
+LINUX_REMEDY = "run it in a Debian or Ubuntu virtual machine"
+ROOT_REMEDY = "run it again with sudo"
+
+
+def missing_tools() -> list[str]:
+    return [tool for tool in PACKAGES if not shutil.which(tool)]
+
 
 def require_root(purpose: str) -> None:
     if sys.platform != "linux":
-        raise LabError(f"{purpose} needs Linux: run it in a Debian or Ubuntu virtual machine")
+        raise LabError(f"{purpose} needs Linux: {LINUX_REMEDY}")
     if os.geteuid() != 0:
-        raise LabError(f"{purpose} needs root: run it again with sudo")
+        raise LabError(f"{purpose} needs root: {ROOT_REMEDY}")
 
 
 def check_prerequisites() -> None:
     require_root("a lab")
-    if missing := [tool for tool in PACKAGES if not shutil.which(tool)]:
+    if missing := missing_tools():
         packages = " ".join(PACKAGES[tool] for tool in missing)
         raise LabError(f"{', '.join(missing)} not found: sudo apt-get install {packages}")
 
