@@ -59,6 +59,16 @@ def test_a_custom_file_is_cabled_and_addressed_as_it_says():
         assert " 12345(" in shown
 
 
+def test_one_switch_has_its_queues_on_the_hosts_links():
+    with running(load_topology(topo="single,3", capacity="1M")) as lab:
+        assert not lab.ask("h1", "h2", "50G").admitted
+        lab.reserve("h1", "h2", "600k", match="icmp")
+        assert not lab.ask("h3", "h2", "600k").admitted
+        before = lab.queues("s1", "h2")["ef"].packets
+        assert lab.pings("h1", "h2")
+        assert lab.queues("s1", "h2")["ef"].packets > before
+
+
 def test_awkward_names_stay_text(tmp_path):
     witness = tmp_path / "ran"
     names = ["New York", 'O\'Hare "Intl"', f"$(touch {witness})", f"`touch {witness}`;", "L" * 60]
