@@ -34,7 +34,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     by_lower = {choice.lower(): choice for choice in choices}
     if near := get_close_matches(word.lower()[:100], by_lower, n=1):
         return f"did you mean {by_lower[near[0]]!r}?"
-    shown = list(by_lower.values())
+    if not (shown := list(by_lower.values())):
+        return "none is known yet"
     return "choose from " + ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
 
 

@@ -75,3 +75,8 @@ def test_an_unknown_area_is_refused_with_those_there_are():
     NET.check_area(7)
     with pytest.raises(InputError, match="there is no area 3: choose from 0, 2, 7"):
         NET.check_area(3)
+
+
+def test_a_network_with_no_host_yet_offers_no_empty_choice():
+    with pytest.raises(InputError, match="unknown host 'h1': none is known yet"):
+        Topology("learnt", (), (), ()).host("h1")
