@@ -138,13 +138,12 @@ class DryRun:
             signal.setitimer(signal.ITIMER_REAL, _AFTER_START_S)
             self.started = True
 
-    def _use(self, *_: Any, **__: Any) -> float:
+    def _use(self, *_: Any, **__: Any) -> None:
         for net in self.nets:
             if net.built or net.links:
                 self.network(net)
         self._start()
         self._wait()
-        return 0.0
 
     def _wait(self, *_: Any) -> None:
         self._waits += self.started
@@ -277,13 +276,17 @@ class DryRun:
             self._random_macs.add(mac := str(real_mac()))
             return mac
 
-        def iperf(*_: Any, **__: Any) -> list[str]:
-            return [f"{self._use()} Mbits/sec"] * 2
+        def using(result: Any) -> Callable[..., Any]:
+            def used(*_: Any, **__: Any) -> Any:
+                self._use()
+                return result
+
+            return used
 
         Mininet.__init__, Mininet.start, Mininet.randMac = init, start, random_mac
         Mininet.addHost = noting_options(Mininet.addHost)
         Mininet.addSwitch = noting_options(Mininet.addSwitch)
         Mininet.init = Mininet.startTerms = Mininet.staticArp = _returning()
         Mininet.configureControlNetwork = Mininet.waitConnected = _returning(True)
-        Mininet.stop = Mininet.ping = Mininet.pingFull = Mininet.monitor = self._use
-        Mininet.iperf = iperf
+        Mininet.stop, Mininet.pingFull, Mininet.monitor = self._use, using([]), using([])
+        Mininet.ping, Mininet.iperf = using(0.0), using(["0 Mbits/sec"] * 2)

@@ -21,6 +21,7 @@ from topologies.formats.mininet_record import Network, Recording, Request
 from topologies.formats.python2 import compile_script, may_be_python2
 
 _Makers = dict[str, Callable[..., Any]]
+_READS_ARGUMENTS = re.compile(r"\b(argv|argparse|optparse|getopt|click|docopt)\b")
 _PYTHON2_SYMPTOMS = (NameError, TypeError, AttributeError, ImportError, ValueError, KeyError)
 
 
@@ -56,14 +57,20 @@ class _Reader:
         if self.python2:
             self.recording.notes.append("the script is read as Python 2")
         topo, arguments = self.request.topo, self.request.arguments
-        if topo.isdecimal() if topo else (arguments or "topos" not in code.co_names):
-            self.script.__name__ = "__main__"
-        elif arguments and "argv" not in self.text and "parse" not in self.text:
-            self.recording.notes.append("the script does not read --script-args")
-        self.script.__file__ = file
-        sys.modules[self.script.__name__] = self.script
+        if arguments and not _READS_ARGUMENTS.search(self.text):
+            self.recording.notes.append("the script itself does not read --script-args")
         sys.argv = [file, *arguments]
         self._import_beside(Path(file).resolve().parent)
+        # `mn --custom` skips the main part, which may need arguments or start another network.
+        if not topo.isdecimal() if topo else ("topos" in code.co_names and not arguments):
+            self._run_as("custom", code)
+            if topo or self._topos() or self.run.nets:
+                return
+        self._run_as("__main__", code)
+
+    def _run_as(self, name: str, code: CodeType) -> None:
+        self.script = sys.modules[name] = ModuleType(name)
+        self.script.__file__ = self.file
         exec(code, vars(self.script))
 
     def _import_beside(self, folder: Path) -> None:
@@ -122,7 +129,8 @@ class _Reader:
 
     def _chosen(self) -> Network:
         topo = self.request.topo
-        if self.making or (topo.isdecimal() if topo else not self._topos()):
+        by_name = not topo.isdecimal() if topo else self._topos() and not self.request.arguments
+        if self.making or not by_name:
             if networks := self._networks():
                 return self._one_of(networks, topo if topo and topo.isdecimal() else None)
             if self.making:
@@ -270,7 +278,7 @@ class _Reader:
             said = "the script asks for input, and is given none: write the value in the script"
         elif self.making and isinstance(error, TypeError) and "required" in said:
             said += ": give the values after the name, like --topo NAME,4 or --topo NAME,k=4"
-        elif not self.making and re.search(r"\bargv\b|argparse|optparse|getopt", self.text):
+        elif not self.making and _READS_ARGUMENTS.search(self.text):
             said += ": if the script needs arguments, give them with --script-args"
         elif self.run.commands:
             said += " (shell commands are not run, so their output is empty)"

@@ -74,6 +74,9 @@ SHAPES = {
     "never started": NET,
     "class only": CLASS,
     "class in main": CLASS + GUARD + "Mininet(Pair()).start()",
+    "another topos": CLASS.replace("bw=4", "bw=1")
+    + GUARD
+    + "topos = [Pair(4)]; Mininet(topos[0]).start()",
     "python 2": CLASS + "topos = {'pair': Pair}\n" + GUARD + "print 'ready'",
     "miniedit": MINIEDIT,
     "insists on root": "if os.geteuid(): sys.exit('use sudo')\n" + NET,
@@ -126,8 +129,15 @@ def test_arguments_reach_the_script(write):
         load_topology(custom=script)
 
 
+def test_arguments_choose_the_main_part_over_topos(write):
+    main = GUARD + "Mininet(Pair(int(sys.argv[1]))).start()"
+    script = write(CLASS, "topos = {'pair': Pair}\n", main)
+    the_pair(script, 4)
+    the_pair(script, 7, script_args="7")
+
+
 def test_one_of_several_networks_is_chosen_by_number(write):
-    script = write(CLASS, "for bw in 2, 3:\n net = Mininet(Pair(bw)); net.start(); net.stop()")
+    script = write(CLASS, "for bw in 2, 3:\n net = Mininet(Pair(bw)); net.start(); CLI(net)")
     with pytest.raises(InputError, match=r"--topo .* 1 \(Pair: 4 nodes, 3 links\), 2 \(Pair"):
         load_topology(custom=script)
     the_pair(script, 3, topo="2")
