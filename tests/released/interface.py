@@ -229,7 +229,7 @@ def _answers(network):
     yield from answer("GET", "/v1/links", token="unknown", what=" with a wrong token")
     for tenant, token in ("acme", ACME), ("lab.2", LAB):
         for priority in (2, 3, 7):
-            body = wanted | {"priority": priority, "match": "tcp", "dry_run": True}
+            body = wanted | {"src": "D", "dst": "A", "priority": priority, "dry_run": True}
             with network.request("POST", "/v1/reservations", body, token) as response:
                 yield f"access: {tenant} at priority {priority} gets {response.status}"
     network.release_all()

@@ -111,7 +111,7 @@ class Network:
     def state(self):
         """What the stores hold, as far as users can see it."""
         topology = self.ask("GET", "/v1/topology")
-        too_much = self.reserve("A", "C", 1_000_000, ACME, match="udp:9", dry_run=True)
+        too_much = self.reserve("A", "D", 1_000_000, ACME, match="udp:9", dry_run=True)
         return {
             "reservations": {held["id"]: held for held in self.ask("GET", "/v1/reservations")},
             "links": {

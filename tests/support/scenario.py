@@ -167,8 +167,11 @@ class Scenario:
         for pair in cluster.partitions.copy():
             cluster.heal(pair)
         cluster.settle()
-        cluster.elapse(AUDIT_INTERVAL_S, faultless=True)
-        cluster.settle()
+        # A PCE that still waits for a lost answer books only after the audit has gone out.
+        waiting = any(broker.coordinator._deciding for broker in cluster.brokers.values())
+        for _ in range(2 if waiting else 1):
+            cluster.elapse(AUDIT_INTERVAL_S, faultless=True)
+            cluster.settle()
         for area in cluster.brokers:
             cluster.switches.reconcile(area)
         cluster.check_switches(listed=True)

@@ -104,7 +104,7 @@ class PathRequests:
         decision = await self._allocate(ask)
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self._bookings.remove(ask.booking)
-            if ask.avoid and decision.outcome is Outcome.REJECTED:
+            if ask.avoid and decision.cause in ("bandwidth", "bounds", "delay", "protection"):
                 for fault in self._diagnosis.to_avoid(ask.request).values():
                     why = f"a faulty link counts as full: {self._diagnosis.describe(fault)}"
                     return replace(decision, reason=f"{decision.reason} ({why})")

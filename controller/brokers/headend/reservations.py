@@ -219,8 +219,8 @@ def _with_victims(decision: Decision, found: Decision) -> Decision:
 
 def _overlap(request: Request, other: Request) -> str:
     """A tenant learns nothing of the other reservation but that there is one."""
-    whose = "someone else's reservation" if request.tenant else f"reservation {other.id}"
+    whose = "someone else's" if request.tenant else other.id
     return (
-        f"match {request.match} from {request.src} to {request.dst} is already reserved, wholly or "
-        f"in part, by {whose}: give a match that does not overlap it"
+        f"match {request.match} from {request.src} to {request.dst} is already reserved as "
+        f"{whose}, wholly or in part: give a match that does not overlap it"
     )

@@ -163,16 +163,19 @@ def test_one_idempotency_key_is_each_tenants_own(api):
 
 
 def test_refusals_and_dry_runs_name_only_what_the_reader_may_see(api):
-    held = api["acme-2"].post(URL, json=asking(rate_bps=6 * M)).json["id"]
+    held = api["acme-2"].post(URL, json=asking(rate_bps=6 * M, match="tcp")).json["id"]
     displacing = asking(match="udp", priority=3, dry_run=True)
-    for body, words in ((asking(), "is already reserved as"), (displacing, "would pre-empt")):
+    for body, words in (
+        (asking(match="tcp"), "is already reserved as"),
+        (displacing, "would pre-empt"),
+    ):
         assert f"{words} {held}" in api["operator"].post(URL, json=body).json["reason"]
         for reply in (
             api["urgent"].post(URL, json=body),
             api["urgent"].post("/v1/batch", json=[body]),
         ):
             assert f"{words} someone else's" in reply.text and held not in reply.text
-    assert held in api["acme-2"].post(URL, json=asking()).json["reason"]
+    assert held in api["acme-2"].post(URL, json=asking(match="tcp")).json["reason"]
 
 
 @pytest.mark.parametrize(("name", "priority"), [("acme", 6), ("urgent", 2)])
@@ -187,7 +190,7 @@ def test_a_priority_beyond_the_files_is_403_and_books_nothing(api, name, priorit
 
 def test_a_tenant_hears_only_of_its_own_and_not_who_displaced_it(api):
     streams = {name: api[name].get("/v1/events") for name in ("acme-2", "urgent", "operator")}
-    api["acme-2"].post(URL, json=asking(rate_bps=6 * M))
+    api["acme-2"].post(URL, json=asking(rate_bps=6 * M, match="tcp"))
     winner = api["urgent"].post(URL, json=asking(match="udp", priority=3)).json["id"]
     heard = {}
     for name, stream in streams.items():
@@ -200,7 +203,7 @@ def test_a_tenant_hears_only_of_its_own_and_not_who_displaced_it(api):
     assert heard == {
         "acme-2": [admitted, ("preempted", "pre-empted by someone else's")],
         "urgent": [admitted],
-        "operator": [admitted, ("preempted", f"pre-empted by {winner}"), admitted],
+        "operator": [admitted, admitted, ("preempted", f"pre-empted by {winner}")],
     }
 
 
