@@ -11,6 +11,7 @@ from controller.pipeline.lsp import MAX_TTL
 from controller.pipeline.tables import Table
 from topologies.errors import QoslabError
 from topologies.lab.handle import LabHandle
+from topologies.subnets import GATEWAY_MAC, Subnets
 
 _MAX_HOPS = MAX_TTL + 1
 _DECIDING = Table.RESERVATION, Table.LABEL, Table.ROUTE
@@ -52,7 +53,11 @@ class Tracer:
         header = f"ip,nw_src={source.ip},nw_dst={target.ip},nw_ttl=64"
         header += f",nw_proto={IP_PROTOCOLS[protocol]}" if protocol in IP_PROTOCOLS else ""
         header += f",{protocol}_dst={port}" if port else ""
-        packet, came_from, switch = f"{header},ip_dscp={dscp}", source.name, source.switch
+        if isinstance(leg := Subnets(topology).first_leg(source, target), str):
+            raise QoslabError(leg)
+        packet = f"{header},ip_dscp={dscp},dl_dst={GATEWAY_MAC if leg.by_gateway else leg.dst.mac}"
+        header += f",dl_dst={leg.dst.mac}"
+        came_from, switch = leg.src.name, leg.src.switch
         for _ in range(_MAX_HOPS):
             in_port = topology.ports[switch][came_from]
             trace = self._trace(switch, in_port, packet)

@@ -7,13 +7,16 @@ import yaml
 
 from topologies.formats.budgets import SINCE_VERSION
 from topologies.model import Host, Link, Topology
+from topologies.subnets import DEFAULT_ROUTE
 from topologies.units import format_rate
 
 
 def to_yaml(topology: Topology) -> str:
     """What was assumed comes first, as comments. The version is the lowest that can hold it."""
+    asymmetric = any(link.reverse_bps for link in topology.limited_links)
+    is_newer = topology.sets_budgets or topology.is_routed or asymmetric
     head = {
-        "version": SINCE_VERSION if topology.sets_budgets else 1,
+        "version": SINCE_VERSION if is_newer else 1,
         "name": topology.name,
         "reservable": _percent(topology.reservable),
         "queues": topology.queues,
@@ -53,7 +56,7 @@ def _switches(topology: Topology) -> list[dict[str, object]]:
 def _link(link: Link) -> dict[str, object]:
     return {
         "ends": list(link.ends),
-        "capacity": _rate(link.capacity_bps),
+        "capacity": _rates(link.capacity_bps, link.reverse_bps),
         "delay": link.delay_ms and _ms(link.delay_ms),
         "loss": link.loss and _percent(link.loss),
         "area": link.area,
@@ -64,19 +67,30 @@ def _link(link: Link) -> dict[str, object]:
 
 
 def _host(host: Host) -> dict[str, object]:
+    gateway = next((route.via for route in host.routes if route.to == DEFAULT_ROUTE), None)
+    routes = [route for route in host.routes if not gateway or route.to != DEFAULT_ROUTE]
     return {
         "name": host.name,
         "switch": host.switch,
-        "ip": host.ip,
+        "ip": host.ip if host.prefix is None else f"{host.ip}/{host.prefix}",
         "mac": host.given_mac,
         "port": host.port,
-        "capacity": host.capacity_bps and _rate(host.capacity_bps),
+        "capacity": host.capacity_bps and _rates(host.capacity_bps, host.reverse_bps),
         "trust_dscp": host.trust_dscp,
+        "node": host.node,
+        "router": host.router,
+        "more_ips": list(host.more_ips),
+        "gateway": gateway,
+        "routes": [{"to": r.to, "via": r.via} if r.via else {"to": r.to} for r in routes],
     }
 
 
 def _dpid(dpid: int) -> int | str:
     return dpid if dpid < 2**16 else f"{dpid:#018x}"
+
+
+def _rates(capacity_bps: int, reverse_bps: int | None) -> str | list[str]:
+    return [_rate(capacity_bps), _rate(reverse_bps)] if reverse_bps else _rate(capacity_bps)
 
 
 def _rate(rate_bps: int) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 from decimal import Decimal
 from functools import cached_property, lru_cache
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv4Network
 from itertools import count
 from math import ceil
 
@@ -39,13 +39,34 @@ class Link(Struct, frozen=True):
     """The OpenFlow port at each end, where the cabling is given."""
     budgets_ms: tuple[float, ...] = ()
     """The delay budgets of its guaranteed queues, rising, if they are not the topology's."""
+    reverse_bps: int | None = None
+    """From the second end to the first, if that is not `capacity_bps`."""
 
     @property
     def arcs(self) -> tuple[Arc, Arc]:
         return self.ends, (self.ends[1], self.ends[0])
 
+    def along(self, arc: Arc) -> "Link":
+        """The link with the capacity of one of its directions."""
+        if not self.reverse_bps:
+            return self
+        capacity_bps = self.capacity_bps if arc == self.ends else self.reverse_bps
+        return replace(self, capacity_bps=capacity_bps, reverse_bps=None)
+
+
+class IpRoute(Struct, frozen=True, omit_defaults=True):
+    """A line of a host's routing table."""
+
+    to: str
+    """A subnet, such as 10.2.0.0/24."""
+    via: str | None = None
+    bypasses_switches: bool = False
+    """Whether it leads out of an interface that no switch is connected to."""
+
 
 class Host(Struct, frozen=True):
+    """A host's link to a switch. A host with several links is several of these."""
+
     name: str
     switch: str
     ip: str
@@ -53,6 +74,16 @@ class Host(Struct, frozen=True):
     trust_dscp: bool = False
     port: int | None = None
     given_mac: str | None = None
+    reverse_bps: int | None = None
+    """From the host to its switch, if that is not `capacity_bps`."""
+    prefix: int | None = None
+    """The length of its subnet's prefix. With None, it takes every host for a neighbour."""
+    routes: tuple[IpRoute, ...] = ()
+    more_ips: tuple[str, ...] = ()
+    """Further addresses, each with its prefix length."""
+    node: str | None = None
+    """The host that this is a further link of."""
+    router: bool = False
 
     @classmethod
     def numbered(cls, number: int, name: str, switch: str, capacity_bps: int | None) -> "Host":
@@ -61,6 +92,22 @@ class Host(Struct, frozen=True):
     @property
     def mac(self) -> str:
         return self.given_mac or "02:00:" + IPv4Address(self.ip).packed.hex(":")
+
+    @property
+    def machine(self) -> str:
+        return self.node or self.name
+
+    @property
+    def ips(self) -> tuple[str, ...]:
+        return self.ip, *(address.partition("/")[0] for address in self.more_ips)
+
+    @property
+    def subnet(self) -> IPv4Network:
+        return IPv4Network((self.ip, self.prefix or 0), strict=False)
+
+    @property
+    def next_hops(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(route.via for route in self.routes if route.via))
 
 
 class Place(Struct, frozen=True):
@@ -94,6 +141,13 @@ class Topology(Struct, frozen=True, dict=True):
     demands: tuple[Demand, ...] = ()
     budgets_ms: tuple[float, ...] = ()
     """For links without their own. If empty, each link gets budgets that suit its capacity."""
+    assumed: tuple[Arc, ...] = ()
+    """The ends of the links whose capacity the file does not give."""
+
+    @cached_property
+    def is_routed(self) -> bool:
+        """Whether it has subnets, gateways, routers or hosts with several links."""
+        return any(host.prefix is not None for host in self.hosts)
 
     @cached_property
     def areas(self) -> tuple[int, ...]:
@@ -129,18 +183,35 @@ class Topology(Struct, frozen=True, dict=True):
     def limited_links(self) -> tuple[Link, ...]:
         """All that can be booked: links between switches, and host links with a capacity."""
         return self.links + tuple(
-            Link((host.switch, host.name), host.capacity_bps, area=self.home_of[host.switch])
+            Link(
+                (host.switch, host.name),
+                host.capacity_bps,
+                area=self.home_of[host.switch],
+                reverse_bps=host.reverse_bps,
+            )
             for host in self.hosts
             if host.capacity_bps
         )
 
+    @cached_property
+    def limited_arcs(self) -> dict[Arc, Link]:
+        """Each direction of `limited_links`, with its own capacity."""
+        return {arc: link.along(arc) for link in self.limited_links for arc in link.arcs}
+
+    @cached_property
+    def core_capacities_bps(self) -> dict[Arc, int]:
+        """Of each direction of the links between switches."""
+        return {arc: link.along(arc).capacity_bps for link in self.links for arc in link.arcs}
+
     def scaled(self, by: float) -> "Topology":
         """With every capacity and demand times `by`."""
-        links = (replace(k, capacity_bps=max(1, round(k.capacity_bps * by))) for k in self.links)
-        hosts = (
-            replace(h, capacity_bps=h.capacity_bps and max(1, round(h.capacity_bps * by)))
-            for h in self.hosts
-        )
+
+        def rates(of: Link | Host) -> dict[str, int]:
+            both = {"capacity_bps": of.capacity_bps, "reverse_bps": of.reverse_bps}
+            return {key: max(1, round(bps * by)) for key, bps in both.items() if bps}
+
+        links = (replace(link, **rates(link)) for link in self.links)
+        hosts = (replace(host, **rates(host)) for host in self.hosts)
         demands = (replace(d, rate_bps=max(1, round(d.rate_bps * by))) for d in self.demands)
         return replace(self, links=tuple(links), hosts=tuple(hosts), demands=tuple(demands))
 
@@ -182,6 +253,10 @@ class Topology(Struct, frozen=True, dict=True):
         facts: list[object] = [self.switches, links, hosts, self.reservable]
         if self.sets_budgets:  # so that a store from before there were budgets still fits
             facts.append([self.budgets_ms, *(link.budgets_ms for link in self.links)])
+        if any(reverse := [link.reverse_bps for link in self.limited_links]):
+            facts.append(reverse)
+        if self.is_routed:
+            facts.append([(h.prefix, h.routes, h.more_ips, h.node, h.router) for h in self.hosts])
         return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()[:16]
 
     @cached_property

@@ -16,7 +16,7 @@ MAX_PORT_BPS = 34 * 10**9
 
 
 def check_rates(topology: Topology) -> None:
-    for link in topology.limited_links:
+    for link in topology.limited_arcs.values():
         if link.capacity_bps > MAX_PORT_BPS:
             raise InputError(
                 f"link {' - '.join(link.ends)} has {format_rate(link.capacity_bps)}, and Open "

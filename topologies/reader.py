@@ -55,6 +55,7 @@ def load_topology(
         topology = _with_host_capacities(topology, capacity_bps)
     graph: nx.Graph[str] = nx.Graph([link.ends for link in topology.links])
     graph.add_nodes_from(topology.switches)
+    graph.add_edges_from((h.switch, topology.host(h.node).switch) for h in topology.hosts if h.node)
     if (parts := nx.number_connected_components(graph)) > 1:
         topology = topology.noting(f"the network is in {parts} parts that cannot reach each other")
     if scale is not None:
@@ -107,7 +108,7 @@ def _with_host_capacities(topology: Topology, capacity_bps: int | None) -> Topol
 
 def _scaled(topology: Topology, scale: str) -> Topology:
     """By a factor, or so that the fastest link has a given rate."""
-    capacities = [link.capacity_bps for link in topology.limited_links]
+    capacities = [link.capacity_bps for link in topology.limited_arcs.values()]
     if not capacities:
         return topology.noting("--scale changes nothing: no link has a capacity")
     if re.fullmatch(r"[0-9]{0,9}\.?[0-9]{1,12}([eE]-?0?[0-9])?", plain := with_point(scale)):

@@ -246,7 +246,7 @@ def link_use(topology: Topology, readings: list[Reading], stalls: StallLog) -> d
             drops=last.links[arc].drops - first.links[arc].drops,
         )
 
-    return {arc: use(arc, link.capacity_bps) for link in topology.links for arc in link.arcs}
+    return {arc: use(arc, bps) for arc, bps in topology.core_capacities_bps.items()}
 
 
 def stall_flags(streams: list[Measured]) -> list[str]:

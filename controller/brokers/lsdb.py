@@ -15,6 +15,7 @@ from controller.routing.graph import Graph, LinkState
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.network_calculus import less, limits_bits, needed_bits
 from topologies.model import Arc, Topology
+from topologies.subnets import Subnets
 
 
 class Lsdb:
@@ -34,24 +35,23 @@ class Lsdb:
         self._faults_of: dict[int, tuple[Fault, ...]] = {}
         self._faults_version: dict[int, int] = {}
         self.topology = topology
+        self.subnets = Subnets(topology)
         self._area = area
         self.links: dict[Arc, LinkState] = {}
         self.owner: dict[Arc, int] = {}
-        for link in topology.limited_links:
+        for arc, link in topology.limited_arcs.items():
             reservable_bps, budgets_ms = topology.reservable_bps(link), topology.budgets_of(link)
-            empty_bits = limits_bits(link.capacity_bps, budgets_ms)
-            for arc in link.arcs:
-                self.links[arc] = LinkState(
-                    *arc,
-                    capacity_bps=link.capacity_bps,
-                    reservable_bps=reservable_bps,
-                    available_bps=reservable_bps,
-                    delay_ms=link.delay_ms,
-                    loss=link.loss,
-                    budgets_ms=budgets_ms,
-                    free_bits=empty_bits,
-                )
-                self.owner[arc] = link.area
+            self.links[arc] = LinkState(
+                *arc,
+                capacity_bps=link.capacity_bps,
+                reservable_bps=reservable_bps,
+                available_bps=reservable_bps,
+                delay_ms=link.delay_ms,
+                loss=link.loss,
+                budgets_ms=budgets_ms,
+                free_bits=limits_bits(link.capacity_bps, budgets_ms),
+            )
+            self.owner[arc] = link.area
         self._core = [arc for link in topology.links for arc in link.arcs]
         self.status = dict.fromkeys(self.links, Status.UP)
         self.status.update(dict.fromkeys(self._core, Status.UNKNOWN))

@@ -48,8 +48,7 @@ class Settings(Struct, frozen=True):
         plan = self.queue_plan(topology)
         return tuple(
             Port(*arc, plan.port(link.capacity_bps, topology.reservable_bps(link), link.buffer_ms))
-            for link in topology.limited_links
-            for arc in link.arcs
+            for arc, link in topology.limited_arcs.items()
             if arc[0] in topology.dpids
         )
 

@@ -13,6 +13,7 @@ from controller.brokers.records import Booking, Claim, Record, Reservation
 from controller.pipeline.label_allocation import METERS
 from controller.routing.graph import LinkState
 from topologies.model import BACKBONE, Arc, Topology
+from topologies.subnets import Subnets
 
 
 def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
@@ -27,6 +28,7 @@ def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
         claimed[claim.terms.key].update(claim.arcs)
     hosts, writes = {host.name: host for host in topology.hosts}, []
     meters: dict[str, set[int]] = defaultdict(set)
+    subnets = Subnets(topology)
     reservations = [record for record in records if isinstance(record, Reservation)]
 
     def has_left_its_switch(held: Reservation) -> bool:
@@ -45,6 +47,7 @@ def carry_over(records: Sequence[Record], topology: Topology) -> list[Write]:
             placement.route.path for placement in (held.placement, *held.retiring) if placement
         ]
         moved = any((path[0], path[-1]) != (src.switch, dst.switch) for path in paths)
+        moved = moved or subnets.why_not_covered(src.name, dst.name) is not None
         used, meter = meters[src.switch], held.meter
         if meter in used:
             meter = next(number for number in reversed(METERS) if number not in used)
@@ -63,7 +66,7 @@ def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
 
     Where the flows that have started still fit, only advance reservations lose their paths.
     """
-    reservable_bps = {a: topology.reservable_bps(k) for k in topology.limited_links for a in k.arcs}
+    reservable_bps = {a: topology.reservable_bps(k) for a, k in topology.limited_arcs.items()}
     arcs = {arc for claim in claims for arc in claim.arcs}
     ledger = Ledger({arc: reservable_bps.get(arc, -1) for arc in arcs})
     for claim in claims:

@@ -12,7 +12,7 @@ from typing import NoReturn, Protocol
 import msgspec
 
 from controller.brokers.settings import Settings
-from controller.discovery.port_map import FORMAT_VERSION, PortId, PortMap, Station
+from controller.discovery.port_map import FORMAT_VERSION, PortId, PortMap
 from controller.discovery.prober import Prober
 from controller.net.sockets import background
 from controller.stores import StoreError
@@ -20,6 +20,7 @@ from topologies.errors import InputError, LabError
 from topologies.model import Topology
 from topologies.ports.setup import PortSetup
 from topologies.queues import check_rates
+from topologies.subnets import Subnets, check_addresses
 
 _TICK_S = 0.2
 _LOOK_S = 3.0
@@ -102,6 +103,7 @@ class Learner:
             self._refused, topology = topology, self.topology
         if is_new := topology != self.topology:
             _save(self._file, self._port_map)
+        self.prober.gateways = Subnets(topology).gateways
         if self._port_setup:  # first, so that nothing is admitted onto a port without queues
             agent.drift += self._port_setup.fit(topology, self._settings.queued_ports(topology))
         if is_new:
@@ -126,8 +128,8 @@ class Learner:
             for number, port in port_setup.bridges[dpid].items():
                 end = PortId(dpid, number)
                 port_map.learnt_port(end).shaping = port_setup.shaping.get(port.name)
-                if host := port_setup.neighbours.get(port.name):
-                    port_map.seen(end, Station(host.ip, host.mac, host.name))
+                if neighbour := port_setup.neighbours.get(port.name):
+                    port_map.seen_locally(end, neighbour.host, neighbour.sends_bps)
 
 
 class _Outline(msgspec.Struct):
@@ -140,10 +142,11 @@ def _load(file: Path) -> PortMap:
         if not file.exists() and not any(file.parent.glob("*.sqlite")):
             _save(file, PortMap())
         text = file.read_bytes()
-        if (version := msgspec.json.decode(text, type=_Outline).version) != FORMAT_VERSION:
-            raise ValueError(f"its format is version {version}, not {FORMAT_VERSION}")
+        if not 1 <= (version := msgspec.json.decode(text, type=_Outline).version) <= FORMAT_VERSION:
+            raise ValueError(f"its format is version {version}, not 1 to {FORMAT_VERSION}")
+        # Version 2 only adds fields, whose defaults say what version 1 meant.
         port_map = msgspec.json.decode(text, type=PortMap)
-        port_map.topology(None, 1)  # which reads the hosts' addresses
+        check_addresses(port_map.topology(None, 1).hosts)
     except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
         why = getattr(error, "strerror", error)
         raise StoreError(
@@ -153,6 +156,7 @@ def _load(file: Path) -> PortMap:
 
 
 def _save(file: Path, port_map: PortMap) -> None:
+    port_map.version = port_map.lowest_version
     with (draft := file.with_suffix(".new")).open("wb") as stream:
         stream.write(msgspec.json.encode(port_map))
         stream.flush()

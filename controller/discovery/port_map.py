@@ -5,14 +5,15 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from msgspec import Struct, field
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from topologies.formats.budgets import short_budgets
-from topologies.model import Host, Link, Topology
+from topologies.model import Host, IpRoute, Link, Topology
 from topologies.queues import Shaping
+from topologies.subnets import Subnets
 from topologies.units import format_rate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class PortId(NamedTuple):
@@ -27,6 +28,15 @@ class Station(Struct, frozen=True):
     """Mininet's for it, if it is on this machine."""
 
 
+class Addressing(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """Of a host in a network that is not flat. The fields are those of `Host`."""
+
+    prefix: int
+    routes: tuple[IpRoute, ...] = ()
+    more_ips: tuple[str, ...] = ()
+    node: str | None = None
+
+
 class LearntPort(Struct, omit_defaults=True, forbid_unknown_fields=True):
     hears: PortId | None = None
     station: Station | None = None
@@ -34,6 +44,10 @@ class LearntPort(Struct, omit_defaults=True, forbid_unknown_fields=True):
     """What it had before it got our queues."""
     mac: str = ""
     """The port's own."""
+    addressing: Addressing | None = None
+    """The station's. Since version 2."""
+    sends_bps: int | None = None
+    """The rate at which the station sends, if that is not the port's. Since version 2."""
 
 
 class Switch(Struct, forbid_unknown_fields=True):
@@ -50,6 +64,11 @@ class PortMap(Struct, forbid_unknown_fields=True):
 
     version: int = FORMAT_VERSION
     switches: dict[int, Switch] = {}
+
+    @property
+    def lowest_version(self) -> int:
+        """That can hold it, so that the release before can still read a flat network."""
+        return 2 if any(p.addressing or p.sends_bps for _, p in self.learnt_ports()) else 1
 
     def add_switch(self, dpid: int, name: str) -> None:
         others = {switch.name for known, switch in self.switches.items() if known != dpid}
@@ -94,14 +113,27 @@ class PortMap(Struct, forbid_unknown_fields=True):
         if not station.name and any(p.station and p.station.name for p in (here, *rivals)):
             return
         for learnt in rivals:
-            learnt.station = None
+            learnt.station = learnt.addressing = learnt.sends_bps = None
         here.station, here.hears = station, None
 
+    def seen_locally(self, end: PortId, host: Host, sends_bps: int | None) -> None:
+        """A host whose network namespace is on this machine."""
+        self.seen(end, Station(host.ip, host.mac, host.name))
+        here = self.learnt_port(end)
+        same = here.shaping and here.shaping.rate_bps == sends_bps
+        here.sends_bps, here.addressing = None if same else sends_bps, None
+        if host.prefix is not None:
+            here.addressing = Addressing(host.prefix, host.routes, host.more_ips, host.node)
+
     def topology(self, given: Topology | None, default_bps: int) -> Topology:
-        """A capacity is the one `given` for the same names, else the port's own shaping's."""
+        """A capacity is the one `given` for the same names, else the port's own shaping's.
+
+        What `given` only assumes comes last.
+        """
         dpids, notes = sorted(self.switches), list[str]()
         names = {dpid: self.switches[dpid].name for dpid in dpids}
         known = {frozenset(link.ends): link for link in (given.links if given else ())}
+        assumed = {frozenset(ends) for ends in (given.assumed if given else ())}
         links: dict[frozenset[str], Link] = {}
         hosts, taken, guessed = list[Host](), set(names.values()), 0
         for end, learnt in self.learnt_ports():
@@ -117,11 +149,18 @@ class PortMap(Struct, forbid_unknown_fields=True):
                     f"port {end.port} of {ends[0]} is a second link to {ends[1]}: not used"
                 )
                 continue
-            shaping = learnt.shaping or self.learnt_port(far).shaping or Shaping()
-            guessed += pair not in known and not shaping.rate_bps
-            found = Link(ends, shaping.rate_bps or default_bps, shaping.delay_ms, shaping.loss)
+            there, back = (p.shaping or Shaping() for p in (learnt, self.learnt_port(far)))
+            delay_ms, loss = max(there.delay_ms, back.delay_ms), max(there.loss, back.loss)
+            link = known.get(pair, Link(ends, default_bps, delay_ms, loss))
+            rates = [link.along(arc).capacity_bps for arc in (ends, (ends[1], ends[0]))]
+            measured = [shaping.rate_bps for shaping in (there, back) if shaping.rate_bps]
+            if measured and (pair not in known or pair in assumed):
+                rates = measured
+                if pair in assumed:
+                    link = replace(link, delay_ms=link.delay_ms or delay_ms, loss=link.loss or loss)
+            guessed += pair not in known and not measured
             links[pair] = replace(
-                known.get(pair, found), ends=ends, area=0, ports=(end.port, far.port)
+                link, ends=ends, area=0, ports=(end.port, far.port), **_both_ways(rates)
             )
         if guessed:
             notes.append(
@@ -139,6 +178,7 @@ class PortMap(Struct, forbid_unknown_fields=True):
         hosts.sort(key=lambda host: IPv4Address(host.ip))
         parts = tuple(names.values()), tuple(links.values()), tuple(hosts)
         network = Topology("learnt", *parts, notes=tuple(notes), given_dpids=tuple(dpids))
+        network = network.noting(*Subnets(network).notes, *_unknown_routes(network))
         if not given:
             return network
         network = replace(
@@ -155,9 +195,33 @@ def _host(
     station = learnt.station
     name = station.name if station.name and station.name not in taken else station.ip
     taken.add(name)
-    host = Host(name, switch, station.ip, learnt.shaping.rate_bps if learnt.shaping else None)
+    measured = learnt.shaping.rate_bps if learnt.shaping else None, learnt.sends_bps
+    host = Host(name, switch, station.ip)
+    host = replace(host, **_both_ways([rate_bps for rate_bps in measured if rate_bps]))
+    if learnt.addressing:
+        host = replace(host, **asdict(learnt.addressing))
     for known in given.hosts if given else ():
         if (known.name, known.switch) == (name, switch):
-            capacity_bps = known.capacity_bps or host.capacity_bps
-            host = replace(host, capacity_bps=capacity_bps, trust_dscp=known.trust_dscp)
+            host = replace(host, trust_dscp=known.trust_dscp)
+            if known.capacity_bps:
+                host = replace(host, capacity_bps=known.capacity_bps, reverse_bps=known.reverse_bps)
+        if not station.name and known.ip == station.ip:  # ARP tells nothing of these
+            host = replace(host, prefix=known.prefix, routes=known.routes, router=known.router)
+            host = replace(host, node=given.host(known.node).ip if given and known.node else None)
     return replace(host, port=port, given_mac=station.mac)
+
+
+def _both_ways(rates: list[int]) -> dict[str, int | None]:
+    """The capacity fields of a link or a host. A single rate holds for both directions."""
+    if not rates:
+        return {}
+    return {"capacity_bps": rates[0], "reverse_bps": rates[-1] if rates[-1] != rates[0] else None}
+
+
+def _unknown_routes(network: Topology) -> Iterator[str]:
+    unknown = [host.ip for host in network.hosts if host.prefix is None and host.name == host.ip]
+    if len({ip.rpartition(".")[0] for ip in unknown}) > 1:
+        yield (
+            "hosts that are known only from ARP are taken to be on one subnet: if they have "
+            "gateways, give each one's `ip` and `gateway` in --capacities"
+        )

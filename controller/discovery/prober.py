@@ -13,6 +13,7 @@ from controller.discovery.port_map import PortId, PortMap, Station
 from controller.pipeline.entries import CONTROLLER, FlowEntry, match
 from controller.pipeline.sync import TableMod
 from controller.pipeline.tables import ARP, LLDP, Table
+from topologies.subnets import GATEWAY_MAC
 
 _COOKIE = decode.cookie_of(0) + (1 << 48)  # outside every broker's range
 _TO_US = (("output", CONTROLLER),)
@@ -36,6 +37,8 @@ class Prober:
         self._since_s: dict[PortId, float] = {}
         self._now = self._probe_due = 0.0
         self._relays = 0
+        self.gateways: list[str] = []
+        """Those that the switches answer for. One may yet belong to a router that is silent."""
 
     @property
     def connected_dpids(self) -> set[int]:
@@ -84,6 +87,8 @@ class Prober:
         for end, since_s in self._since_s.items():
             if now < since_s + _NEW_S or (regular and not self._port_map.is_trunk(end)):
                 _send(decode.encode_probe(self._datapaths[end.dpid], end.port))
+        for ip in self.gateways if regular else ():
+            self._ask_silent_ports(_arp_probe(ip))
 
     def _is_edge(self, end: PortId) -> bool:
         settled = self._now >= self._since_s.get(end, self._now) + _NEW_S
@@ -92,12 +97,21 @@ class Prober:
     def _relay(self, request: bytes) -> None:
         """Even a silent host answers this. No switch gets it, so it cannot loop."""
         self._relays += 1
-        if self._relays > _RELAYS_PER_TICK:
-            return
+        if self._relays <= _RELAYS_PER_TICK:
+            self._ask_silent_ports(request)
+
+    def _ask_silent_ports(self, request: bytes) -> None:
         for end in filter(self._is_edge, self._since_s):
             if (datapath := self._datapaths.get(end.dpid)) and self._port_map.is_silent(end):
                 out = [parser.OFPActionOutput(end.port)]
                 _send(parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, CONTROLLER, out, request))
+
+
+def _arp_probe(ip: str) -> bytes:
+    """As in RFC 5227: it has no sender's address, so it changes nobody's ARP cache."""
+    mac = bytes.fromhex(GATEWAY_MAC.replace(":", ""))
+    request = _ARP.pack(_ARP_FOR_IPV4, 1, mac, bytes(4), IPv4Address(ip).packed)
+    return b"\xff" * 6 + mac + request[12:]
 
 
 def _send(message: Any) -> None:

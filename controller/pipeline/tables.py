@@ -8,9 +8,13 @@
                        +---> ROUTE
 
 A packet that matches nothing is dropped. This includes a labelled packet from a host.
+
+In a flat network, ROUTE goes by the IP address. Where there are subnets or routers it goes by the
+MAC address, as a learning switch does, so that a packet reaches the router that its sender chose.
+A packet for a gateway that the switches answer for gets its host's MAC address at the first switch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from functools import lru_cache
 
@@ -38,12 +42,16 @@ from controller.pipeline.policer import bucket_kbit, rate_kbps
 from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
 from controller.routing.best_effort import next_hop
 from controller.routing.graph import Graph
-from topologies.model import Topology
+from topologies.model import Host, Topology
+from topologies.subnets import GATEWAY_MAC, Subnets
 
 IPV4, ARP, MPLS, LLDP = 0x0800, 0x0806, 0x8847, 0x88CC
 _ARP_REQUEST, _ARP_REPLY = 1, 2
+_ECHO_REQUEST, _ECHO_REPLY = 8, 0
 
 _HOPS_KEPT = 2048
+
+_Fields = Mapping[str, object]
 
 
 class Table(IntEnum):
@@ -60,6 +68,7 @@ class Pipeline:
     def __init__(self, topology: Topology, queues: QueuePlan, area: int) -> None:
         self._groups = group_range(topology, area)
         self._topology = topology
+        self._subnets = Subnets(topology)
         self._queues = queues
         self._hop = lru_cache(_HOPS_KEPT)(self._hop_entries)  # each booking on an LSP asks again
         self._queue_of_tc = {mark.tc: queues.queue_of(name) for name, mark in CLASSES.items()}
@@ -86,6 +95,9 @@ class Pipeline:
             labelled = match(eth_type=MPLS, mpls_tc=tc)
             yield FlowEntry(Table.QUEUE, 1, labelled, (("set_queue", queue),), goto=Table.LABEL)
         yield from self._arp_responder(switch)
+        for host in self._topology.hosts:
+            if host.routes and host.switch == switch:
+                yield from self._gateways(host)
 
     def _arp_responder(self, switch: str) -> Iterator[FlowEntry]:
         """Turns a request into its reply inside the switch, so ARP outlives the brokers."""
@@ -101,23 +113,65 @@ class Pipeline:
                 Table.ARP_REPLY, 1, match(in_port=port, eth_type=ARP), (*to, ("output", IN_PORT))
             )
         for host in self._topology.hosts if askers else ():
-            sender = (("eth_src", host.mac), ("arp_sha", host.mac), ("arp_spa", host.ip))
-            answer = (("arp_op", _ARP_REPLY), *sender)
-            yield FlowEntry(
-                Table.ARP, 1, match(eth_type=ARP, arp_tpa=host.ip), answer, Table.ARP_REPLY
+            mac = self._subnets.as_seen_from(switch, host).mac
+            yield from (_arp_answer(ip, mac) for ip in host.ips if self._subnets.owners[ip] is host)
+        for ip in self._gateways_at(switch):
+            yield _arp_answer(ip, GATEWAY_MAC)
+
+    def _gateways_at(self, switch: str) -> list[str]:
+        hosts = (host for host in self._topology.hosts if host.routes and host.switch == switch)
+        return sorted({ip for host in hosts for ip in self._subnets.gateways_of(host)})
+
+    def _gateways(self, host: Host) -> Iterator[FlowEntry]:
+        port = self._topology.ports[host.switch][host.name]
+        sent = {"in_port": port, "eth_type": IPV4, "eth_dst": GATEWAY_MAC}
+        for ip in (gateways := self._subnets.gateways_of(host)):
+            ping = {"ip_proto": IP_PROTOCOLS["icmp"], "icmpv4_type": _ECHO_REQUEST, "ipv4_dst": ip}
+            reply = (
+                *(("eth_src", GATEWAY_MAC), ("eth_dst", host.mac)),
+                *(("ipv4_src", ip), ("ipv4_dst", host.ip)),
+                *(("icmpv4_type", _ECHO_REPLY), ("output", IN_PORT)),
             )
+            yield FlowEntry(Table.ROUTE, 2, match(**sent, **ping), reply)
+        if not gateways and (routers := self._subnets.routers_of(host)):
+            # The switches answered before this router was found, and ARP caches still say so.
+            to_router = ("ip_dscp", 0), ("eth_dst", routers[0].mac)
+            yield FlowEntry(Table.RESERVATION, 1, match(**sent), to_router, goto=Table.ROUTE)
+
+    def _addressed(self, src: Host, dst: Host) -> Iterator[tuple[_Fields, tuple[Action, ...]]]:
+        """Each way in which `src` can address a packet to `dst`, and what must then be rewritten.
+
+        A packet that is addressed to a router on the way is not among them.
+        """
+        if not self._topology.is_routed:
+            yield {"ipv4_dst": dst.ip}, ()
+            return
+        own = {"ipv4_dst": dst.ip} if self._subnets.has_one_address(dst) else {}
+        yield {"eth_dst": dst.mac, **own}, ()
+        if self._subnets.gateways_of(src):
+            yield from self._by_gateway(dst)
+
+    def _by_gateway(self, dst: Host) -> Iterator[tuple[_Fields, tuple[Action, ...]]]:
+        for ip in dst.ips:
+            if self._subnets.owners[ip] is dst:
+                rewrite = ("eth_src", GATEWAY_MAC), ("eth_dst", dst.mac)
+                yield {"eth_dst": GATEWAY_MAC, "ipv4_dst": ip}, rewrite
 
     def routes(self, switch: str, graph: Graph) -> Iterator[FlowEntry]:
         """Best-effort forwarding. The TTL ends any loop while switches are being updated."""
-        ports = self._topology.ports[switch]
+        ports, is_gateway = self._topology.ports[switch], bool(self._gateways_at(switch))
         for host in self._topology.hosts:
-            to_host = match(eth_type=IPV4, ipv4_dst=host.ip)
+            onward: tuple[Action, ...]
             if host.switch == switch:
-                yield FlowEntry(Table.ROUTE, 1, to_host, (("output", ports[host.name]),))
+                onward = (("output", ports[host.name]),)
             elif (step := next_hop(graph, switch, host.switch)) is not None:
-                yield FlowEntry(
-                    Table.ROUTE, 1, to_host, (("dec_ip_ttl", None), ("output", ports[step]))
-                )
+                onward = ("dec_ip_ttl", None), ("output", ports[step])
+            else:
+                continue
+            to_host = {"eth_dst": host.mac} if self._topology.is_routed else {"ipv4_dst": host.ip}
+            yield FlowEntry(Table.ROUTE, 1, match(eth_type=IPV4, **to_host), onward)
+            for fields, rewrite in self._by_gateway(host) if is_gateway else ():
+                yield FlowEntry(Table.ROUTE, 1, match(eth_type=IPV4, **fields), rewrite + onward)
 
     def entries(self, rule: Rule) -> list[Entry]:
         if isinstance(rule, Hop):
@@ -155,9 +209,10 @@ class Pipeline:
                 *(("mpls_label", rule.next_label), ("output", ports[rule.next_switch])),
             )
             for dst in (host for host in hosts if host.switch == rule.dst_switch):
-                marked = {"ip_dscp": marking.dscp, "ipv4_dst": dst.ip}
-                packets = match(in_port=ports[src.name], eth_type=IPV4, **marked)
-                yield FlowEntry(Table.RESERVATION, 1, packets, actions)
+                for fields, rewrite in self._addressed(src, dst):
+                    marked = {"ip_dscp": marking.dscp, **fields}
+                    packets = match(in_port=ports[src.name], eth_type=IPV4, **marked)
+                    yield FlowEntry(Table.RESERVATION, 1, packets, rewrite + actions)
 
     def _hop_entries(self, hop: Hop) -> list[Entry]:
         labelled = match(eth_type=MPLS, mpls_label=hop.label)
@@ -174,9 +229,9 @@ class Pipeline:
         narrower = {} if protocol == "ip" else {"ip_proto": IP_PROTOCOLS[protocol]}
         if port:
             narrower[f"{protocol}_dst"] = int(port)
-        packets = match(
-            in_port=ports[src.name], eth_type=IPV4, ipv4_src=src.ip, ipv4_dst=dst.ip, **narrower
-        )
+        packets: dict[str, object] = {"in_port": ports[src.name], "eth_type": IPV4, **narrower}
+        if self._subnets.has_one_address(src):
+            packets["ipv4_src"] = src.ip
 
         marking = CLASSES[flow.traffic_class]
         level = flow.levels[0] if flow.levels else 0
@@ -194,14 +249,17 @@ class Pipeline:
             actions += onward
 
         bucket = bucket_kbit(flow.rate_bps, flow.match, flow.burst_bytes)
-        return [
-            Meter(flow.meter, rate_kbps(flow.rate_bps), bucket),
-            *groups,
-            # Where two reservations cover a packet, the narrower one takes it.
-            FlowEntry(
-                Table.RESERVATION, 2 + len(narrower), packets, tuple(actions), meter=flow.meter
-            ),
-        ]
+        entries = [Meter(flow.meter, rate_kbps(flow.rate_bps), bucket), *groups]
+        priority = 2 + len(narrower)  # where two reservations cover a packet, the narrower takes it
+        for fields, rewrite in self._addressed(src, dst):
+            covered, steps = match(**packets, **fields), (*rewrite, *actions)
+            entries.append(FlowEntry(Table.RESERVATION, priority, covered, steps, meter=flow.meter))
+        return entries
+
+
+def _arp_answer(ip: str, mac: str) -> FlowEntry:
+    answer = ("arp_op", _ARP_REPLY), ("eth_src", mac), ("arp_sha", mac), ("arp_spa", ip)
+    return FlowEntry(Table.ARP, 1, match(eth_type=ARP, arp_tpa=ip), answer, Table.ARP_REPLY)
 
 
 def _enqueue(level: int, labelled: bool = True) -> tuple[Action, ...]:

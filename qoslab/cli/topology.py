@@ -90,7 +90,7 @@ def _print_network(network: "Topology") -> None:
         [
             [
                 *k.ends,
-                format_rate(k.capacity_bps),
+                ", back ".join(format_rate(bps) for bps in (k.capacity_bps, k.reverse_bps) if bps),
                 f"{k.delay_ms:g} ms",
                 f"{k.loss * 100:g}%",
                 k.area,

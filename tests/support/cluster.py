@@ -62,9 +62,7 @@ class Cluster:
         self._unheard = []
         self._last_writes = None
         self.limit_bps = {
-            arc: topology.reservable_bps(link)
-            for link in topology.limited_links
-            for arc in link.arcs
+            arc: topology.reservable_bps(link) for arc, link in topology.limited_arcs.items()
         }
         for area in topology.areas:
             self.start(area)

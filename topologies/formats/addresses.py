@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from ipaddress import IPv4Address, IPv4Interface
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 from itertools import count
 
 from topologies.errors import InputError
@@ -22,14 +22,29 @@ def parse_dpid(text: str) -> int:
 
 
 def parse_ip(text: str) -> str:
-    """A prefix length is dropped: all hosts are neighbours."""
+    """Without its prefix length."""
     try:
         ip = IPv4Interface(text).ip
     except ValueError:
+        if text.count(":") > 1:
+            raise InputError(f"IPv6 is not supported: write {text!r} like 10.0.0.1") from None
         raise InputError(f"{text!r} is not an IPv4 address: write it like 10.0.0.1") from None
     if not 0 < ip.packed[0] < 224 or ip.is_loopback or ip.packed[1:] in (bytes(3), b"\xff" * 3):
         raise InputError(f"a host cannot have the address {ip}: give it one like 10.0.0.1")
     return str(ip)
+
+
+def parse_prefix(text: str) -> int | None:
+    """The prefix length of a host's address, if it is written with one."""
+    parse_ip(text)
+    return IPv4Interface(text).network.prefixlen if "/" in text else None
+
+
+def parse_subnet(text: str) -> str:
+    try:
+        return str(IPv4Network(text, strict=False))
+    except ValueError:
+        raise InputError(f"{text!r} is not an IPv4 subnet: write it like 10.2.0.0/24") from None
 
 
 def parse_mac(text: str) -> str:

@@ -46,7 +46,8 @@ def too_small(budgets_ms: Sequence[float], capacity_bps: int, link: str) -> str 
 
 def short_budgets(topology: Topology) -> Iterator[tuple[Link, str]]:
     for link in topology.limited_links if topology.sets_budgets else ():
-        if why := too_small(topology.budgets_of(link), link.capacity_bps, " - ".join(link.ends)):
+        slower_bps = min(link.along(arc).capacity_bps for arc in link.arcs)
+        if why := too_small(topology.budgets_of(link), slower_bps, " - ".join(link.ends)):
             yield link, why
 
 

@@ -110,7 +110,7 @@ def mininet_sketch(sketch: Sketch, network: Network, capacity_bps: int | None) -
     if not capacity_bps and 0 < len(unlimited) < len(sketch.edges):
         # The links that have a `bw` are meant to be the bottlenecks.
         for edge in unlimited:
-            edge.capacity_bps = _UNLIMITED_BPS
+            edge.capacity_bps, edge.assumed = _UNLIMITED_BPS, True
         sketch.notes.append(
             f"{some(unlimited, 'link')} with no bw, given {format_rate(_UNLIMITED_BPS)} "
             "(--capacity sets another)"

@@ -9,7 +9,15 @@ from msgspec.structs import replace
 from topologies.errors import suggest
 from topologies.files.document import Value, check_version, read_document
 from topologies.files.text import folded
-from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
+from topologies.formats.addresses import (
+    MAX_PORT,
+    fill_in_ips,
+    parse_dpid,
+    parse_ip,
+    parse_mac,
+    parse_prefix,
+    parse_subnet,
+)
 from topologies.formats.budgets import SINCE_VERSION, read_budgets
 from topologies.formats.geography import on_earth
 from topologies.formats.quantities import parse_number
@@ -19,14 +27,17 @@ from topologies.model import (
     Arc,
     Demand,
     Host,
+    IpRoute,
     Link,
     Place,
     Topology,
     default_hosts,
 )
+from topologies.subnets import DEFAULT_ROUTE, complete_addressing
 from topologies.units import parse_ms, parse_rate, parse_share
 
 FORMAT_VERSION = 2
+_ROUTING_KEYS = "gateway", "routes", "more_ips", "node", "router"
 
 Fields = dict[str, Value]
 Written = dict[Arc | None, Value]
@@ -37,6 +48,8 @@ class _Claims:
 
     def __init__(self) -> None:
         self._taken: set[str] = set()
+        self.newer: list[Value] = []
+        """What was read that version 1 does not have."""
 
     def claim(self, value: Value, what: str) -> None:
         if what in self._taken:
@@ -61,17 +74,16 @@ def read_native(path: Path) -> tuple[Topology, Written]:
     declared = _switches(fields["switches"]) if "switches" in fields else {}
     budgets: Written = {None: fields["budgets"]} if "budgets" in fields else {}
     links = _links(fields["links"], declared, claims, budgets) if "links" in fields else []
-    check_version(fields.get("version"), SINCE_VERSION, budgets.values())
     switches = dict.fromkeys(declared or (end for link in links for end in link.ends))
     if not switches:
         raise fields.get("links", document).error("the network is empty: add a link")
 
-    notes = []
     if "hosts" in fields:
-        hosts = _hosts(fields["hosts"], switches, claims)
+        hosts, notes = complete_addressing(_hosts(fields["hosts"], switches, claims))
     else:
         hosts = default_hosts(list(switches))
-        notes.append("no hosts are listed: each switch has one")
+        notes = ["no hosts are listed: each switch has one"]
+    check_version(fields.get("version"), SINCE_VERSION, [*budgets.values(), *claims.newer])
     if "reservable" in fields:
         reservable = fields["reservable"].parse(parse_share)
     else:
@@ -160,9 +172,11 @@ def _links(
                 f"{ends[0]} and {ends[1]} are joined twice: a link runs both ways, "
                 "so keep one and give it the whole capacity"
             )
+        capacity_bps, reverse_bps = _capacities(fields["capacity"], claims)
         link = links[frozenset(ends)] = Link(
             ends=(ends[0], ends[1]),
-            capacity_bps=fields["capacity"].parse(parse_rate),
+            capacity_bps=capacity_bps,
+            reverse_bps=reverse_bps,
             delay_ms=fields["delay"].parse(parse_ms) if "delay" in fields else 0.0,
             loss=fields["loss"].parse(parse_share) if "loss" in fields else 0.0,
             area=fields["area"].integer(0, 2**32 - 1) if "area" in fields else 0,
@@ -178,6 +192,16 @@ def _links(
     return list(links.values())
 
 
+def _capacities(value: Value, claims: _Claims) -> tuple[int, int | None]:
+    """The second is that of the reverse direction, if it differs."""
+    if not value.is_list:
+        return value.parse(parse_rate), None
+    claims.newer.append(value)
+    if len(rates := [item.parse(parse_rate) for item in value.items()]) != 2:
+        raise value.error("give one rate, or one for each direction, like [8M, 1M]")
+    return rates[0], rates[1] if rates[1] != rates[0] else None
+
+
 def _ports(value: Value, ends: list[str], claims: _Claims) -> tuple[int, int]:
     if len(items := value.items()) != 2:
         raise value.error("give the port at each end, in the order of `ends`: write [1, 2]")
@@ -185,32 +209,76 @@ def _ports(value: Value, ends: list[str], claims: _Claims) -> tuple[int, int]:
 
 
 def _hosts(value: Value, switches: Collection[str], claims: _Claims) -> list[Host]:
-    optional = "capacity", "trust_dscp", "ip", "mac", "port"
+    optional = "capacity", "trust_dscp", "ip", "mac", "port", *_ROUTING_KEYS
     listed = [item.fields(["name", "switch"], optional) for item in value.items()]
     if not listed:
         raise value.error(
             "no host is listed: add some, or leave out `hosts` to get one on each switch"
         )
     ips = fill_in_ips([f["ip"].parse(parse_ip) if "ip" in f else None for f in listed])
-    hosts, taken = [], set(switches)
+    hosts, taken = list[Host](), set(switches)
     for fields, ip in zip(listed, ips, strict=True):
         if (name := _name(fields["name"])) in taken:
             raise fields["name"].error(f"{name!r} already names a host or switch: rename one")
         taken.add(name)
         switch = _switch(fields["switch"], switches)
+        rates = _capacities(fields["capacity"], claims) if "capacity" in fields else (None, None)
         host = Host(
             name,
             switch,
             ip,
-            capacity_bps=fields["capacity"].parse(parse_rate) if "capacity" in fields else None,
+            capacity_bps=rates[0],
+            reverse_bps=rates[1],
             trust_dscp="trust_dscp" in fields and fields["trust_dscp"].boolean(),
             port=claims.port(fields["port"], switch) if "port" in fields else None,
             given_mac=fields["mac"].parse(parse_mac) if "mac" in fields else None,
         )
         claims.claim(fields.get("ip", fields["name"]), f"address {host.ip}")
         claims.claim(fields.get("mac", fields["name"]), f"address {host.mac}")
-        hosts.append(host)
+        hosts.append(_with_routing(host, fields, hosts, claims))
     return hosts
+
+
+def _with_routing(host: Host, fields: Fields, before: list[Host], claims: _Claims) -> Host:
+    host = replace(host, prefix=fields["ip"].parse(parse_prefix) if "ip" in fields else None)
+    if not (given := [fields[key] for key in _ROUTING_KEYS if key in fields]):
+        return host
+    claims.newer += given
+    if host.prefix is None:
+        raise given[0].error("this needs the host's subnet: write its `ip` like 10.1.0.10/24")
+    more_ips = []
+    for item in fields["more_ips"].items() if "more_ips" in fields else ():
+        claims.claim(item, f"address {(ip := item.parse(parse_ip))}")
+        more_ips.append(f"{ip}/{item.parse(parse_prefix) or host.prefix}")
+    routes = {}
+    for item in fields["routes"].items() if "routes" in fields else ():
+        route = item.fields(["to"], ["via"])
+        if (to := route["to"].parse(parse_subnet)) in routes:
+            raise item.error(f"the route to {to} is given twice: remove one")
+        routes[to] = _next_hop(route["via"], host) if "via" in route else None
+    if "gateway" in fields:
+        if DEFAULT_ROUTE in routes:
+            raise fields["gateway"].error("`routes` has a default route too: remove one")
+        routes[DEFAULT_ROUTE] = _next_hop(fields["gateway"], host)
+    node = _name(fields["node"]) if "node" in fields else None
+    if node and node not in (machines := {other.machine for other in before}):
+        raise fields["node"].error(
+            f"{node!r} is not the first link of a host that is listed above: "
+            f"{suggest(node, machines) if machines else 'list that first'}"
+        )
+    return replace(
+        host,
+        routes=tuple(IpRoute(*route) for route in routes.items()),
+        more_ips=tuple(more_ips),
+        node=node,
+        router="router" in fields and fields["router"].boolean(),
+    )
+
+
+def _next_hop(value: Value, host: Host) -> str:
+    if (ip := value.parse(parse_ip)) == host.ip:
+        raise value.error(f"{ip} is the host's own address: give that of its router or gateway")
+    return ip
 
 
 def _demand(value: Value, topology: Topology) -> Demand:

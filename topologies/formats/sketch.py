@@ -11,6 +11,7 @@ from topologies.files.text import UNDECODED, tidy
 from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, great_circle_km, on_earth
 from topologies.generators import CAPACITY_BPS
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
+from topologies.subnets import complete_addressing
 from topologies.units import format_rate
 
 MAX_SWITCHES = 20_000
@@ -37,6 +38,8 @@ class Edge:
     loss: float = 0.0
     area: int = 0
     ports: tuple[int, int] | None = None
+    assumed: bool = False
+    """Whether its capacity is not the file's."""
 
 
 @dataclass
@@ -48,6 +51,7 @@ class Sketch:
     directed: bool | None = False
     """Whether B to A is the reverse direction of A to B. None if the format does not say."""
     hosts: list[Host] = field(default_factory=list)
+    """One for each link of a host, with any prefix length and routes that the file gives."""
     demands: list[Edge] = field(default_factory=list)
     """Each with its rate as its capacity."""
     dpids: tuple[int, ...] = ()
@@ -85,6 +89,8 @@ class Sketch:
         if not self.hosts:
             self.hosts = default_hosts(list(names.values()))
             self.notes.append("no hosts are listed: each switch has one")
+        self.hosts, notes = complete_addressing(self.hosts)
+        self.notes += notes
         demands = self._demands(names)
         return Topology(
             _printable(self.name) or "network",
@@ -95,6 +101,7 @@ class Sketch:
             given_dpids=self.dpids,
             places=tuple(Place(names[key], *place) for key, place in places.items()),
             demands=demands,
+            assumed=tuple((names[e.ends[0]], names[e.ends[1]]) for e in self.edges if e.assumed),
         )
 
     def _names(self) -> dict[str, str]:
@@ -160,7 +167,7 @@ class Sketch:
             return
         capacity_bps = given_bps or median_low(known or [CAPACITY_BPS])
         for edge in unknown:
-            edge.capacity_bps = capacity_bps
+            edge.capacity_bps, edge.assumed = capacity_bps, True
         why = ", the median of the others" if known else ""
         self.notes.append(
             f"{some(unknown, 'link')} with no speed, given {format_rate(capacity_bps)}"

@@ -12,12 +12,14 @@ from mininet.node import OVSSwitch, RemoteController
 
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import LAB_QUEUES, LabSpec
-from topologies.model import Link
+from topologies.model import Host, IpRoute, Link
 from topologies.ports import offloads
 from topologies.ports.reconciler import QueueReconciler
 from topologies.queues import CORE_MTU
+from topologies.subnets import MININET_PREFIX, Subnets
 from topologies.system import linux, tools
 
+_IPV4 = Path("/proc/sys/net/ipv4")
 _NOT_FOR_NODES = {"lo", "net", "probe"} | {
     name.removeprefix("do_") for name in dir(Prompt) if name.startswith("do_")
 }
@@ -78,24 +80,17 @@ class Network:
         # An interface is called NAME-ethPORT, in at most 15 characters.
         last_port = max((n for ports in topology.ports.values() for n in ports.values()), default=0)
         self.nodes = short_names(topology.switches, "s", longest=7 if last_port < 10_000 else 6)
-        hosts = [host.name for host in topology.hosts]
+        hosts = [host.name for host in topology.hosts if not host.node]
         self.nodes |= short_names(hosts, "h", list(self.nodes.values()))
+        self.nodes |= {host.name: self.nodes[host.node] for host in topology.hosts if host.node}
         _silence_ipv6()
         Mininet.inited = True  # its set-up would raise limits for the whole machine
         self.mininet = net = Mininet(build=False, controller=None, switch=OVSSwitch)
         for switch, dpid in topology.dpids.items():
             net.addSwitch(self.nodes[switch], dpid=f"{dpid:016x}", datapath=datapath, batch=True)
         several_networks = len({host.ip.partition(".")[0] for host in topology.hosts}) > 1
-        for host in topology.hosts:
-            name = self.nodes[host.name]
-            route = f"dev {name}-eth0" if several_networks else None
-            node = net.addHost(name, ip=f"{host.ip}/8", mac=host.mac, defaultRoute=route)
-            with linux.in_network_of(node.pid):
-                _silence_ipv6()
-            port = topology.ports[host.switch][host.name]
-            net.addLink(node, self.nodes[host.switch], port1=0, port2=port)
-            with linux.in_network_of(node.pid):
-                offloads.turn_off(offloads.CHECKSUM | offloads.SEGMENTATION, f"{node}-eth0")
+        on_link = several_networks and not topology.is_routed
+        devices = {host: self._add_host(host, on_link) for host in topology.hosts}
         for number, link in enumerate(topology.links):
             a, b = link.ends
             impaired = netem and (link.delay_ms or link.loss)
@@ -104,6 +99,8 @@ class Network:
             net.addLink(self.nodes[a], self.nodes[b], **ports, **cable)
         self._set_links(topology.links, f"mtu {CORE_MTU}")
         net.build()
+        if topology.is_routed:
+            self._set_routes(devices)
         self._start_switches(spec)
         interfaces = {self.interface(port.switch, port.towards): port.shape for port in spec.ports}
         reconciler = QueueReconciler(
@@ -111,6 +108,44 @@ class Network:
         )
         reconciler.build()
         LAB_QUEUES.write_bytes(msgspec.json.encode(reconciler))
+
+    def _add_host(self, host: Host, on_link: bool) -> str:
+        """Returns the name of its interface. With `on_link`, every address is a neighbour's."""
+        net, name = self.mininet, self.nodes[host.name]
+        address = f"{host.ip}/{MININET_PREFIX if host.prefix is None else host.prefix}"
+        if not host.node:
+            route = f"dev {name}-eth0" if on_link else None
+            node = net.addHost(name, ip=address, mac=host.mac, defaultRoute=route)
+            with linux.in_network_of(node.pid):
+                _silence_ipv6()
+        further = {"addr1": host.mac, "params1": {"ip": address}} if host.node else {}
+        ports = {
+            "port1": len(net[name].intfs),
+            "port2": self._topology.ports[host.switch][host.name],
+        }
+        device = str(net.addLink(name, self.nodes[host.switch], **ports, **further).intf1)
+        with linux.in_network_of(net[name].pid):
+            offloads.turn_off(offloads.CHECKSUM | offloads.SEGMENTATION, device)
+        return device
+
+    def _set_routes(self, devices: dict[Host, str]) -> None:
+        routers = Subnets(self._topology).routers
+        # Each goes in front of its equals, and the first link must win, as `Subnets` expects.
+        connected = [(host, IpRoute(str(host.subnet))) for host in devices if host.prefix != 32]
+        listed = [(host, route) for host in devices for route in host.routes]
+        scripts = {host.machine: "" for host in devices}
+        for host, device in devices.items():
+            scripts[host.machine] += "".join(f"addr add {a} dev {device}\n" for a in host.more_ips)
+        for host, route in reversed(listed + connected):
+            way = f"via {route.via} onlink" if route.via else f"src {host.ip}"
+            scripts[host.machine] += f"route prepend {route.to} dev {devices[host]} {way}\n"
+        for host, device in devices.items():
+            with linux.in_network_of(self.pid_of(host.name)):
+                if not host.node:
+                    tools.run("ip", "-batch", "-", stdin=scripts[host.name])
+                    (_IPV4 / "ip_forward").write_text(str(int(host.name in routers)))
+                for scope in ("all", device):  # an answer may come back by another link
+                    (_IPV4 / "conf" / scope / "rp_filter").write_text("0")
 
     def interface(self, switch: str, towards: str) -> str:
         return f"{self.nodes[switch]}-eth{self._topology.ports[switch][towards]}"

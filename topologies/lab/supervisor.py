@@ -30,6 +30,7 @@ from topologies.lab.network import Network, has_netem
 from topologies.lab.openvswitch import BUFFERS_REMEDY, SMALL_BUFFERS, OpenVSwitch, choose_datapath
 from topologies.lab.prompt import Prompt
 from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, SwitchStatus
+from topologies.subnets import Subnets
 from topologies.system import kernel, linux, tools
 from topologies.units import format_rate
 
@@ -151,9 +152,12 @@ class Supervisor:
     def _see_traffic_flow(self) -> None:
         topology = self._topology
         first_host = {host.switch: host for host in reversed(topology.hosts)}
+        why_not = Subnets(topology).why_not_covered
         for link in topology.links:
             if not link.loss and all(end in first_host for end in link.ends):
                 src, dst = (first_host[end] for end in link.ends)
+                if why_not(src.name, dst.name) or why_not(dst.name, src.name):
+                    continue
                 with linux.in_network_of(self._network.pid_of(src.name)):
                     if not tools.succeeds("ping", "-c", "1", "-i", "0.2", "-w", "20", dst.ip):
                         raise LabError(

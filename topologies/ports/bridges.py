@@ -10,7 +10,7 @@ from topologies.system import tools
 _OPENFLOW_PORT = 6653
 _COLUMNS = {
     "Interface": "_uuid,name,ifindex,ofport,mtu",
-    "Port": "_uuid,interfaces",
+    "Port": "_uuid,interfaces,tag,trunks",
     "Bridge": "name,datapath_id,datapath_type,ports",
 }
 
@@ -20,6 +20,7 @@ class Interface(NamedTuple):
     ifindex: int
     mtu: int
     userspace: bool
+    has_vlans: bool = False
 
 
 Bridges = dict[int, dict[int, Interface]]
@@ -30,12 +31,13 @@ def read_bridges() -> Bridges:
     """Of bridges with one datapath id, only the first by name."""
     interfaces, ports, bridges = _list(_COLUMNS)
     facts = {uuid[1]: rest for uuid, *rest in interfaces}
-    held_by = {uuid[1]: members(held) for uuid, held in ports}
+    held_by = {uuid[1]: members(held) for uuid, held, *_ in ports}
+    tagged = {uuid[1] for uuid, _, *vlans in ports if vlans != [["set", []]] * 2}
     found: Bridges = {}
     for _, dpid, datapath, held in sorted(bridges, reverse=True):
         if isinstance(dpid, str):  # a cell with no value is an empty set
             found[int(dpid, 16)] = {
-                number: Interface(name, index, mtu, datapath == "netdev")
+                number: Interface(name, index, mtu, datapath == "netdev", port in tagged)
                 for port in members(held)
                 for name, index, number, mtu in map(facts.__getitem__, held_by[port])
                 if all(isinstance(cell, int) and cell > 0 for cell in (index, number, mtu))

@@ -1,45 +1,126 @@
 """The hosts on this machine: network namespaces at the far end of a switch port's veth pair."""
 
-import fcntl
 import json
 import re
-import socket
-from collections.abc import Collection
+import shutil
+import time
+from collections.abc import Collection, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from topologies.errors import LabError
+from topologies.model import Host
+from topologies.ports import ip_state, tclink
+from topologies.ports.ip_state import IpState
+from topologies.subnets import is_flat
 from topologies.system import linux, tools
 
-_SIOCGIFADDR, _SIOCGIFHWADDR = 0x8915, 0x8927
+_NAT_LOOK_S = 15
 
 
 class Neighbour(NamedTuple):
     pid: int
     interface: str
-    ip: str
-    mac: str
-
-    @property
-    def name(self) -> str:
-        """Mininet calls h1's interface h1-eth0."""
-        return found[1] if (found := re.fullmatch(r"(.+)-eth\d+", self.interface)) else self.ip
+    host: Host
+    """Its name, addresses and routes. It names no switch."""
+    sends_bps: int | None
+    """What TCLink limits its interface to."""
 
 
-def find_neighbours(ports: Collection[str]) -> dict[str, Neighbour]:
-    """By the port's interface name. Only those with an IPv4 address are found."""
+def find_neighbours(ports: Collection[str]) -> tuple[dict[str, Neighbour], list[str]]:
+    """By the port's interface name. Only those with an IPv4 address are found.
+
+    Also returns a message for each thing in them that is not supported.
+    """
     links = json.loads(tools.run("ip", "-json", "link", "show", "type", "veth"))
     listing = tools.run("lsns", "--type=net", "--noheadings", "--output=NETNSID,PID")
     pids = dict(line.split()[:2] for line in listing.splitlines() if len(line.split()) > 1)
-    found = {}
-    for link in links:
-        pid = pids.get(str(link.get("link_netnsid")))
-        if pid and link.get("ifname") in ports:
-            with suppress(OSError), linux.in_network_of(int(pid)), socket.socket() as sock:
-                name = socket.if_indextoname(link["link_index"])
-                ip, mac = (
-                    fcntl.ioctl(sock, request, name.encode().ljust(40, b"\0"))
-                    for request in (_SIOCGIFADDR, _SIOCGIFHWADDR)
-                )
-                addresses = socket.inet_ntoa(ip[20:24]), mac[18:24].hex(":")
-                found[link["ifname"]] = Neighbour(int(pid), name, *addresses)
-    return found
+    cabled: dict[int, dict[int, str]] = {}
+    found, unsupported = dict[str, Neighbour](), list[str]()
+    for link in (link for link in links if link.get("ifname") in ports):
+        if process := pids.get(str(link.get("link_netnsid"))):
+            cabled.setdefault(int(process), {})[link["link_index"]] = link["ifname"]
+        elif nat := re.fullmatch(r"(nat\d*)-eth\d+", link.get("link", "")):  # `mn --nat`
+            unsupported.append(_nat(nat[1]))
+    for pid, port_of in cabled.items():
+        with suppress(OSError, KeyError), linux.in_network_of(pid):  # it may end meanwhile
+            state = ip_state.read_state()
+            names = {index: state.names[index] for index in port_of}
+            shaping = tclink.read_shaping(names)
+            for index, host in hosts_of(state, port_of).items():
+                sends_bps = shaping[names[index]].rate_bps if names[index] in shaping else None
+                found[port_of[index]] = Neighbour(pid, names[index], host, sends_bps)
+            first = min(names.values())
+            unsupported += _unsupported(state, _node(first) or first, pid)
+    if is_flat([neighbour.host for neighbour in found.values()]):
+        found = {
+            port: neighbour._replace(host=replace(neighbour.host, prefix=None, routes=()))
+            for port, neighbour in found.items()
+        }
+    return found, unsupported
+
+
+def hosts_of(state: IpState, cabled: Collection[int]) -> dict[int, Host]:
+    """One for each of the `cabled` interfaces that has an address, by its index."""
+    indexes = sorted(state.addresses.keys() & cabled, key=lambda i: _natural(state.names[i]))
+    hosts: dict[int, Host] = {}
+    for index in indexes:
+        own, *more = state.addresses[index]
+        first = hosts.get(indexes[0])
+        routes = [route for route, by in state.routes if by == index]
+        if len(indexes) == 1:  # with several links, the table decides between equal subnets
+            routes = [route for route in routes if route.via or route.to != str(own.network)]
+        if not first:  # Linux answers for all its addresses, on whichever link it is asked
+            more += [a for i, others in state.addresses.items() if i not in indexes for a in others]
+            elsewhere = (route for route, by in state.routes if by not in indexes)
+            routes += [replace(route, via=None, bypasses_switches=True) for route in elsewhere]
+        node = _node(state.names[index])
+        hosts[index] = Host(
+            (state.names[index] if first else node) if node else str(own.ip),
+            switch="",
+            ip=str(own.ip),
+            given_mac=state.macs[index],
+            prefix=own.network.prefixlen,
+            routes=tuple(routes),
+            more_ips=tuple(map(str, more)),
+            node=first.name if first else None,
+        )
+    return hosts
+
+
+def _node(interface: str) -> str | None:
+    """Mininet calls h1's interface h1-eth0."""
+    return found[1] if (found := re.fullmatch(r"(.+)-eth\d+", interface)) else None
+
+
+def _natural(name: str) -> tuple[int, str]:
+    return len(name), name
+
+
+def _unsupported(state: IpState, name: str, pid: int) -> Iterator[str]:
+    if state.has_ipv6:
+        yield f"IPv6 is not supported: the switches drop the IPv6 packets of {name}"
+    if state.has_vlans:
+        yield f"VLANs are not supported: the switches do not keep those of {name} apart"
+    may_route = sum(map(len, state.addresses.values())) > 1
+    if may_route and _translates(pid, time.monotonic() // _NAT_LOOK_S):
+        yield _nat(name)
+
+
+def _nat(name: str) -> str:
+    return (
+        f"NAT is not supported: {name} gets its packets as a router does, but no reservation "
+        "can follow the addresses that it translates"
+    )
+
+
+@lru_cache(256)
+def _translates(pid: int, _period: float) -> bool:
+    """For the current network namespace. It starts a process, so each period asks only once."""
+    with suppress(LabError):
+        if shutil.which("iptables-save"):
+            return bool(re.search("-j (MASQUERADE|[SD]NAT)", tools.run("iptables-save")))
+    return False

@@ -32,7 +32,7 @@ class PortSetup:
         self._say = say
         self._said: set[str] = set()
         self._reconciler = QueueReconciler({}, set())
-        self._without_offload: set[Neighbour | int] = set()  # hosts, and ports by index
+        self._without_offload: set[tuple[int, str] | int] = set()  # hosts' links; ports
         self._topology: Topology | None = None
         self.bridges: Bridges = {}
         self.neighbours: dict[str, Neighbour] = {}
@@ -43,10 +43,17 @@ class PortSetup:
     def look(self) -> None:
         self.bridges = read_bridges()
         ports = {port.name: port for bridge in self.bridges.values() for port in bridge.values()}
-        self.neighbours = find_neighbours(ports)
+        self.neighbours, unsupported = find_neighbours(ports)
+        if tagged := [name for name, port in ports.items() if port.has_vlans]:
+            unsupported.append(
+                f"VLANs are not supported: the `tag` or `trunks` of {_some(tagged)} keeps no "
+                "hosts apart"
+            )
+        for message in unsupported:
+            self._once(message)
         ours = QosRows().is_ours
         kept = {name: shaping for name, shaping in self.shaping.items() if ours(name)}
-        self.shaping = kept | tclink.read_shaping(ports.values())
+        self.shaping = kept | tclink.read_shaping({p.ifindex: name for name, p in ports.items()})
 
     def fit(self, topology: Topology, ports: Iterable[Port]) -> Counter[int]:
         """Does only what is lacking. Returns the drift in queues that it had built, by index."""
@@ -154,9 +161,9 @@ class PortSetup:
         for (_, host), port in edges.items():
             unwanted = offloads.SEGMENTATION | (offloads.CHECKSUM if port.userspace else {})
             if neighbour := self.neighbours.get(port.name):
-                if neighbour in self._without_offload:
+                if (link := (neighbour.pid, neighbour.host.mac)) in self._without_offload:
                     continue
-                self._without_offload.add(neighbour)
+                self._without_offload.add(link)
                 with suppress(LabError):
                     stopped[host] = offloads.turn_off(unwanted, neighbour.interface, neighbour.pid)
                     continue

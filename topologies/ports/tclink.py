@@ -5,12 +5,11 @@ It is read over netlink, because what `tc -json` prints for HFSC is not JSON.
 
 import socket
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from msgspec.structs import replace
 
 from topologies.ports import netlink
-from topologies.ports.bridges import Interface
 from topologies.queues import Shaping
 from topologies.system import tools
 
@@ -22,9 +21,11 @@ _NETEM_OPTIONS = struct.Struct("=I4xI")  # delay in ticks, loss in parts of 2**3
 _TBF_BURST_BYTES = 15_000
 
 
-def read_shaping(interfaces: Iterable[Interface]) -> dict[str, Shaping]:
-    """By interface name. TCLink is known by its handles: 5 for the rate, and 10 for netem."""
-    names = {interface.ifindex: interface.name for interface in interfaces}
+def read_shaping(names: Mapping[int, str]) -> dict[str, Shaping]:
+    """Of the interfaces with these indexes, by their names.
+
+    TCLink is known by its handles: 5 for the rate, and 10 for netem.
+    """
     found: dict[str, Shaping] = {}
     with netlink.connect() as sock:
         for index, handle, _, _, data in list(netlink.dump(sock, netlink.QDISCS)):

@@ -23,7 +23,9 @@ def most_carried_bps(topology: Topology, demands_bps: Mapping[Pair, float]) -> f
     if not pairs:
         return local_bps
     reservable_bps = {
-        arc: topology.reservable_bps(link) for link in topology.links for arc in link.arcs
+        arc: topology.reservable_bps(link.along(arc))
+        for link in topology.links
+        for arc in link.arcs
     }
     sources = sorted({src for src, _ in pairs})
     flows = [(src, number, arc) for src in sources for number, arc in enumerate(reservable_bps)]

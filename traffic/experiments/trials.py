@@ -81,7 +81,7 @@ def in_lab(topology: Topology, settings: Settings, workload: Workload) -> Result
 
 
 def of_links(run: Run, topology: Topology) -> dict[str, float]:
-    capacity = {arc: link.capacity_bps for link in topology.links for arc in link.arcs}
+    capacity = topology.core_capacities_bps
     if not capacity:
         return {}
     use = [run.links[arc].utilisation for arc in capacity]

@@ -77,7 +77,7 @@ class Simulator:
         self._carried_bps = Counter[Arc]() if settings.new_policy(topology).measures else None
         self._booked_bits = {arc: 0.0 for link in topology.links for arc in link.arcs}
         self._path_bits: dict[Path, float] = defaultdict(float)
-        kind = Mesh if protocol or not covers_settings(settings) else Shortcut
+        kind = Mesh if protocol or topology.is_routed or not covers_settings(settings) else Shortcut
         self._brokers: Mesh | Shortcut = kind(topology, settings, self._follow)
 
     def replay(self, calls: Iterable[Call]) -> Iterator[Decision]:
@@ -181,7 +181,7 @@ class Simulator:
         totals, work = self._totals, self._brokers.counts - (self._before or Counter())
         ends_s = self._last_s if self._end_s == inf else self._end_s
         window_s = ends_s - (self._first_s if self._end_s == inf else self._start_s)
-        capacity = {arc: link.capacity_bps for link in self._topology.links for arc in link.arcs}
+        capacity = self._topology.core_capacities_bps
         use = [_share(bits, capacity[arc] * window_s) for arc, bits in self._booked_bits.items()]
         return Summary(
             calls=totals["calls"],

@@ -122,6 +122,8 @@ class PathRequests:
 
     async def _allocate(self, ask: Allocate) -> Decision:
         node, request, own = self._node, ask.request, None
+        if why := self._lsdb.subnets.why_not_covered(request.src, request.dst):
+            return node.refuse(request, Outcome.REJECTED, why)
         pces = (
             (node.area,)
             if self._distributed

@@ -172,7 +172,8 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
     if held.ending:
         return _BEING_RELEASED
     if held.placement is None:
-        return Verdict(DOWN, Cause.NO_PATH, "no path has enough available bandwidth")
+        missed = lsdb.subnets.why_not_covered(held.request.src, held.request.dst)
+        return Verdict(DOWN, Cause.NO_PATH, missed or "no path has enough available bandwidth")
     route = held.placement.route
     cut = _first_cut(route.path, lsdb)
     why = None if cut is None else f"the link {' -> '.join(route.path[cut : cut + 2])} is down"
