@@ -62,7 +62,7 @@ class Switch(Struct, forbid_unknown_fields=True):
 class PortMap(Struct, forbid_unknown_fields=True):
     """A link or host that falls silent is kept. It goes when something else takes its port."""
 
-    version: int = FORMAT_VERSION
+    version: int = 1
     switches: dict[int, Switch] = {}
 
     @property

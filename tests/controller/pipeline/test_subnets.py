@@ -33,6 +33,7 @@ def reserve(network, src, dst):
     labels = LspTable(NET, 0).join(lsp)
     ingress = Ingress(lsp.path[0], src, dst, "ip", "ef", 10**6, 1000, lsp.path[1], labels[0])
     network.program([*hops_of(lsp, labels), ingress])
+    return labels[0]
 
 
 def test_a_packet_goes_to_the_router_that_its_sender_chose(network):
@@ -60,8 +61,8 @@ def test_such_a_gateway_answers_a_ping(network):
 
 
 def test_neither_a_reservation_nor_class_routing_takes_a_packet_past_a_router(network):
-    reserve(network, "ann", "dan")
-    network.program([Steer("west", "east", "be", "east", 99)])
+    label = reserve(network, "ann", "dan")
+    network.program([Steer("west", "east", "be", "east", label)])
     fate = send(network, "ann", "dan", "10.1.0.1")
     assert (fate.receiver, fate.meters) == ("r1", [])
 
