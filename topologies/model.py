@@ -106,6 +106,10 @@ class Host(Struct, frozen=True):
         return IPv4Network((self.ip, self.prefix or 0), strict=False)
 
     @property
+    def subnets(self) -> list[IPv4Network]:
+        return [self.subnet, *(IPv4Network(address, strict=False) for address in self.more_ips)]
+
+    @property
     def next_hops(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(route.via for route in self.routes if route.via))
 

@@ -146,13 +146,14 @@ def _machines(hosts: Sequence[Host]) -> dict[str, list[Host]]:
 def _lookup(links: Sequence[Host], ip: str) -> tuple[Host, IpRoute] | None:
     """The longest prefix wins. Among equals a listed route does, and then the first link."""
     table = [(link, route) for link in links for route in link.routes]
-    table += [(link, IpRoute(str(subnet))) for link in links for subnet in _subnets(link)]
+    table += [(link, IpRoute(str(subnet))) for link in links for subnet in link.subnets]
     fitting = (row for row in table if IPv4Address(ip) in IPv4Network(row[1].to))
     return max(fitting, key=lambda row: IPv4Network(row[1].to).prefixlen, default=None)
 
 
-def _subnets(host: Host) -> list[IPv4Network]:
-    return [host.subnet, *(IPv4Interface(address).network for address in host.more_ips)]
+def needs_routing(hosts: Sequence[Host]) -> bool:
+    """Whether there is a gateway, a router, or a host with several links or addresses."""
+    return any(host.next_hops or host.node or host.router or host.more_ips for host in hosts)
 
 
 def check_addresses(hosts: Sequence[Host]) -> None:
@@ -164,9 +165,9 @@ def check_addresses(hosts: Sequence[Host]) -> None:
 
 def is_flat(hosts: Sequence[Host]) -> bool:
     """Whether each has one link and one address, and takes all the others for its neighbours."""
-    if any(host.node or host.more_ips or host.next_hops for host in hosts):
-        return False
-    if any(route.bypasses_switches for host in hosts for route in host.routes):
+    if needs_routing(hosts) or any(
+        route.bypasses_switches for host in hosts for route in host.routes
+    ):
         return False
     kinds = {(host.subnet, host.routes): host for host in hosts}.values()
     return all(_lookup([kind], other.ip) for kind in kinds for other in hosts)
@@ -175,10 +176,9 @@ def is_flat(hosts: Sequence[Host]) -> bool:
 def complete_addressing(hosts: Sequence[Host]) -> tuple[list[Host], list[str]]:
     """Fills in what a file leaves out. Returns the hosts, and notes of what was assumed.
 
-    Without a gateway, a router or a host with several links, all hosts are neighbours, whatever
-    their prefix lengths are.
+    Unless it `needs_routing`, all hosts are neighbours, whatever their prefix lengths are.
     """
-    if not any(host.next_hops or host.node or host.router or host.more_ips for host in hosts):
+    if not needs_routing(hosts):
         return [replace(host, prefix=None, routes=()) for host in hosts], []
     hosts = [replace(h, prefix=MININET_PREFIX) if h.prefix is None else h for h in hosts]
     subnets = Subnets(Topology("", (), (), tuple(hosts)))

@@ -5,22 +5,20 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from collections.abc import Callable
-from ipaddress import IPv4Interface
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
 from topologies.errors import InputError, parse_field
-from topologies.formats.addresses import MAX_PORT, fill_in_ips, parse_dpid, parse_ip, parse_mac
+from topologies.formats.addresses import MAX_PORT, parse_dpid
 from topologies.formats.mininet_commands import apply_commands, unsupported
+from topologies.formats.mininet_hosts import HostLink, add_hosts
 from topologies.formats.mininet_record import Interface, Network, Node, Recording, Request
 from topologies.formats.quantities import in_unit
 from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.launch import python_command
-from topologies.model import Host
 from topologies.units import format_rate, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")
@@ -95,16 +93,16 @@ def mininet_sketch(sketch: Sketch, network: Network, capacity_bps: int | None) -
         if node.is_switch:
             sketch.add_node(Vertex(name, sketch.source, name))
     edges = [_edge(link, sketch.source) for link in links]
-    host_links: dict[str, list[tuple[Interface, Edge]]] = {}
+    host_links: dict[str, list[HostLink]] = {}
     for link, edge in zip(links, edges, strict=True):
         if all(end in sketch.nodes for end in edge.ends):
             sketch.add_edge(edge)
         for end in link:
             if end.node not in sketch.nodes:
-                host_links.setdefault(end.node, []).append((end, edge))
+                host_links.setdefault(end.node, []).append(HostLink(end, edge))
     _check_ports(edges, sketch.nodes)
-    _add_hosts(sketch, [node for node in nodes.values() if not node.is_switch], host_links)
     _add_dpids(sketch, nodes)
+    add_hosts(sketch, [node for node in nodes.values() if not node.is_switch], host_links)
 
     unlimited = [edge for edge in sketch.edges if not edge.capacity_bps]
     if not capacity_bps and 0 < len(unlimited) < len(sketch.edges):
@@ -163,73 +161,6 @@ def _check_ports(edges: list[Edge], switches: dict[str, Vertex]) -> None:
                     f"give it a free one from 1 to {MAX_PORT}"
                 )
             used.add((end, port))
-
-
-def _add_hosts(
-    sketch: Sketch, hosts: list[Node], links: dict[str, list[tuple[Interface, Edge]]]
-) -> None:
-    """The one place where addresses, routes and routers meet what a topology can hold."""
-    for node in hosts:
-        _check_one_link(sketch, node, [edge for _, edge in links.get(node.name, [])])
-    ends = {name: own[0][0] for name, own in links.items()}
-    given = [_address(node, ends.get(node.name), sketch.source) for node in hosts]
-    uses = Counter(address.ip for address in given if address)
-    # Mininet's own numbering gives way to an address that the script chose.
-    ips = fill_in_ips(
-        [
-            str(address.ip) if address and (uses[address.ip] == 1 or "ip" in node.options) else None
-            for node, address in zip(hosts, given, strict=True)
-        ]
-    )
-    taken = set[str]()
-    for node, ip, found in zip(hosts, ips, given, strict=True):
-        if node.name not in links:
-            sketch.notes.append(f"host {node.name} has no link, and is dropped")
-            continue
-        (end, edge), where = links[node.name][0], f"{sketch.source}: host {node.name}"
-        assert edge.ports
-        side = 1 - edge.ends.index(node.name)
-        host = Host(
-            node.name,
-            switch=edge.ends[side],
-            ip=ip,
-            capacity_bps=edge.capacity_bps,
-            trust_dscp=False,
-            port=edge.ports[side],
-            given_mac=parse_field(f"{where}: mac", parse_mac, end.mac) if end.mac else None,
-        )
-        for address in taken & {host.ip, host.mac}:
-            raise InputError(f"{where}: another host has {address} too: change one")
-        taken |= {host.ip, host.mac}
-        sketch.hosts.append(host)
-        if not found or str(found.ip) != ip or len(end.addresses) > 1:
-            sketch.notes.append(f"host {node.name} has no single IPv4 address, and is given {ip}")
-    if len(subnets := dict.fromkeys(str(address.network) for address in given if address)) > 1:
-        sketch.notes.append(f"subnets are not kept, so all hosts are neighbours: {few(subnets)}")
-    if routing := [node.name for node in hosts if node.routes or node.forwards]:
-        sketch.notes.append(f"the routes and the forwarding of hosts are not used: {few(routing)}")
-    if impaired := [name for name, own in links.items() if own[0][1].delay_ms or own[0][1].loss]:
-        sketch.notes.append(f"delay and loss on hosts' links are not used: {few(impaired)}")
-
-
-def _check_one_link(sketch: Sketch, host: Node, edges: list[Edge]) -> None:
-    peers = [edge.ends[edge.ends[0] == host.name] for edge in edges]
-    if len(peers) > 1 or (peers and peers[0] not in sketch.nodes):
-        kind = "router" if host.forwards else "host"
-        raise InputError(
-            f"{sketch.source}: {kind} {host.name} is linked to {', '.join(peers)}, but a host has "
-            "one link, to a switch: make each router a switch, or remove the other links"
-        )
-
-
-def _address(host: Node, end: Interface | None, source: str) -> IPv4Interface | None:
-    if not end or not end.addresses:
-        # What is no address at all would else pass for a host that is left without one.
-        if (ip := host.options.get("ip", "")).strip("0./") and ":" not in ip and end:
-            parse_field(f"{source}: host {host.name}: ip", parse_ip, ip)
-        return None
-    parse_field(f"{source}: host {host.name}: ip", parse_ip, end.addresses[0])
-    return IPv4Interface(end.addresses[0])
 
 
 def _add_dpids(sketch: Sketch, nodes: dict[str, Node]) -> None:

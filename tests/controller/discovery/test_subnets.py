@@ -68,8 +68,12 @@ def test_each_direction_keeps_the_rate_that_it_had(pair):
     pair.seen_locally(PortId(1, 3), Host("phone", "", "10.0.0.2"), 2 * M)
     rates = {arc: k.capacity_bps / M for arc, k in pair.topology(None, M).limited_arcs.items()}
     assert rates == {
-        ("s1", "s2"): 8, ("s2", "s1"): 1, ("s1", "home"): 8, ("home", "s1"): 1,
-        ("s1", "phone"): 2, ("phone", "s1"): 2,
+        ("s1", "s2"): 8,
+        ("s2", "s1"): 1,
+        ("s1", "home"): 8,
+        ("home", "s1"): 1,
+        ("s1", "phone"): 2,
+        ("phone", "s1"): 2,
     }
 
 

@@ -54,7 +54,6 @@ def test_switches_that_mininet_could_not_number_count_from_1(tmp_path):
         ('"5ms"', '"soon"', "link s3 - s7: delay: 'soon' is not a time"),
         ("loss=0.1", "loss=101", "link s3 - s7: loss: .*from 0% to 100%"),
         ("port1=9", "port1=1", "s7 cannot use port 1: give it a free one"),
-        ('addHost("h2"', 'addHost("h1"', "a host has one link, to a switch"),
         ("192.168.7.2/24", "192.168.7", "host h2: ip: .*not an IPv4 address"),
         ('addHost("h1")', 'addHost("h1", ip="192.168.7.2")', "another host has 192.168.7.2"),
     ],

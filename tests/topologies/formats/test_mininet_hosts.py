@@ -1,0 +1,65 @@
+"""The subnets and routers of a Mininet script."""
+
+import pytest
+
+from tests.support.samples import noted
+from tests.topologies.test_export import check_round_trip
+from topologies.model import IpRoute
+from topologies.reader import load_topology
+from topologies.subnets import Subnets
+
+TWO_SUBNETS = """
+from mininet.net import Mininet
+
+net = Mininet()
+s1, s2 = net.addSwitch("s1"), net.addSwitch("s2")
+for name, switch, n in ("ann", s1, 1), ("bob", s2, 2):
+    net.addLink(net.addHost(name, ip=f"10.{n}.0.10/24", defaultRoute=f"via 10.{n}.0.1"), switch)
+%s
+"""
+TWO_ROUTERS = """
+r1, r2 = net.addHost("r1", ip="10.1.0.1/24"), net.addHost("r2", ip="10.2.0.1/24")
+net.addLink(r1, s1)
+net.addLink(r2, s2)
+net.addLink(r1, r2, params1={"ip": "10.9.0.1/30"}, params2={"ip": "10.9.0.2/30"})
+net.start()
+r1.cmd("ip route add 10.2.0.0/24 via 10.9.0.2")
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(more):
+        (tmp_path / "lab.py").write_text(TWO_SUBNETS % more)
+        check_round_trip(tmp_path, network := load_topology(None, tmp_path, custom="lab.py"))
+        return network
+
+    return read
+
+
+def test_gateways_that_no_host_owns_are_left_to_the_switches(read):
+    subnets = Subnets(read("net.addLink(s1, s2); net.start()"))
+    assert subnets.gateways == ["10.1.0.1", "10.2.0.1"]
+    assert subnets.why_not_covered("ann", "bob") is None
+
+
+def test_a_link_between_two_routers_gets_a_switch(read):
+    network = read(TWO_ROUTERS)
+    assert network.dpids == {"s1": 1, "s2": 2, "r1-r2": 3}
+    assert network.ports["r1-r2"] == {"r1-eth1": 1, "r2-eth1": 2}
+    assert network.host("r1-eth1").routes == (IpRoute("10.2.0.0/24", "10.9.0.2"),)
+    assert noted(network, "subnets are added on r2")
+    why = Subnets(network).why_not_covered("bob", "ann")
+    assert "reserve `bob r2` and `r2-eth1 r1-eth1` and `r1 ann`" in why
+
+
+def test_a_second_link_with_no_address_draws_no_packets(read):
+    network = read("net.addLink('ann', s2); net.addLink(s1, s2); net.start()")
+    assert noted(network, "host ann-eth1 has no single IPv4 address")
+    assert Subnets(network).why_not_covered("ann", "bob") is None
+
+
+def test_a_route_that_linux_would_refuse_is_named(read):
+    network = read("net.start(); net['ann'].cmd('ip route add 10.7.0.0/24 via 10.8.0.1')")
+    assert noted(network, "the route of ann via 10.8.0.1 is left out")
+    assert network.host("ann").next_hops == ("10.1.0.1",)
