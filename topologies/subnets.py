@@ -40,6 +40,16 @@ class Subnets:
         return list(dict.fromkeys(ip for h in self._topology.hosts for ip in self.gateways_of(h)))
 
     @property
+    def gateways_by_dpid(self) -> dict[int, set[str]]:
+        """For each switch, the gateways of the hosts in its part of the network."""
+        used: dict[int, set[str]] = {}
+        for host in self._topology.hosts:
+            for ip in self.gateways_of(host):
+                used.setdefault(self._parts[host.switch], set()).add(ip)
+        dpids = self._topology.dpids if used else {}
+        return {dpid: used.get(self._parts[switch], set()) for switch, dpid in dpids.items()}
+
+    @property
     def notes(self) -> list[str]:
         listed = {
             "the switches answer for gateways that no host owns": self.gateways,

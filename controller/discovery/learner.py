@@ -103,7 +103,7 @@ class Learner:
             self._refused, topology = topology, self.topology
         if is_new := topology != self.topology:
             _save(self._file, self._port_map)
-        self.prober.gateways = Subnets(topology).gateways
+        self.prober.gateways = Subnets(topology).gateways_by_dpid
         if self._port_setup:  # first, so that nothing is admitted onto a port without queues
             agent.drift += self._port_setup.fit(topology, self._settings.queued_ports(topology))
         if is_new:

@@ -37,8 +37,8 @@ class Prober:
         self._since_s: dict[PortId, float] = {}
         self._now = self._probe_due = 0.0
         self._relays = 0
-        self.gateways: list[str] = []
-        """Those that the switches answer for. One may yet belong to a router that is silent."""
+        self.gateways: dict[int, set[str]] = {}
+        """Those that the switches answer for, by dpid. One may yet belong to a silent router."""
 
     @property
     def connected_dpids(self) -> set[int]:
@@ -87,8 +87,8 @@ class Prober:
         for end, since_s in self._since_s.items():
             if now < since_s + _NEW_S or (regular and not self._port_map.is_trunk(end)):
                 _send(decode.encode_probe(self._datapaths[end.dpid], end.port))
-        for ip in self.gateways if regular else ():
-            self._ask_silent_ports(_arp_probe(ip))
+            for ip in self.gateways.get(end.dpid, ()) if regular else ():
+                self._ask_if_silent(end, _arp_probe(ip))
 
     def _is_edge(self, end: PortId) -> bool:
         settled = self._now >= self._since_s.get(end, self._now) + _NEW_S
@@ -98,13 +98,14 @@ class Prober:
         """Even a silent host answers this. No switch gets it, so it cannot loop."""
         self._relays += 1
         if self._relays <= _RELAYS_PER_TICK:
-            self._ask_silent_ports(request)
+            for end in self._since_s:
+                self._ask_if_silent(end, request)
 
-    def _ask_silent_ports(self, request: bytes) -> None:
-        for end in filter(self._is_edge, self._since_s):
-            if (datapath := self._datapaths.get(end.dpid)) and self._port_map.is_silent(end):
-                out = [parser.OFPActionOutput(end.port)]
-                _send(parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, CONTROLLER, out, request))
+    def _ask_if_silent(self, end: PortId, request: bytes) -> None:
+        datapath = self._datapaths.get(end.dpid)
+        if datapath and self._is_edge(end) and self._port_map.is_silent(end):
+            out = [parser.OFPActionOutput(end.port)]
+            _send(parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, CONTROLLER, out, request))
 
 
 def _arp_probe(ip: str) -> bytes:

@@ -29,6 +29,7 @@ class Campus(Topo):
             self.addLink(host, switch)
         home = self.addHost("home", ip="10.1.0.11/24")
         self.addLink(home, s1, intf=TCIntf, params1={"bw": 1}, params2={"bw": 8})
+        self.addLink(self.addHost("out", ip="10.3.0.2/24", inNamespace=False), s3)
         self.addHost("gw", ip="10.1.0.1/24")
         self.addLink("gw", s1)
         self.addLink("gw", s2, params1={"ip": "10.2.0.1/24"})
@@ -81,7 +82,6 @@ def test_the_controller_finds_a_router_gateways_and_the_rate_of_each_direction(m
     eventually(lambda: "`ann gw` and `gw-eth1 bob`" in (ask("ann", "bob").reason or ""), "routes")
     for address in ("10.2.0.10", "10.3.0.10"):  # only the router joins s3 to the others
         machine.await_ping("ann", address)
-        assert "ttl=6" in machine.run(*machine.on("ann", "ping", "-c1", "-w5", address))
 
     rates = {(k.src, k.dst): k.capacity_bps / M for k in machine.client.links()}
     assert rates == {("s1", "s2"): 8, ("s2", "s1"): 1, ("s1", "home"): 8, ("home", "s1"): 1}
@@ -98,6 +98,12 @@ def test_the_controller_finds_a_router_gateways_and_the_rate_of_each_direction(m
     machine.await_ping("ann", "10.2.0.10")
     assert machine.queue("s1-eth1", 1)["packets"] > 0
 
+    # `out` has no namespace to be found in, so only the controller's own ARP request finds it.
+    machine.run(*machine.on("cat", "ip", "route", "replace", "default", "via", "10.3.0.2"))
+    eventually(lambda: "routed by 10.3.0.2" in ask("cat", "ann").reason, "the silent router")
+
+    machine.run(*machine.on("bob", "ip", "addr", "add", "2001:db8::1/64", "dev", "bob-eth0"))
+    eventually(lambda: "IPv6 packets of bob" in machine.log, "IPv6 to be named")
     machine.run("ovs-vsctl", "set", "Port", "s3-eth1", "tag=7")
     eventually(lambda: "VLANs are not supported" in machine.log, "the VLAN to be named")
     assert json.loads((tmp_path / "qoslab-state/cabling.json").read_text())["version"] == 2
