@@ -23,7 +23,9 @@ class HostLink(NamedTuple):
 def add_hosts(sketch: Sketch, nodes: list[Node], links: dict[str, list[HostLink]]) -> None:
     _add_switches_between_hosts(sketch, nodes, links)
     # A host with no link keeps its place in Mininet's numbering.
-    every = [(node, link) for node in nodes for link in links.get(node.name) or [None]]
+    every: list[tuple[Node, HostLink | None]] = []
+    for node in nodes:
+        every += [(node, link) for link in links.get(node.name, ())] or [(node, None)]
     given = [_addresses(node, link.end, sketch.source) if link else [] for node, link in every]
     uses = Counter(addresses[0].ip for addresses in given if addresses)
     # That numbering gives way to an address that the script chose.
