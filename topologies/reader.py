@@ -100,6 +100,7 @@ def _with_host_capacities(topology: Topology, capacity_bps: int | None) -> Topol
     if not unlimited:
         return topology.noting("--capacity changes nothing: every host's link has its capacity")
     hosts = (replace(h, capacity_bps=h.capacity_bps or capacity_bps) for h in topology.hosts)
+    topology = replace(topology, assumed=tuple((host.switch, host.name) for host in unlimited))
     return replace(topology, hosts=tuple(hosts)).noting(
         f"no link joins two switches, so --capacity gives {format_rate(capacity_bps)} to "
         + some(unlimited, "host link")

@@ -203,7 +203,8 @@ def _host(
     for known in given.hosts if given else ():
         if (known.name, known.switch) == (name, switch):
             host = replace(host, trust_dscp=known.trust_dscp)
-            if known.capacity_bps:
+            outranked = host.capacity_bps and given and (switch, name) in given.assumed
+            if known.capacity_bps and not outranked:
                 host = replace(host, capacity_bps=known.capacity_bps, reverse_bps=known.reverse_bps)
         if not station.name and known.ip == station.ip:  # ARP tells nothing of these
             host = replace(host, prefix=known.prefix, routes=known.routes, router=known.router)

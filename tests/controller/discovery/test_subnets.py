@@ -86,6 +86,13 @@ def test_a_measured_rate_beats_one_that_the_reader_assumed(pair, tmp_path, more)
     assert pair.topology(given, 10 * M).links[0].capacity_bps == M
 
 
+def test_so_it_does_on_the_host_links_of_a_single_switch(pair):
+    given = load_topology(None, topo="single,2", capacity="5M")
+    pair.learnt_port(PortId(1, 10)).shaping = Shaping(M)
+    learnt(pair, given.hosts)
+    assert [host.capacity_bps for host in pair.topology(given, M).hosts] == [M, 5 * M]
+
+
 def test_hosts_are_flat_while_all_are_neighbours():
     on_link = [(IpRoute("0.0.0.0/0"), 0)]
     assert is_flat(machine("a", ["10.0.0.1/24"]) + machine("b", ["10.0.0.2/8"]))
