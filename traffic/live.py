@@ -210,6 +210,7 @@ def play(lab: LabHandle, workload: Workload) -> Run:
             played = callers.wait()
             watching.result()
             links = link_use(lab.topology, readings, player.stalls)
+            missed = gauges.frames_missed() - missed
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
@@ -219,9 +220,7 @@ def play(lab: LabHandle, workload: Workload) -> Run:
     hops_per_s = sum(use.packets + use.drops for use in links.values()) / window_s
     lag_s = fmean(waiting) / hops_per_s if hops_per_s else 0.0  # Little's law
     early = sum(p.call.time_s < workload.warm_up_s for p in played)
-    return Run(
-        played[:early], played[early:], links, flags(played, lag_s, gauges.frames_missed() - missed)
-    )
+    return Run(played[:early], played[early:], links, flags(played, lag_s, missed))
 
 
 def link_use(topology: Topology, readings: list[Reading], stalls: StallLog) -> dict[Arc, LinkUse]:

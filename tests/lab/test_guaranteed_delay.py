@@ -96,7 +96,6 @@ def idle_delay_ms(player, src, dst):
     return next(ms / 10 for ms in count() if share_within(measured, ms / 10) >= 0.99 or ms > 100)
 
 
-@pytest.mark.vm
 def test_flows_up_to_the_first_refusal_keep_their_bounds_when_all_burst_at_once(net):
     hogs = [
         (net.reserve(src, dst, "600k", match="udp:5001"), bursts(7))
@@ -149,7 +148,6 @@ def test_a_call_does_not_wait_behind_the_bursts_of_a_reservation_without_a_bound
                 assert net.client.reservation(call.id).state is State.ACTIVE
 
 
-@pytest.mark.vm
 def test_a_backup_keeps_the_bound_without_any_broker(net):
     burst = {"burst_bytes": 3028, "max_delay_ms": 35}
     flow = net.reserve("c", "d", "200k", match="udp:5004", protect=True, **burst)
