@@ -160,15 +160,11 @@ class Bookings:
     def _only_down_to(self, priority: int, flow: int, since: int = 0) -> Iterator[None]:
         """The ledgers without the flows below a priority, and with the deferred claims of the rest.
 
-        Left out are those of `flow` itself, and those that outrank priority `since`.
+        Left out are the earlier claims of `flow` itself, and the deferred that outrank `since`.
         """
-        with self._without([claim.terms.key for claim in self._outranked(priority)]):
-            deferred = [
-                claim
-                for key, claims in self._deferred.items()
-                for claim in claims
-                if key != flow and claim.terms.priority >= since
-            ]
+        with self._without([flow, *(claim.terms.key for claim in self._outranked(priority))]):
+            claims = (claim for claims in self._deferred.values() for claim in claims)
+            deferred = [claim for claim in claims if claim.terms.priority >= since]
             for claim in deferred:
                 self._put_in(claim)
             try:

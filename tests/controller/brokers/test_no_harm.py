@@ -180,6 +180,15 @@ def test_an_advance_reservation_that_is_released_has_harmed_nobody():
     end_all(cluster)
 
 
+def test_a_scheduled_flow_may_shrink_out_of_an_advance_reservations_way():
+    cluster = Cluster(network("AB"))
+    victim = ask(cluster, "A", "B", ALL, start_at_s=4)
+    ask(cluster, "A", "B", 2 * M, priority=0, start_at_s=8)
+    assert resize(cluster, victim, M).outcome is Outcome.ADMITTED
+    cluster.pass_time(9)
+    assert [flow.state for flow in cluster.listed()] == [State.ACTIVE] * 2
+
+
 def test_what_an_advance_reservation_will_take_is_promised_to_nobody_else():
     cluster = Cluster(network("AB"))
     victim = ask(cluster, "A", "B", 2 * M)
