@@ -4,6 +4,8 @@ The head-end has a path booked, by its own PCE or by the parent's, and then inst
 rule. It alone says whether a reservation exists.
 """
 
+from functools import partial
+
 from msgspec.structs import replace
 
 from controller.admission.policy import Policy
@@ -118,11 +120,14 @@ class Reservations:
             if shrinks and tunnel.state is State.DEGRADED:
                 # A lower rate must not wait for a backup or a bound that it has lost already.
                 for lesser in paths.for_less(held, stay, **changes):
-                    if found.outcome is not Outcome.ADMITTED:
+                    # It may have recovered while it waited for an answer.
+                    if found.outcome is not Outcome.ADMITTED and tunnel.state is State.DEGRADED:
                         found = await paths.book(lesser)
             if found.outcome is not Outcome.ADMITTED or dry_run:
                 return found
-            if error := await self._ingress.move(tunnel, found.placement):
+            # The new path may be worse, and freeing the old one can take long.
+            review = partial(self._states.review, tunnel)
+            if error := await self._ingress.move(tunnel, found.placement, confirmed=review):
                 return _with_victims(node.refuse(ask.request, Outcome.UNAVAILABLE, error), found)
             self._states.review(tunnel, "resized")
             return _with_victims(tunnel.as_decision(node.area), found)
