@@ -38,7 +38,7 @@ EDITS = {
     "row replaced": "ovs-vsctl set Port $P qos=@s -- --id=@s create QoS type=linux-htb queues:0=@q"
     " -- --id=@q create Queue other_config:max-rate=50000",
 }
-KEEPER = """
+RECONCILER = """
 import msgspec
 from topologies.lab.spec import LAB_QUEUES
 from topologies.ports.reconciler import QueueReconciler
@@ -152,7 +152,7 @@ def test_openflow_has_the_statistics_of_each_queue(chain):
 def test_a_keeper_removes_its_queues_and_builds_over_those_of_others(chain):
     """The agent is held meanwhile, or it would join in."""
     before, port = setup_of(chain, ("A", "B")), chain.switches["A"].interfaces["B"]
-    script = f"""{KEEPER}
+    script = f"""{RECONCILER}
 from topologies.system.tools import run
 reconciler.remove()
 print(run("tc", "-j", "qdisc"), run("ovs-vsctl", "list", "QoS", "--", "list", "Queue"), end="")
