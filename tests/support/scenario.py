@@ -116,7 +116,9 @@ class Scenario:
         now = self.cluster.now
         times = [start_s or 0, *(time_s for d in flows for time_s in (d.start_s, d.end_s))]
         return now == since_s or not (
-            any(d.reason for d in flows) or any(since_s < time_s <= now for time_s in times)
+            # One whose admission took longer than its duration expires at the next tick.
+            any(d.reason or d.end_s <= now for d in flows)
+            or any(since_s < time_s <= now for time_s in times)
         )
 
     def _state(self):
