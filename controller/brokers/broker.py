@@ -163,8 +163,8 @@ class Broker:
                 return await self.coordinator.allocate(sender, question)
             case m.TearDown(booking):
                 return await self.coordinator.tear_down(booking)
-            case m.Submit(request, beside, first_half):
-                return await self.headend.reservations.reserve(request, beside, first_half)
+            case m.Submit(request, beside, first_half, times):
+                return await self.headend.reservations.reserve(request, beside, first_half, times)
             case m.End(reservation_id, other_half):
                 return _if_any(await self.headend.reservations.release(reservation_id, other_half))
             case m.Resize(reservation_id, rate_bps, dry_run):

@@ -38,6 +38,8 @@ class Submit(Message, frozen=True):
     """In a dry run of a two-way call, what the other direction would take."""
     other_half: Placement | None = None
     """And where it would be, for its meter and its labels."""
+    times: tuple[float, float] | None = None
+    """For the way back: the start and end of the first direction, however long that one took."""
 
 
 class End(Message, frozen=True):

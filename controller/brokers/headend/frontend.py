@@ -62,7 +62,11 @@ class Frontend:
         return reply
 
     async def _submit(
-        self, request: Request, beside: Claim | None = None, other_half: Placement | None = None
+        self,
+        request: Request,
+        beside: Claim | None = None,
+        other_half: Placement | None = None,
+        times: tuple[float, float] | None = None,
     ) -> Decision:
         topology = self._node.topology
         try:  # a network that is learnt may have changed since the request was checked
@@ -71,7 +75,7 @@ class Frontend:
         except InputError as error:
             return self._node.refuse(request, Outcome.INVALID, str(error))
         reachable = self._lsdb.is_present(home)
-        question = m.Submit(request, beside, other_half)
+        question = m.Submit(request, beside, other_half, times)
         if decision := await self._node.ask(home, question, Decision, USER_TIMEOUT_S):
             return decision
         reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
@@ -94,7 +98,8 @@ class Frontend:
                 return replace(refusal, victims=())
         halves = [answer := await self._submit(request)]
         if answer.outcome is Outcome.ADMITTED:
-            halves.append(back := await self._submit(request.way_back))
+            times = answer.start_s, answer.end_s
+            halves.append(back := await self._submit(request.way_back, times=times))
             if back.outcome is not Outcome.ADMITTED:
                 answer = _on_the_way_back(request, back)
                 if repeated and back.outcome is Outcome.UNAVAILABLE:

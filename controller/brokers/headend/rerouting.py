@@ -7,15 +7,15 @@ from operator import attrgetter
 
 from msgspec.structs import replace
 
-from controller.brokers.effects import HANDOVER_S, Node
+from controller.brokers.effects import HANDOVER_S, OWNER_TIMEOUT_S, Node
 from controller.brokers.headend.diagnosis import NO_PATH_HELPS
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.messages import Allocate
-from controller.brokers.records import Decision, Outcome, Reservation, State, Status
+from controller.brokers.messages import Allocate, Decisions, Show
+from controller.brokers.records import Decision, Outcome, Reservation, State, Status, home_in_id
 from controller.brokers.tasks import spawn
 from controller.routing.bounded import UNBOUNDED
 from controller.routing.graph import Path
@@ -107,8 +107,16 @@ class Rerouting:
         found = await self._paths.book(ask)
         outcome = await self._take(tunnel, ask, found)
         if found.victims:
-            spawn(conclude_preemption(self._node, found, outcome is Outcome.ADMITTED))
+            spawn(self._conclude(ask, found, outcome is Outcome.ADMITTED))
         return outcome
+
+    async def _conclude(self, ask: Allocate, found: Decision, admitted: bool) -> None:
+        """A failure can leave one half of a two-way call behind. No flow ends for that."""
+        if admitted and ask.drop_victims and (pair := ask.request.pair):
+            home = home_in_id(pair) or 0
+            other = await self._node.ask(home, Show(pair), Decisions, OWNER_TIMEOUT_S)
+            admitted = bool(other and other.items)
+        await conclude_preemption(self._node, found, admitted)
 
     async def _take(self, tunnel: Tunnel, ask: Allocate, found: Decision) -> Outcome:
         if found.outcome is not Outcome.ADMITTED:

@@ -58,11 +58,16 @@ class Reservations:
         self._tunnels.set_timers(held)
 
     async def reserve(
-        self, request: Request, beside: Claim | None = None, other_half: Placement | None = None
+        self,
+        request: Request,
+        beside: Claim | None = None,
+        other_half: Placement | None = None,
+        times: tuple[float, float] | None = None,
     ) -> Decision:
         node, tunnels, asked_at = self._node, self._tunnels, self._node.now
         start_s = request.start_at_s or (asked_at + request.start_in_s if request.start_in_s else 0)
         end_s = (start_s or asked_at) + request.duration_s if request.duration_s else FOREVER
+        start_s, end_s = times or (start_s, end_s)
         # A reservation that is past its end may still have its rule in the switch.
         from_s = start_s if start_s > asked_at else 0
         if known := tunnels.get(request.id) or tunnels.same_flow(request, from_s, end_s):

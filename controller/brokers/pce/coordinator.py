@@ -208,7 +208,10 @@ class Coordinator:
         if now := [victim for victim in choice.victims if victim.start_s >= ask.terms.start_s]:
             victims += now
             wanted = Claim.wanted(ask.terms, route, route.arcs + access, rate_bps)
-            if error := await self._preemption.carry_out(ask, now, wanted):
+            with self._two_phase.keeping_labels(route, ask.terms):  # a victim that moves needs some
+                error = await self._preemption.carry_out(ask, now, wanted)
+            if error:
+                self._forget(route)
                 return self._node.refuse(ask.request, Outcome.UNAVAILABLE, error)
         if self._policy.measures and not ask.terms.start_s:
             taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))

@@ -1,6 +1,7 @@
 """Books a route: labels it, has every owner along it hold the rate, and then has them commit."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 
 from msgspec import Struct
@@ -93,6 +94,17 @@ class TwoPhaseCommit:
     def has_labels_for(self, route: Route, terms: Terms, beside: Placement | None) -> bool:
         ours = beside.route.lsps if beside and beside.coordinator == self._node.area else []
         return bool(terms.start_s) or self.lsps.has_labels_for(route.lsps + ours)
+
+    @contextmanager
+    def keeping_labels(self, route: Route, terms: Terms) -> Iterator[None]:
+        """Keeps from others the labels that `has_labels_for` has just found."""
+        lsps = [] if terms.start_s else route.lsps
+        for lsp in lsps:
+            self.lsps.join(lsp)
+        try:
+            yield
+        finally:
+            self._leave(route, len(lsps))
 
     async def unbook(self, booking_id: int) -> None:
         if booking := self.bookings.pop(booking_id, None):

@@ -7,15 +7,18 @@ import pytest
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S
 from controller.brokers.messages import Allocate, ConcludePreemption, Submit
 from controller.brokers.records import Outcome, State, Status
+from controller.brokers.tasks import spawn
 from controller.pipeline.lsp import Ingress
 from controller.pipeline.policer import metered_bps
 from tests.controller.brokers.test_guaranteed_delay import (
     BIG,
+    CALL,
     ask,
     end_all,
     network,
     now_of,
     resize,
+    waited,
 )
 from tests.controller.brokers.test_races import NETWORKS
 from tests.support.cluster import Cluster, M, Message
@@ -146,6 +149,38 @@ def test_both_directions_through_one_switch_need_a_label_each(monkeypatch):
     cluster = Cluster(network("AB", "BC"))
     call = two_way(cluster, "A", "C", M, M, dry_run=True)
     assert "no free label" in cluster.result(cluster.submit(call)).reason
+
+
+def test_a_victim_that_moves_aside_does_not_take_the_last_label():
+    cluster = Cluster(network("AB", "BC", "CA"))
+    victim = ask(cluster, "A", "B", 3 * M)
+    ask(cluster, "C", "B", 1000, priority=0)
+    pool = cluster.brokers[0].two_phase.lsps._pools["B", 0]
+    pool._numbers = pool._numbers[: len(pool.used) + 1]
+    # Its queue gives it an LSP of its own, and only the direct link has room for it.
+    assert ask(cluster, "A", "B", ALL, priority=0, **CALL).outcome is Outcome.ADMITTED
+    assert events(cluster, victim) == ["preempted"]
+
+
+def test_both_directions_end_together_although_the_first_had_to_wait():
+    cluster = Cluster(network("AB"))
+    ask(cluster, "A", "B", 3 * M, **CALL)  # its queue must drain
+    call = two_way(cluster, "A", "B", M, M, priority=0, duration_s=8)
+    waited(cluster, cluster.submit(call))
+    assert cluster.now > 0 and [d.end_s for d in cluster.listed()] == [8, 8]
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_no_flow_ends_for_half_of_an_advance_call(whole):
+    cluster = Cluster(network("AB"))
+    victim = ask(cluster, "A", "B", ALL)
+    call = two_way(cluster, "A", "B", M, M, priority=0, start_at_s=4, duration_s=4)
+    if whole:
+        cluster.submit(call)
+    else:  # as if the broker that took the call had crashed after the first direction
+        cluster.call(0, lambda broker: spawn(broker.frontend._submit(call)))
+    cluster.pass_time(12)
+    assert events(cluster, victim)[-1] == ("preempted" if whole else "recovered")
 
 
 def test_an_advance_reservation_preempts_when_it_starts():
