@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.wheel import PACKAGES, Installation
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):

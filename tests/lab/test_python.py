@@ -9,7 +9,7 @@ from qoslab import InputError, Lab, QoslabError
 from tests.support.manual import code_blocks
 from topologies.lab.control import running_labs
 
-TEN_LINES, SCRIPT = code_blocks("docs/python.md", "python")
+TEN_LINES, SCRIPT, GUARANTEED = code_blocks("docs/python.md", "python")
 
 
 def python(folder, *words):
@@ -84,3 +84,8 @@ def test_a_command_that_fails_raises_with_what_it_said(lab):
 def test_a_bad_flow_is_refused(lab, arguments, complaint):
     with pytest.raises(InputError, match=complaint):
         lab.send(**{"src": "A", "dst": "B", "rate": "1M"} | arguments)
+
+
+def test_the_manuals_guaranteed_call_gets_its_bound(hbb):
+    exec(GUARANTEED, names := {"lab": hbb.public})
+    assert hbb.client.reservation(names["call"].pair).delay_bound_ms <= 150

@@ -95,7 +95,7 @@ def test_a_profile_fills_in_only_what_is_not_given(url):
     assert (made.rate_bps, made.burst_bytes, made.max_frame_bytes) == (200_000, 1000, 214)
     with pytest.raises(InputError, match="burst: '3kbit' is in bits"):
         client.reserve("A", "L", "1M", burst="3kbit")
-    with pytest.raises(TypeError, match="rate"):
+    with pytest.raises(InputError, match="the rate is missing"):
         client.reserve("A", "L")
 
 

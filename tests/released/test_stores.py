@@ -26,6 +26,7 @@ def assert_empty(network):
 
 
 @pytest.mark.parametrize("store", STORES)
+@pytest.mark.slow
 def test_a_released_store_opens_whole_and_can_be_emptied(release, store):
     recorded = json.loads((release / f"{store}-holds.json").read_text())
     with ExitStack() as stack:

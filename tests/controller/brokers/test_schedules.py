@@ -64,6 +64,7 @@ class ImpatientOwner(LinkManager):
 
 
 @pytest.mark.parametrize("broken", [ForgetfulOwner, CredulousOwner, ImpatientOwner])
+@pytest.mark.slow
 def test_a_broken_commit_is_caught(broken, monkeypatch):
     monkeypatch.setattr("controller.brokers.broker.LinkManager", broken)
     with pytest.raises(AssertionError, match=r"is lost|is overbooked"):

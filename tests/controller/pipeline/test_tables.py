@@ -181,6 +181,7 @@ def test_the_ttl_ends_a_loop_between_switches_that_are_being_updated(network):
 
 
 @pytest.mark.parametrize("links", [63, 64, 65, 255])
+@pytest.mark.slow
 def test_a_label_outlives_a_long_path(links):
     line = load_topology(f"linear:{links + 1}")
     lsp, network = Lsp(line.switches), Network(line, QUEUES)

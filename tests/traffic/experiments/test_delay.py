@@ -47,6 +47,7 @@ def test_late_and_lost_packets_are_not_within_the_bound():
     assert found == pytest.approx({"within": 16 / 20, "worst": 2, "loss": 2 / 20})
 
 
+@pytest.mark.slow
 def test_the_brokers_admit_more_than_either_rule_at_its_best(tmp_path):
     shown = qoslab("experiment", "delay", "--quick", "--no-lab", "--out", tmp_path).stdout
     assert "mci, simulated: Flows admitted" in shown

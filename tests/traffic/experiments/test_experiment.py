@@ -27,6 +27,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_tutorial_adds_an_algorithm_and_compares_it(tmp_path):
     page = "docs/own-algorithm.md"
     (algorithm,), (study,) = code_blocks(page, "python"), code_blocks(page, "yaml")
@@ -62,6 +63,7 @@ def test_a_report_stands_alone_and_keeps_names_as_text(tmp_path):
     assert len(json.loads((tmp_path / "out/results.json").read_text())["trials"]) == 12
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on_to_the_same_results(tmp_path):
     (tmp_path / "s.yaml").write_text(STUDY % "100s")
     journal = tmp_path / "results/s/journal.jsonl"
@@ -84,6 +86,7 @@ def test_an_earlier_studys_calls_do_not_stay_beside_new_results(tmp_path):
     assert [path.name for path in tmp_path.glob("*.csv")] == ["results.csv"]
 
 
+@pytest.mark.slow
 def test_the_routing_study_sets_the_paper_beside_ours(tmp_path):
     shown = qoslab("experiment", "routing", "--quick", "--no-lab", "--out", tmp_path).stdout
     assert "the paper's" in shown
