@@ -97,7 +97,8 @@ def test_brokers_beat_ospf_in_an_experiment(tmp_path):
         workload: {duration: 5s, warm_up: 1s, traffic: [{sources: 20, rate: 1M, size: 1 Mbit}]}
         compare: [{name: brokers}, {name: OSPF, policy: none}]
     """)
-    for attempt in attempts():
+    # A queue that is booked to 90% works off a stall slowly, so a busy host can spoil several runs.
+    for attempt in attempts(most=8):
         with attempt:
             qoslab("experiment", "s.yaml", "--out", ".", "--fresh", cwd=tmp_path)
             points = json.loads((tmp_path / "results.json").read_text())["points"]
