@@ -1,6 +1,7 @@
 """The process that runs every stream: `python -m traffic.packets.engine STALL_LOG_FD`.
 
 It reads the hosts and then numbered streams as JSON lines, and writes each one's measurements.
+A number without a stream stops that stream.
 It is a process of its own so that nothing else holds the interpreter when a packet is due.
 """
 
@@ -10,17 +11,19 @@ import select
 import socket
 import sys
 import time
-from heapq import heappop, heappush
+from heapq import heapify, heappop, heappush
 
 import msgspec
 
 from topologies.system import linux
 from traffic.packets.stalls import StallLog
-from traffic.packets.stream import Measured, Stream
+from traffic.packets.stream import Measured, Sample, Stream
 from traffic.packets.transfer import TcpTransfer, Transfer, UdpTransfer
 
 Hosts = dict[str, tuple[int, str]]
 """Each host's name, a process in its network, and its address."""
+Report = tuple[int, Sample | None, Measured | None]
+"""A stream's number, and either a sample or its final figures."""
 
 LINGER_S = 1.5
 """How long after its end a stream waits for packets that are still missing."""
@@ -47,7 +50,8 @@ class Engine:
         try:
             transfer = kind(stream, time.monotonic(), self._stalls, self._open, address)
         except OSError as error:
-            _report(number, Measured(0, 0, 1.0, 0, None, None, None, 0.0, 0.0, error.strerror))
+            nothing = Measured(0, 0, 1.0, 0, None, None, None, 0.0, 0.0, error.strerror)
+            _report((number, None, nothing))
             return
         self._watch(transfer)
         self._playing[number] = transfer
@@ -55,18 +59,30 @@ class Engine:
             transfer.partner, partner.partner = partner, transfer
         heappush(self._due, (transfer.due, number, transfer))
 
+    def stop(self, number: int) -> None:
+        if transfer := self._playing.get(number):
+            transfer.ends = min(transfer.ends, time.monotonic())
+            self._due = [entry for entry in self._due if entry[1] != number]
+            heapify(self._due)
+            self._lingering[number] = transfer
+
     def run(self, orders: bytes) -> None:
         """Until our input is closed."""
-        decoder = msgspec.json.Decoder(tuple[int, Stream])
+        decoder = msgspec.json.Decoder(tuple[int, Stream | None])
         drain_due = 0.0
         while True:
             *lines, orders = orders.split(b"\n")
             for line in lines:
-                self.start(*decoder.decode(line))
+                number, stream = decoder.decode(line)
+                if stream:
+                    self.start(number, stream)
+                else:
+                    self.stop(number)
             self._send_due()
             if (now := time.monotonic()) >= drain_due:
                 drain_due = now + _DRAIN_S
                 self._drain(self._udp)
+                self._sample(now)
                 self._finish(now)
             wake = min(drain_due, self._due[0][0]) if self._due else drain_due
             sleep_s = max(_LEAST_SLEEP_S, wake - time.monotonic())
@@ -99,13 +115,19 @@ class Engine:
             elif events & select.EPOLLHUP:
                 poller.unregister(fd)
 
+    def _sample(self, now: float) -> None:
+        for number, transfer in self._playing.items():
+            sending = transfer.stream.sampled and now < transfer.ends + 2 * _DRAIN_S
+            if sending and (sample := transfer.sample(now)):
+                _report((number, sample, None))
+
     def _finish(self, now: float) -> None:
         for number, transfer in list(self._lingering.items()):
             wait_s = LINGER_S if transfer.received < transfer.sent and not transfer.failed else 0
             if now >= transfer.ends + wait_s:
                 del self._playing[number], self._lingering[number]
                 del self._receivers[transfer.receiver.fileno()]
-                _report(number, transfer.finish())
+                _report((number, None, transfer.finish()))
 
     def _watch(self, transfer: Transfer) -> None:
         self._receivers[transfer.receiver.fileno()] = transfer
@@ -117,8 +139,8 @@ class Engine:
         return socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
 
 
-def _report(number: int, measured: Measured) -> None:
-    sys.stdout.buffer.write(msgspec.json.encode((number, measured)) + b"\n")
+def _report(report: Report) -> None:
+    sys.stdout.buffer.write(msgspec.json.encode(report) + b"\n")
     sys.stdout.buffer.flush()
 
 

@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 
@@ -13,8 +14,12 @@ from topologies.errors import LabError
 from topologies.lab.handle import LabHandle
 from topologies.launch import python_command
 from topologies.system.linux import favour
+from traffic.packets.engine import Report
 from traffic.packets.stalls import detecting
-from traffic.packets.stream import Measured, Stream
+from traffic.packets.stream import Measured, Sample, Stream
+
+OnSample = Callable[[Sample], object]
+_STOPPED = "the traffic generator has stopped"
 
 
 class Player:
@@ -24,6 +29,7 @@ class Player:
         self._topology = lab.topology
         self._numbers = itertools.count()
         self._playing: dict[int, Future[Measured]] = {}
+        self._listeners: dict[int, OnSample] = {}
         self._lock = threading.Lock()
         self._stack = ExitStack()
         self.stalls = self._stack.enter_context(detecting(lab))
@@ -48,19 +54,30 @@ class Player:
         with self._stack, suppress(BrokenPipeError):
             self._engine.__exit__(None, None, None)
 
-    def play(self, stream: Stream) -> Future[Measured]:
-        return self._start(stream)[1]
+    def play(self, stream: Stream, on_sample: OnSample | None = None) -> Future[Measured]:
+        """`on_sample` is called in the player's own thread. It must be quick, and not raise."""
+        return self._start(stream, on_sample)[1]
+
+    def stop(self, playing: Future[Measured]) -> None:
+        """Ends a stream early, if it still runs. Its result is then of what it has sent."""
+        for number, result in self._playing.copy().items():
+            if result is playing:
+                self._tell((number, None))
 
     def play_both_ways(self, stream: Stream) -> list[Future[Measured]]:
         number, there = self._start(stream)
         back = replace(stream, src=stream.dst, dst=stream.src, partner=number)
         return [there, self._start(back)[1]]
 
-    def _start(self, stream: Stream) -> tuple[int, Future[Measured]]:
+    def _start(
+        self, stream: Stream, on_sample: OnSample | None = None
+    ) -> tuple[int, Future[Measured]]:
         src, dst = (self._topology.host(alias).name for alias in (stream.src, stream.dst))
         number, result = next(self._numbers), Future[Measured]()
         self._playing[number] = result
-        self._tell((number, replace(stream, src=src, dst=dst)))
+        if on_sample:
+            self._listeners[number] = on_sample
+        self._tell((number, replace(stream, src=src, dst=dst, sampled=bool(on_sample))))
         return number, result
 
     def _tell(self, message: object) -> None:
@@ -70,13 +87,22 @@ class Player:
                 self._engine.stdin.write(msgspec.json.encode(message) + b"\n")
                 self._engine.stdin.flush()
             except (BrokenPipeError, ValueError):
-                raise LabError("the traffic generator has stopped") from None
+                raise LabError(_STOPPED) from None
 
     def _collect(self) -> None:
         assert self._engine.stdout is not None
-        for line in self._engine.stdout:
-            if line.endswith(b"\n"):
-                number, measured = msgspec.json.decode(line, type=tuple[int, Measured])
-                self._playing.pop(number).set_result(measured)
-        while self._playing:
-            self._playing.popitem()[1].set_exception(LabError("the traffic generator has stopped"))
+        try:
+            for line in self._engine.stdout:
+                if line.endswith(b"\n"):
+                    self._deliver(*msgspec.json.decode(line, type=Report))
+        finally:
+            self._engine.kill()  # if a listener raised, nobody reads what it reports
+            while self._playing:
+                self._playing.popitem()[1].set_exception(LabError(_STOPPED))
+
+    def _deliver(self, number: int, sample: Sample | None, measured: Measured | None) -> None:
+        if sample:
+            self._listeners[number](sample)
+        if measured:
+            self._listeners.pop(number, None)
+            self._playing.pop(number).set_result(measured)

@@ -11,6 +11,7 @@ from traffic.packets.stalls import RECOVERIES
 FULL_FRAME_BYTES = 1514
 LEAST_FRAME_BYTES = 82
 LOSS_WINDOW_S = 2.0
+SAMPLE_S = 0.25
 LEAST_UNDISTURBED = 0.25
 """A smaller share of a measurement is too little to stand for the whole."""
 
@@ -71,6 +72,30 @@ class Stream(Struct, frozen=True):
     """The number of an earlier stream. If either fails, both end."""
     start_s: float = 0.0
     """By `time.monotonic()`, so that many streams can begin at one instant."""
+    sampled: bool = False
+    """Whether a `Sample` is reported every `SAMPLE_S`."""
+
+
+class Sample(Struct, frozen=True):
+    """One interval of a running stream. A packet may be received in a later one than it is sent."""
+
+    time_s: float
+    """When the interval ended, from the stream's start."""
+    sent: int
+    received: int
+    rate_bps: int
+    mean_delay_ms: float | None
+    max_delay_ms: float | None
+
+
+def delay_bin(delay_ns: int) -> int:
+    """In tenths of a millisecond, to two figures."""
+    tenths = delay_ns // 100_000
+    return tenths if tenths < 100 else round(tenths, -1 if tenths < 1000 else -2)
+
+
+def _bin_end_ms(tenths: int) -> float:
+    return (tenths + 1 + (0 if tenths < 100 else 5 if tenths < 1000 else 50)) / 10
 
 
 class Measured(Struct, frozen=True):
@@ -90,12 +115,25 @@ class Measured(Struct, frozen=True):
     error: str | None = None
     failed: bool = False
     delays: dict[int, int] = {}
-    """How many packets took each delay, in tenths of a millisecond to two figures."""
+    """How many packets took each delay, by `delay_bin`."""
     undisturbed: "list[Measured]" = []
     """If the machine stalled, the figures of the packets clear of it, by each of `RECOVERIES`."""
 
     def clear_of_stalls(self, level: int = 0) -> "Measured":
         return self.undisturbed[level] if self.undisturbed else self
+
+    def arrived_within(self) -> Iterator[tuple[float, int]]:
+        """Rising delays in ms, each with the number of packets that surely took no longer."""
+        count = 0
+        for tenths in sorted(self.delays):
+            count += self.delays[tenths]
+            yield min(_bin_end_ms(tenths), self.max_delay_ms or 0.0), count
+
+    @property
+    def p99_delay_ms(self) -> float | None:
+        """Of the packets that arrived. It is rounded up, by a tenth at most above 1 ms."""
+        enough = 0.99 * self.received
+        return next((delay_ms for delay_ms, n in self.arrived_within() if n >= enough), None)
 
 
 def without_stalls(streams: Sequence[Measured]) -> list[Measured]:

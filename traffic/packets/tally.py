@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from traffic.packets.stalls import RECOVERIES, StallLog
+from traffic.packets.stream import delay_bin
 
 _SLOT_NS = 50_000_000
 _OPEN_SLOTS = 100  # a stall is logged only when it ends, so the last 5 s are not judged yet
@@ -23,8 +24,15 @@ class Tally:
         self.delay_sum_ns += delay_ns
         self.delay_max_ns = max(self.delay_max_ns, delay_ns)
         self.jitter_sum_ns += jitter_ns
-        tenths = delay_ns // 100_000
-        self.delays[tenths if tenths < 100 else round(tenths, -1 if tenths < 1000 else -2)] += 1
+        self.delays[delay_bin(delay_ns)] += 1
+
+    @property
+    def mean_delay_ms(self) -> float | None:
+        return self.delay_sum_ns / self.received / 1e6 if self.received else None
+
+    @property
+    def max_delay_ms(self) -> float | None:
+        return self.delay_max_ns / 1e6 if self.received else None
 
     def add(self, other: "Tally") -> None:
         self.sent += other.sent

@@ -11,7 +11,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from traffic.packets.stalls import StallLog
-from traffic.packets.stream import LOSS_WINDOW_S, Measured, Stream
+from traffic.packets.stream import LOSS_WINDOW_S, SAMPLE_S, Measured, Sample, Stream
 from traffic.packets.tally import Tallies, Tally
 
 OpenSocket = Callable[[str, int], socket.socket]
@@ -46,6 +46,7 @@ class Transfer(ABC):
         self._payload = bytearray(max(_STAMP.size, stream.source.frame_bytes - self.header_bytes))
         self._last_delay_ns = 0
         self._catch_up_s = min(MAX_CATCH_UP_S, stream.source.slack_s)
+        self._interval, self._interval_began = Tally(), self._began
 
     def send_due(self, now: float) -> None:
         """Sends one packet, and moves `due` on to the next."""
@@ -53,6 +54,7 @@ class Transfer(ABC):
         _STAMP.pack_into(self._payload, 0, sent_ns := time.time_ns(), self.sent)
         self._send()
         self._tallies.at(sent_ns).sent += 1
+        self._interval.sent += 1
         self.due = self._origin + next(self._departures)
 
     @abstractmethod
@@ -71,6 +73,24 @@ class Transfer(ABC):
         if len(self._losses) > most:
             for transfer in filter(None, (self, self.partner)):
                 transfer.failed, transfer.ends = True, min(transfer.ends, now)
+
+    def sample(self, now: float) -> Sample | None:
+        """Of the time since the last one, if the next is due."""
+        began, since = self._began, self._interval_began
+        if (now - began) // SAMPLE_S <= (since - began) // SAMPLE_S or now - since < SAMPLE_S / 2:
+            return None
+        tally, self._interval, self._interval_began = self._interval, Tally(), now
+        return Sample(
+            time_s=now - began,
+            sent=tally.sent,
+            received=tally.received,
+            rate_bps=self._rate_bps(tally, now - since),
+            mean_delay_ms=tally.mean_delay_ms,
+            max_delay_ms=tally.max_delay_ms,
+        )
+
+    def _rate_bps(self, tally: Tally, duration_s: float) -> int:
+        return round(tally.received * self.stream.source.frame_bytes * 8 / duration_s)
 
     def finish(self) -> Measured:
         everything, undisturbed = self._tallies.totals()
@@ -91,9 +111,9 @@ class Transfer(ABC):
             sent=tally.sent,
             received=count,
             loss=self._loss(tally),
-            rate_bps=round(count * self.stream.source.frame_bytes * 8 / duration_s),
-            mean_delay_ms=tally.delay_sum_ns / count / 1e6 if count else None,
-            max_delay_ms=tally.delay_max_ns / 1e6 if count else None,
+            rate_bps=self._rate_bps(tally, duration_s),
+            mean_delay_ms=tally.mean_delay_ms,
+            max_delay_ms=tally.max_delay_ms,
             jitter_ms=tally.jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
             slipped_s=self._origin - self._began,
             duration_s=duration_s,
@@ -113,6 +133,8 @@ class Transfer(ABC):
         delay_ns = at_ns - sent_ns
         jitter_ns = abs(delay_ns - self._last_delay_ns) if self.received else 0
         self._tallies.at(sent_ns).arrived(delay_ns, jitter_ns)
+        if self.stream.sampled:
+            self._interval.arrived(delay_ns, jitter_ns)
         self.received += 1
         self._last_delay_ns = delay_ns
 
