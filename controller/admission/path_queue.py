@@ -88,7 +88,8 @@ class PathQueue(Policy):
             if not link.load.is_fresh(spec.now):
                 return Candidate(path, pruned=f"{link.src} -> {link.dst} has no fresh readings")
             load, penalty = link.load.queues.get(queue, IDLE), link.load.penalty(spec.now)
-            idle_bps = link.capacity_bps - link.load.carried_bps - penalty.rate_bps
+            # On a busy machine a flooded link carries less than its capacity, and is not idle.
+            idle_bps = link.capacity_bps - link.load.offered_bps - penalty.rate_bps
             available_bps = min(available_bps, max(0, idle_bps))
             delay_ms += 8000 * load.backlog_bytes / link.capacity_bps
             delay_ms += penalty.ef_delay_ms if spec.traffic_class == "ef" else 0

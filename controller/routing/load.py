@@ -41,6 +41,12 @@ class LinkLoad:
     def carried_bps(self) -> float:
         return sum(queue.carried_bps for queue in self.queues.values())
 
+    @property
+    def offered_bps(self) -> float:
+        """With the packets that were dropped."""
+        busy = (queue for queue in self.queues.values() if queue.drop_rate < 1)
+        return sum(queue.carried_bps / (1 - queue.drop_rate) for queue in busy)
+
     def penalise(self, penalty: Penalty, now: float, until_s: float, own: bool) -> None:
         self.penalties = [held for held in self.penalties if held[0] > now]
         self.penalties.append((until_s, penalty, own))

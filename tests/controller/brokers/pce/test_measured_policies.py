@@ -65,7 +65,9 @@ def test_ran_has_its_60_lsps_before_any_call_and_after_a_restart():
     [
         ("ef", (0, 9_710_000, 0, 0), "bandwidth"),
         ("ef", (0, 9_690_000, 0, 0), None),
-        ("be", (0, 9_940_000, 10**6, 9), None),
+        ("ef", (0, 9_000_000, 300_000, 50), "bandwidth"),  # flooded, and shaped too slowly
+        ("be", (0, 9_940_000, 10**6, 0), None),
+        ("be", (0, 8_000_000, 10**6, 9), None),
         ("be", (0, 9_960_000, 0, 0), "bandwidth"),
         ("ef", (1, M, 37_000, 0), "delay"),
         ("ef", (2, M, 37_000, 1), None),  # another class's queue
