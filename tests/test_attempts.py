@@ -1,6 +1,7 @@
 """A lab test measures again only after a stall, and never passes without a good measurement."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,8 +10,9 @@ from tests.support.stalls import attempts, log_of
 ALWAYS_STALLED, NEVER_STALLED = [(0, math.inf)], []
 
 
-def measure(outcomes, stalls):
-    for attempt in attempts(detector=lambda _: log_of(*stalls)):
+def measure(outcomes, stalls, stolen=0.0):
+    steal_time = SimpleNamespace(share=lambda: stolen)
+    for attempt in attempts(detector=lambda _: log_of(*stalls), steal_time=lambda: steal_time):
         with attempt:
             assert outcomes.pop(0), "too slow"
 
@@ -20,6 +22,11 @@ def test_a_failure_beside_a_stall_is_measured_again_with_a_warning():
     with pytest.warns(UserWarning, match="attempt 1 of 3 failed"):
         measure(outcomes, ALWAYS_STALLED)
     assert outcomes == [False]
+
+
+def test_so_is_one_beside_many_stalls_that_are_too_short_to_be_seen():
+    with pytest.warns(UserWarning, match="0 ms of stalls and 14% of steal time"):
+        measure([False, True], NEVER_STALLED, stolen=0.14)
 
 
 def test_an_undisturbed_failure_is_final():

@@ -20,7 +20,7 @@ from topologies.model import Arc, Topology
 from topologies.queues import QueueStats
 from traffic.gauges import Gauges
 from traffic.packets.player import Player
-from traffic.packets.stalls import RECOVERIES, StallLog
+from traffic.packets.stalls import MAX_STOLEN, RECOVERIES, StallLog, StealTime
 from traffic.packets.stream import LEAST_UNDISTURBED, Measured, Stream
 from traffic.workloads.call import Call
 from traffic.workloads.workload import Workload
@@ -178,7 +178,7 @@ def _pass_on_failure(step: Future[None], done: Future[Played]) -> None:
 def play(lab: LabHandle, workload: Workload) -> Run:
     """Takes the workload's duration. Calls that are still going then are ended."""
     gauges, pool = Gauges(lab), ThreadPoolExecutor(_ASKERS)
-    missed = gauges.frames_missed()
+    missed, stolen = gauges.frames_missed(), StealTime()
     readings: list[Reading] = []
     waiting: list[float] = []
     stop = threading.Event()
@@ -220,7 +220,7 @@ def play(lab: LabHandle, workload: Workload) -> Run:
     hops_per_s = sum(use.packets + use.drops for use in links.values()) / window_s
     lag_s = fmean(waiting) / hops_per_s if hops_per_s else 0.0  # Little's law
     early = sum(p.call.time_s < workload.warm_up_s for p in played)
-    return Run(played[:early], played[early:], links, flags(played, lag_s, missed))
+    return Run(played[:early], played[early:], links, flags(played, lag_s, missed, stolen.share()))
 
 
 def link_use(topology: Topology, readings: list[Reading], stalls: StallLog) -> dict[Arc, LinkUse]:
@@ -256,13 +256,14 @@ def stall_flags(streams: list[Measured]) -> list[str]:
     return [f"the machine stalled, and disturbed {disturbed / sent:.0%} of the packets"]
 
 
-def flags(calls: list[Played], lag_s: float, frames_missed: int) -> list[str]:
+def flags(calls: list[Played], lag_s: float, frames_missed: int, stolen: float) -> list[str]:
     sent = [stream for played in calls for stream in played.streams]
     slip = sum(m.slipped_s for m in sent) / (sum(m.duration_s for m in sent) or 1)
     late_s = fmean(played.late_s for played in calls) if calls else 0.0
     unanswered = sum(played.outcome is Outcome.UNAVAILABLE for played in calls)
     errors = sorted({measured.error for measured in sent if measured.error})
     checks = [
+        (stolen > MAX_STOLEN, f"the host of this machine took {stolen:.0%} of the processor"),
         (slip > MAX_SLIP, f"the senders fell behind, and lost {slip:.1%} of their time"),
         (late_s > MAX_LATE_S, f"the callers fell behind, by {late_s:.1f} s on average"),
         (lag_s > MAX_LAG_S, f"the emulator fell behind, by {lag_s * 1000:.0f} ms a hop"),

@@ -14,7 +14,7 @@ from traffic.packets.stream import Source, Stream
 
 M = 10**6
 # Irregular, so that it cannot fall into step with a flood and lose every packet.
-PROBE = Source(300_000, frame_bytes=200, on_s=0.01, off_s=0.01)
+PROBE = Source(380_000, frame_bytes=82, on_s=0.01, off_s=0.01)
 
 CAMPUS = """
 from mininet.link import TCIntf

@@ -91,14 +91,18 @@ def test_a_users_own_algorithm_routes_real_packets(tmp_path):
 
 
 def test_brokers_beat_ospf_in_an_experiment(tmp_path):
+    # At 1 Mbit/s a link makes up for any stall that is too short to be seen: see docs/testing.md.
+    (tmp_path / "line.yaml").write_text("links: [{ends: [A, B], capacity: 1M, buffer: 3s}]")
     (tmp_path / "s.yaml").write_text("""
         run: lab
-        topology: linear:2
-        workload: {duration: 5s, warm_up: 1s, traffic: [{sources: 20, rate: 1M, size: 1 Mbit}]}
+        topology: line.yaml
+        workload:
+          duration: 7s
+          warm_up: 1s
+          traffic: [{sources: 20, rate: 100k, size: 100 kbit, frame: 125}]
         compare: [{name: brokers}, {name: OSPF, policy: none}]
     """)
-    # A queue that is booked to 90% works off a stall slowly, so a busy host can spoil several runs.
-    for attempt in attempts(most=8):
+    for attempt in attempts():
         with attempt:
             qoslab("experiment", "s.yaml", "--out", ".", "--fresh", cwd=tmp_path)
             points = json.loads((tmp_path / "results.json").read_text())["points"]

@@ -5,7 +5,7 @@ import time
 import warnings
 from contextlib import contextmanager
 
-from traffic.packets.stalls import RECORD, StallLog, detecting
+from traffic.packets.stalls import MAX_STOLEN, RECORD, StallLog, StealTime, detecting
 from traffic.packets.stream import without_stalls
 
 ATTEMPTS = 3
@@ -30,7 +30,7 @@ def log_of(*stalls):
         yield StallLog(file.fileno())
 
 
-def attempts(bench=None, most=ATTEMPTS, detector=detecting):
+def attempts(bench=None, detector=detecting, steal_time=StealTime):
     """`for attempt in attempts(lab): with attempt:` measure, and assert.
 
     The block runs again only if an assertion failed and the machine stalled while it ran. Any
@@ -42,21 +42,23 @@ def attempts(bench=None, most=ATTEMPTS, detector=detecting):
     def attempt(number):
         nonlocal passed
         with detector(bench and bench.lab) as log:
-            began = time.time()
+            began, stolen = time.time(), steal_time()
             try:
                 yield
             except AssertionError as failure:
-                if not (stalls := log.disturbing(began, time.time())):
+                stalls, share = log.disturbing(began, time.time()), stolen.share()
+                if not stalls and share <= MAX_STOLEN:
                     raise
                 stalled_ms = 1000 * sum(stall.ended - stall.began for stall in stalls)
-                news = f"attempt {number} of {most} failed beside {stalled_ms:.0f} ms of stalls"
-                if number == most:
+                news = f"attempt {number} of {ATTEMPTS} failed beside {stalled_ms:.0f} ms of stalls"
+                news += f" and {share:.0%} of steal time"
+                if number == ATTEMPTS:
                     raise AssertionError(f"{news}: {failure}") from failure
                 warnings.warn(f"{news}: {failure}", stacklevel=3)
             else:
                 passed = True
 
-    for number in range(1, most + 1):
+    for number in range(1, ATTEMPTS + 1):
         yield attempt(number)
         if passed:
             return

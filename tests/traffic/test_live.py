@@ -20,14 +20,21 @@ def played(slipped_s=0.0, undisturbed=None, **more):
 @pytest.mark.parametrize(
     ("run", "expected"),
     [
-        ((played(0.05), 0.001, 0), []),
-        ((played(0.5), 0, 0), ["the senders fell behind, and lost 5.0% of their time"]),
-        ((played(late_s=2), 0, 0), ["the callers fell behind, by 2.0 s on average"]),
-        ((played(undisturbed=9), 0, 0), []),
-        ((played(undisturbed=6), 0, 0), ["the machine stalled, and disturbed 40% of the packets"]),
-        ((played(), 0.02, 0), ["the emulator fell behind, by 20 ms a hop"]),
-        ((played(), 0, 7), ["the emulator fell behind, and missed 7 packets"]),
-        ((played(outcome=Outcome.UNAVAILABLE), 0, 0), ["1 requests found a broker or switch away"]),
+        ((played(0.05), 0.001, 0, 0), []),
+        ((played(0.5), 0, 0, 0), ["the senders fell behind, and lost 5.0% of their time"]),
+        ((played(late_s=2), 0, 0, 0), ["the callers fell behind, by 2.0 s on average"]),
+        ((played(undisturbed=9), 0, 0, 0), []),
+        (
+            (played(undisturbed=6), 0, 0, 0),
+            ["the machine stalled, and disturbed 40% of the packets"],
+        ),
+        ((played(), 0.02, 0, 0), ["the emulator fell behind, by 20 ms a hop"]),
+        ((played(), 0, 7, 0), ["the emulator fell behind, and missed 7 packets"]),
+        (
+            (played(outcome=Outcome.UNAVAILABLE), 0, 0, 0),
+            ["1 requests found a broker or switch away"],
+        ),
+        ((played(), 0, 0, 0.14), ["the host of this machine took 14% of the processor"]),
     ],
 )
 def test_a_run_is_flagged_when_the_machine_got_in_the_way(run, expected):

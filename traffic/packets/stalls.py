@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from subprocess import DEVNULL, PIPE, Popen
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -32,6 +33,23 @@ _MOST_RECOVERY_S = 1.0  # buffers are finite, so a longer stall leaves no longer
 _TICK_S = 0.004
 _MOST_CORES = 8  # each costs 250 wake-ups a second
 RECORD = struct.Struct("dd")
+MAX_STOLEN = 0.05
+
+
+class StealTime:
+    """What the host of a virtual machine takes, also in stalls too short for the detector."""
+
+    def __init__(self, stat: Path = Path("/proc/stat")) -> None:
+        self._stat = stat
+        self._before = self._ticks()
+
+    def share(self) -> float:
+        """Of all processor time since this was made."""
+        ticks = [now - before for now, before in zip(self._ticks(), self._before, strict=True)]
+        return ticks[-1] / (sum(ticks) or 1)
+
+    def _ticks(self) -> list[int]:
+        return [int(word) for word in self._stat.read_text().split()[1:9]]  # user to steal
 
 
 class Stall(NamedTuple):

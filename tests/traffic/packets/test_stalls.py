@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from tests.support.lab import eventually
 from tests.support.pauses import descendants, paused
 from tests.support.stalls import log_of
-from traffic.packets.stalls import Stall, detecting
+from traffic.packets.stalls import Stall, StealTime, detecting
 from traffic.packets.stream import Measured, without_stalls
 from traffic.packets.tally import Tallies
 
@@ -28,6 +28,14 @@ def test_the_detector_logs_a_pause_of_its_own():
 
         eventually(a_pause_is_logged, "the pause to be logged")
     assert set(descendants(os.getpid())) <= others
+
+
+def test_steal_time_is_a_share_of_the_time_since_it_was_first_read(tmp_path):
+    (stat := tmp_path / "stat").write_text("cpu  10 0 10 10 0 0 0 500 7 0\ncpu0 1 2 3\n")
+    stolen = StealTime(stat)
+    assert stolen.share() == 0
+    stat.write_text("cpu  40 5 20 50 0 0 1 514 37 0\ncpu0 1 2 3\n")  # guest time is in user time
+    assert stolen.share() == 0.14
 
 
 def test_a_stall_that_several_cores_saw_counts_once():
