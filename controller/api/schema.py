@@ -225,6 +225,32 @@ class Answer(Struct):
     note: Annotated[
         str | None, Meta(description="Says so if max_delay_ms is admitted without a proof.")
     ] = None
+    carried_bps: Annotated[
+        int | None,
+        Meta(
+            description="The rate that its policer passes into the network. Only GET gives it, "
+            "and only if the switch's counters were read recently."
+        ),
+    ] = None
+    policed_packets: Annotated[
+        int | None,
+        Meta(
+            description="How many packets its policer has dropped because the sender was too "
+            "fast. Only GET gives it, and only if the switch's counters were read recently."
+        ),
+    ] = None
+
+    def __eq__(self, other: object) -> bool:
+        """The counters are left out, so that `answer in client.reservations()` stays true."""
+        if not isinstance(other, Answer):
+            return NotImplemented
+        counters = "carried_bps", "policed_packets"
+        names = (name for name in self.__struct_fields__ if name not in counters)
+        return all(getattr(self, name) == getattr(other, name) for name in names)
+
+    def __ne__(self, other: object) -> bool:
+        """`Struct` has its own, which would compare every field."""
+        return not self == other
 
     @classmethod
     def of(cls, decision: Decision, reader: Tenant | None = None) -> "Answer":
@@ -264,6 +290,8 @@ class Answer(Struct):
             profile=request.profile,
             bound_parts=_bound_parts(placement.route) if placement and bound_ms is not None else (),
             note=_NOT_PROVEN if unproven and decision.outcome is Outcome.ADMITTED else None,
+            carried_bps=decision.usage.carried_bps if decision.usage else None,
+            policed_packets=decision.usage.policed_packets if decision.usage else None,
         )
 
 

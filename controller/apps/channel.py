@@ -10,13 +10,12 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from controller.apps import decode
 from controller.apps.encode import encode_mod
 from controller.apps.fencing import Fence
-from controller.pipeline.entries import Entry, Key
+from controller.pipeline.entries import Entry, Key, Meter
 from controller.pipeline.label_allocation import METERS, fence_range
 from controller.pipeline.sync import Batch, SwitchSync, TableMod
 
 CHECK_INTERVAL_S = 10.0
 _CHECK_ENTRY_S = 0.05
-_METERS_PER_READING = 50
 _TICKS_UNTIL_ECHO = 10
 TICKS_UNTIL_HUNG = 60
 """About 3 s. Counting ticks, not seconds, keeps a broker that stalled from blaming its switches.
@@ -51,15 +50,11 @@ class Channel:
         self._owns_meters = owns_meters
         self._output = bytearray()
         self._silent_ticks = 0
-        self._readings = 0
-        self._policed: dict[int, int] = {}
-        self._reading_now: dict[int, int] = {}
         self._probes: dict[int, bytes] = {}
         self._timing: tuple[int, float] | None = None
         self.round_trip_ms = 0.0
         self._found: list[Entry] = []
         self._asked: set[int] = set()  # another app's replies come here too
-        self._meters_asked: int | None = None
         self._reading: int | None = None
         self._read = False
         self._barriers: dict[int, tuple[Batch, list[int]]] = {}
@@ -124,29 +119,11 @@ class Channel:
         if self._timing is None:
             self._timing = self._queue(parser.OFPBarrierRequest(self.datapath)), now
 
-    def read_counters(self) -> None:
+    def read_ports(self) -> None:
         self._queue(parser.OFPPortStatsRequest(self.datapath, 0, ofp.OFPP_ANY))
-        self._readings += 1
-        # A switch with many meters is asked more rarely, so that reading them costs little.
-        if self._owns_meters and self._readings > len(self._policed) // _METERS_PER_READING:
-            self._readings = 0
-            self._meters_asked = self._queue(
-                parser.OFPMeterStatsRequest(self.datapath, 0, ofp.OFPM_ALL)
-            )
 
-    def newly_policed(self, message: Any) -> int:
-        """How many more packets the meters in this part of a reply have dropped."""
-        if message.xid != self._meters_asked:
-            return 0
-        more = 0
-        for meter in message.body:
-            if meter.meter_id in METERS and meter.band_stats:
-                count = self._reading_now[meter.meter_id] = meter.band_stats[0].packet_band_count
-                before = self._policed.get(meter.meter_id, 0)
-                more += count - before if count >= before else count
-        if not message.flags & ofp.OFPMPF_REPLY_MORE:
-            self._policed, self._reading_now = self._reading_now, {}
-        return more
+    def read_meters(self, meter: int = ofp.OFPM_ALL) -> None:
+        self._queue(parser.OFPMeterStatsRequest(self.datapath, 0, meter))
 
     def set_port(self, number: int, up: bool) -> None:
         if port := self.datapath.ports.get(number):
@@ -183,12 +160,19 @@ class Channel:
         if batch := self.sync.next_batch():
             xids = []
             for stage in batch.stages:
+                # Open vSwitch clears the counters of a meter that changes. A reading on each side
+                # saves the old counts, and shows whether this switch has cleared them.
+                resized = [e.id for verb, e in stage if verb == "modify" and isinstance(e, Meter)]
+                for meter in resized:
+                    self.read_meters(meter)
                 for message, keys in self._encode(stage):
                     xids.append(xid := self._queue(message))
                     self._changes[xid] = batch, keys
                     # A switch answers in order, so a slow one would be silent for a whole batch.
                     if len(xids) % _CHANGES_PER_ECHO == 0:
                         self._queue(parser.OFPEchoRequest(self.datapath))
+                for meter in resized:
+                    self.read_meters(meter)
                 barrier = self._queue(parser.OFPBarrierRequest(self.datapath))
             self._barriers[barrier] = batch, xids
             log.debug("switch %s: sending %d changes", self.sync.name, len(xids))

@@ -1,16 +1,19 @@
 """Reads os-ken's OpenFlow 1.3 messages as the pipeline's plain values, and makes link probes."""
 
 import struct
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from os_ken.lib.packet import ethernet, lldp, packet
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from controller.brokers.headend.meter_counters import MeterReading
 from controller.pipeline.entries import Action, Failover, FlowEntry, Meter, match
 from controller.pipeline.queues import CONTROL
 from controller.pipeline.tables import LLDP
 
+_NOT_COUNTED = 2**64 - 1
 COOKIE_MASK = 0xFFFF_FFFF_FFFF_0000
 _TIME = struct.Struct("!d")
 _COOKIE_TAG = 0x716C  # "ql"
@@ -68,6 +71,16 @@ def decode_meter(config: Any) -> Meter:
     if len(config.bands) != 1 or not config.flags & ofp.OFPMF_KBPS:
         return Meter(config.meter_id, 0, 0)
     return Meter(config.meter_id, config.bands[0].rate, config.bands[0].burst_size)
+
+
+def decode_meter_stats(body: Iterable[Any]) -> Iterator[MeterReading]:
+    """Leaves out a meter for which the switch keeps no counts."""
+    for stats in body:
+        for band in stats.band_stats[:1]:
+            counts = stats.byte_in_count, band.byte_band_count, band.packet_band_count
+            if _NOT_COUNTED not in counts:
+                age_s = stats.duration_sec + stats.duration_nsec / 1e9
+                yield MeterReading(stats.meter_id, age_s, *counts)
 
 
 def decode_group(stats: Any) -> Failover:

@@ -12,6 +12,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from controller.apps import decode
 from controller.apps.channel import Channel
 from controller.apps.fencing import Fence
+from controller.brokers.headend.meter_counters import ROUND_S, MeterCounters
 from controller.brokers.links.liveness import PROBE_INTERVAL_S, Liveness
 from controller.brokers.links.monitor import Monitor
 from controller.brokers.records import Status
@@ -19,7 +20,6 @@ from controller.pipeline.fabric import Fabric
 from controller.pipeline.label_allocation import group_range
 from topologies.model import Arc, Topology
 
-_COUNT_INTERVAL_S = 1.0
 _LONGEST_PROBE_MS = 60_000
 
 log = logging.getLogger(__name__)
@@ -33,11 +33,13 @@ class Switches:
         fabric: Fabric,
         link_changed: Callable[[str, str, Status], None],
         monitor: Monitor,
+        meters: MeterCounters,
         clock: Callable[[], float],
         fence: Fence | None,
     ) -> None:
         self._fence = fence
         self._monitor = monitor
+        self._meters = meters
         self._clock = clock
         self._arcs = {arc for link in topology.links if link.area == area for arc in link.arcs}
         self._counters: dict[str, dict[int, Any]] = {}
@@ -129,7 +131,7 @@ class Switches:
         elif isinstance(message, parser.OFPPortStatsReply):
             self._counters.setdefault(name, {}).update({p.port_no: p for p in message.body})
         elif isinstance(message, parser.OFPMeterStatsReply):
-            self._monitor.policed[name] += channel.newly_policed(message)
+            self._meters.read(name, decode.decode_meter_stats(message.body), self._clock())
         elif isinstance(message, parser.OFPPortStatus):
             up = message.reason != ofp.OFPPR_DELETE and decode.port_is_up(message.desc)
             self._liveness.port_changed(name, message.desc.port_no, up)
@@ -170,10 +172,12 @@ class Switches:
         for name in ready if regular else ():
             self.channels[name].time_round_trip(self._clock())
         if now >= self._count_due:
-            self._count_due = now + _COUNT_INTERVAL_S
+            self._count_due = now + ROUND_S
             self._compare_counters()
             for name in ready:
-                self.channels[name].read_counters()
+                self.channels[name].read_ports()
+            for name in self._meters.next_round(ready):
+                self.channels[name].read_meters()
 
     def _compare_counters(self) -> None:
         """A frame that a port could not send was lost on the link, like one that never arrived."""

@@ -180,6 +180,13 @@ class State(Enum):
     __hash__ = object.__hash__  # Enum's own is written in Python, and each step looks states up
 
 
+class Usage(Struct, frozen=True, gc=False, array_like=True):
+    """What a reservation's meter has measured: the rate that it passes, and all that it dropped."""
+
+    carried_bps: int | None
+    policed_packets: int
+
+
 class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     """The answer to a request: the paper's resource allocation answer (RAA)."""
 
@@ -197,6 +204,7 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     min_delay_ms: float | None = None
     victims: tuple[Terms, ...] = ()
     """The flows that made way for it and wait to hear of the outcome, or in a dry run would."""
+    usage: Usage | None = None
 
     @classmethod
     def rejection(cls, request: Request, area: int, refusal: Refusal) -> "Decision":

@@ -97,7 +97,7 @@ class Metrics(Collector):
         for name in COUNTS:
             yield name, (), node.counts[name.removesuffix("_total")]
         away, detector = self._switches_away(), broker.monitor.detector
-        behind = detector.switches_behind
+        behind, policed = detector.switches_behind, broker.headend.tunnels.counters.policed
         for switch in node.topology.switches_in(node.area):
             yield "switch_connected", [switch], switch not in away
             yield "emulator_behind", [switch], switch in behind
@@ -105,7 +105,7 @@ class Metrics(Collector):
             drift = self._drift.get(switch, 0) + broker.monitor.queue_drift[switch]
             yield "switch_drift_entries_total", [switch], drift
             if node.topology.home_of[switch] == node.area:
-                yield "policed_packets_total", [switch], broker.monitor.policed[switch]
+                yield "policed_packets_total", [switch], policed[switch]
         for area in node.topology.areas:
             if area != node.area:
                 yield "peer_connected", [str(area)], area in node.peers

@@ -73,6 +73,7 @@ class BrokerEngine:
             fabric=self._fabric,
             link_changed=self._link_changed,
             monitor=broker.monitor,
+            meters=broker.headend.tunnels.counters,
             clock=clock,
             fence=fence,
         )

@@ -45,6 +45,11 @@ def format_ms(time_ms: float) -> str:
     return f"{time_ms:.10g} ms"
 
 
+def format_measured_rate(rate_bps: int | None) -> str:
+    """To three digits, since the rest is noise."""
+    return "-" if rate_bps is None else format_rate(round(float(f"{rate_bps:.3g}")))
+
+
 def labelled_path(answer: "Answer") -> str:
     """`A -3000-> C -4000-> D`, with the label that each link carries."""
     if not answer.labels:

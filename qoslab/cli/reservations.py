@@ -13,7 +13,15 @@ from click.core import ParameterSource
 from qoslab._arguments import parse_duration
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
-from qoslab.cli.output import format_ms, labelled_path, print_answer, print_json, print_table, say
+from qoslab.cli.output import (
+    format_measured_rate,
+    format_ms,
+    labelled_path,
+    print_answer,
+    print_json,
+    print_table,
+    say,
+)
 from qoslab.cli.unused import note_unused
 from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import (
@@ -245,8 +253,11 @@ def release(reservation_id: str, name: str, api: str | None, as_json: bool) -> N
 @options.api_option
 @options.json_option
 def list_(name: str, api: str | None, as_json: bool) -> None:
-    """Show all reservations."""
+    """Show all reservations.
 
+    Carried is the rate that a reservation's policer passes now. Policed is the number of packets
+    that it has dropped because the sender was too fast.
+    """
     answers, unreachable = _client(name, api).reservations()
     for area in unreachable:
         say(
@@ -264,13 +275,15 @@ def list_(name: str, api: str | None, as_json: bool) -> None:
             [
                 *(a.id, a.src, a.dst, a.match, format_rate(a.rate_bps), a.traffic_class),
                 a.state.value if a.state else "",
+                format_measured_rate(a.carried_bps),
+                "-" if a.policed_packets is None else a.policed_packets,
                 *(["-" if a.delay_bound_ms is None else format_ms(a.delay_bound_ms)] * len(bounds)),
                 labelled_path(a) + (f"  ({a.reason})" if a.reason else ""),
             ]
             for a in answers
         ]
-        header = ["Id", "From", "To", "Match", "Rate", "Class", "State", *bounds, "Path and labels"]
-        print_table(header, rows)
+        header = ["Id", "From", "To", "Match", "Rate", "Class", "State", "Carried", "Policed"]
+        print_table([*header, *bounds, "Path and labels"], rows)
 
 
 COMMANDS = (reserve, resize, release, list_)

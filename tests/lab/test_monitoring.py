@@ -4,6 +4,8 @@ import json
 import math
 import re
 import subprocess
+from concurrent.futures import wait
+from statistics import median
 from urllib.parse import urlencode
 
 import pytest
@@ -102,6 +104,43 @@ def test_trace_and_metrics_show_a_policed_flow_hop_by_hop(lab):
     print(lab.cli("trace", flow.id).stdout, plain)
     assert (plain.count("be: "), "policed" in plain) == (6, False)
     lab.client.release(flow.id)
+
+
+def test_list_tells_what_the_receiver_got_and_what_it_missed_also_across_a_resize(lab):
+    def shown(flow):
+        return lab.clients[2].reservation(flow.id)  # not its head-end
+
+    def play(port, rate_bps):
+        return player.play(Stream("A", "L", port, Source(rate_bps, 500), 4))
+
+    for attempt in attempts(lab):
+        lab.release_all()
+        with attempt, Player(lab.lab) as player:
+            fast = lab.reserve("A", "L", "1M", match="udp:5001", burst_bytes=10_000)
+            polite = lab.reserve("A", "L", "1M", match="udp:5002", reverse_rate_bps=10**6)
+            streams, rates = [play(5001, 2_000_000), play(5002, 500_000)], {}
+            while not all(stream.done() for stream in streams):
+                for answer in lab.public.client.reservations():
+                    if answer.carried_bps is not None:
+                        rates.setdefault(answer.id, []).append(answer.carried_bps)
+                wait(streams, timeout=0.2)
+            results = [stream.result() for stream in streams]
+            for flow, measured in zip((fast, polite), results, strict=True):
+                got_bps = measured.received * 500 * 8 / 4
+                assert median(rates[flow.id]) == pytest.approx(got_bps, rel=0.05)
+            assert set(rates[polite.pair]) == {0}
+            # A resize clears the switch's counters.
+            assert lab.public.client.resize(fast.id, "1200k").admitted
+            again = player.play(Stream("A", "L", 5001, Source(6_000_000, 500), 1)).result()
+            missed = sum(measured.sent - measured.received for measured in (results[0], again))
+            eventually(lambda f=fast: shown(f).carried_bps == 0, "a reading after the last packet")
+            policed = shown(fast).policed_packets
+            print(f"policed {policed}, missed {missed}, carried {median(rates[fast.id])} bit/s")
+            assert policed == pytest.approx(missed, rel=0.05) and missed > 1000
+            assert shown(polite).policed_packets == 0
+    assert re.search(rf"{fast.id} .* active +0 bit/s +{policed} ", lab.cli("list").stdout)
+    assert json_lines(lab.cli("list", "--json"))[0]["policed_packets"] == policed
+    lab.release_all()
 
 
 def test_promtool_passes_what_a_broker_serves_which_is_the_whole_catalogue(lab):

@@ -139,7 +139,10 @@ class Reservations:
 
     def show(self, reservation_id: str | None) -> tuple[Decision, ...]:
         some = self._tunnels if reservation_id is None else [self._tunnels.get(reservation_id)]
-        return tuple(t.as_decision(self._node.area) for t in some if t and t.is_listed)
+        node, usage = self._node, self._tunnels.usage
+        return tuple(
+            t.as_decision(node.area, usage(t, node.now)) for t in some if t and t.is_listed
+        )
 
     async def end(self, tunnel: Tunnel, cause: str, reason: str | None = None) -> Decision:
         """For whoever holds the tunnel. It stays booked until its switch has confirmed."""

@@ -18,7 +18,7 @@ from controller.admission.route import Route
 from controller.brokers.effects import Announce, Node
 from controller.brokers.headend.diagnosis import Cause, Diagnosis
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status
+from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status, Usage
 from controller.brokers.tasks import Future
 from controller.routing.bounded import UNBOUNDED, delay_and_loss
 from controller.routing.graph import Path
@@ -97,7 +97,7 @@ class Tunnel:
         """Sorts the most important first, and of equals the oldest."""
         return self.request.priority, self.key
 
-    def as_decision(self, area: int) -> Decision:
+    def as_decision(self, area: int, usage: Usage | None = None) -> Decision:
         held = self.reservation
         assert held is not None and isinstance(self.state, State)
         request, placement = held.request, held.placement
@@ -112,6 +112,7 @@ class Tunnel:
             state=self.state,
             start_s=held.start_s,
             end_s=held.end_s,
+            usage=usage,
         )
 
 

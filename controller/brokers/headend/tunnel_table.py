@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator
 from heapq import heapify, heappop, heappush
 
+from controller.brokers.headend.meter_counters import MeterCounters
 from controller.brokers.headend.states import Tunnel
-from controller.brokers.records import FOREVER, Request, Reservation
+from controller.brokers.records import FOREVER, Request, Reservation, State, Usage
 from controller.pipeline.classes import overlap
 from controller.pipeline.label_allocation import METERS, Pool
 from topologies.model import Topology
@@ -21,6 +22,7 @@ class TunnelTable:
         self._times: dict[Tunnel, tuple[float, float]] = {}  # of those that have any
         self._timers: list[tuple[float, str]] = []
         self._meters = {switch: Pool(METERS) for switch in topology.switches_in(area)}
+        self.counters = MeterCounters(self._meters)
         self.get = self._by_id.get
         self.other_half_of = self._by_pair.get
 
@@ -56,13 +58,22 @@ class TunnelTable:
         if request.pair:
             self._by_pair.pop(request.pair, None)
         if tunnel.reservation:
-            self.meters_of(request).used.remove(tunnel.reservation.meter)
+            switch = self._topology.host(request.src).switch
+            self._meters[switch].used.remove(tunnel.reservation.meter)
+            self.counters.forget(switch, tunnel.reservation.meter)
         if self._times.pop(tunnel, None) and len(self._timers) > 4 * len(self._times):
             self._timers = [timer for timer in self._timers if timer[1] in self._by_id]
             heapify(self._timers)
 
     def meters_of(self, request: Request) -> Pool:
         return self._meters[self._topology.host(request.src).switch]
+
+    def usage(self, tunnel: Tunnel, now: float) -> Usage | None:
+        """In any other state, its packets do not go through its meter."""
+        if tunnel.state not in (State.ACTIVE, State.DEGRADED) or not tunnel.reservation:
+            return None
+        switch = self._topology.host(tunnel.request.src).switch
+        return self.counters.usage(switch, tunnel.reservation.meter, now)
 
     def same_flow(self, request: Request, start_s: float, end_s: float) -> Tunnel | None:
         """One with the same hosts and match, at some instant between these times."""

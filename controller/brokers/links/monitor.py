@@ -28,7 +28,6 @@ class Monitor:
         self._tell_parent = policy.measures and node.area != BACKBONE
         self._started_s = node.now
         self.smoothers = {arc: Smoother() for arc, area in lsdb.owner.items() if area == node.area}
-        self.policed: Counter[str] = Counter()
         self.queue_drift: Counter[str] = Counter()
         self._drift_told: dict[Arc, int] = {}
         self._books = policy.books

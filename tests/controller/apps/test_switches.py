@@ -12,10 +12,12 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.apps.channel import TICKS_UNTIL_HUNG
 from controller.apps.switches import Switches
-from controller.brokers.records import Status
+from controller.brokers.headend.meter_counters import MeterCounters
+from controller.brokers.records import Status, Usage
 from controller.brokers.settings import Settings
-from controller.pipeline.entries import FlowEntry, match
+from controller.pipeline.entries import FlowEntry, Meter, match
 from controller.pipeline.fabric import Fabric
+from controller.pipeline.label_allocation import METERS, Pool
 from controller.pipeline.sync import Job
 from controller.runtime.dispatcher import MAX_BATCH
 from controller.runtime.service import MAX_PENDING, TICK_S
@@ -65,12 +67,15 @@ class Area:
     def __init__(self):
         self.now, self.link = 1.0, []
         self.fabric = Fabric(PAIR, 0, Settings().queue_plan(PAIR))
+        self.pools = {name: Pool(METERS) for name in PAIR.switches}
+        self.meters = MeterCounters(self.pools)
         self.switches = Switches(
             PAIR,
             0,
             self.fabric,
             lambda *it: self.link.append(it[2]),
             Mock(),
+            self.meters,
             lambda: self.now,
             None,
         )
@@ -140,3 +145,28 @@ def test_a_broker_that_stalls_or_reads_late_does_not_blame_its_switches(area):
     area.a.per_tick = area.b.per_tick = 1000
     area.run(20)
     assert (area.switches.away, area.link) == ([], [Status.UP])
+
+
+def test_a_meter_is_read_just_before_and_after_it_changes_but_not_when_it_is_added(area):
+    def sent_for(meter):
+        area.a.waiting.clear()
+        area.fabric.switches["A"].want(meter.key, meter)
+        area.switches.flush()
+        return [kind for kind, *_ in area.a.waiting][:-1]
+
+    change, read = ofp.OFPT_METER_MOD, ofp.OFPT_MULTIPART_REQUEST
+    assert sent_for(Meter(METERS[0], 1000, 10)) == [change]
+    assert sent_for(Meter(METERS[0], 2000, 10)) == [read, change, read]
+
+
+@pytest.mark.parametrize(
+    ("bands", "usage"),
+    [([(3, 1500)], Usage(32_000, 3)), ([(2**64 - 1, 2**64 - 1)], None), ([], None)],
+    ids=["counted", "not counted", "no band"],
+)
+def test_a_switchs_meter_statistics_become_a_reservations_usage(area, bands, usage):
+    meter = area.pools["A"].take()
+    bands = [parser.OFPMeterBandStats(*band) for band in bands]
+    stats = parser.OFPMeterStats(meter, 1, 15, 7500, 1, 500_000_000, bands)
+    area.switches.received(parser.OFPMeterStatsReply(area.a, body=[stats]))
+    assert area.meters.usage("A", meter, area.now) == usage
