@@ -60,9 +60,7 @@ class Broker:
         cache = PathCache() if settings.caching else None
         selector = PathSelector(policy, node.counts, cache, self.mcqos)
         self.coordinator = Coordinator(node, lsdb, self.two_phase, selector)
-        self.headend = HeadEnd(
-            node, lsdb, policy, strict_areas=settings.strict_areas, drain_s=drain_s
-        )
+        self.headend = HeadEnd(node, lsdb, policy, settings, drain_s)
         pairs = (
             (src, dst)
             for src, dst in permutations(topology.edge_switches, 2)
@@ -92,7 +90,7 @@ class Broker:
     def take_effects(self) -> list[Effect]:
         if self.lsdb.changed:
             changed, self.lsdb.changed = self.lsdb.changed, []
-            self.headend.rerouting.links_changed(changed)
+            self.headend.links_changed(changed)
         if self.lsdb.turned:
             self.node.effects += map(Relay, self.lsdb.turned)
             self.lsdb.turned.clear()

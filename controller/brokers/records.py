@@ -155,6 +155,8 @@ class Reservation(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     start_s: float = 0.0
     end_s: float = FOREVER
     ending: bool = False
+    former: Path = ()
+    """The path that it was first forced to leave, until it is back on it."""
 
 
 Record = Claim | Booking | Reservation

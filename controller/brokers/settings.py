@@ -23,6 +23,8 @@ class Settings(Struct, frozen=True):
     update_threshold: float | None = None
     strict_areas: bool = False
     """A child with no path in its area refuses, and does not ask the parent for another."""
+    revert: bool = True
+    """Whether flows return to a better path when the network has healed."""
     hop_limit: int = 3
     """How many hops MCQoS's discovery goes."""
     class_routing: ClassRouting | None = None

@@ -105,6 +105,12 @@ _SETTINGS = (
         is_flag=True,
         help="If both ends of a request are in one area, keep its path in that area.",
     ),
+    click.option(
+        "--revert/--no-revert",
+        default=True,
+        help="After a failure has been repaired, move reservations back to their better paths. "
+        "Default: on.",
+    ),
 )
 _READING = {
     "custom": click.option(

@@ -68,6 +68,7 @@ def simulate(
         requests = DEMANDS
     simulator, decisions = replay_file(requests, network, Settings(**settings), seed, protocol)
     note_unused_settings(Settings(**settings), network)
+    note_unused("no link fails in a simulation", "--revert")
     if seed is not None and not is_random(requests, network):
         note_unused("these calls are listed, and none is drawn at random", "--seed")
     for note in network.notes:

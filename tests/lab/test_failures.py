@@ -8,6 +8,7 @@ from itertools import pairwise
 import pytest
 
 from controller.api.schema import Change
+from controller.brokers.headend.reversion import WAIT_TO_RESTORE_S
 from controller.brokers.records import State
 from tests.support.lab import eventually, running
 from tests.support.stalls import attempts, steady
@@ -117,6 +118,19 @@ def test_a_protected_flow_loses_under_50_ms(mesh, link):
             assert outage_ms(result()) < 50
             assert now(mesh, flow)[1] is State.DEGRADED or link == "CD"
     eventually(lambda: now(mesh, flow)[1] is State.ACTIVE, "protection to be back")
+
+
+def test_a_flow_returns_to_its_mended_link_and_loses_no_packet_on_the_way():
+    with running("ring:3") as lab, Player(lab.lab) as player:
+        flow = lab.reserve("h1", "h2", "1M")
+        with cut(lab, flow.path):
+            eventually(lambda: len(lab.client.reservation(flow.id).path) == 3, "the repair")
+            assert lab.pings("h1", "h2")
+        seconds = WAIT_TO_RESTORE_S + 4
+        measured = player.play(Stream("h1", "h2", 5004, Source(80_000, 100), seconds)).result()
+        assert lab.client.reservation(flow.id).path == flow.path
+        assert measured.received == measured.sent
+        assert all(lab.queues("s1", peer)["ef"].packets > 50 for peer in ("s2", "s3"))
 
 
 def check_backup_beside_a_flood(lab, link, detour):

@@ -1,6 +1,7 @@
 """The head-end's parts joined together, and the timers that set them going."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from operator import attrgetter
 
 from controller.admission.policy import Policy
@@ -11,29 +12,46 @@ from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.preempted import Preempted
 from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.reservations import Reservations
+from controller.brokers.headend.reversion import Reversion
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
+from controller.brokers.settings import Settings
 from controller.brokers.tasks import spawn
+from topologies.model import Arc
 
 
 class HeadEnd:
     def __init__(
-        self, node: Node, lsdb: Lsdb, policy: Policy, *, strict_areas: bool, drain_s: float
+        self, node: Node, lsdb: Lsdb, policy: Policy, settings: Settings, drain_s: float
     ) -> None:
         self._node = node
         self.tunnels = TunnelTable(node.topology, node.area)
         diagnosis = Diagnosis(lsdb, policy.options.queues)
         self.states = StateMachine(node, lsdb, diagnosis)
         self.paths = PathRequests(
-            node, lsdb, diagnosis, strict_areas=strict_areas, distributed=policy.distributed
+            node,
+            lsdb,
+            diagnosis,
+            strict_areas=settings.strict_areas,
+            distributed=policy.distributed,
         )
         self._ingress = MakeBeforeBreak(node, lsdb, self.states, self.paths, drain_s)
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)
         self.rerouting = Rerouting(node, lsdb, *parts)
         self.preempted = Preempted(node, self.reservations, self.rerouting, *parts)
+        self._reversion = (
+            Reversion(node, lsdb, self.tunnels, self.paths, self._ingress, self.rerouting)
+            if settings.revert
+            else None
+        )
         self._reprogramming: set[str] = set()
+
+    def links_changed(self, arcs: Collection[Arc]) -> None:
+        if self._reversion:
+            self._reversion.links_changed(arcs)
+        self.rerouting.links_changed(arcs)
 
     def tick(self) -> None:
         for tunnel in self.tunnels.take_due(self._node.now):
@@ -45,6 +63,8 @@ class HeadEnd:
             spawn(self._reprogram(switch, by_switch[switch]))
         self.preempted.tick()
         self.rerouting.tick()
+        if self._reversion:
+            self._reversion.tick()
 
     async def _start_or_end(self, tunnel: Tunnel) -> None:
         async with tunnel:

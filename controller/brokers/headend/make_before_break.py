@@ -17,6 +17,7 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Placement, Reservation
 from controller.brokers.tasks import spawn
 from controller.pipeline.lsp import Ingress, backups_of
+from controller.routing.graph import Path
 from topologies.model import Arc
 
 
@@ -36,12 +37,18 @@ class MakeBeforeBreak:
         self._drain_s = drain_s
         self._unconfirmed: set[Tunnel] = set()
         self._bypassed: set[Tunnel] = set()
+        self._displaced: set[Tunnel] = set()
         self._index = LinkIndex()
 
     @property
     def unconfirmed(self) -> Set[Tunnel]:
         """Those whose ingress switch has not confirmed what is stored."""
         return self._unconfirmed
+
+    @property
+    def displaced(self) -> Set[Tunnel]:
+        """Those that were forced to leave a path, and are not back on it."""
+        return self._displaced
 
     def crossing(self, arcs: Iterable[Arc]) -> set[Tunnel]:
         return self._index.over(arcs)
@@ -59,6 +66,7 @@ class MakeBeforeBreak:
         *,
         confirmed: Callable[[], None] | None = None,
         ending: bool = False,
+        forced: bool = False,
     ) -> str | None:
         """A move to a new path is undone if the switch does not confirm it."""
         before = tunnel.reservation
@@ -66,6 +74,8 @@ class MakeBeforeBreak:
         rate_bps = to.rate_bps if to else before.rate_bps
         retiring = (*before.retiring, before.placement) if before.placement else before.retiring
         after = replace(before, placement=to, rate_bps=rate_bps, retiring=retiring, ending=ending)
+        if forced or before.former:
+            after = replace(after, former=_former_path(before, to))
         if (error := await self.place(tunnel, after, confirmed)) and to:
             undone = spawn(self.place(tunnel, replace(before, retiring=(*before.retiring, to))))
             self._states.review(tunnel)  # it may have been judged on the new path meanwhile
@@ -141,6 +151,15 @@ class MakeBeforeBreak:
     def _note(self, tunnel: Tunnel, held: Reservation) -> None:
         before, tunnel.reservation = tunnel.reservation, held
         self._index.moved(tunnel, before.placement if before else None)
+        if held.former and not held.ending:
+            self._displaced.add(tunnel)
+        else:
+            self._displaced.discard(tunnel)
+
+
+def _former_path(before: Reservation, to: Placement | None) -> Path:
+    first = before.former or (before.placement.route.path if before.placement else ())
+    return () if to and to.route.path == first else first
 
 
 def _rules(held: Reservation, *placements: Placement | None) -> tuple[Ingress, ...]:

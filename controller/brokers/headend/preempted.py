@@ -66,7 +66,7 @@ class Preempted:
             def review() -> None:
                 self._states.review(tunnel, quietly=order.drop)
 
-            error = await self._ingress.move(tunnel, None, confirmed=review)
+            error = await self._ingress.move(tunnel, None, confirmed=review, forced=True)
             review()
             if order.drop:
                 until_s = self._node.now + USER_TIMEOUT_S

@@ -97,7 +97,7 @@ class Rerouting:
             outcome = await self._seek(tunnel, held, carrying=carrying, starting=starting)
         states.review(tunnel)
         if outcome is Outcome.REJECTED and carrying and tunnel.state is State.DOWN:
-            await self._ingress.move(tunnel, None)  # its packets now go as best effort
+            await self._ingress.move(tunnel, None, forced=True)  # it now goes as best effort
             states.review(tunnel)
         self._ingress.bypass(tunnel)
         self._back_off(tunnel, moved=outcome is Outcome.ADMITTED)
@@ -105,7 +105,7 @@ class Rerouting:
     async def move(self, tunnel: Tunnel, ask: Allocate) -> Outcome:
         """For whoever holds the tunnel."""
         found = await self._paths.book(ask)
-        outcome = await self._take(tunnel, ask, found)
+        outcome = await self.take(tunnel, ask, found, forced=True)
         if found.victims:
             spawn(self._conclude(ask, found, outcome is Outcome.ADMITTED))
         return outcome
@@ -118,7 +118,10 @@ class Rerouting:
             admitted = bool(other and other.items)
         await conclude_preemption(self._node, found, admitted)
 
-    async def _take(self, tunnel: Tunnel, ask: Allocate, found: Decision) -> Outcome:
+    async def take(
+        self, tunnel: Tunnel, ask: Allocate, found: Decision, *, forced: bool
+    ) -> Outcome:
+        """Moves it to the path that was booked. For whoever holds the tunnel."""
         if found.outcome is not Outcome.ADMITTED:
             return found.outcome
         before = tunnel.reservation.placement if tunnel.reservation else None
@@ -127,7 +130,7 @@ class Rerouting:
         def announce() -> None:
             self._states.review(tunnel, "started" if starts else "rerouted")
 
-        if await self._ingress.move(tunnel, found.placement, confirmed=announce):
+        if await self._ingress.move(tunnel, found.placement, confirmed=announce, forced=forced):
             return Outcome.UNAVAILABLE
         self._node.counts["reroutes"] += not starts
         return Outcome.ADMITTED

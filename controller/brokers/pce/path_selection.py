@@ -48,6 +48,8 @@ class PathSelector:
 
     async def _choose_links(self, view: View, ask: Allocate) -> Route | Refusal:
         graph, spec = view.graph, view.spec
+        if ask.prefer and graph.fits(ask.prefer, 0):
+            return self.search(graph, spec, protect=ask.request.protect, first=ask.prefer)
         if ask.request.protect:
             return self.search(graph, spec, protect=True, first=ask.current if ask.stay else None)
         rate_bps = self.policy.booked_bps(spec.traffic_class, spec.rate_bps)

@@ -1,0 +1,172 @@
+"""Returns reservations to a better path once the network has healed, make-before-break.
+
+A better path is the one that the flow was forced to leave, or one with fewer links. A flow is
+moved only while it is getting what it asked for, and it pre-empts nobody.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
+from math import inf
+from operator import attrgetter
+
+from msgspec.structs import replace
+
+from controller.brokers.effects import Node
+from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.path_requests import PathRequests
+from controller.brokers.headend.rerouting import Rerouting
+from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel_table import TunnelTable
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.records import Outcome, Reservation, Status
+from controller.brokers.tasks import spawn
+from controller.routing.graph import Path
+from topologies.model import Arc
+
+WAIT_TO_RESTORE_S = 10.0
+LONGEST_WAIT_S = 160.0
+_ROUND_S = 1.0
+_AT_ONCE = 50
+
+
+@dataclass(slots=True)
+class _Timer:
+    due_s: float
+    wait_s: float = WAIT_TO_RESTORE_S
+
+    def double(self) -> None:
+        self.wait_s = min(LONGEST_WAIT_S, 2 * self.wait_s)
+
+
+class Dampening:
+    """A link is *steady* once it has worked, unchanged, for its wait-to-restore time."""
+
+    def __init__(self, lsdb: Lsdb) -> None:
+        self._lsdb = lsdb
+        self._timers: dict[Arc, _Timer] = {}
+
+    def changed(self, arc: Arc, now: float) -> bool:
+        """Returns whether the link has come back up."""
+        lsdb, timer = self._lsdb, self._timers.get(arc)
+        down = lsdb.status[arc] is Status.DOWN
+        if not (timer or down or lsdb.is_impaired(arc) or arc in lsdb.faults):
+            return False  # as when it is first seen
+        if not timer or now > timer.due_s + 2 * LONGEST_WAIT_S:
+            timer = self._timers[arc] = _Timer(now)
+        elif now >= timer.due_s:  # it fails again after flows were let back
+            timer.double()
+        was_down, timer.due_s = timer.due_s == inf, inf if down else now + timer.wait_s
+        return was_down and not down
+
+    def is_steady(self, path: Path, now: float) -> bool:
+        return all(self._timers[arc].due_s <= now for arc in pairwise(path) if arc in self._timers)
+
+    def waiting(self, now: float) -> tuple[Arc, ...]:
+        """The links that are up, and not steady yet."""
+        return tuple(arc for arc, timer in self._timers.items() if now < timer.due_s < inf)
+
+
+class Reversion:
+    def __init__(
+        self,
+        node: Node,
+        lsdb: Lsdb,
+        tunnels: TunnelTable,
+        paths: PathRequests,
+        ingress: MakeBeforeBreak,
+        rerouting: Rerouting,
+    ) -> None:
+        self._node = node
+        self._lsdb = lsdb
+        self._tunnels = tunnels
+        self._paths = paths
+        self._displaced = ingress.displaced
+        self._rerouting = rerouting
+        self._dampening = Dampening(lsdb)
+        self._could_shorten: set[Tunnel] = set()
+        self._tries: dict[Tunnel, _Timer] = {}
+        self._round_due_s = 0.0
+
+    def links_changed(self, arcs: Collection[Arc]) -> None:
+        for arc in arcs:
+            if self._dampening.changed(arc, self._node.now):
+                self._could_shorten.update(self._shortened_by(arc))
+                self._tries.clear()
+
+    def tick(self) -> None:
+        now = self._node.now
+        if now < self._round_due_s:
+            return
+        self._could_shorten = {tunnel for tunnel in self._could_shorten if tunnel.is_live}
+        self._tries = {
+            tunnel: self._tries.get(tunnel) or _Timer(now + WAIT_TO_RESTORE_S)
+            for tunnel in (*self._could_shorten, *self._displaced)
+        }
+        due = (tunnel for tunnel, timer in self._tries.items() if timer.due_s <= now)
+        spawn(self._round(sorted(due, key=attrgetter("rank"))))
+
+    async def _round(self, due: list[Tunnel]) -> None:
+        """A few at a time, so that new requests do not wait behind thousands."""
+        self._round_due_s = inf
+        for first in range(0, len(due), _AT_ONCE):
+            for pending in [spawn(self._try(tunnel)) for tunnel in due[first : first + _AT_ONCE]]:
+                await pending
+        self._round_due_s = self._node.now + _ROUND_S
+
+    async def _try(self, tunnel: Tunnel) -> None:
+        async with tunnel:
+            held, timer = tunnel.reservation, self._tries.get(tunnel)
+            if not (held and timer and self._is_ready(tunnel, held)):
+                return
+            again = await self._revert(tunnel, held)
+            if self._tries.get(tunnel) is not timer:
+                return  # another link has come back meanwhile
+            timer.due_s = self._node.now + timer.wait_s if again else inf
+            timer.double()
+            if not again:
+                self._could_shorten.discard(tunnel)
+
+    def _is_ready(self, tunnel: Tunnel, held: Reservation) -> bool:
+        """One in trouble, or about to start, is left to `Rerouting`."""
+        now = self._node.now
+        if not tunnel.is_live or tunnel.reason or not held.placement or held.end_s <= now:
+            return False
+        if not held.placement.labels and held.start_s <= now:
+            return False
+        return tunnel in self._could_shorten or self._dampening.is_steady(held.former, now)
+
+    async def _revert(self, tunnel: Tunnel, held: Reservation) -> bool:
+        """Returns whether a later try may do better."""
+        ask = self._paths.around_faults(self._paths.again(held))
+        waiting = self._dampening.waiting(self._node.now)
+        # A longer path is taken again only if the routing algorithm still chooses it.
+        prefer = held.former if len(held.former) <= len(ask.current) else ()
+        ask = replace(ask, prefer=prefer, avoid=ask.avoid + waiting, repair=True, preempt=False)
+
+        def is_better(path: Path) -> bool:
+            wanted = path == held.former or len(path) < len(ask.current)
+            return bool(path) and wanted and self._dampening.is_steady(path, self._node.now)
+
+        found = await self._paths.book(replace(ask, request=replace(ask.request, dry_run=True)))
+        if not is_better(found.path):
+            return bool(prefer or waiting) or found.outcome is Outcome.UNAVAILABLE
+        found = await self._paths.book(ask)
+        if is_better(found.path):
+            await self._rerouting.take(tunnel, ask, found, forced=False)
+        elif found.placement:
+            await self._paths.tear_down(found.placement)
+        return True
+
+    def _shortened_by(self, arc: Arc) -> Collection[Tunnel]:
+        """Those that would have fewer links if they took this one."""
+        if not len(self._tunnels):
+            return ()
+        before, after = map(self._lsdb.forwarding.hops_to, arc)  # links go both ways
+        return [
+            tunnel
+            for tunnel in self._tunnels
+            if (held := tunnel.reservation) and held.placement
+            if (path := held.placement.route.path)
+            if before.get(path[0], inf) + 1 + after.get(path[-1], inf) < len(path) - 1
+        ]
