@@ -17,19 +17,23 @@ class Figure:
     at_most: float | None = None
     at_least: float | None = None
 
+    @property
+    def judged(self) -> float:
+        return self.value / self.baseline if self.baseline else self.value
+
+    @property
+    def missed(self) -> bool:
+        too_high = self.at_most is not None and not self.judged <= self.at_most
+        return too_high or (self.at_least is not None and not self.judged >= self.at_least)
+
     def cells(self) -> list[str]:
-        judged = self.value / self.baseline if self.baseline else self.value
         suffix = "x" if self.baseline else f" {self.unit}"
-        target = verdict = ""
-        if self.at_most is not None:
-            target, met = f"at most {_number(self.at_most)}{suffix}", judged <= self.at_most
-        if self.at_least is not None:
-            target, met = f"at least {_number(self.at_least)}{suffix}", judged >= self.at_least
-        if target:
-            verdict = "met" if met else "MISSED"
+        limits = ("at least", self.at_least), ("at most", self.at_most)
+        target = ", ".join(f"{words} {_number(n)}{suffix}" for words, n in limits if n is not None)
+        verdict = "MISSED" if self.missed else "met" if target else ""
         beside = ["", ""]
         if self.baseline:
-            beside = [f"{_number(self.baseline)} {self.unit}", f"{_number(judged)}x"]
+            beside = [f"{_number(self.baseline)} {self.unit}", f"{_number(self.judged)}x"]
         return [self.what, f"{_number(self.value)} {self.unit}", *beside, target, verdict]
 
 

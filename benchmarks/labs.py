@@ -11,12 +11,15 @@ from controller.api.client import ApiClient
 from controller.brokers.settings import Settings
 from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import LabHandle, start_lab
+from topologies.lab.spec import STATE_DIR
 from topologies.model import Topology
 
 
 @contextmanager
-def running(topology: Topology, monitor: bool = False) -> Iterator[LabHandle]:
-    spec = lab_spec(f"bench-{os.getpid()}", topology, Settings(), monitor=monitor)
+def running(
+    topology: Topology, monitor: bool = False, store: Path = STATE_DIR
+) -> Iterator[LabHandle]:
+    spec = lab_spec(f"bench-{os.getpid()}", topology, Settings(), monitor=monitor, store=store)
     with start_lab(spec) as lab:
         yield lab
 

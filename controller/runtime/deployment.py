@@ -94,6 +94,7 @@ def lab_spec(
     monitor: bool = False,
     access: Access = OPEN,
     apps: tuple[str, ...] = (),
+    store: Path = STATE_DIR,
 ) -> LabSpec:
     """The ports are fixed, since they are on the lab's own loopback."""
     wants_eventlet()
@@ -110,7 +111,7 @@ def lab_spec(
     deployment = Deployment(
         topology,
         settings,
-        store=str(STATE_DIR),
+        store=str(store),
         openflow=openflow,
         peers=peers,
         import_path=import_path,
