@@ -9,22 +9,23 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Literal, get_args
 
+from controller.admission.profiles import parse_profile
 from controller.api import client
 from controller.brokers.settings import Settings
-from controller.pipeline.classes import parse_match
 from controller.runtime.deployment import lab_spec
-from qoslab._arguments import parse_duration, parsed
+from qoslab._arguments import optional, parse_destination, parse_duration, parse_frame, parsed
 from qoslab._client import Client
-from qoslab._flow import Flow
+from qoslab._flow import Flow, two_hosts
 from topologies.errors import InputError, QoslabError, suggest
 from topologies.lab import handle
 from topologies.lab.spec import Datapath
 from topologies.reader import load_topology
 from topologies.system import tools
 from topologies.system.path import extend_path
-from topologies.units import parse_rate
+from topologies.units import parse_bytes, parse_rate
 from traffic.packets.player import Player
-from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source, Stream
+from traffic.packets.sources import source_of
+from traffic.packets.stream import FULL_FRAME_BYTES, Stream
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -125,43 +126,41 @@ class Lab:
         self,
         src: str,
         dst: str,
-        rate: str,
+        rate: str | None = None,
         *,
         to: str = "udp:5001",
         duration: str = "3s",
         frame_bytes: int = FULL_FRAME_BYTES,
         dscp: int = 0,
+        profile: str | None = None,
+        burst: str | int | None = None,
     ) -> Flow:
-        """Starts a flow at a constant rate and returns at once, so that several can compete.
+        """Starts a flow and returns at once, so that several can compete.
 
+        A `profile` fills in the rate and the frame size, and a call gets a MOS.
         `to` is a protocol and port, as in a reservation's match. `dscp` is what the host
         writes, which switches do not trust unless the topology says so.
         """
-        if self.address(src) == self.address(dst):
-            raise InputError(f"src and dst are the same host, {src}: name two different ones")
-        protocol, _, port = parsed("to", parse_match, to).partition(":")
-        if not port:
-            raise InputError(f"to: {to!r} has no port: write it like udp:5001 or tcp:80")
-        if frame_bytes not in range(LEAST_FRAME_BYTES, FULL_FRAME_BYTES + 1):
-            raise InputError(
-                f"frame_bytes: give {LEAST_FRAME_BYTES} to {FULL_FRAME_BYTES}, not {frame_bytes!r}"
-            )
+        ends = two_hosts(self._lab.topology, str(src), str(dst))
+        protocol, port = parsed("to", parse_destination, to)
         if dscp not in range(64):
             raise InputError(f"dscp: give 0 to 63, such as 46 for EF, not {dscp!r}")
-        rate_bps = parsed("rate", parse_rate, rate)
-        stream = Stream(
-            src=str(src),
-            dst=str(dst),
-            port=int(port),
-            source=Source(rate_bps, int(frame_bytes), "tcp" if protocol == "tcp" else "udp"),
-            duration_s=parsed("duration", parse_duration, duration),
-            dscp=int(dscp),
+        profile = optional("profile", parse_profile, profile)
+        frame = parsed("frame_bytes", parse_frame, frame_bytes)
+        source = source_of(
+            profile,
+            optional("rate", parse_rate, rate),
+            protocol,
+            None if frame == FULL_FRAME_BYTES else frame,  # the default gives way to a profile
+            optional("burst", parse_bytes, burst),
         )
+        duration_s = parsed("duration", parse_duration, duration)
+        stream = Stream(*ends, port, source, duration_s, int(dscp))
         with self._lock:
             if self._player is None:
                 tools.require_root("sending traffic in a lab")
                 self._player = self._stack.enter_context(Player(self._lab))
-        return Flow(stream, self._player.play(stream))
+        return Flow(self._player, stream, profile)
 
     def popen(self, host: str | None, command: str | Sequence[str]) -> "subprocess.Popen[str]":
         """Starts a command on a host, or with None beside the switches. Its output is piped.

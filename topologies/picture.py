@@ -27,10 +27,15 @@ _MOST_BY_DISTANCE = 300  # Kamada and Kawai's layout is the clearest, but slow b
 _LONGEST_NAME = 24
 
 
-def draw(topology: Topology, ending: str) -> bytes:
-    """A link's colour shows its area, and its width its capacity."""
+def image_format(ending: str) -> str:
     if ending.lower() not in _ENDINGS:
         raise InputError(f"the image file's name must end in one of {', '.join(_ENDINGS)}")
+    return ending[1:].lower()
+
+
+def draw(topology: Topology, ending: str) -> bytes:
+    """A link's colour shows its area, and its width its capacity."""
+    kind = image_format(ending)
     points = _points(topology)
     width, height = (max(axis) - min(axis) or 1 for axis in zip(*points.values(), strict=True))
     inches = min(18.0, 7 + len(points) / 12)
@@ -48,7 +53,7 @@ def draw(topology: Topology, ending: str) -> bytes:
         if legend := _draw_links(axes, topology, points):
             figure.legend(handles=legend, loc="outside right upper", frameon=False, fontsize=9)
         _draw_switches(axes, points)
-        figure.savefig(image, format=ending[1:].lower(), dpi=110)
+        figure.savefig(image, format=kind, dpi=110)
     return image.getvalue()
 
 

@@ -7,12 +7,14 @@ import click
 
 from qoslab._siblings import put_siblings_first
 from qoslab.cli import (
+    capture,
     controller,
     demo,
     doctor,
     experiment,
     labs,
     reservations,
+    send,
     simulate,
     topology,
     trace,
@@ -32,12 +34,14 @@ def qoslab() -> None:
 
 
 for _module in (
+    capture,
     controller,
     demo,
     doctor,
     experiment,
     labs,
     reservations,
+    send,
     simulate,
     topology,
     trace,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from qoslab.cli import options
+from qoslab.cli.files import give_to_user
 from qoslab.cli.output import print_json, print_table, say
 from qoslab.cli.unused import note_unused
 from topologies.errors import InputError, QoslabError
@@ -102,10 +103,8 @@ def _output_folder(folder: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            if "SUDO_UID" in os.environ and os.geteuid() == 0:
-                owner = int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1))
-                for path in (*made, *(set(folder.iterdir()) - before)):
-                    os.chown(path, *owner, follow_symlinks=False)
+            for path in (*made, *(set(folder.iterdir()) - before)):
+                give_to_user(path)
     except OSError as error:
         raise QoslabError(
             f"{error.filename or folder}: {error.strerror}: try another --out"

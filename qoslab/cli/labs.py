@@ -23,6 +23,16 @@ def find_lab(name: str) -> "LabHandle":
     return LabHandle(name)
 
 
+def enter_lab(name: str, purpose: str) -> "LabHandle":
+    """For a command that works in the lab's namespaces, and may have been typed at its prompt."""
+    from topologies.lab.handle import LabHandle
+    from topologies.system.tools import require_root
+
+    lab = LabHandle(name, local_pids=True)
+    require_root(purpose)
+    return lab
+
+
 @click.command()
 @click.argument("topology", required=False)
 @options.topology_options
@@ -95,8 +105,8 @@ def lab(
             started.detach()
         else:
             click.echo(
-                "\nreserve, resize, release, list, trace, status, link, switch and broker "
-                "work here. exit ends the lab."
+                "\nreserve, resize, release, list, send, capture, trace, status, link, switch and "
+                "broker work here. exit ends the lab."
             )
             _wait_for_prompt(started)
 

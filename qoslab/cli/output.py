@@ -50,6 +50,15 @@ def format_measured_rate(rate_bps: int | None) -> str:
     return "-" if rate_bps is None else format_rate(round(float(f"{rate_bps:.3g}")))
 
 
+def measured_ms(time_ms: float | None) -> str:
+    return "-" if time_ms is None else f"{time_ms:.1f} ms"
+
+
+def measured_rate(rate_bps: float) -> str:
+    """To three figures."""
+    return format_rate(round(float(f"{rate_bps:.3g}")))
+
+
 def labelled_path(answer: "Answer") -> str:
     """`A -3000-> C -4000-> D`, with the label that each link carries."""
     if not answer.labels:

@@ -118,7 +118,7 @@ def lab_commands(_):
         for words in ("link A B down", "switch A up", "broker 1 stop", "broker 1 start", "down"):
             yield from _values(words, *_invoke(*words.split(), "--name", "never-started"))
     run = get_type_hints(_defined("Demo"))["reserved"](None, None)
-    result = SimpleNamespace(unreserved=run, reserved=run, admitted=None, refused=None)
+    result = SimpleNamespace(unreserved=run, reserved=run, admitted=None, refused=None, delay=None)
     with _replaced("run_demo", return_value=result):
         yield from _keys("demo", *_invoke("demo"))
     for name, kind in (

@@ -17,7 +17,8 @@ _PREFIX = "qoslab/lab/"
 
 
 class Describe(Struct, tag=True):
-    pass
+    local_pids: bool = False
+    """Whether an asker that runs inside the lab wants the process ids that are valid there."""
 
 
 class SetLabLink(Struct, tag="SetLink"):

@@ -66,12 +66,16 @@ def stop_lab(name: str) -> None:
 
 
 class LabHandle:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, local_pids: bool = False) -> None:
+        self.name, self._local_pids = name, local_pids
         self.refresh()
 
     def refresh(self) -> None:
-        self._order(control.Describe())
+        self._order(control.Describe(self._local_pids))
+
+    @property
+    def is_running(self) -> bool:
+        return Path(f"/proc/{self.status.pid}").exists()
 
     def set_link(self, a: str, b: str, up: bool) -> None:
         self._order(control.SetLabLink(a, b, up))

@@ -56,6 +56,17 @@ class Prompt(CLI):  # type: ignore[misc]
         """Show the reservations: list"""
         self._qoslab("list", line)
 
+    def do_send(self, line: str) -> None:
+        """Send and measure: send SRC DST --rate 2M|--profile g711 [--to udp:5004] [--plot FILE]
+        Start a flood: send SRC DST --rate 2M --background
+        End it: send --stop
+        """
+        self._qoslab("send", line)
+
+    def do_capture(self, line: str) -> None:
+        """Write a link's packets to a file: capture A B --out FILE [--duration 5s]"""
+        self._qoslab("capture", line)
+
     def do_trace(self, line: str) -> None:
         """Trace a packet through the switches: trace SRC DST, or trace ID"""
         self._qoslab("trace", f"--inside {line}")
@@ -110,4 +121,7 @@ class Prompt(CLI):  # type: ignore[misc]
         words = [command, "--name", self._lab_name, *shlex.split(line)]
         sys.stdout.flush()
         with linux.in_network(self._outside):
-            subprocess.run([*python_command("qoslab"), *words], cwd="/")
+            process = subprocess.Popen([*python_command("qoslab"), *words])
+        while process.returncode is None:
+            with suppress(KeyboardInterrupt):  # it gets Ctrl-C too, and may have results to print
+                process.wait()

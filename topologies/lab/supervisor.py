@@ -209,7 +209,9 @@ class Supervisor:
                         raise LabError("injecting a fault needs root: run it again with sudo")
                     with self._one_fault_at_a_time:
                         self._inject(order)
-                line.send(self._describe())
+                local = isinstance(order, Describe) and order.local_pids
+                # The id of a process outside our PID namespace reads as 0.
+                line.send(self._describe(inside=local and control.peer_of(sock)[0] != 0))
             except QoslabError as error:
                 line.send(Failure(str(error), "input" if type(error) is InputError else "other"))
 
@@ -248,8 +250,9 @@ class Supervisor:
             _SETTLE_S,
         )
 
-    def _describe(self) -> Description:
-        topology, network, outer = self._topology, self._network, self._outside.pid
+    def _describe(self, inside: bool = False) -> Description:
+        topology, network = self._topology, self._network
+        outer: Callable[[int], int] = (lambda pid: pid) if inside else self._outside.pid
         brokers = []
         for area, port in self._brokers.ports.items():
             pid, api = self._brokers.pid(area), f"http://127.0.0.1:{port}"
@@ -261,7 +264,7 @@ class Supervisor:
                 switch=host.switch,
                 area=topology.home_of[host.switch],
                 node=network.nodes[host.name],
-                pid=self._host_pids[host.name],
+                pid=network.pid_of(host.name) if inside else self._host_pids[host.name],
             )
             for host in topology.hosts
         )

@@ -22,6 +22,16 @@ OnSample = Callable[[Sample], object]
 _STOPPED = "the traffic generator has stopped"
 
 
+def require_sent(stream: Stream, measured: Measured) -> Measured:
+    """A stream that could not be sent is an error, and must not be called lost."""
+    if measured.error and not measured.sent:
+        raise LabError(
+            f"nothing could be sent from {stream.title}: {measured.error}: "
+            "give each flow to a host its own port, and check that there is a path"
+        )
+    return measured
+
+
 class Player:
     """A context manager. Leaving it stops whatever is still being sent."""
 

@@ -75,6 +75,14 @@ class Stream(Struct, frozen=True):
     sampled: bool = False
     """Whether a `Sample` is reported every `SAMPLE_S`."""
 
+    @property
+    def match(self) -> str:
+        return f"{self.source.protocol}:{self.port}"
+
+    @property
+    def title(self) -> str:
+        return f"{self.src} to {self.dst} ({self.match})"
+
 
 class Sample(Struct, frozen=True):
     """One interval of a running stream. A packet may be received in a later one than it is sent."""
@@ -118,6 +126,8 @@ class Measured(Struct, frozen=True):
     """How many packets took each delay, by `delay_bin`."""
     undisturbed: "list[Measured]" = []
     """If the machine stalled, the figures of the packets clear of it, by each of `RECOVERIES`."""
+    overrun_s: float = 0.0
+    """For how long after its end packets still came, beyond the delay of the first."""
 
     def clear_of_stalls(self, level: int = 0) -> "Measured":
         return self.undisturbed[level] if self.undisturbed else self

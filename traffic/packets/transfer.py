@@ -24,6 +24,18 @@ _TCP_INFO_FIELDS = 100, 156, 216  # total_retrans, data_segs_out and dsack_dups 
 
 MAX_CATCH_UP_S = 0.05
 """A longer burst would be the sender's fault, but would be measured as the network's."""
+_MOST_UNSENT_BYTES, _BLOCKED_S = 4 * 2**20, 0.01
+
+
+def stamp_arrivals(receiver: socket.socket) -> None:
+    """Has the kernel stamp each packet and keep many, so it does not matter how late we read."""
+    receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+    receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 * 2**20)
+
+
+def arrival_ns(ancillary: list[tuple[int, int, bytes]]) -> int:
+    seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+    return int(seconds * 10**9 + nanoseconds)
 
 
 class Transfer(ABC):
@@ -44,7 +56,8 @@ class Transfer(ABC):
         self._departures = stream.source.departures(stream.seed)
         next(self._departures)
         self._payload = bytearray(max(_STAMP.size, stream.source.frame_bytes - self.header_bytes))
-        self._last_delay_ns = 0
+        self._first_delay_ns = self._last_delay_ns = self._last_arrival_ns = 0
+        self._blocked_s = 0.0
         self._catch_up_s = min(MAX_CATCH_UP_S, stream.source.slack_s)
         self._interval, self._interval_began = Tally(), self._began
 
@@ -107,6 +120,7 @@ class Transfer(ABC):
 
     def _measured(self, tally: Tally, duration_s: float) -> Measured:
         count = tally.received
+        ended = self.ends + time.time() - time.monotonic()  # by the clock of the packets
         return Measured(
             sent=tally.sent,
             received=count,
@@ -115,11 +129,12 @@ class Transfer(ABC):
             mean_delay_ms=tally.mean_delay_ms,
             max_delay_ms=tally.max_delay_ms,
             jitter_ms=tally.jitter_sum_ns / (count - 1) / 1e6 if count > 1 else None,
-            slipped_s=self._origin - self._began,
+            slipped_s=self._origin - self._began - self._blocked_s,
             duration_s=duration_s,
             error=self.error,
             failed=self.failed,
             delays=tally.delays,
+            overrun_s=max(0.0, (self._last_arrival_ns - self._first_delay_ns) / 1e9 - ended),
         )
 
     @abstractmethod
@@ -135,8 +150,10 @@ class Transfer(ABC):
         self._tallies.at(sent_ns).arrived(delay_ns, jitter_ns)
         if self.stream.sampled:
             self._interval.arrived(delay_ns, jitter_ns)
+        if not self.received:
+            self._first_delay_ns = delay_ns
         self.received += 1
-        self._last_delay_ns = delay_ns
+        self._last_delay_ns, self._last_arrival_ns = delay_ns, at_ns
 
     def _open(self, open_socket: OpenSocket, kind: int, address: str) -> None:
         stream = self.stream
@@ -154,9 +171,7 @@ class UdpTransfer(Transfer):
     ) -> None:
         super().__init__(stream, now, stalls)
         self._open(open_socket, socket.SOCK_DGRAM, address)
-        # The kernel stamps each arrival, so it does not matter how late we read it.
-        self.receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-        self.receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 8 * 2**20)
+        stamp_arrivals(self.receiver)
         self.sender.connect((address, stream.port))
         self._expected = 0
 
@@ -171,8 +186,7 @@ class UdpTransfer(Transfer):
         with suppress(BlockingIOError):
             while True:
                 packet, stamps, _, _ = self.receiver.recvmsg(_STAMP.size, 64)
-                seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2])
-                self._arrived(packet, seconds * 10**9 + nanoseconds)
+                self._arrived(packet, arrival_ns(stamps))
                 if (number := _STAMP.unpack(packet)[1]) > self._expected:
                     self._lost(number - self._expected, time.monotonic())
                 self._expected = max(self._expected, number + 1)
@@ -205,6 +219,16 @@ class TcpTransfer(Transfer):
         self.sender.connect_ex((address, stream.port))
         self._accepted = False
         self._unsent, self._unread = bytearray(), bytearray()
+
+    def send_due(self, now: float) -> None:
+        if len(self._unsent) < _MOST_UNSENT_BYTES:
+            super().send_due(now)
+        else:  # as a blocked writer would, or a long flow above the link's rate fills the memory
+            pause_s = now + _BLOCKED_S - self.due
+            self._blocked_s += pause_s
+            self._origin += pause_s
+            self.due += pause_s
+            self._push()
 
     def _send(self) -> None:
         self.sent += 1

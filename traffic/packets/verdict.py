@@ -1,0 +1,124 @@
+"""Compares what a flow got with what its reservation promises, and names the cause of a miss."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from controller.api.schema import Answer
+from controller.brokers.records import State
+from controller.pipeline.policer import metered_bps
+from topologies.units import format_rate
+from traffic.packets.stalls import LEAST_STALL_S
+from traffic.packets.stream import Measured, Source, Stream, without_stalls
+
+_TCP_OVERRUN = 0.05  # of its duration. TCP loses nothing, so harm shows as data that comes late.
+
+
+class Verdict(NamedTuple):
+    word: Literal["kept", "too-fast", "stalled", "failed", "changed", "unreserved"]
+    reason: str
+
+
+def covering(answers: Iterable[Answer], stream: Stream) -> Answer | None:
+    """The reservation whose policer the stream meets. The stream must name hosts by their names."""
+    matches = {
+        answer.match: answer
+        for answer in answers
+        if (answer.src, answer.dst) == (stream.src, stream.dst)
+        and answer.state not in (State.SCHEDULED, State.ENDING)
+    }
+    return matches.get(stream.match) or matches.get(stream.source.protocol) or matches.get("ip")
+
+
+def judge(
+    before: Answer | None,
+    after: Answer | None,
+    stream: Stream,
+    measured: Measured,
+    policed: int = 0,
+) -> Verdict:
+    """`before` and `after` covered the stream at its start and its end.
+
+    `policed` is what the reservation's policer dropped meanwhile, of this stream or any other.
+    """
+    if not before and not after:
+        return Verdict("unreserved", "No reservation covers this flow, so nothing is promised.")
+    if not before or not after or (after.id, after.rate_bps) != (before.id, before.rate_bps):
+        return Verdict("changed", "A reservation began, ended or changed during the flow.")
+    harm = _harm(before, stream, measured)
+    if harm and after.state is State.DOWN:
+        return _failed(harm, after)
+    if excess := _excess(before, stream.source):
+        dropped = f" The policer dropped {policed} packets." if policed else ""
+        return Verdict("too-fast", f"The sender is too fast: {excess}.{dropped}")
+    if not harm:
+        bounded = _bound_ms(before, stream) is not None
+        detail = ", and no packet took longer than the bound" if bounded else ""
+        return Verdict("kept", f"The reservation was kept: the flow got its rate{detail}.")
+    if after.state is State.DEGRADED or after.path != before.path:
+        return _failed(harm, after, moved=after.path != before.path)
+    return _blame(harm, before, stream, measured, policed)
+
+
+def _blame(harm: str, held: Answer, stream: Stream, measured: Measured, policed: int) -> Verdict:
+    """For a flow that suffered, although neither its sender nor its broker shows a fault."""
+    missing = measured.sent - measured.received
+    (clear,) = without_stalls([measured])
+    # A stall bunches packets, which the policer then drops. But it drops only those that we miss.
+    if measured.undisturbed and policed <= missing:
+        if clear is measured:
+            return Verdict(
+                "stalled", f"The machine stalled too often to judge the network: {harm}."
+            )
+        if not _harm(held, stream, clear):
+            return Verdict(
+                "stalled",
+                f"The machine stalled: {harm}. The reservation was kept for the {clear.sent} "
+                "packets that were not sent near a stall.",
+            )
+    if policed and (policed >= missing > 0 or stream.source.protocol == "tcp"):
+        return Verdict(
+            "too-fast",
+            f"The sender is too fast: the policer dropped {policed} packets. Either they came in "
+            "bursts, or other traffic uses the same reservation.",
+        )
+    if not _harm(held, stream, clear, allowance_ms=1000 * LEAST_STALL_S):
+        return Verdict(
+            "stalled",
+            f"The machine may have stalled: {harm}. A stall of less than "
+            f"{1000 * LEAST_STALL_S:g} ms would explain that, and is too short to detect.",
+        )
+    return _failed(harm, held)
+
+
+def _failed(harm: str, held: Answer, moved: bool = False) -> Verdict:
+    cause = " The reservation has moved to another path." if moved else ""
+    if held.state in (State.DOWN, State.DEGRADED):
+        cause = f" The reservation is {held.state.value}: {held.reason}."
+    return Verdict("failed", f"The network failed: {harm}.{cause}")
+
+
+def _excess(held: Answer, source: Source) -> str | None:
+    if source.rate_bps > metered_bps(held.rate_bps):
+        return (
+            f"it sends {format_rate(source.rate_bps)}, and {format_rate(held.rate_bps)} is reserved"
+        )
+    burst_bytes = source.burst_frames * source.frame_bytes
+    if held.burst_bytes and burst_bytes > held.burst_bytes:
+        return f"it sends {burst_bytes} B at once, and the reserved burst is {held.burst_bytes} B"
+    return None
+
+
+def _bound_ms(held: Answer, stream: Stream) -> float | None:
+    """TCP's delay includes its handshake and its own waiting, which no bound covers."""
+    return held.delay_bound_ms if stream.source.protocol == "udp" else None
+
+
+def _harm(held: Answer, stream: Stream, measured: Measured, allowance_ms: float = 0) -> str | None:
+    if (missing := measured.sent - measured.received) > (held.max_loss or 0) * measured.sent:
+        return f"{missing} of {measured.sent} packets did not arrive"
+    bound_ms, most_ms = _bound_ms(held, stream), measured.max_delay_ms or 0
+    if bound_ms is not None and most_ms > bound_ms + allowance_ms:
+        return f"a packet took {most_ms:.1f} ms, and the bound is {bound_ms:g} ms"
+    if stream.source.protocol == "tcp" and measured.overrun_s > _TCP_OVERRUN * stream.duration_s:
+        return f"the last data arrived {measured.overrun_s:.1f} s late"
+    return None
