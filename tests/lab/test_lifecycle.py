@@ -80,15 +80,18 @@ def test_killing_the_labs_supervisor_ends_the_rest():
         eventually(lambda: not processes_in(namespace), "the lab's processes to end")
 
 
-def test_the_prompt_has_our_commands_beside_mininets():
+def test_the_prompt_has_our_commands_beside_mininets(tmp_path):
     name = lab_name()
     typed = "reserve A L --rate 2M\nreserve 'A\nlist\ntrace A L\n"
+    typed += "send A L --rate 1M --duration 0.3s\ncapture A C --out a.pcap --duration 0.1s\n"
     typed += "h1 ping -c1 -w9 h12\niperf h1 h3\ndown\n"
-    done = qoslab("lab", "hbb-example", "--name", name, input=typed)
+    done = qoslab("lab", "hbb-example", "--name", name, input=typed, cwd=tmp_path)
     shown = done.stdout + done.stderr
     assert "admitted as 1-" in shown
     assert "Path and labels" in shown
     assert "0 policed" in shown
+    assert "Promised by 1-" in shown
+    assert (tmp_path / "a.pcap").exists()
     assert " 1 received" in shown
     assert "Mbits/sec" in shown
     assert name not in running_labs()
@@ -125,5 +128,9 @@ def test_the_demo_shows_the_whole_job():
             assert loss["reserved"] <= 0.1
             assert loss["unreserved"] > 10
             assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
+            *_, most_ms, _, mos, _ = rows["rate"]
+            assert float(most_ms) > 250 and float(mos) < 3.8
+            assert float(rows["guaranteed"][-2]) > 4.2
+            assert "no packet took longer than the bound" in shown
     assert "path: A -" in shown
     assert "not enough bandwidth for 7 Mbit/s" in shown

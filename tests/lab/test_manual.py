@@ -17,7 +17,7 @@ from topologies.system.tools import wait_until
 
 PAGES = ["README.md", *sorted(f"docs/labs/{p.name}" for p in ROOT.glob("docs/labs/[a-z]*.md"))]
 NOT_HERE = {"test", "test-vm", "bench", "demo"}  # the demo has its own test
-ONLY_LOOKING = {"--dry-run", "trace", "ping"}
+ONLY_LOOKING = {"--dry-run", "trace", "ping", "send"}
 ANNOUNCED_BY = {EXIT_FAILED: "qoslab: ", EXIT_REJECTED: "rejected "}
 
 
@@ -43,6 +43,10 @@ def type_in(words, name, folder):
         return done.returncode, out.read()
 
 
+def only_looks(words):
+    return bool(ONLY_LOOKING.intersection(words)) and "--background" not in words
+
+
 def fault_in(step, name, folder):
     transcript = ""
     for words in step.commands:
@@ -66,7 +70,7 @@ def test_a_reader_sees_what_the_page_says(page, name, tmp_path):
     assert steps(page)
     for step in steps(page):
         attempt = partial(fault_in, step, name, tmp_path)
-        if all(ONLY_LOOKING.intersection(words) for words in step.commands):
+        if all(map(only_looks, step.commands)):
             wait_until(attempt, 45)  # as the reader is told to, while measurements catch up
         else:
             fault = attempt()

@@ -47,7 +47,7 @@ def start(order: Order) -> None:
         with theirs:
             subprocess.Popen(
                 python_command(__name__),
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 cwd="/",
@@ -80,7 +80,9 @@ def _run(order: Order, starter: Line) -> None:
     lab, stream = LabHandle(order.lab, local_pids=True), order.stream
     with Player(lab) as player, socket.socket(socket.AF_UNIX) as listener:
         sending = Future[Any]()
-        playing = player.play(stream, lambda _: sending.done() or sending.set_result(None))
+        playing = player.play(
+            stream, lambda _: None if sending.done() else sending.set_result(None)
+        )
         wait([sending, playing], return_when=FIRST_COMPLETED)
         if playing.done():
             require_sent(stream, playing.result())
