@@ -147,6 +147,8 @@ class Topology(Struct, frozen=True, dict=True):
     """For links without their own. If empty, each link gets budgets that suit its capacity."""
     assumed: tuple[Arc, ...] = ()
     """The ends of the links whose capacity the file does not give."""
+    added_switches: tuple[str, ...] = ()
+    """Those that the file does not have: each stands in a link between two hosts."""
 
     @cached_property
     def is_routed(self) -> bool:

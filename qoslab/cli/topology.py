@@ -12,7 +12,7 @@ from topologies.errors import InputError
 from topologies.units import format_rate
 
 if TYPE_CHECKING:
-    from topologies.model import Topology
+    from topologies.model import Host, Link, Topology
 
 
 @click.group()
@@ -77,30 +77,67 @@ def _write(option: str, file: str, content: bytes, sources: list[str]) -> None:
 
 
 def _print_network(network: "Topology") -> None:
+    """The counts are those of the file, whatever qoslab adds to run it."""
+    direct = len(network.added_switches)
     counts = (
-        (len(network.switches), "switch", "switches"),
+        (len(network.switches) - direct, "switch", "switches"),
         (len(network.links), "link", "links"),
-        (len(network.hosts), "host", "hosts"),
+        *[(direct, "link between hosts", "links between hosts")] * bool(direct),
+        (len({host.machine for host in network.hosts}), "host", "hosts"),
         (len(network.areas), "area", "areas"),
     )
     sizes = ", ".join(f"{n} {one if n == 1 else many}" for n, one, many in counts)
     click.echo(f"{network.name}: {sizes}\n")
+    lists_hosts = network.is_routed or direct
+    if links := network.links or (() if lists_hosts else network.limited_links):
+        _print_links(network, links)
+    if lists_hosts:
+        click.echo(nl=bool(links))
+        _print_hosts(network)
+    for note in network.notes:
+        click.echo(f"note: {note}")
+
+
+def _print_links(network: "Topology", links: tuple["Link", ...]) -> None:
     print_table(
         ["From", "To", "Capacity", "Delay", "Loss", "Area", *["Budgets"] * network.sets_budgets],
         [
             [
                 *k.ends,
-                ", back ".join(format_rate(bps) for bps in (k.capacity_bps, k.reverse_bps) if bps),
+                _capacity(k),
                 f"{k.delay_ms:g} ms",
                 f"{k.loss * 100:g}%",
                 k.area,
                 *[", ".join(map(format_ms, network.budgets_of(k)))] * network.sets_budgets,
             ]
-            for k in network.links or network.limited_links
+            for k in links
         ],
     )
-    for note in network.notes:
-        click.echo(f"note: {note}")
+
+
+def _print_hosts(network: "Topology") -> None:
+    def far_end(host: "Host") -> str:
+        if host.switch not in network.added_switches:
+            return host.switch
+        return next(name for name in network.ports[host.switch] if name != host.name)
+
+    print_table(
+        ["Host", "Linked to", "Capacity", "Address", "Next hops"],
+        [
+            [
+                host.name,
+                far_end(host),
+                _capacity(host) or "no limit",
+                host.ip if host.prefix is None else f"{host.ip}/{host.prefix}",
+                ", ".join(host.next_hops),
+            ]
+            for host in network.hosts
+        ],
+    )
+
+
+def _capacity(of: "Link | Host") -> str:
+    return ", back ".join(format_rate(bps) for bps in (of.capacity_bps, of.reverse_bps) if bps)
 
 
 COMMANDS = (topology,)

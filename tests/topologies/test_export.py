@@ -11,7 +11,7 @@ from topologies.reader import load_topology
 
 def check_round_trip(folder, topology):
     again = written(folder, "again.yaml", to_yaml(topology))
-    assert replace(again, notes=()) == replace(topology, notes=(), assumed=())
+    assert replace(again, notes=()) == replace(topology, notes=(), assumed=(), added_switches=())
 
 
 @pytest.mark.parametrize(

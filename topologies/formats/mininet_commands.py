@@ -4,15 +4,20 @@ import re
 
 from topologies.formats.mininet_record import Interface, Network, Node
 
+_OTHER_TABLE = r"\bip r.* table (?!main\b|254\b)"
 _UNSUPPORTED = {
     "NAT": r"\bMASQUERADE\b|\b[SD]NAT\b",
     "VLANs": r"\bvconfig\b|\btype vlan\b|\b(tag|trunks?)=|_vlan",
     "IPv6": r"\bip -6\b|\binet6\b|\b(add|ifconfig \S+) [0-9a-fA-F]*:[0-9a-fA-F:]*/[0-9]",
     "shaping by tc or ovs-vsctl": r"\btc (qdisc|class) (add|change|replace)|\bqos=|_policing_",
+    "policy routing": rf"\bip (-4 )?ru(le?)? add\b|{_OTHER_TABLE}",
+    "firewall rules": r"\biptables\b(?!.* nat\b).* -[AIP] |\bnft ",
+    "routing daemons": r"\b(zebra|ospfd|bgpd|ripd|isisd|bird|frrinit\.sh)(?!\S)",
     "flow rules": r"\badd-(flows?|group|meter)\b",
     "bridges, bonds and tunnels": r"\bbrctl\b|\badd-(br|port|bond)\b|\bip (link|tunnel) add\b",
 }
 _IPV4 = r"[0-9][0-9.]*(?:/[0-9.]+)?(?!\S)"
+_ADDRESS = rf"(?:dev \S+ )?({_IPV4})?"
 
 
 def apply_commands(network: Network) -> None:
@@ -43,13 +48,16 @@ def unsupported(network: Network, machine_commands: list[str]) -> dict[str, list
             found.setdefault("NAT", []).append(node.name)
         if any("vlan" in option.lower() for option in node.options):
             found.setdefault("VLANs", []).append(node.name)
+        if "dimage" in node.options:
+            found.setdefault("the containers of hosts", []).append(node.name)
         if node.unlinked:
             found.setdefault("interfaces with no link", []).extend(node.unlinked)
     return found
 
 
 def _set_address(command: str, interfaces: dict[str, Interface]) -> None:
-    if not (end := next((interfaces[w] for w in command.split() if w in interfaces), None)):
+    words = [word.partition(":")[0] for word in command.split()]
+    if not (end := next((interfaces[word] for word in words if word in interfaces), None)):
         return
     if mac := re.search(r"\b(?:hw ether|link set .*address) (\S+)", command):
         end.mac = mac[1]
@@ -57,8 +65,9 @@ def _set_address(command: str, interfaces: dict[str, Interface]) -> None:
         ip, _, length = given[1].partition("/")
         first = int(ip.partition(".")[0])
         by_class = "8" if first < 128 else "16" if first < 192 else "24"
-        end.addresses = [f"{ip}/{given[2] or length or by_class}"] if ip.strip("0.") else []
-    elif given := re.search(rf"\bip (?:-4 )?a[dres]* (add|del|flush)\w* ({_IPV4})?", command):
+        new = [f"{ip}/{given[2] or length or by_class}"] if ip.strip("0.") else []
+        end.addresses = end.addresses + new if f"{end.name}:" in command else new  # an alias
+    elif given := re.search(rf"\bip (?:-4 )?a[dres]* (add|del|flush)\w* {_ADDRESS}", command):
         verb, address = given.groups()
         if verb == "flush":
             end.addresses = []
@@ -69,11 +78,16 @@ def _set_address(command: str, interfaces: dict[str, Interface]) -> None:
 
 
 def _set_route(command: str, node: Node) -> None:
-    if found := re.search(r"ip_forward ?= ?([01])|echo \"?([01])\"? ?> ?\S*ip_forward", command):
+    setting = r"(?:ip_forward|ipv4.conf.all.forwarding)"
+    if found := re.search(rf"{setting} ?= ?\W?([01])|echo \W?([01])\W? ?[>|].*{setting}", command):
         node.forwards = "1" in found.groups()
-    route = rf"\br(?:oute?|o)? (?:add|replace) (?:-net |-host |to )?(default|{_IPV4})"
-    gateway = re.search(rf" (?:via|gw) ({_IPV4})", command)
-    if gateway and (found := re.search(route, command)):
-        mask = re.search(r" netmask (\S+)", command)
-        prefix = f"{found[1]}/{mask[1]}" if mask else found[1]
-        node.routes["default" if re.match(r"[0.]+(/|$)", prefix) else prefix] = gateway[1]
+    route = rf"\br(?:oute?|o)? (add|replace|change|del)\w* (?:-net |-host |to )?(default|{_IPV4})"
+    if not (found := re.search(route, command)) or re.search(_OTHER_TABLE, command):
+        return
+    mask = re.search(r" netmask (\S+)", command)
+    prefix = f"{found[2]}/{mask[1]}" if mask else found[2]
+    prefix = "default" if re.match(r"[0.]+(/|$)", prefix) else prefix
+    if found[1] == "del":
+        node.routes.pop(prefix, None)
+    elif gateway := re.search(rf" (?:via|gw) ({_IPV4})", command):
+        node.routes[prefix] = gateway[1]

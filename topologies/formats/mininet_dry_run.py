@@ -14,17 +14,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from topologies.formats.mininet_isolation import isolate
 from topologies.formats.mininet_record import Interface, Network, Node
 
 _AFTER_START_S = 5
 _MAX_WAITS = 1000  # more than this after the start is a loop that keeps the network up
 _NO_PID = 2**22 + 1  # above any that Linux gives out
-_NEW_PROCESS = {"os.system", "os.exec", "os.fork", "os.forkpty", "os.posix_spawn", "pty.spawn"}
-_CHANGES = {
-    *("os.remove", "os.rename", "os.rmdir", "os.mkdir", "os.truncate", "os.chmod", "os.chown"),
-    *("os.link", "os.symlink", "shutil.rmtree", "sqlite3.connect"),
-    *("socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"),
-}
 
 
 def _returning(value: Any = None) -> Callable[..., Any]:
@@ -65,8 +60,7 @@ class _Process:
 class DryRun:
     """Many scripts set addresses after `start()`, so a script goes on from there, unheard.
 
-    It is stopped as soon as it would change a file or use a socket. A network is recorded as it is
-    when the script first uses it: for a prompt, a ping or an iperf.
+    A network is recorded as it is when the script first uses it: for a prompt, a ping or an iperf.
     """
 
     def __init__(self, stop: Callable[[str], NoReturn]) -> None:
@@ -84,11 +78,16 @@ class DryRun:
         self._replace_nodes()
         self._replace_links()
         self._replace_net()
-        sys.addaudithook(self._audit)
+        self._add_containernet()
+        isolate()
 
     @property
     def configuring(self) -> bool:
         return any(id(net) not in self._recorded for net in self.nets)
+
+    @property
+    def built(self) -> bool:
+        return any(net.built and net.links for net in self.nets)
 
     def network(self, net: Any) -> Network:
         from mininet.nodelib import NAT
@@ -153,14 +152,6 @@ class DryRun:
     def _run(self, *command: Any, **_: Any) -> int:
         self.commands.append(_words(command))
         return 0
-
-    def _audit(self, event: str, details: tuple[Any, ...]) -> None:
-        if event in _NEW_PROCESS or event in ("subprocess.Popen", "os.kill", "os.killpg"):
-            raise PermissionError("a script cannot start or signal a process while it is read")
-        if self.started:
-            opens = event == "open" and details[0] != os.devnull
-            if event in _CHANGES or (opens and details[2] & (os.O_WRONLY | os.O_RDWR)):
-                self._stop("it would change a file or use a socket")
 
     def _replace_system(self) -> None:
         run = self._run
@@ -290,3 +281,11 @@ class DryRun:
         Mininet.configureControlNetwork = Mininet.waitConnected = _returning(True)
         Mininet.stop, Mininet.pingFull, Mininet.monitor = self._use, using([]), using([])
         Mininet.ping, Mininet.iperf = using(0.0), using(["0 Mbits/sec"] * 2)
+
+    def _add_containernet(self) -> None:
+        """That fork of Mininet adds a kind of host, and builds its networks in the same way."""
+        from mininet import net, node
+
+        vars(net).setdefault("Containernet", net.Mininet)
+        vars(node).setdefault("Docker", node.Host)
+        net.Mininet.addDocker = net.Mininet.addHost

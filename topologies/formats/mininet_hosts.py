@@ -14,6 +14,8 @@ from topologies.formats.sketch import Edge, Sketch, Vertex, few
 from topologies.model import Host, IpRoute
 from topologies.subnets import DEFAULT_ROUTE, needs_routing
 
+_NO_IP = "no ip defined"  # MiniEdit writes this for a host whose address is left empty
+
 
 class HostLink(NamedTuple):
     end: Interface
@@ -40,6 +42,7 @@ def add_hosts(sketch: Sketch, nodes: list[Node], links: dict[str, list[HostLink]
         ]
     )
     taken, machines = {*sketch.nodes, *links}, dict[str, list[Host]]()
+    made_up = []
     for (node, link), ip, addresses in zip(every, ips, given, strict=True):
         if not link:
             sketch.notes.append(f"host {node.name} has no link, and is dropped")
@@ -55,7 +58,9 @@ def add_hosts(sketch: Sketch, nodes: list[Node], links: dict[str, list[HostLink]
         taken |= own
         machines.setdefault(node.name, []).append(host)
         if not addresses or str(addresses[0].ip) != ip:
-            sketch.notes.append(f"host {host.name} has no single IPv4 address, and is given {ip}")
+            made_up.append(f"{host.name} ({ip})")
+    if made_up:
+        sketch.notes.append(f"hosts with no IPv4 address of their own get one: {few(made_up)}")
     for node in (node for node in nodes if node.name in machines):
         sketch.hosts += _with_routes(sketch, node, machines[node.name])
     subnets = dict.fromkeys(str(addresses[0].network) for addresses in given if addresses)
@@ -85,7 +90,11 @@ def _add_switches_between_hosts(
             ends, ports = (name, added[id(edge)]), (0, 1 if is_first else 2)
             own[place] = HostLink(end, dataclasses.replace(edge, ends=ends, ports=ports))
     if added:
-        sketch.notes.append(f"a switch is put into each link between hosts: {few(added.values())}")
+        sketch.added_switches = tuple(added.values())
+        sketch.notes.append(
+            "only a switch has queues, so qoslab puts one into each link between hosts: "
+            + few(added.values())
+        )
 
 
 def _host(node: Node, link: HostLink, ip: str, addresses: list[IPv4Interface], where: str) -> Host:
@@ -107,12 +116,14 @@ def _host(node: Node, link: HostLink, ip: str, addresses: list[IPv4Interface], w
 
 def _addresses(host: Node, end: Interface, source: str) -> list[IPv4Interface]:
     where = f"{source}: host {host.name}: ip"
+    addresses = [address for address in end.addresses if not address.startswith(_NO_IP)]
+    ip = host.options.get("ip", "")
     # What is no address at all would else pass for a host that is left without one.
-    if not end.addresses and (ip := host.options.get("ip", "")).strip("0./") and ":" not in ip:
+    if not addresses and ip.strip("0./") and ":" not in ip and not ip.startswith(_NO_IP):
         parse_field(where, parse_ip, ip)
-    for address in end.addresses:
+    for address in addresses:
         parse_field(where, parse_ip, address)
-    return [IPv4Interface(address) for address in end.addresses]
+    return [IPv4Interface(address) for address in addresses]
 
 
 def _with_routes(sketch: Sketch, node: Node, links: list[Host]) -> list[Host]:

@@ -10,6 +10,10 @@ class Request(Struct, frozen=True):
     python2: bool = False
     """Read it as Python 2, even if it is valid Python 3."""
     limit_s: float = 30
+    main: bool = False
+    """Run its main part, even if it has `topos`."""
+    missing: tuple[str, ...] = ()
+    """Modules that it may import although they are not installed."""
 
 
 class Interface(Struct):
@@ -49,4 +53,5 @@ class Recording(Struct):
     notes: list[str] = []
     commands: list[str] = []
     """Those that the script would have run on the machine itself."""
-    try_python2: bool = False
+    retry: Request | None = None
+    """Another way to read the script, which may do better."""

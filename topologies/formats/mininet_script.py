@@ -13,16 +13,19 @@ from types import CodeType, ModuleType
 from typing import Any, NoReturn
 
 import msgspec
+from msgspec.structs import replace
 
 from topologies.errors import InputError, suggest
 from topologies.files.text import read_text
 from topologies.formats.mininet_dry_run import DryRun
 from topologies.formats.mininet_record import Network, Recording, Request
+from topologies.formats.missing_modules import allow_imports
 from topologies.formats.python2 import compile_script, may_be_python2
 
 _Makers = dict[str, Callable[..., Any]]
 _READS_ARGUMENTS = re.compile(r"\b(argv|argparse|optparse|getopt|click|docopt)\b")
 _PYTHON2_SYMPTOMS = (NameError, TypeError, AttributeError, ImportError, ValueError, KeyError)
+_FORKS = {"mn_wifi", "mn_iot", "ipmininet", "p4utils", "comnetsemu", "containernet", "minindn"}
 
 
 class _Reader:
@@ -45,9 +48,11 @@ class _Reader:
                 self._execute(self.file)
         except BaseException as error:
             ended_well = isinstance(error, SystemExit) and not error.code
-            if not self.run.started and not (ended_well and self.run.nets):
+            # Such as a wait for a key, or a check that the controller is up.
+            is_last_step = isinstance(error, SystemExit | EOFError | OSError) and self.run.built
+            if not (self.run.started or is_last_step or (ended_well and self.run.nets)):
                 self._fail(error)
-            if not isinstance(error, SystemExit | EOFError):
+            if not ended_well and not (self.run.started and isinstance(error, EOFError)):
                 self._note_early_end(traceback.extract_tb(error.__traceback__), repr(error))
         self._finish()
 
@@ -59,14 +64,27 @@ class _Reader:
         topo, arguments = self.request.topo, self.request.arguments
         if arguments and not _READS_ARGUMENTS.search(self.text):
             self.recording.notes.append("the script itself does not read --script-args")
+        if missing := self.request.missing:
+            allow_imports(missing)
+            self.recording.notes.append(
+                "imports that are not installed, and that the network is built without: "
+                + ", ".join(missing)
+            )
+        if self.request.main:
+            self.recording.notes.append("the script's `topos` fails, so its main part is read")
         sys.argv = [file, *arguments]
         self._import_beside(Path(file).resolve().parent)
         # `mn --custom` skips the main part, which may need arguments or start another network.
-        if not topo.isdecimal() if topo else ("topos" in code.co_names and not arguments):
+        if self._by_name("topos" in code.co_names):
             self._run_as("custom", code)
             if topo or self._topos() or self.run.nets:
                 return
         self._run_as("__main__", code)
+
+    def _by_name(self, has_topos: bool) -> bool:
+        if self.request.topo:
+            return not self.request.topo.isdecimal()
+        return has_topos and not self.request.arguments and not self.request.main
 
     def _run_as(self, name: str, code: CodeType) -> None:
         self.script = sys.modules[name] = ModuleType(name)
@@ -106,7 +124,7 @@ class _Reader:
     def _note_early_end(self, frames: traceback.StackSummary, why: str) -> None:
         if self.run.configuring:
             self.recording.notes.append(
-                f"the script is read up to {self._line(frames)}, after the network's start: {why}"
+                f"the script is read up to {self._line(frames)}, where its network is built: {why}"
             )
 
     def _finish(self) -> NoReturn:
@@ -116,7 +134,7 @@ class _Reader:
             self._fail(error)
         # Such a name is the result of a division that Python 2 would have rounded down.
         if any(re.search(r"[0-9]\.[05]$", node.name) for node in network.nodes):
-            self.recording.try_python2 = not self.python2 and may_be_python2(self.text)
+            self.recording.retry = self._as_python2()
         self._answer()
 
     def _answer(self) -> NoReturn:
@@ -129,12 +147,13 @@ class _Reader:
 
     def _chosen(self) -> Network:
         topo = self.request.topo
-        by_name = not topo.isdecimal() if topo else self._topos() and not self.request.arguments
-        if self.making or not by_name:
+        if self.making or not self._by_name(bool(self._topos())):
             if networks := self._networks():
                 return self._one_of(networks, topo if topo and topo.isdecimal() else None)
             if self.making:
                 raise InputError(f"{self.where}: this builds no network")
+            if self.run.started or self.request.main:
+                raise InputError(f"{self.where}: its network has no hosts or switches: add some")
         if topo is None:
             own = self._topos() or self._classes() or self._functions()
             if not own:
@@ -199,7 +218,7 @@ class _Reader:
                 raise
             built = None
         if isinstance(built, plain.Topo):
-            return msgspec.structs.replace(self._built(built), name=topo)
+            return replace(self._built(built), name=topo)
         if not self.run.nets:
             raise InputError(
                 f"{self.where}: this does not return a Topo: write it like {{'{name}': MyTopo}}"
@@ -259,13 +278,35 @@ class _Reader:
             )
         else:
             self.recording.error = f"{self._line(frames)}: {self._cause(error, frames)}"
-        if self.text and not self.python2 and isinstance(error, _PYTHON2_SYMPTOMS):
-            self.recording.try_python2 = may_be_python2(self.text)
+        self.recording.retry = self._retry(error)
         self._answer()
+
+    def _retry(self, error: BaseException) -> Request | None:
+        """Each changes the request for good, so the attempts come to an end."""
+        request = self.request
+        if isinstance(error, _PYTHON2_SYMPTOMS) and (as_python2 := self._as_python2()):
+            return as_python2
+        if isinstance(error, ModuleNotFoundError) and error.name:
+            if any(f"{error.name}.".startswith(f"{name}.") for name in request.missing):
+                return None
+            return replace(request, missing=(*request.missing, error.name))
+        chose_topos = self.making and not request.topo and self.script.__name__ != "__main__"
+        return replace(request, main=True) if chose_topos and "__main__" in self.text else None
+
+    def _as_python2(self) -> Request | None:
+        """A script that is valid in both versions of Python is tried as Python 3 first."""
+        tried = self.python2 or self.request.python2
+        if self.text and not tried and may_be_python2(self.text):
+            return replace(self.request, python2=True)
+        return None
 
     def _cause(self, error: BaseException, frames: traceback.StackSummary) -> str:
         said = f"{type(error).__name__}: {error}"
+        if isinstance(error, SystemExit):
+            said = f"the script exits ({error.code}) before it builds a network"
         if isinstance(error, ModuleNotFoundError):
+            if (error.name or "").partition(".")[0] in _FORKS:
+                return f"it is for {error.name}, a fork of Mininet, whose networks are not read"
             return (
                 f"it imports {error.name}, which is not installed: put that module beside the "
                 f"script, or install it with {sys.executable} -m pip"
@@ -278,6 +319,8 @@ class _Reader:
             said = "the script asks for input, and is given none: write the value in the script"
         elif self.making and isinstance(error, TypeError) and "required" in said:
             said += ": give the values after the name, like --topo NAME,4 or --topo NAME,k=4"
+        elif isinstance(error, PermissionError) and not error.errno:
+            said = f"{error}: do this after the network's start"
         elif not self.making and _READS_ARGUMENTS.search(self.text):
             said += ": if the script needs arguments, give them with --script-args"
         elif self.run.commands:

@@ -1,5 +1,6 @@
 """Mininet's `--custom FILE --topo NAME`: has the script read, and makes a sketch of its network."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -50,12 +51,14 @@ def read_mininet(
 
 
 def record(request: Request) -> Recording:
-    """A script that is valid in both versions of Python is tried as Python 3 first."""
     recording, printed = _run_reader(request)
-    if recording.try_python2:
-        again = _run_reader(msgspec.structs.replace(request, python2=True))
-        if again[0].network or not recording.network:
-            recording, printed = again
+    retry = recording.retry
+    while retry:
+        again, printed_again = _run_reader(retry)
+        # After a way round an error, a further error is not the cause: the first one is.
+        if again.network or not (recording.network or retry.main or retry.missing):
+            recording, printed = again, printed_again
+        retry = again.retry
     sys.stderr.write(printed)
     if recording.network:
         apply_commands(recording.network)
@@ -64,13 +67,14 @@ def record(request: Request) -> Recording:
 
 def _run_reader(request: Request) -> tuple[Recording, str]:
     command = python_command("topologies.formats.mininet_script")
-    with tempfile.TemporaryFile() as printed:
+    with tempfile.TemporaryFile() as printed, tempfile.TemporaryDirectory() as scratch:
         try:
             answer = subprocess.run(
                 [*command, msgspec.json.encode(request).decode()],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=printed,
+                env=os.environ | {"TMPDIR": scratch},
                 start_new_session=True,  # so that it has no terminal to ask for a password on
                 timeout=request.limit_s + 30,  # for a script that has disabled the reader's timer
             )

@@ -55,6 +55,7 @@ class Sketch:
     demands: list[Edge] = field(default_factory=list)
     """Each with its rate as its capacity."""
     dpids: tuple[int, ...] = ()
+    added_switches: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
 
     def add_node(self, node: Vertex) -> None:
@@ -101,6 +102,7 @@ class Sketch:
             given_dpids=self.dpids,
             places=tuple(Place(names[key], *place) for key, place in places.items()),
             demands=demands,
+            added_switches=tuple(names[key] for key in self.added_switches),
             assumed=tuple((names[e.ends[0]], names[e.ends[1]]) for e in self.edges if e.assumed),
         )
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.cli import qoslab
 from tests.support.samples import noted
 from tests.topologies.test_export import check_round_trip
 from topologies.model import IpRoute
@@ -53,9 +54,47 @@ def test_a_link_between_two_routers_gets_a_switch(read):
     assert "reserve `bob r2` and `r2-eth1 r1-eth1` and `r1 ann`" in why
 
 
+def test_show_reports_what_the_script_built(tmp_path):
+    (tmp_path / "lab.py").write_text(TWO_SUBNETS % TWO_ROUTERS)
+    shown = qoslab("topology", "show", "--custom", tmp_path / "lab.py").stdout
+    assert "2 switches, 0 links, 1 link between hosts, 4 hosts" in shown
+    rows = [line.split() for line in shown.splitlines()]
+    assert ["r1-eth1", "r2-eth1", "no", "limit", "10.9.0.1/30", "10.9.0.2"] in rows
+    assert "qoslab puts one into each link between hosts: r1-r2" in shown
+
+
+@pytest.mark.parametrize(
+    ("commands", "next_hops"),
+    [
+        ("ip route del default", ()),
+        ("route del default; route add default gw 10.1.0.2", ("10.1.0.2",)),
+        ("ip route change default via 10.1.0.2", ("10.1.0.2",)),
+        ("ip route add default via 10.1.0.2 table main", ("10.1.0.2",)),
+        ("ip route add default scope global via 10.1.0.2 dev ann-eth0 table 1", ("10.1.0.1",)),
+    ],
+)
+def test_only_the_main_routing_table_counts(read, commands, next_hops):
+    network = read(f"net.start(); net['ann'].cmd('{commands}')")
+    assert network.host("ann").next_hops == next_hops
+    assert noted(network, "policy routing (ann)") == commands.endswith("table 1")
+
+
+@pytest.mark.parametrize(
+    "command", ["ifconfig ann-eth0:1 10.5.0.1/24", "ip addr add dev ann-eth0 10.5.0.1/24"]
+)
+def test_a_further_address_is_kept(read, command):
+    ann = read(f"net.start(); net['ann'].cmd('{command}')").host("ann")
+    assert (ann.ip, ann.more_ips) == ("10.1.0.10", ("10.5.0.1/24",))
+
+
+def test_miniedits_word_for_no_address_is_understood(read):
+    network = read("net.addLink(net.addHost('eve', ip='no ip defined/8'), s1); net.start()")
+    assert noted(network, "no IPv4 address of their own get one: eve (10.0.0.3)")
+
+
 def test_a_second_link_with_no_address_draws_no_packets(read):
     network = read("net.addLink('ann', s2); net.addLink(s1, s2); net.start()")
-    assert noted(network, "host ann-eth1 has no single IPv4 address")
+    assert noted(network, "no IPv4 address of their own get one: ann-eth1 (")
     assert Subnets(network).why_not_covered("ann", "bob") is None
 
 

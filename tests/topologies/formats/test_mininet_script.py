@@ -1,5 +1,6 @@
 """Scripts as people write them. Each builds h1 - s1 - s2 - h2, unless the test says otherwise."""
 
+import socket
 import subprocess
 import sys
 from textwrap import dedent, indent
@@ -82,6 +83,13 @@ SHAPES = {
     "insists on root": "if os.geteuid(): sys.exit('use sudo')\n" + NET,
     "kept up": NET + "net.start()\nwhile True:\n try: time.sleep(1)\n except: pass",
     "waits for a key": NET + "net.start()\ninput()",
+    "waits before the start": CLASS + "net = Mininet(Pair())\ninput()\nnet.start()",
+    "topos needs a value": CLASS
+    + "topos = {'pair': lambda bw: Pair(bw)}\n"
+    + GUARD
+    + "Mininet(Pair()).start()",
+    "containernet": "from mininet.net import Containernet as Mininet\n"
+    + NET.replace('addHost("h1")', 'addDocker("h1", dimage="debian")'),
     "the same twice": MAIN + "main(); main()",
     "changed later": NET + "net.start()\ncore.intf1.config(bw=1)\nnet.pingAll()\nnet.delLink(core)",
 }
@@ -165,7 +173,44 @@ def test_nothing_is_run_signalled_or_overwritten(write, tmp_path):
         other.communicate(b"\n")
     assert (other.returncode, made.exists(), results.read_text()) == (0, False, "kept")
     assert noted(topology, "shell commands are not run: touch")
-    assert noted(topology, "it would change a file")
+
+
+def test_no_file_is_changed_and_the_script_reads_what_it_wrote(write, tmp_path):
+    for name in ("rate", "old"):
+        (tmp_path / name).write_text("1")
+    script = write(
+        f"""
+        import pathlib, shutil
+        os.chdir('{tmp_path}')
+        os.makedirs('logs/today'); open('logs/today/log', 'a').write('started')
+        os.rename('old', 'older'); os.remove('old'); shutil.copy('old', 'copy'); shutil.rmtree('.')
+        pathlib.Path('rate').write_text('4')
+        """,
+        NET.replace("bw=4", "bw=int(open('rate').read())"),
+    )
+    the_pair(script)
+    files = {path.name: path.read_text() for path in tmp_path.iterdir() if path.name != "lab.py"}
+    assert files == {"rate": "1", "old": "1"}
+    with pytest.raises(InputError, match=r"line 7: a script cannot change .*new while it is read"):
+        load_topology(custom=write(f"os.open('{tmp_path}/new', os.O_CREAT)"))
+    assert not (tmp_path / "new").exists()
+
+
+def test_no_connection_is_made(write):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        connect = f"import socket; socket.socket().connect({server.getsockname()})\n"
+        with pytest.raises(InputError, match="line 7: a script cannot use the network"):
+            load_topology(custom=write(connect, NET))
+        assert noted(the_pair(write(NET, "net.start()\n", connect)), "read up to")
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            server.accept()
+
+
+def test_a_missing_module_that_the_network_does_not_need_is_only_named(write):
+    imports = "import no_plots.pyplot as plt\nfrom no_monitor import watch\n"
+    topology = the_pair(write(imports, NET, "net.start(); CLI(net); watch(net); plt.show()"))
+    assert noted(topology, "the network is built without: no_plots, no_monitor")
 
 
 def test_mininets_cleanup_does_nothing(write):
@@ -215,10 +260,13 @@ def test_what_is_not_supported_is_named(write):
         net.addNAT().configDefault()
         net.start()
         h1.cmd('vconfig add h1-eth0 7'); h2.cmd('ip -6 addr add fc00::2/64 dev h2-eth0')
+        h1.cmd('ip rule add from 10.0.0.1 table 1'); h2.cmd('iptables -A INPUT -j DROP')
+        h2.cmd('/usr/lib/frr/ospfd -d')
         """,
     )
     topology = the_pair(script)
-    for words in ("NAT (nat0)", "VLANs (h1)", "IPv6 (h2)"):
+    on_hosts = "policy routing (h1)", "firewall rules (h2)", "routing daemons (h2)"
+    for words in ("NAT (nat0)", "VLANs (h1)", "IPv6 (h2)", *on_hosts):
         assert noted(topology, f"not supported, and left out: {words}")
 
 
@@ -226,7 +274,11 @@ def test_what_is_not_supported_is_named(write):
     ("text", "message"),
     [
         ("import p4_helpers", "line 7: it imports p4_helpers, which is not installed"),
-        ("from mininet.net import Containernet", "'Containernet'.* fork of Mininet"),
+        ("from settings_ import BW\n" + NET.replace("=4", "=BW"), "line 7: it imports settings_"),
+        ("from mininet.net import MininetWithWifi", "'MininetWithWifi'.* fork of Mininet"),
+        ("from mn_wifi.net import Mininet_wifi as M; M()", "line 7: it is for mn_wifi, a fork"),
+        ("sys.exit('no such mode')", r"line 7: the script exits \(no such mode\) before"),
+        ("Mininet().start()", "its network has no hosts or switches"),
         ("n = input('how many?')", "line 7: the script asks for input"),
         ("print 'old'\nn = 1 / 0", "line 8: ZeroDivisionError"),
         ("n = 1", "it builds no network"),

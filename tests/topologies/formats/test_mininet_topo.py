@@ -48,7 +48,7 @@ def test_switches_that_mininet_could_not_number_count_from_1(tmp_path):
     [
         ('print("building the campus")', 'print "hello" 2', "line 8: not valid Python 3 or 2"),
         ('self.addSwitch("s3")', 'self.addswitch("s3")', "line 9: AttributeError: .*addswitch"),
-        ("import Topo", "import Topo; raise SystemExit(4)", "line 3: SystemExit: 4"),
+        ("import Topo", "import Topo; raise SystemExit(4)", r"line 3: .* exits \(4\)"),
         (": Campus}", ': Campus, "b": Campus}', "add --topo, and choose from campus, b"),
         (": Campus}", ": dict}", "this does not return a Topo"),
         ('"5ms"', '"soon"', "link s3 - s7: delay: 'soon' is not a time"),
