@@ -30,6 +30,10 @@ _PROCESSES = {
 }
 
 
+class RefusedError(PermissionError):
+    """An `OSError`, since that is what a script is ready to catch."""
+
+
 def isolate() -> None:
     """What the script writes goes to the temporary folder, which the parent process removes."""
     scratch = os.path.realpath(tempfile.gettempdir()) + os.sep
@@ -58,12 +62,12 @@ def isolate() -> None:
 
     def audit(event: str, details: tuple[Any, ...]) -> None:
         if event in _PROCESSES:
-            raise PermissionError("a script cannot start or signal a process while it is read")
+            raise RefusedError("a script cannot start or signal a process while it is read")
         if event in _NETWORK:
-            raise PermissionError("a script cannot use the network while it is read")
+            raise RefusedError("a script cannot use the network while it is read")
         writes = event == "open" and details[2] & (os.O_WRONLY | os.O_RDWR | os.O_CREAT)
         if (writes or event in _CHANGES) and is_kept(details[0]):
-            raise PermissionError(f"a script cannot change {details[0]} while it is read")
+            raise RefusedError(f"a script cannot change {details[0]} while it is read")
 
     replaced: dict[str, Callable[..., Any]] = dict.fromkeys(_SKIPPED, _skip) | {"mkdir": mkdir}
     vars(os).update(replaced)

@@ -18,9 +18,10 @@ from msgspec.structs import replace
 from topologies.errors import InputError, suggest
 from topologies.files.text import read_text
 from topologies.formats.mininet_dry_run import DryRun
+from topologies.formats.mininet_isolation import RefusedError
 from topologies.formats.mininet_record import Network, Recording, Request
-from topologies.formats.missing_modules import allow_imports
-from topologies.formats.python2 import compile_script, may_be_python2
+from topologies.formats.missing_modules import allow_imports, is_within
+from topologies.formats.python2 import compile_script, is_python2_module, may_be_python2
 
 _Makers = dict[str, Callable[..., Any]]
 _READS_ARGUMENTS = re.compile(r"\b(argv|argparse|optparse|getopt|click|docopt)\b")
@@ -53,7 +54,7 @@ class _Reader:
             if not (self.run.started or is_last_step or (ended_well and self.run.nets)):
                 self._fail(error)
             if not ended_well and not (self.run.started and isinstance(error, EOFError)):
-                self._note_early_end(traceback.extract_tb(error.__traceback__), repr(error))
+                self._note_early_end(traceback.extract_tb(error.__traceback__), _said(error))
         self._finish()
 
     def _execute(self, file: str) -> None:
@@ -124,7 +125,7 @@ class _Reader:
     def _note_early_end(self, frames: traceback.StackSummary, why: str) -> None:
         if self.run.configuring:
             self.recording.notes.append(
-                f"the script is read up to {self._line(frames)}, where its network is built: {why}"
+                f"the script is read up to {self._line(frames)}, after it builds its network: {why}"
             )
 
     def _finish(self) -> NoReturn:
@@ -284,12 +285,12 @@ class _Reader:
     def _retry(self, error: BaseException) -> Request | None:
         """Each changes the request for good, so the attempts come to an end."""
         request = self.request
+        name = error.name if isinstance(error, ModuleNotFoundError) else None
+        if name and not is_python2_module(name):
+            is_used = is_within(name, request.missing)
+            return None if is_used else replace(request, missing=(*request.missing, name))
         if isinstance(error, _PYTHON2_SYMPTOMS) and (as_python2 := self._as_python2()):
             return as_python2
-        if isinstance(error, ModuleNotFoundError) and error.name:
-            if any(f"{error.name}.".startswith(f"{name}.") for name in request.missing):
-                return None
-            return replace(request, missing=(*request.missing, error.name))
         chose_topos = self.making and not request.topo and self.script.__name__ != "__main__"
         return replace(request, main=True) if chose_topos and "__main__" in self.text else None
 
@@ -301,9 +302,7 @@ class _Reader:
         return None
 
     def _cause(self, error: BaseException, frames: traceback.StackSummary) -> str:
-        said = f"{type(error).__name__}: {error}"
-        if isinstance(error, SystemExit):
-            said = f"the script exits ({error.code}) before it builds a network"
+        said = _said(error)
         if isinstance(error, ModuleNotFoundError):
             if (error.name or "").partition(".")[0] in _FORKS:
                 return f"it is for {error.name}, a fork of Mininet, whose networks are not read"
@@ -315,18 +314,28 @@ class _Reader:
             return (
                 f"{said.partition(' (')[0]}: the script is for another version or fork of Mininet"
             )
+        if isinstance(error, SystemExit):
+            said += " before it builds a network"
         if isinstance(error, EOFError):
-            said = "the script asks for input, and is given none: write the value in the script"
+            said += ": write the value in the script"
         elif self.making and isinstance(error, TypeError) and "required" in said:
             said += ": give the values after the name, like --topo NAME,4 or --topo NAME,k=4"
-        elif isinstance(error, PermissionError) and not error.errno:
-            said = f"{error}: do this after the network's start"
+        elif isinstance(error, RefusedError):
+            said += ": do this after the network's start"
         elif not self.making and _READS_ARGUMENTS.search(self.text):
             said += ": if the script needs arguments, give them with --script-args"
         elif self.run.commands:
             said += " (shell commands are not run, so their output is empty)"
         in_class = any(f.name in ("build", "__init__") for f in frames if f.filename == self.file)
         return said if in_class else said + self._or_class()
+
+
+def _said(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        return "the script exits" + (f" ({error.code})" if error.code else "")
+    if isinstance(error, EOFError):
+        return "the script asks for input, and is given none"
+    return str(error) if isinstance(error, RefusedError) else f"{type(error).__name__}: {error}"
 
 
 if __name__ == "__main__":

@@ -29,8 +29,7 @@ class _Importer(Loader):
         self._names = names
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        is_missing = any(f"{name}.".startswith(f"{missing}.") for missing in self._names)
-        return ModuleSpec(name, self, is_package=True) if is_missing else None
+        return ModuleSpec(name, self, is_package=True) if is_within(name, self._names) else None
 
     def exec_module(self, module: ModuleType) -> None:
         def attribute(name: str) -> _Missing:
@@ -39,6 +38,10 @@ class _Importer(Loader):
             return _Missing(module.__name__)
 
         vars(module)["__getattr__"] = attribute
+
+
+def is_within(name: str, packages: Collection[str]) -> bool:
+    return any(f"{name}.".startswith(f"{package}.") for package in packages)
 
 
 def allow_imports(names: Collection[str]) -> None:

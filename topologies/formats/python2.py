@@ -36,6 +36,13 @@ def may_be_python2(text: str) -> bool:
     return not re.match("#!.*python3", text) and not re.search(r"""[ (=,]f["'].*\{""", text)
 
 
+def is_python2_module(name: str) -> bool:
+    _converter()
+    from fissix.fixes import fix_imports, fix_urllib
+
+    return name in fix_imports.MAPPING or name in fix_urllib.MAPPING
+
+
 def _converted(text: str) -> ast.Module:
     tool = _converter()
     from fissix.pgen2.parse import ParseError

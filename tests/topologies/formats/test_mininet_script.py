@@ -112,6 +112,7 @@ def test_an_uneven_link_gets_its_worse_direction(write):
         "bw = 9; bw /= 2; print >>sys.stderr, bw",
         "bw = len(range(9 / 2))",
         "bw = len(xrange(4))",
+        "import ConfigParser; bw = 9 / 2",
         "if 1:\n        bw = 3\n\tbw += 1",
         "bw = int(9.0 / 2 * 2) - 5L",
     ],
@@ -209,7 +210,8 @@ def test_no_connection_is_made(write):
 
 def test_a_missing_module_that_the_network_does_not_need_is_only_named(write):
     imports = "import no_plots.pyplot as plt\nfrom no_monitor import watch\n"
-    topology = the_pair(write(imports, NET, "net.start(); CLI(net); watch(net); plt.show()"))
+    use = "net.start(); CLI(net); watch(net); plt.show()"
+    topology = the_pair(write(imports, NET.replace("=4", "=9 / 2"), use), 4.5)
     assert noted(topology, "the network is built without: no_plots, no_monitor")
 
 
