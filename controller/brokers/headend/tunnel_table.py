@@ -1,5 +1,6 @@
 """A head-end's reservations by id, by flow and by time, and the meters that they use."""
 
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
 from heapq import heapify, heappop, heappush
 
@@ -15,7 +16,8 @@ class TunnelTable:
     def __init__(self, topology: Topology, area: int) -> None:
         self._topology = topology
         self._by_id: dict[str, Tunnel] = {}
-        self._flows: dict[tuple[str, str, str], tuple[Tunnel, ...]] = {}
+        # The tunnels of one flow never overlap, and are in order of time.
+        self._flows: dict[tuple[str, str, str], list[Tunnel]] = {}
         self._by_pair: dict[str, Tunnel] = {}
         self._matches: dict[tuple[str, str], set[str]] = {}
         self._has_tenants = False
@@ -36,25 +38,31 @@ class TunnelTable:
         self._expect_tenant(request)
         tunnel = self._by_id[request.id] = Tunnel(request, key)
         flow = request.src, request.dst, request.match
-        self._flows[flow] = (*self._flows.get(flow, ()), tunnel)
+        if start_s or end_s < FOREVER:
+            self._times[tunnel] = start_s, end_s
+        if flow in self._flows:
+            insort(self._flows[flow], tunnel, key=self._span)
+        else:
+            self._flows[flow] = [tunnel]
         if self._has_tenants:
             self._matches.setdefault(flow[:2], set()).add(request.match)
         if request.pair:
             self._by_pair[request.pair] = tunnel
-        if start_s or end_s < FOREVER:
-            self._times[tunnel] = start_s, end_s
         return tunnel
 
     def remove(self, tunnel: Tunnel) -> None:
         request = tunnel.request
         flow = request.src, request.dst, request.match
         del self._by_id[request.id]
-        if others := tuple(other for other in self._flows.pop(flow) if other is not tunnel):
-            self._flows[flow] = others
-        elif self._has_tenants:
-            self._matches[flow[:2]].remove(request.match)
-            if not self._matches[flow[:2]]:
-                del self._matches[flow[:2]]
+        if len(tunnels := self._flows[flow]) > 1:
+            first = bisect_left(tunnels, self._span(tunnel), key=self._span)
+            del tunnels[tunnels.index(tunnel, first)]
+        else:
+            del self._flows[flow]
+            if self._has_tenants:
+                self._matches[flow[:2]].remove(request.match)
+                if not self._matches[flow[:2]]:
+                    del self._matches[flow[:2]]
         if request.pair:
             self._by_pair.pop(request.pair, None)
         if tunnel.reservation:
@@ -100,17 +108,21 @@ class TunnelTable:
         self, request: Request, matches: Iterable[str], start_s: float, end_s: float
     ) -> Iterator[Tunnel]:
         for match in matches:
-            for other in self._flows.get((request.src, request.dst, match), ()):
-                its_start_s, its_end_s = self._times.get(other, (0, FOREVER))
-                if its_start_s < end_s and start_s < its_end_s:
-                    yield other
+            if tunnels := self._flows.get((request.src, request.dst, match)):
+                first = bisect_right(tunnels, start_s, key=lambda other: self._span(other)[1])
+                stop = bisect_left(tunnels, end_s, key=lambda other: self._span(other)[0])
+                yield from map(tunnels.__getitem__, range(first, stop))
+
+    def _span(self, tunnel: Tunnel) -> tuple[float, float]:
+        return self._times.get(tunnel, (0, FOREVER))
 
     def predecessor(self, tunnel: Tunnel) -> Tunnel | None:
         """An earlier reservation whose rule would take this one's place, or its packets."""
-        request, times = tunnel.request, self._times.get(tunnel, (0,))
-        flow = self._flows[request.src, request.dst, request.match]
-        same = next((other for other in flow if self._times.get(other, (0,)) < times), None)
-        return same or self.other_tenants(request, 0, times[0])
+        request = tunnel.request
+        first = self._flows[request.src, request.dst, request.match][0]
+        if first is not tunnel:
+            return first
+        return self.other_tenants(request, 0, self._span(tunnel)[0])
 
     def set_timers(self, held: Reservation) -> None:
         for time_s in (held.start_s, held.end_s):

@@ -1,31 +1,71 @@
 """All that a link owner has booked: rates, bursts, and claims that will pre-empt when they start.
 
 Such a *deferred* claim is an advance reservation whose bandwidth flows of lower priority have until
-then. It is in no ledger, so it disturbs none of them. Each later claim must fit twice: beside all
-that is in the ledgers, and beside the deferred claims and those that they cannot pre-empt.
+then. It is not in the main ledgers, so it disturbs none of them. Each later claim must fit twice:
+beside all that is in those, and beside the deferred claims and those that they cannot pre-empt.
+
+Each such selection of claims has ledgers of its own. They are made when a request first needs them
+and then kept up to date, so that no later request has to go through all the claims.
 """
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from itertools import chain
+from typing import NamedTuple
 
 from controller.brokers.effects import HANDOVER_S, LONGEST_DRAIN_S
 from controller.brokers.links.ledger import BurstLedger, Ledger
-from controller.brokers.records import Claim, Terms
+from controller.brokers.links.time_index import TimeIndex
+from controller.brokers.records import LOWEST_PRIORITY, Claim, Terms
 from controller.pipeline.policer import metered_bps
 from controller.routing.graph import LinkState
 from topologies.model import Arc
 
-T = TypeVar("T")
+
+class _Selection(NamedTuple):
+    down_to: int = LOWEST_PRIORITY
+    deferred_from: int | None = None
+    """The highest priority whose deferred claims count, if any do."""
+
+    def has(self, claim: Claim) -> bool:
+        highest = self.deferred_from if claim.deferred else 0
+        return highest is not None and highest <= claim.terms.priority <= self.down_to
+
+
+class _Ledgers:
+    def __init__(self, links: Mapping[Arc, LinkState]) -> None:
+        self.rates = Ledger({arc: link.reservable_bps for arc, link in links.items()})
+        self.bursts = BurstLedger(links)
+
+    def add(self, claim: Claim) -> None:
+        self.rates.add(claim)
+        if claim.bucket:
+            self.bursts.add(claim)
+
+    def free(self, claim: Claim) -> None:
+        self.rates.free(claim)
+        if claim.bucket:
+            self.bursts.free(claim)
+
+    def obstacle(self, claim: Claim, now: float) -> str | None:
+        if full := self.rates.too_full(claim, now):
+            return f"{' -> '.join(full)} is full"
+        if claim.bucket and (queue := self.bursts.too_full(claim, now)):
+            return f"a guaranteed queue of {' -> '.join(queue[0])} is full"
+        return None
 
 
 class Bookings:
     def __init__(self, links: Mapping[Arc, LinkState]) -> None:
-        self.ledger = Ledger({arc: link.reservable_bps for arc, link in links.items()})
-        self.bursts = BurstLedger(links)
+        self._links = links
+        self._main = _Ledgers(links)
+        self.ledger, self.bursts = self._main.rates, self._main.bursts
         self.deferred_on: Counter[Arc] = Counter()
         self._deferred: dict[int, tuple[Claim, ...]] = {}  # by flow
+        self._deferred_at: dict[int, TimeIndex] = defaultdict(TimeIndex)  # by priority
+        self._selected: dict[_Selection, _Ledgers] = {}
+        self._by_time: TimeIndex | None = None  # only pre-emption needs it
 
     def book(self, claim: Claim, now: float) -> str | None:
         """Books all of a claim, or none of it and says why."""
@@ -42,36 +82,32 @@ class Bookings:
             raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
 
     def free(self, claim: Claim) -> None:
-        if not claim.deferred:
-            self._take_out(claim)
-            return
-        self.deferred_on -= Counter(claim.arcs)
-        if rest := tuple(c for c in self._deferred.pop(claim.terms.key) if c.id != claim.id):
-            self._deferred[claim.terms.key] = rest
+        self._leave(claim)
+        if claim.deferred and not self._deferred:
+            self._selected = {s: it for s, it in self._selected.items() if s.deferred_from is None}
 
     def available(
         self, terms: Terms, now: float, *, preempting: bool
     ) -> tuple[tuple[Arc, int, tuple[int, ...]], ...]:
         """For a flow on these terms: each link's bandwidth, and the space in its queues."""
-        times, arcs = (now, terms.start_s, terms.end_s), list(self.ledger.limits)
-
-        def look() -> list[tuple[int, tuple[int, ...]]]:
-            ledger, bursts = self.ledger, self.bursts
-            return [(ledger.available(a, *times), bursts.free_bits(a, *times)) for a in arcs]
-
-        credit_bps = self.rounding_bps(terms)
+        times, credit_bps = (now, terms.start_s, terms.end_s), self.rounding_bps(terms)
         preempting = preempting and not self._is_handing_over(terms, now)
-        lesser = self._outranked(terms.priority) if preempting else []
-        with self._without([terms.key, *(claim.terms.key for claim in lesser)]):
-            views = self._in_each_view(terms, look)
-        return tuple(
-            (
-                arc,
-                min(bps for bps, _ in seen) + credit_bps,
-                tuple(map(min, zip(*(bits for _, bits in seen if bits), strict=True))),
+        down_to = terms.priority if preempting else LOWEST_PRIORITY
+        views = [self._ledgers(_Selection(down_to)), *self._with_deferred(terms, down_to)]
+
+        def free_bits(arc: Arc) -> tuple[int, ...]:
+            seen = [view.bursts.free_bits(arc, *times) for view in views if view.bursts.flows]
+            return tuple(map(min, zip(*seen, strict=True))) if seen else ()
+
+        with self._without([terms.key]):
+            return tuple(
+                (
+                    arc,
+                    min([view.rates.available(arc, *times) for view in views]) + credit_bps,
+                    free_bits(arc),
+                )
+                for arc in self._links
             )
-            for arc, *seen in zip(arcs, *views, strict=True)
-        )
 
     def rounding_bps(self, terms: Terms) -> int:
         """What a flow is let off, if a store of version 1 has its rate without rounding.
@@ -88,13 +124,15 @@ class Bookings:
 
         The most important go back first. Of equals, those that have started, and then the largest.
         """
-        arcs = set(wanted.arcs)
-        lesser = [
-            claim
-            for claim in self._outranked(wanted.terms.priority)
-            if claim.terms.key not in gone
-            and any(not arcs.isdisjoint(c.arcs) for c in self._claims_of(claim.terms.key))
-        ]
+        arcs, terms = set(wanted.arcs), wanted.terms
+        flows = {
+            claim.terms.key
+            for claim in self._during(terms.start_s, terms.end_s)
+            if claim.rate_bps
+            and claim.terms.priority > terms.priority
+            and not arcs.isdisjoint(claim.arcs)
+        }
+        lesser = [self._claims_of(flow)[0] for flow in flows.difference(gone)]
         lesser.sort(key=lambda c: (c.terms.priority, c.terms.start_s > 0, -c.rate_bps, c.id))
         victims = []
         with self._without(gone), ExitStack() as kept_out:
@@ -117,92 +155,88 @@ class Bookings:
         return any(
             other.terms.end_s <= booked.terms.start_s
             and now < other.terms.end_s + HANDOVER_S + (LONGEST_DRAIN_S if other.bucket else 0)
+            and not other.deferred
             and not set(booked.arcs).isdisjoint(other.arcs)
             for booked in own
             if booked.terms.start_s
-            for claims in self.ledger.flows.values()
-            for other in claims
+            for other in self._during(now - HANDOVER_S - LONGEST_DRAIN_S, booked.terms.start_s)
         )
 
     def _obstacle(self, claim: Claim, now: float) -> str | None:
-        def look() -> str | None:
-            if full := self.ledger.too_full(claim, now):
-                return f"{' -> '.join(full)} is full"
-            if claim.bucket and (queue := self.bursts.too_full(claim, now)):
-                return f"a guaranteed queue of {' -> '.join(queue[0])} is full"
-            return None
-
         if claim.deferred:
-            with self._only_down_to(claim.terms.priority, claim.terms.key):
-                return look()
-        if not self._deferred:
-            return look()
-        return next(filter(None, self._in_each_view(claim.terms, look)), None)
+            views = [self._ledgers(_Selection(claim.terms.priority, deferred_from=0))]
+        elif (error := self._main.obstacle(claim, now)) or not self._deferred:
+            return error
+        else:
+            views = self._with_deferred(claim.terms)
+        with self._without([claim.terms.key]):
+            return next(filter(None, (view.obstacle(claim, now) for view in views)), None)
 
-    def _in_each_view(self, terms: Terms, look: Callable[[], T]) -> list[T]:
+    def _with_deferred(self, terms: Terms, down_to: int = LOWEST_PRIORITY) -> list[_Ledgers]:
+        """For each priority of the deferred claims that a flow would meet, what those leave."""
         # A running flow may move or grow into what will be taken from it later.
-        running = terms.admitted and not terms.start_s
+        highest = terms.priority if terms.admitted and not terms.start_s else 0
         priorities = {
-            max(other.priority, terms.priority)
-            for other in (claims[0].terms for claims in self._deferred.values())
-            if other.key != terms.key
-            and other.start_s < terms.end_s
-            and terms.start_s < other.end_s
-            and not (running and other.priority < terms.priority)
+            max(priority, terms.priority)
+            for priority, claims in self._deferred_at.items()
+            if highest <= priority <= down_to
+            and any(c.terms.key != terms.key for c in claims.during(terms.start_s, terms.end_s))
         }
-        seen = [look()]
-        for priority in priorities:
-            with self._only_down_to(priority, terms.key, since=terms.priority if running else 0):
-                seen.append(look())
-        return seen
+        return [self._ledgers(_Selection(priority, highest)) for priority in sorted(priorities)]
+
+    def _ledgers(self, selection: _Selection) -> _Ledgers:
+        if selection == _Selection():
+            return self._main
+        if selection not in self._selected:
+            ledgers = self._selected[selection] = _Ledgers(self._links)
+            for claim in filter(selection.has, self._claims()):
+                ledgers.add(claim)
+        return self._selected[selection]
+
+    def _during(self, start_s: float, end_s: float) -> Iterator[Claim]:
+        self._by_time = self._by_time or TimeIndex(self._claims())
+        return self._by_time.during(start_s, end_s)
 
     @contextmanager
-    def _only_down_to(self, priority: int, flow: int, since: int = 0) -> Iterator[None]:
-        """The ledgers without the flows below a priority, and with the deferred claims of the rest.
-
-        Left out are the earlier claims of `flow` itself, and the deferred that outrank `since`.
-        """
-        with self._without([flow, *(claim.terms.key for claim in self._outranked(priority))]):
-            claims = (claim for claims in self._deferred.values() for claim in claims)
-            deferred = [claim for claim in claims if claim.terms.priority >= since]
-            for claim in deferred:
-                self._put_in(claim)
-            try:
-                yield
-            finally:
-                for claim in deferred:
-                    self._take_out(claim)
-
-    @contextmanager
-    def _without(self, flows: Sequence[int]) -> Iterator[None]:
-        hidden = {flow: self._deferred.pop(flow) for flow in flows if flow in self._deferred}
+    def _without(self, flows: Iterable[int]) -> Iterator[None]:
+        claims = [claim for flow in set(flows) for claim in self._claims_of(flow)]
+        for claim in claims:
+            self._leave(claim)
         try:
-            with self.ledger.without(flows), self.bursts.without(flows):
-                yield
+            yield
         finally:
-            self._deferred |= hidden
+            for claim in claims:
+                self._enter(claim)
 
     def _enter(self, claim: Claim) -> None:
         if claim.deferred:
             self._deferred[claim.terms.key] = (*self._deferred.get(claim.terms.key, ()), claim)
+            self._deferred_at[claim.terms.priority].add(claim)
             self.deferred_on.update(claim.arcs)
         else:
-            self._put_in(claim)
+            self._main.add(claim)
+        for selection, ledgers in self._selected.items():
+            if selection.has(claim):
+                ledgers.add(claim)
+        if self._by_time:
+            self._by_time.add(claim)
 
-    def _put_in(self, claim: Claim) -> None:
-        self.ledger.add(claim)
-        if claim.bucket:
-            self.bursts.add(claim)
+    def _leave(self, claim: Claim) -> None:
+        if claim.deferred:
+            if rest := tuple(c for c in self._deferred.pop(claim.terms.key) if c.id != claim.id):
+                self._deferred[claim.terms.key] = rest
+            self._deferred_at[claim.terms.priority].remove(claim)
+            self.deferred_on -= Counter(claim.arcs)
+        else:
+            self._main.free(claim)
+        for selection, ledgers in self._selected.items():
+            if selection.has(claim):
+                ledgers.free(claim)
+        if self._by_time:
+            self._by_time.remove(claim)
 
-    def _take_out(self, claim: Claim) -> None:
-        self.ledger.free(claim)
-        if claim.bucket:
-            self.bursts.free(claim)
+    def _claims(self) -> Iterator[Claim]:
+        return chain(*self.ledger.flows.values(), *self._deferred.values())
 
     def _claims_of(self, flow: int) -> tuple[Claim, ...]:
         return self.ledger.flows.get(flow, ()) + self._deferred.get(flow, ())
-
-    def _outranked(self, priority: int) -> list[Claim]:
-        """One claim of each flow that a request of this priority may pre-empt."""
-        firsts = (claims[0] for claims in (self._deferred | self.ledger.flows).values())
-        return [claim for claim in firsts if claim.rate_bps and claim.terms.priority > priority]

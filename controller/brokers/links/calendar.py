@@ -6,11 +6,12 @@ from starting while the one before it, though past its end, is still being relea
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
+from controller.brokers.links.timeline import Timeline
 from controller.brokers.records import FOREVER, Claim
 
 K = TypeVar("K")
@@ -22,7 +23,7 @@ class Calendar(ABC, Generic[K]):
         self.booked = dict.fromkeys(limits, 0)
         """By the claims that have started."""
         self.flows: dict[int, tuple[Claim, ...]] = {}
-        self._changes: dict[K, dict[float, int]] = {}  # in what is booked, summed by time
+        self._changes: dict[K, Timeline] = defaultdict(Timeline)  # from `booked`
         self._starts_ahead: Counter[K] = Counter()
 
     @abstractmethod
@@ -31,18 +32,10 @@ class Calendar(ABC, Generic[K]):
 
     def available(self, key: K, now: float, start_s: float = 0.0, end_s: float = FOREVER) -> int:
         """The most that a claim with these times could have."""
-        level = self.booked[key]
-        changes = self._changes.get(key)
-        if changes is None or not (start_s or key in self._starts_ahead):  # it can only fall
-            return self.limits[key] - level
-        peak, begins = 0 if start_s else level, max(now, start_s)
-        for time_s in sorted(changes):
-            if time_s >= end_s:
-                break
-            if time_s > begins:
-                peak = max(peak, level)
-            level += changes[time_s]
-        return self.limits[key] - max(peak, level)
+        left = self.limits[key] - self.booked[key]
+        if not start_s and key not in self._starts_ahead:  # what is booked can only fall
+            return left
+        return left - rise(self._changes[key], now, start_s, end_s)
 
     def too_full(self, claim: Claim, now: float) -> K | None:
         """A resource that has too little left for this claim."""
@@ -115,8 +108,13 @@ class Calendar(ABC, Generic[K]):
         self.booked[key] += amount
 
     def _change(self, key: K, time_s: float, amount: int) -> None:
-        changes = self._changes.setdefault(key, {})
-        if total := changes.pop(time_s, 0) + amount:
-            changes[time_s] = total
-        elif not changes:
-            del self._changes[key]
+        self._changes[key].change(time_s, amount)
+
+
+def rise(changes: Timeline, now: float, start_s: float, end_s: float) -> int:
+    """The most that is planned between these times, beyond the claims that have started.
+
+    A claim that starts now gains nothing from those that are past their end but still booked.
+    """
+    peak = changes.peak(max(now, start_s), end_s)
+    return peak if start_s else max(0, peak)

@@ -215,14 +215,15 @@ class CollapsingLedger(Ledger):
     """Keeps its changes as a set would, so that equal bookings at one instant count once."""
 
     def _change(self, arc, time_s, by_bps):
-        if self._changes.get(arc, {}).get(time_s) != by_bps:
+        if (arc, time_s, by_bps) not in self.seen:
+            self.seen.add((arc, time_s, by_bps))
             super()._change(arc, time_s, by_bps)
 
 
 def test_a_ledger_that_collapses_equal_bookings_is_caught():
     cluster = CheckedCluster(NETWORKS[2])
-    bookings = cluster.brokers[0].owner.bookings
-    bookings.ledger = CollapsingLedger(bookings.ledger.reservable_bps)
+    ledger = cluster.brokers[0].owner.bookings.ledger
+    ledger.__class__, ledger.seen = CollapsingLedger, set()
     with pytest.raises(AssertionError, match="overbooked at 4"):
         for _ in range(6):
             cluster.reserve("h2", "h4", 2 * M, start_at_s=4, duration_s=4)

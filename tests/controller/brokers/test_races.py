@@ -118,7 +118,7 @@ class HoardingOwner(LinkManager):
 
 
 def make_generous(broker):
-    broker.owner.bookings.ledger = GenerousLedger(broker.owner.bookings.ledger.reservable_bps)
+    broker.owner.bookings.ledger.__class__ = GenerousLedger
 
 
 def replace_owner(kind):

@@ -32,7 +32,8 @@ def test_a_booking_fits_exactly_when_every_instant_has_room():
             booked += [new] * fits
         for held in booked:
             ledger.free(held)
-        assert (ledger.flows, ledger._changes, ledger.booked_bps) == ({}, {}, {ARC: 0})
+        assert (ledger.flows, ledger.booked_bps) == ({}, {ARC: 0})
+        assert not any(ledger._changes.values())
 
 
 def test_one_flows_claims_share_a_link():
