@@ -283,7 +283,7 @@ class _Reader:
         self._answer()
 
     def _retry(self, error: BaseException) -> Request | None:
-        """Each changes the request for good, so the attempts come to an end."""
+        """No way is tried twice, so the attempts come to an end."""
         request = self.request
         name = error.name if isinstance(error, ModuleNotFoundError) else None
         if name and not is_python2_module(name):
@@ -292,7 +292,9 @@ class _Reader:
         if isinstance(error, _PYTHON2_SYMPTOMS) and (as_python2 := self._as_python2()):
             return as_python2
         chose_topos = self.making and not request.topo and self.script.__name__ != "__main__"
-        return replace(request, main=True) if chose_topos and "__main__" in self.text else None
+        if chose_topos and "__main__" in self.text:
+            return replace(request, main=True, python2=False)  # Python 2 was no cure
+        return None
 
     def _as_python2(self) -> Request | None:
         """A script that is valid in both versions of Python is tried as Python 3 first."""
@@ -305,7 +307,7 @@ class _Reader:
         said = _said(error)
         if isinstance(error, ModuleNotFoundError):
             if (error.name or "").partition(".")[0] in _FORKS:
-                return f"it is for {error.name}, a fork of Mininet, whose networks are not read"
+                return f"it is for {error.name}, a fork or extension of Mininet that is not read"
             return (
                 f"it imports {error.name}, which is not installed: put that module beside the "
                 f"script, or install it with {sys.executable} -m pip"

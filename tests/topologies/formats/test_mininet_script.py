@@ -84,10 +84,6 @@ SHAPES = {
     "kept up": NET + "net.start()\nwhile True:\n try: time.sleep(1)\n except: pass",
     "waits for a key": NET + "net.start()\ninput()",
     "waits before the start": CLASS + "net = Mininet(Pair())\ninput()\nnet.start()",
-    "topos needs a value": CLASS
-    + "topos = {'pair': lambda bw: Pair(bw)}\n"
-    + GUARD
-    + "Mininet(Pair()).start()",
     "containernet": "from mininet.net import Containernet as Mininet\n"
     + NET.replace('addHost("h1")', 'addDocker("h1", dimage="debian")'),
     "the same twice": MAIN + "main(); main()",
@@ -143,6 +139,12 @@ def test_arguments_choose_the_main_part_over_topos(write):
     script = write(CLASS, "topos = {'pair': Pair}\n", main)
     the_pair(script, 4)
     the_pair(script, 7, script_args="7")
+
+
+def test_the_main_part_is_read_if_topos_needs_a_value(write):
+    main = GUARD + "Mininet(Pair(9 / 2)).start()"
+    script = write(CLASS, "topos = {'pair': lambda bw: Pair(bw)}\n", main)
+    assert noted(the_pair(script, 4.5), "its main part is read")
 
 
 def test_one_of_several_networks_is_chosen_by_number(write):
