@@ -133,15 +133,21 @@ def _progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def _print_findings(study: "Study", results: list["Results"]) -> None:
+    from textwrap import fill
+
+    from traffic.experiments.findings import flag_warning
     from traffic.experiments.report import flags_of, table_of
     from traffic.experiments.study import ResultTable
 
     for sweep, found in zip(study.sweeps, results, strict=True):
-        tables = [table for table in sweep.findings(found) if isinstance(table, ResultTable)]
+        text = f"{sweep.title}, {sweep.source}. {sweep.finding(found).text} {flag_warning(found)}"
+        click.echo(f"\n{fill(text, 100, break_on_hyphens=False)}")
+        tables = [table for table in sweep.summaries(found) if isinstance(table, ResultTable)]
         for table in tables or [table_of(found, sweep.measures[0], sweep.x_title)]:
-            source = "measured in the lab" if sweep.in_lab else "simulated"
-            click.echo(f"\n{sweep.title}, {source}: {table.title}")
+            click.echo(f"\n{sweep.title}, {sweep.source}: {table.title}")
             print_table(table.header, table.rows)
+            if table.note:
+                click.echo(fill(table.note, 100, break_on_hyphens=False))
         for flag in flags_of(found):
             say(f"warning: {flag}")
 

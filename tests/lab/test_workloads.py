@@ -114,3 +114,5 @@ def test_brokers_beat_ospf_in_an_experiment(tmp_path):
             assert found["brokers", "mean_delay_ms"] < found["OSPF", "mean_delay_ms"] / 10
             assert found["OSPF", "peak_utilisation"] == pytest.approx(1, abs=0.1)
     assert "jitter_ms" in (tmp_path / "calls.csv").read_text()
+    shares = [point for point in points if point["measure"].endswith("call_acceptance")]
+    assert shares and all(point["count"] > 20 and point["ci95_low"] < 1 for point in shares)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import partial
 from random import Random
 
 from controller.api.client import ApiClient
@@ -11,8 +12,10 @@ from controller.routing.congestion import Advertiser, ClassRouting, Indexes
 from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import LabHandle, start_lab
 from topologies.model import Link, Topology, default_hosts
+from traffic.experiments.findings import Comparison
 from traffic.experiments.study import (
     Effort,
+    Finding,
     Measure,
     Result,
     Results,
@@ -40,6 +43,8 @@ PLAIN, BY_CLASS = "shortest path", "class routing"
 PROBED = {"af4": "delay-sensitive (af4)", "af3": "loss-sensitive (af3)"}
 _RATE_BPS = 2_000_000
 _OTHER_DSCP = 8  # follows the plain table, so the background load stays where it is put
+_DELAY = Measure("af4_delay_ms", "Delay of the delay-sensitive class", "ms")
+_LOSS = Measure("af3_loss", "Loss of the loss-sensitive class", "%")
 
 
 def advertisements(load: str, settings: ClassRouting, seed: int) -> Result:
@@ -128,6 +133,8 @@ def study(effort: Effort) -> Study:
     seeds = effort.seed_range(5, quick=2)
     thresholds = [n / 100 for n in effort.pick(range(5, 101, 5), range(10, 101, 20))]
 
+    loads = {load: (load, 20, 0.5) for load in _LOADS}
+
     def sweep(title: str, series: dict[str, tuple[str, int, float]], paper: str) -> Sweep:
         """Each series is a load, a window, and T2 as a share of T1."""
         runs = [
@@ -146,8 +153,14 @@ def study(effort: Effort) -> Study:
         settings = {
             "Testbed": f"{_TESTBED_INTERFACES} interfaces, a sample a second for {_TEST_S} s"
         }
-        findings = _periods if series.keys() == _LOADS.keys() else lambda _: []
-        return Sweep(title, "T1 (%)", [measure], runs, False, settings, findings)
+        x_title = "threshold T1 (%)"
+        under = "under {} load" if series is loads else "with {}"
+        rate = Comparison(
+            measure, "the rate of advertisements", x_title, "At T1 = {}%", True, under
+        )
+        finding = partial(rate.finding, x=30)  # the threshold of the paper's Table 3
+        tables = _periods if series is loads else lambda _: []
+        return Sweep(title, x_title, [measure], runs, finding, False, settings, tables)
 
     criteria = {"one threshold": ("random", 1, 1.0), "two thresholds": ("random", 1, 0.5)}
     windows = {f"window {n}": ("medium", n, 0.5) for n in (1, 5, 10, 15, 20)}
@@ -171,11 +184,22 @@ def study(effort: Effort) -> Study:
         "they left as future work.",
         [
             sweep(
-                "Four loads, window 20", {load: (load, 20, 0.5) for load in _LOADS}, "see above."
+                "Four loads, window 20",
+                loads,
+                "high load advertises the least, and random load the most.",
             ),
             sweep("Random load, no averaging", criteria, "two thresholds advertise more."),
             sweep("Medium load", windows, "window 20 advertises about 40% less than window 10."),
-            Sweep("Classes part ways", "", [], lab_runs, True, about, _ways),
+            Sweep(
+                "Classes part ways",
+                "",
+                [_DELAY, _LOSS],
+                lab_runs,
+                _ways_finding,
+                True,
+                about,
+                _ways,
+            ),
         ],
     )
 
@@ -186,8 +210,20 @@ def _periods(results: Results) -> list[ResultTable]:
         for load, (_, _, paper_s) in _LOADS.items()
     ]
     return [
-        ResultTable("Seconds between advertisements at T1 = 30%", ["Load", "Ours", "Table 3"], rows)
+        ResultTable(
+            "Seconds between advertisements at T1 = 30%",
+            ["Load", "qoslab", "The paper's Table 3"],
+            rows,
+        )
     ]
+
+
+def _ways_finding(results: Results) -> Finding:
+    by_routing = results.transposed()
+    delay = Comparison(_DELAY, "the delay", "", "For the delay-sensitive class")
+    loss = Comparison(_LOSS, "the packet loss", "", "For the loss-sensitive class")
+    said = (each.contrast(by_routing, "three ways", BY_CLASS, PLAIN) for each in (delay, loss))
+    return Finding(" ".join(said), delay.plot(by_routing))
 
 
 def _ways(results: Results) -> list[ResultTable]:
@@ -195,15 +231,15 @@ def _ways(results: Results) -> list[ResultTable]:
         **{f"{t}: delay (ms)": (f"{name}_delay_ms", "") for name, t in PROBED.items()},
         **{f"{t}: loss (%)": (f"{name}_loss", "%") for name, t in PROBED.items()},
         "af4 packets received": ("af4_received", ""),
-        "packets by the dropping way": ("via_lossy", ""),
+        "packets on the path that drops": ("via_lossy", ""),
         "af3 packets received": ("af3_received", ""),
-        "packets by the delaying way": ("via_slow", ""),
+        "packets on the path that delays": ("via_slow", ""),
         "route changes while settling": ("changes", ""),
-        "the last of them, after (s)": ("settled_after_s", ""),
+        "time until the last of them (s)": ("settled_after_s", ""),
         "route changes afterwards": ("later_changes", ""),
     }
     rows = [
         [title, *(results.text("three ways", x, *key) for x in (PLAIN, BY_CLASS))]
         for title, key in columns.items()
     ]
-    return [ResultTable("From S to T", ["", PLAIN, BY_CLASS], rows)]
+    return [ResultTable("From S to T", ["Measure", PLAIN, BY_CLASS], rows)]

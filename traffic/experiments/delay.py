@@ -1,14 +1,17 @@
 """Guaranteed delay: flows admitted beside Silo's and QJump's rules, and delay against the bound."""
 
 from collections import Counter
+from functools import partial
 
 from topologies.reader import load_topology
 from traffic.experiments import delay_lab, delay_rules
 from traffic.experiments.delay_flows import KINDS, MIXES
 from traffic.experiments.delay_rules import OURS, RULES
+from traffic.experiments.findings import Comparison
 from traffic.experiments.plots import new_axes, styles
 from traffic.experiments.study import (
     Effort,
+    Finding,
     Measure,
     Picture,
     Results,
@@ -59,15 +62,15 @@ def _admission(name: str, effort: Effort) -> Sweep:
         f"link's rate, or of {ms} ms on all links",
         "QJump": f"the guaranteed level, on the quickest paths; every n, P of {sizes} bytes, and "
         "each link rate as R, without the slower links; a flow may count as several senders",
-        "The table": "the least ratio is of our flows to the rule's, in the seed that is worst for "
-        "us; the best setting is the one that won in the most seeds",
     }
     measures = [
         Measure("admitted", "Flows admitted", "flows"),
         Measure("hops", "Flows admitted, each times the fewest hops between its ends", "hops"),
         Measure("admitted_mbps", "Bandwidth admitted", "Mbit/s"),
     ]
-    return Sweep(name, "mix", measures, sweep, False, settings, _beside_baselines)
+    flows = Comparison(measures[0], "the number admitted", "mix", "In the mix '{}'")
+    finding = partial(flows.finding, x="mixed")
+    return Sweep(name, "mix", measures, sweep, finding, False, settings, _beside_baselines)
 
 
 def _beside_baselines(results: Results) -> list[ResultTable]:
@@ -87,10 +90,15 @@ def _beside_baselines(results: Results) -> list[ResultTable]:
                     settings.most_common(1)[0][0],
                 ]
             )
-    header = ["Mix", "Rule", "Flows", *map(str.capitalize, KINDS)]
-    return [
-        ResultTable("Flows admitted", [*header, "Most hops", "Least ratio", "Best setting"], rows)
+    header = [
+        *("Mix", "Rule", "All flows", *(f"{kind.capitalize()} flows" for kind in KINDS)),
+        *("Farthest flow (hops)", "qoslab's flows over the rule's", "The rule's best setting"),
     ]
+    note = (
+        "The ratio of flows is from the seed that is worst for qoslab. The best setting is the one "
+        "that won in the most seeds."
+    )
+    return [ResultTable("Flows admitted, by kind", header, rows, note)]
 
 
 def _lab(effort: Effort) -> Sweep:
@@ -108,11 +116,13 @@ def _lab(effort: Effort) -> Sweep:
         "Each run": f"{duration_s} s; packets sent near a stall of the machine are set aside",
     }
     measures = [Measure("worst", "The longest delay, as a share of its bound", "%")]
-    return Sweep("a full line", "mix", measures, sweep, True, settings, _against_bounds)
+    return Sweep(
+        "a full line", "mix", measures, sweep, _lab_finding, True, settings, _against_bounds
+    )
 
 
-def _against_bounds(results: Results) -> list[ResultTable | Picture]:
-    tables: list[ResultTable | Picture] = []
+def _against_bounds(results: Results) -> list[ResultTable]:
+    tables = []
     for title, prefix in (("Packets clear of stalls", ""), ("All packets", "all_")):
         rows = [
             [
@@ -124,8 +134,28 @@ def _against_bounds(results: Results) -> list[ResultTable | Picture]:
             ]
             for mix in results.xs
         ]
-        header = ["Mix", "Flows", "Within the bound (%)", "Worst, of its bound (%)", "Loss (%)"]
+        header = [
+            "Mix",
+            "Flows admitted",
+            "Packets within their bound (%)",
+            "Longest delay, as a share of its bound (%)",
+            "Packets lost (%)",
+        ]
         tables.append(ResultTable(title, header, rows))
+    return tables
+
+
+def _lab_finding(results: Results) -> Finding:
+    runs = [result.measures for _, result in results.done]
+    packets = round(sum(run["packets"] for run in runs))
+    missed = round(sum(run["packets"] * (1 - run["all_within"]) for run in runs))
+    worst, clear = (max(run[key] for run in runs) for key in ("all_worst", "worst"))
+    text = (
+        f"Of {packets:,} packets, {missed or 'none'} came after the proven bound or not at all. "
+        f"The longest delay was {worst:.0%} of its bound"
+    )
+    if clear < worst:
+        text += f", or {clear:.0%} without the packets near a stall, which the plot leaves out"
     figure, axes = new_axes("the flow's bound (ms)", "its longest delay (ms)")
     for mix, (colour, marker, _) in zip(results.xs, styles(), strict=False):
         calls = [call for result in results.at(OURS, mix) for call in result.details["calls"]]
@@ -134,4 +164,4 @@ def _against_bounds(results: Results) -> list[ResultTable | Picture]:
     axes.axline((0, 0), slope=1, color="black", linewidth=1, label="delay = bound")
     axes.set(xlim=(0, None), ylim=(0, None))
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
-    return [*tables, Picture("Each flow's longest delay against its bound", figure)]
+    return Finding(f"{text}.", Picture("Each flow's longest delay against its bound", figure))

@@ -7,7 +7,18 @@ from msgspec.structs import replace
 from controller.brokers.settings import Settings
 from topologies.reader import load_topology
 from traffic.experiments import trials
-from traffic.experiments.study import Effort, Results, ResultTable, Study, Sweep, Trial, X, x_text
+from traffic.experiments.findings import Comparison
+from traffic.experiments.study import (
+    Effort,
+    Finding,
+    Results,
+    ResultTable,
+    Study,
+    Sweep,
+    Trial,
+    X,
+    x_text,
+)
 from traffic.workloads.workload_file import load_workload
 
 BROKERS, OSPF = "brokers", "OSPF"
@@ -49,21 +60,45 @@ def study(effort: Effort) -> Study:
         'A rerun of Ling, Phang, Ang and Lim, "Multi-area QoS provisioning using hierarchical '
         'bandwidth brokers architecture", with real packets and switches. Their network was only '
         "a figure, so ours is rebuilt from the same backbone.",
-        [Sweep("mci", "load", measures, sweep, True, settings, _findings)],
+        [Sweep("mci", "load", measures, sweep, _finding, True, settings, _tables)],
     )
 
 
-def _findings(results: Results) -> list[ResultTable]:
-    rows = []
+def _finding(results: Results) -> Finding:
+    measures, load = {measure.key: measure for measure in trials.IN_LAB}, results.xs[-1]
+    loss = Comparison(measures["loss"], "the packet loss", "load", "At load {}")
+    admitted = 100 * results.mean(BROKERS, load, "call_acceptance")
+    text = loss.contrast(results, load, BROKERS, OSPF)
+    return Finding(f"{text} The brokers admit {admitted:.1f}% of the calls.", loss.plot(results))
+
+
+def _tables(results: Results) -> list[ResultTable]:
+    losses, delays = [], []
     for load in results.xs:
-        ours, theirs = (results.mean(name, load, "mean_delay_ms") for name in _COMPARED)
-        loss = [results.text(name, load, "loss", "%") for name in _COMPARED]
-        delays = f"{ours:.1f}", f"{theirs:.1f}", f"{100 * (1 - ours / theirs):.1f}"
         admitted = results.text(BROKERS, load, "call_acceptance", "%")
-        rows.append([x_text(load), admitted, *loss, *delays, *_where_congested(results, load)])
-    header = ["Load", "Admitted (%)", "Loss (%)", "OSPF's", "Delay (ms)", "OSPF's", "Lower by (%)"]
-    header += ["Congested calls (ms)", "OSPF's", "Lower by (%)"]
-    return [ResultTable("Brokers beside OSPF", header, rows)]
+        loss = [results.text(name, load, "loss", "%") for name in _COMPARED]
+        losses.append([x_text(load), admitted, *loss])
+        of_all = _delays(*(results.mean(name, load, "mean_delay_ms") for name in _COMPARED))
+        delays.append([x_text(load), *of_all, *_where_congested(results, load)])
+    columns = "brokers (ms)", "OSPF (ms)", "reduction (%)"
+    return [
+        ResultTable(
+            "Calls admitted and packets lost (%)",
+            ["Load", "Calls admitted by brokers", "Loss with brokers", "Loss with OSPF"],
+            losses,
+        ),
+        ResultTable(
+            "Mean one-way delay",
+            ["Load", *(f"{calls}: {it}" for calls in ("All", "Congested") for it in columns)],
+            delays,
+            "All is every admitted call. A call is congested if its OSPF path has a link that "
+            "drops over 1%. The reduction is the share of OSPF's delay that the brokers remove.",
+        ),
+    ]
+
+
+def _delays(ours_ms: float, theirs_ms: float) -> list[str]:
+    return [f"{ours_ms:.1f}", f"{theirs_ms:.1f}", f"{100 * (1 - ours_ms / theirs_ms):.1f}"]
 
 
 def _where_congested(results: Results, load: X) -> list[str]:
@@ -75,5 +110,4 @@ def _where_congested(results: Results, load: X) -> list[str]:
                 delays.append((call["mean_delay_ms"], same["mean_delay_ms"]))
     if not delays:
         return ["-"] * 3
-    ours_ms, theirs_ms = map(fmean, zip(*delays, strict=True))
-    return [f"{ours_ms:.1f}", f"{theirs_ms:.1f}", f"{100 * (1 - ours_ms / theirs_ms):.1f}"]
+    return _delays(*map(fmean, zip(*delays, strict=True)))

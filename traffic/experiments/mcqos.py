@@ -11,6 +11,7 @@ from controller.brokers.links.ledger import Ledger
 from controller.brokers.records import Claim, Terms
 from controller.routing.graph import Graph
 from controller.routing.path_vector import Query
+from traffic.experiments.findings import Comparison
 from traffic.experiments.overlays import (
     Agents,
     Point,
@@ -21,6 +22,7 @@ from traffic.experiments.overlays import (
 )
 from traffic.experiments.study import (
     Effort,
+    Finding,
     Measure,
     Result,
     Results,
@@ -35,6 +37,11 @@ METHODS = *(f"hop limit {hops}" for hops in HOP_LIMITS), "composite metric", "li
 ROUND_S = 10
 _PAIRS, _REQUESTS = 150, 8
 _PAPERS_VIOLATIONS = {60: 0.32, 120: 0.33, 240: 0.78, 300: 0.4, 600: 1.12}
+_ERRORS = {
+    "false positives": "These are admitted, but do not get what they asked for.",
+    "false negatives": "These are refused, although a path could serve them.",
+}
+_UNDECIDABLE = " An undecidable request lies between the fastest path and the widest path."
 
 
 def _request(rng: Random) -> Point:
@@ -111,9 +118,8 @@ def accuracy(size: int, seed: int) -> Result:
         for hops, area in zip((1, 3), areas[1:], strict=False):
             if depleted := areas[-1] - areas[0]:
                 found_areas[f"depletion_found_{hops}"].append((area - areas[0]) / depleted)
-    for key, count in totals.items():
-        if "false" in key:
-            measures[key] = count / totals[key.partition("false")[0]]
+    counts = {key: totals[key.partition("false")[0]] for key in totals if "false" in key}
+    measures |= {key: totals[key] / count for key, count in counts.items()}
     measures |= {key: fmean(shares) for key, shares in found_areas.items()}
     measures["depletion_hops"] = fmean(hops_needed)
 
@@ -124,7 +130,7 @@ def accuracy(size: int, seed: int) -> Result:
             link.delay_ms * rng.uniform(0.5, 2),
         )
         rounds.append(agents.converge())
-    return Result(measures | {"reconvergence_s": ROUND_S * fmean(rounds)})
+    return Result(measures | {"reconvergence_s": ROUND_S * fmean(rounds)}, counts=counts)
 
 
 def violations(size: int, per_minute: int, with_ledger: bool, minutes: int, seed: int) -> Result:
@@ -168,7 +174,11 @@ def violations(size: int, per_minute: int, with_ledger: bool, minutes: int, seed
             heappush(endings, (now + length_s, admitted, claim))
             admitted += 1
             violated += point_of(graph, path).rate_bps < 0
-    return Result({"violated": violated / admitted, "stale": refused / (admitted + refused)})
+    found = admitted + refused
+    return Result(
+        {"violated": violated / admitted, "stale": refused / found},
+        counts={"violated": admitted, "stale": found},
+    )
 
 
 def study(effort: Effort) -> Study:
@@ -214,9 +224,18 @@ def study(effort: Effort) -> Study:
     }
     table_1 = ", ".join(f"{share}% at {rate}" for rate, share in _PAPERS_VIOLATIONS.items())
     under_load = [
-        Measure("violated", "Violation ratio", "%", f"{table_1}."),
+        Measure(
+            "violated",
+            "Flows admitted on an overloaded link, the violation ratio",
+            "%",
+            f"{table_1}.",
+        ),
         Measure("stale", "Paths from stale tables that the ledger refused", "%"),
     ]
+    subject = "the share of flows admitted on an overloaded link"
+    violated = Comparison(
+        under_load[0], subject, "flows a minute", "At {} flows a minute", True, "{}"
+    )
     return Study(
         "mcqos",
         "Flows with several constraints",
@@ -230,7 +249,8 @@ def study(effort: Effort) -> Study:
                 trials=static,
                 in_lab=False,
                 settings=drawn,
-                findings=_errors,
+                finding=_finding,
+                summaries=_errors,
             ),
             Sweep(
                 "Under load",
@@ -239,9 +259,30 @@ def study(effort: Effort) -> Study:
                 trials=dynamic,
                 in_lab=False,
                 settings=load,
+                finding=violated.finding,
             ),
         ],
     )
+
+
+def _finding(results: Results) -> Finding:
+    """MCQoS at the default hop limit, beside the better of the two earlier methods."""
+    by_method = Results(
+        [
+            (trial._replace(series=method), Result({"wrong": wrong}, counts={"wrong": requests}))
+            for trial, run in results.done
+            for method in METHODS
+            for wrong in [sum(run.measures[f"{error}, {method}"] for error in _ERRORS)]
+            for requests in [run.counts[f"false positives, {method}"]]
+        ]
+    )
+    measure, size = Measure("wrong", "Requests decided wrongly", "%"), results.xs[-1]
+    wrongly = Comparison(
+        measure, "the share of requests wrongly admitted or refused", "nodes", "On {} nodes", True
+    )
+    earlier = wrongly.ranked(by_method, size, METHODS[len(HOP_LIMITS) :])
+    text = wrongly.contrast(by_method, size, "hop limit 3", earlier[0])
+    return Finding(text, wrongly.plot(by_method, ["hop limit 3", "hop limit 0", *earlier]))
 
 
 def _errors(results: Results) -> list[ResultTable]:
@@ -251,8 +292,8 @@ def _errors(results: Results) -> list[ResultTable]:
     }
     return [
         ResultTable(
-            f"{error.capitalize()} (% of {kind or 'all '}requests), by number of nodes",
-            ["", *map(str, results.xs), "The paper's at 50"],
+            f"{error.capitalize()} (% of {kind or 'all '}requests)",
+            ["Method", *(f"{x} nodes" for x in results.xs), "The paper's, on 50 nodes"],
             [
                 [
                     method,
@@ -265,6 +306,7 @@ def _errors(results: Results) -> list[ResultTable]:
                 ]
                 for method, paper in zip(METHODS, papers[error], strict=True)
             ],
+            _ERRORS[error] + _UNDECIDABLE * bool(kind),
         )
         for kind in ("", "undecidable ")
         for error in papers

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import partial
 from itertools import accumulate
 
 from matplotlib.figure import Figure
@@ -11,8 +12,10 @@ from controller.brokers.settings import Settings
 from topologies.model import Topology
 from topologies.reader import load_topology
 from traffic.experiments import plots, trials
+from traffic.experiments.findings import Comparison
 from traffic.experiments.study import (
     Effort,
+    Finding,
     Measure,
     Picture,
     Result,
@@ -69,6 +72,7 @@ def run_scenario(topology: Topology, settings: Settings, workload: Workload) -> 
         "delivered": sum(stream.received for played in admitted for stream in played.streams),
         "useful_mbit": sum(map(_bits, filter(_succeeded, admitted))) / 1e6,
     }
+    counts = {}
     for name in ("ef", "af"):
         own = [played for played in admitted if played.call.traffic_class.startswith(name)]
         streams = [stream for played in own for stream in played.streams]
@@ -76,13 +80,14 @@ def run_scenario(topology: Topology, settings: Settings, workload: Workload) -> 
         measures[f"{name}_dropped"] = round(sum(stream.loss * stream.sent for stream in streams))
         if own:
             measures[f"{name}_success"] = sum(map(_succeeded, own)) / len(own)
+            counts[f"{name}_success"] = len(own)
     voice = (s for p in admitted if p.call.traffic_class == "ef" for s in p.streams)
     details = {
         "ef_delays": sorted(sum((Counter(stream.delays) for stream in voice), Counter()).items()),
         "links": [(*arc, use.utilisation) for arc, use in run.links.items()],
         "calls": list(map(trials.call_row, calls)),
     }
-    return Result(measures, run.flags, details)
+    return Result(measures, run.flags, details, counts)
 
 
 def _succeeded(played: Played) -> bool:
@@ -127,11 +132,15 @@ def study(effort: Effort) -> Study:
             "ef_success", "EF calls that succeed", "%", "about 91% at the medium rate, else all."
         ),
         Measure("af_success", "AF calls that succeed", "%", "99.5% or more."),
-        Measure("useful_mbit", "Delivered in calls that succeed", "Mbit"),
+        Measure("useful_mbit", "Data delivered in calls that succeed", "Mbit"),
         Measure(
             "mean_utilisation", "Mean link utilisation", "%", "50 to 94% with admission control."
         ),
     ]
+    where = "With a hotspot at medium load (scenario {})"
+    by = partial(Comparison, x_title="scenario", where=where, under="under '{}'")
+    success = by(measures[0], "the share of admitted EF calls that succeed")
+    useful = by(measures[2], "the data delivered in calls that succeed", where="There")
     return Study(
         "path-queue",
         "Admission control from path queue states",
@@ -145,7 +154,8 @@ def study(effort: Effort) -> Study:
                 trials=sweep,
                 in_lab=True,
                 settings=settings,
-                findings=_findings,
+                finding=partial(_finding, success, useful),
+                summaries=_summaries,
             ),
             Sweep(
                 "Why voice calls fail",
@@ -154,12 +164,19 @@ def study(effort: Effort) -> Study:
                 trials=voice_alone,
                 in_lab=True,
                 settings=why,
+                finding=partial(success.finding, x="hm"),
             ),
         ],
     )
 
 
-def _findings(results: Results) -> list[ResultTable | Picture]:
+def _finding(success: Comparison, useful: Comparison, results: Results) -> Finding:
+    theirs = success.contrast(results, "hm", PUBLISHED, NO_CAC)
+    ours = useful.contrast(results, "hm", OURS, PUBLISHED)
+    return Finding(f"{theirs} {ours}", success.plot(results))
+
+
+def _summaries(results: Results) -> list[ResultTable | Picture]:
     def table(
         title: str, tags: str, columns: list[tuple[str, str, str]], paper: int
     ) -> ResultTable:
@@ -173,17 +190,21 @@ def _findings(results: Results) -> list[ResultTable | Picture]:
             for name in results.series
             if tag[0] in tags
         ]
-        return ResultTable(title, ["", *(column[0] for column in columns), "The paper's (%)"], rows)
+        names = [column[0] for column in columns]
+        return ResultTable(
+            title, ["Scenario and policy", *names, f"{names[-1]} in the paper"], rows
+        )
 
     load = [("Packets delivered", "delivered", ""), ("Utilisation (%)", "mean_utilisation", "%")]
-    tables = [table("Table 3: load", "he", load, 0)]
+    tables = [table("Load on the network (the paper's Table 3)", "he", load, 0)]
     for number, (tag, name) in enumerate((("h", "ef"), ("h", "af"), ("e", "ef"), ("e", "af")), 4):
         columns = [
             ("Packets dropped", f"{name}_dropped", ""),
             ("Calls accepted", f"{name}_accepted", ""),
-            ("Successful (%)", f"{name}_success", "%"),
+            ("Calls that succeed (%)", f"{name}_success", "%"),
         ]
-        title = f"Table {number}: {name.upper()}, {'hotspot' if tag == 'h' else 'even load'}"
+        load_text = "a hotspot" if tag == "h" else "an even load"
+        title = f"{name.upper()} calls with {load_text} (the paper's Table {number})"
         tables.append(table(title, tag, columns, 1 if name == "ef" else 2))
     ratios = [
         [x_text(tag), f"{100 * ours / theirs:.0f}"]
@@ -191,22 +212,26 @@ def _findings(results: Results) -> list[ResultTable | Picture]:
         for ours, theirs in [[results.mean(n, tag, "useful_mbit") for n in (OURS, PUBLISHED)]]
     ]
     tables.append(
-        ResultTable("Delivered in calls that succeed", ["", "booked over published (%)"], ratios)
+        ResultTable(
+            "Data delivered in calls that succeed",
+            ["Scenario", "With booked, as a share of published (%)"],
+            ratios,
+        )
     )
     pictures = [
-        Picture(f"Delay of EF packets, {tag}", _delay_distribution(results, tag))
+        Picture(f"Delay of EF packets in scenario {tag}", _delay_distribution(results, tag))
         for tag in ("hm", "hh", "eh")
         if tag in results.xs
     ]
     return [
         *(t for t in tables if t.rows),
         *pictures,
-        Picture("Link utilisation, hm", _map(results)),
+        Picture("Link utilisation in scenario hm", _map(results)),
     ]
 
 
 def _delay_distribution(results: Results, tag: str) -> Figure:
-    figure, axes = plots.new_axes("one-way delay (ms)", "% of packets")
+    figure, axes = plots.new_axes("one-way delay (ms)", "packets within that delay (%)")
     for name, (colour, _, dashes) in zip(results.series, plots.styles(), strict=False):
         if counts := results.at(name, tag)[0].details["ef_delays"]:
             total = sum(count for _, count in counts)

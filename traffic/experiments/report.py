@@ -10,6 +10,8 @@ from pathlib import Path
 import jinja2
 import msgspec
 
+from traffic.experiments.estimates import half_width
+from traffic.experiments.findings import flag_warning
 from traffic.experiments.plots import as_data_url, plot_measure
 from traffic.experiments.study import Measure, Picture, Results, ResultTable, Study, Sweep, x_text
 
@@ -17,13 +19,12 @@ FORMAT_VERSION = 1
 
 
 def table_of(results: Results, measure: Measure, x_title: str) -> ResultTable:
-    title = measure.title + (f" ({measure.unit})" if measure.unit else "")
     rows = [
         [series, *(results.text(series, x, measure.key, measure.unit) for x in results.xs)]
         for series in results.series
         if any(results.values(series, x, measure.key) for x in results.xs)
     ]
-    return ResultTable(title, [x_title, *map(x_text, results.xs)], rows)
+    return ResultTable(measure.heading, [x_title, *map(x_text, results.xs)], rows)
 
 
 def flags_of(results: Results) -> list[str]:
@@ -71,6 +72,7 @@ def _points(sweep: Sweep, results: Results) -> Iterable[dict[str, object]]:
         for x in results.xs:
             for key in keys:
                 if estimate := results.estimate(series, x, key):
+                    low, high = estimate.interval or (None, None)
                     yield {
                         "sweep": sweep.title,
                         "source": "lab" if sweep.in_lab else "simulated",
@@ -78,9 +80,12 @@ def _points(sweep: Sweep, results: Results) -> Iterable[dict[str, object]]:
                         "x": x,
                         "measure": key,
                         "mean": estimate.mean,
-                        "ci95": estimate.half_width,
+                        "ci95": half_width(results.values(series, x, key)),
                         "seeds": estimate.seeds,
                         "flagged": any(result.flags for result in results.at(series, x)),
+                        "ci95_low": low,
+                        "ci95_high": high,
+                        "count": estimate.calls,
                     }
 
 
@@ -98,27 +103,27 @@ def _write_csv(path: Path, rows: list[dict[str, object]]) -> None:
 def _page(study: Study, sweeps: list[tuple[Sweep, Results]]) -> str:
     sections = []
     for sweep, results in sweeps:
-        findings = sweep.findings(results)
-        charts = [
-            (table, measure.paper, as_data_url(plot_measure(results, measure, sweep.x_title)))
-            for measure in sweep.measures
-            if (table := table_of(results, measure, sweep.x_title)).rows
-        ]
+        finding, summaries = sweep.finding(results), sweep.summaries(results)
+        charts = []
+        for measure in sweep.measures:
+            if (table := table_of(results, measure, sweep.x_title)).rows:
+                plot = None
+                if not (finding.plot and finding.plot.title == table.title):
+                    plot = plot_measure(results, measure, sweep.x_title, finding.focus)
+                charts.append((table, measure.paper, plot))
         sections.append(
             {
                 "sweep": sweep,
+                "finding": finding,
+                "warning": flag_warning(results),
                 "seeds": len({trial.seed for trial in sweep.trials}),
                 "flags": flags_of(results),
-                "tables": [found for found in findings if isinstance(found, ResultTable)],
-                "pictures": [
-                    (found.title, as_data_url(found.figure))
-                    for found in findings
-                    if isinstance(found, Picture)
-                ],
+                "tables": [found for found in summaries if isinstance(found, ResultTable)],
+                "pictures": [found for found in summaries if isinstance(found, Picture)],
                 "charts": charts,
             }
         )
     machine = f"qoslab {version('qoslab')}, {platform.system()}, {os.cpu_count()} cores"
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template)
-    return page.render(study=study, sections=sections, machine=machine)
+    return page.render(study=study, sections=sections, machine=machine, url=as_data_url)

@@ -1,7 +1,6 @@
 """The routing algorithms of Phang, Ling and Ang, beside ours."""
 
 from functools import partial
-from statistics import fmean
 
 import networkx as nx
 from msgspec.structs import replace
@@ -11,10 +10,14 @@ from topologies.model import Topology
 from topologies.reader import load_topology
 from traffic.experiments import trials
 from traffic.experiments.bound import upper_bound
+from traffic.experiments.estimates import Estimate
+from traffic.experiments.findings import Comparison
+from traffic.experiments.offline_bound import offline_bound
 from traffic.experiments.study import (
     Effort,
-    Estimate,
+    Finding,
     Measure,
+    Result,
     Results,
     ResultTable,
     Study,
@@ -31,10 +34,18 @@ DYNAMIC = (
 )
 PUBLISHED = (*DYNAMIC, "min-hop", "inverse-capacity")
 ALGORITHMS = (*PUBLISHED, "mix-exact", "priced")
-BOUND = "upper bound"
+FLUID, OFFLINE = "upper bound", "offline bound"
+_FLUID_NAME = "fluid bound"
 NETWORKS = "mci", "waxman:30", "grid:5"
 LOADS = {"light": 0.4, "moderate": 0.6, "heavy": 0.8, "overload": 1.1}
 
+_BLOCKED = Comparison(
+    Measure("blocked", "Bandwidth blocked", "%"),
+    "the share of bandwidth blocked",
+    "load",
+    "At load {}",
+    lowest_first=True,
+)
 _CLASSES = {"ef": "EF", "af3": "AF3", "af2": "AF2", "af1": "AF1", "be": "best effort"}
 # The paper's Tables 1 and 2, best or highest first, as places in DYNAMIC.
 _RANKINGS = {
@@ -75,12 +86,16 @@ def _simulated(name: str, effort: Effort) -> Sweep:
             for routing in ALGORITHMS:
                 arguments = topology, Settings(routing=routing, cache=False), workload
                 sweep.append(Trial(routing, load, seed, trials.simulated, arguments))
-            sweep.append(Trial(BOUND, load, seed, upper_bound, (topology, workload)))
+            for series, bound in ((OFFLINE, offline_bound), (FLUID, upper_bound)):
+                sweep.append(Trial(series, load, seed, bound, (topology, workload)))
     settings = {
         "Sources": "the paper's CBR and VBR sources, in the number that gives each load",
         "Load": "the share of all reservable capacity that every call on a shortest path needs: "
         + ", ".join(f"{load} is {word}" for word, load in LOADS.items()),
         "Each run": f"{base.duration_s:g} s, of which {base.warm_up_s:g} s are warm-up",
+        OFFLINE.capitalize(): "no routing can accept more of the same calls, even if it knows "
+        "them all in advance, as long as it moves no call",
+        FLUID.capitalize(): "the fluid bound, which averages calls over time and splits them",
     }
     measures = [m for m in trials.SIMULATED if m.key in (*_RANKINGS, "mean_hops")]
     return Sweep(
@@ -90,32 +105,97 @@ def _simulated(name: str, effort: Effort) -> Sweep:
         trials=sweep,
         in_lab=False,
         settings=settings,
-        findings=partial(_findings, name == "mci"),
+        finding=_finding,
+        summaries=partial(_tables, name == "mci"),
     )
 
 
-def _findings(papers_network: bool, results: Results) -> list[ResultTable]:
-    rows = []
+def _as_blocked(results: Results) -> Results:
+    """Of what is blocked, the upper bound is a lower one, so it takes its other name."""
+    key = "bandwidth_acceptance"
+    return Results(
+        [
+            (
+                trial._replace(series=_FLUID_NAME) if trial.series == FLUID else trial,
+                Result(
+                    {"blocked": 1 - run.measures[key]}, counts={"blocked": run.counts.get(key, 0)}
+                ),
+            )
+            for trial, run in results.done
+        ]
+    )
+
+
+def _finding(results: Results) -> Finding:
+    blocked, load = _as_blocked(results), max(LOADS.values())
+    best, *_, worst = _BLOCKED.ranked(blocked, load, PUBLISHED)
+    leader, left = _left_to_win(blocked, load)
+    text = (
+        f"{_BLOCKED.contrast(blocked, load, 'priced', best)} Of the published algorithms, "
+        f"{best} blocks the least at this load. Any routing must block at least "
+        f"{_BLOCKED.value(blocked, OFFLINE, load)}, so none can gain more than "
+        f"{left.figures('%')[0]} points over {leader}."
+    )
+    focus = "priced", best, worst, OFFLINE
+    return Finding(text, _BLOCKED.plot(blocked, [*focus, _FLUID_NAME]), [*focus, FLUID])
+
+
+def _left_to_win(blocked: Results, load: float) -> tuple[str, Estimate]:
+    """The best algorithm, and how far it is from the bound."""
+    leader = _BLOCKED.ranked(blocked, load, ALGORITHMS)[0]
+    gaps = zip(*(blocked.values(name, load, "blocked") for name in (leader, OFFLINE)), strict=True)
+    return leader, Estimate.of([ours - least for ours, least in gaps], 0, 1)
+
+
+def _tables(papers_network: bool, results: Results) -> list[ResultTable]:
+    blocked, rows, gaps = _as_blocked(results), [], []
     for word, load in LOADS.items():
-        blocked = {
-            name: [1 - share for share in results.values(name, load, "bandwidth_acceptance")]
-            for name in (*ALGORITHMS, BOUND)
-        }
-        best = min(PUBLISHED, key=lambda name: fmean(blocked[name]))
-        # Both were offered the same calls, so the seeds are compared in pairs.
-        gains = [a - b for a, b in zip(blocked[best], blocked["priced"], strict=True)]
-        less = f"{100 * fmean(gains) / fmean(blocked[best]):.0f}" if any(blocked[best]) else "-"
-        shown = [Estimate.of(blocked[name]).text("%") for name in (best, "priced", BOUND)]
-        rows.append([f"{x_text(load)} {word}", best, *shown, Estimate.of(gains).text("%"), less])
-    header = ["Load", "Best published", "It blocks", "priced", "At least", "Gain", "Less by"]
-    tables = [ResultTable("Bandwidth blocked (%)", header, rows)]
-    for key, title in zip(_RANKINGS, ("acceptance", "utilisation"), strict=True):
+        best = _BLOCKED.ranked(blocked, load, PUBLISHED)[0]
+        shown = (
+            blocked.text(name, load, "blocked", "%")
+            for name in (best, "priced", OFFLINE, _FLUID_NAME)
+        )
+        rows.append([f"{x_text(load)} {word}", best, *shown])
+        gain, theirs = (
+            blocked.difference(best, "priced", load, "blocked"),
+            blocked.mean(best, load, "blocked"),
+        )
+        assert gain
+        share = f"{100 * gain.mean / theirs:.0f}" if theirs else "-"
+        gaps.append([rows[-1][0], gain.text("%"), share, _left_to_win(blocked, load)[1].text("%")])
+    tables = [
+        ResultTable(
+            "Bandwidth blocked (%)",
+            [
+                *("Load", "Best published algorithm", "Blocked by that algorithm"),
+                *("Blocked by priced", "Least possible (offline bound)", "Fluid bound"),
+            ],
+            rows,
+        ),
+        ResultTable(
+            "What priced saves, and what is left to save",
+            [
+                *("Load", "Saved by priced (points)", "Saved, of what was blocked (%)"),
+                "Most that is left to save (points)",
+            ],
+            gaps,
+            "Savings are against the best published algorithm, seed by seed. What is left is "
+            "between the best of all algorithms and the offline bound. A point is 1% of the "
+            "bandwidth asked for.",
+        ),
+    ]
+    for key, title in zip(_RANKINGS, ("bandwidth acceptance", "link utilisation"), strict=True):
         rows = []
         for word, places in _RANKINGS[key].items():
             ours = sorted(DYNAMIC, key=lambda name: -results.mean(name, LOADS[word], key))
-            rows += [[f"{word}: ours", *ours], ["the paper's", *(DYNAMIC[int(p)] for p in places)]]
+            rows += [
+                [f"{word}: ours", *ours],
+                [f"{word}: the paper's", *(DYNAMIC[int(p)] for p in places)],
+            ]
         if papers_network:
-            tables.append(ResultTable(f"Ranking by {title}", ["Load", *"1234567"], rows))
+            tables.append(
+                ResultTable(f"Algorithms by {title}, highest first", ["Load", *"1234567"], rows)
+            )
     return tables
 
 
@@ -153,6 +233,7 @@ def _lab(effort: Effort) -> Sweep:
             "it rises from EF through AF3 to AF1 and best effort, least under te-qospf and mix.",
         ),
     ]
+    comparison = Comparison(measures[0], "the packet loss", "", "At {}", lowest_first=True)
     return Sweep(
         "mci, by class",
         "",
@@ -160,7 +241,8 @@ def _lab(effort: Effort) -> Sweep:
         trials=sweep,
         in_lab=True,
         settings=settings,
-        findings=_by_class,
+        finding=lambda results: comparison.finding(results.transposed()),
+        summaries=_by_class,
     )
 
 

@@ -2,17 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from math import sqrt
-from statistics import fmean, stdev
+from math import inf
+from statistics import fmean
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from msgspec import Struct
+
+from traffic.experiments.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
 X = float | str
+
+_SHARES = (
+    *("acceptance", "blocked", "cache_hits", "commit", "depletion_found", "loss", "set_aside"),
+    *("share", "success", "utilisation", "within"),
+)
+"""A measure with one of these in its key cannot be over 1. No measure can be below 0."""
 
 
 class Effort(NamedTuple):
@@ -31,6 +39,8 @@ class Result(Struct, frozen=True):
     """One that does not apply is left out."""
     flags: list[str] = []
     details: dict[str, Any] = {}
+    counts: dict[str, int] = {}
+    """For each measure that is a share of calls or requests: of how many."""
 
 
 class Trial(NamedTuple):
@@ -50,11 +60,18 @@ class Measure(NamedTuple):
     """`%` shows a fraction as a percentage."""
     paper: str = ""
 
+    @property
+    def heading(self) -> str:
+        said = self.unit in ("", self.title.split()[0].lower())
+        return self.title if said else f"{self.title} ({self.unit})"
+
 
 class ResultTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    note: str = ""
+    """What the headings have no space to say."""
 
 
 class Picture(NamedTuple):
@@ -62,28 +79,13 @@ class Picture(NamedTuple):
     figure: "Figure"
 
 
-class Estimate(NamedTuple):
-    mean: float
-    half_width: float | None
-    """Of the 95% confidence interval. One seed gives none."""
-    seeds: int
+class Finding(NamedTuple):
+    """What a sweep showed, in sentences that are made from its results."""
 
-    @classmethod
-    def of(cls, values: Sequence[float]) -> "Estimate":
-        from scipy.special import stdtrit
-
-        if (n := len(values)) < 2:
-            return cls(values[0], None, n)
-        return cls(fmean(values), float(stdtrit(n - 1, 0.975)) * stdev(values) / sqrt(n), n)
-
-    def text(self, unit: str = "") -> str:
-        factor = 100 if unit == "%" else 1
-        size = abs(self.mean * factor)
-        if not unit and not self.half_width and self.mean == int(self.mean):
-            return str(int(self.mean))
-        digits = 0 if size >= 1000 or not size else 1 if size >= 10 else 2 if size >= 0.1 else 3
-        spread = f" ± {self.half_width * factor:.{digits}f}" if self.half_width else ""
-        return f"{self.mean * factor:.{digits}f}{spread}"
+    text: str
+    plot: Picture | None
+    focus: Sequence[str] = ()
+    """The series that stand out in a plot that has many."""
 
 
 class Results:
@@ -93,16 +95,38 @@ class Results:
         self.done = done
         self.series = list(dict.fromkeys(trial.series for trial, _ in done))
         self.xs = list(dict.fromkeys(trial.x for trial, _ in done))
+        self._runs: dict[tuple[str, X], dict[int, Result]] = {}
+        for trial, result in done:
+            self._runs.setdefault((trial.series, trial.x), {})[trial.seed] = result
 
     def at(self, series: str, x: X) -> list[Result]:
-        return [result for trial, result in self.done if (trial.series, trial.x) == (series, x)]
+        return [*self._runs.get((series, x), {}).values()]
 
     def values(self, series: str, x: X, key: str) -> list[float]:
         return [result.measures[key] for result in self.at(series, x) if key in result.measures]
 
     def estimate(self, series: str, x: X, key: str) -> Estimate | None:
-        values = self.values(series, x, key)
-        return Estimate.of(values) if values else None
+        if not (values := self.values(series, x, key)):
+            return None
+        counts = [
+            result.counts.get(key, 0) for result in self.at(series, x) if key in result.measures
+        ]
+        if all(counts):
+            return Estimate.of_calls(values, counts)
+        return Estimate.of(values, 0, 1 if _is_share(key) else inf)
+
+    def difference(self, first: str, second: str, x: X, key: str) -> Estimate | None:
+        """A seed gives every series the same calls, so runs are compared in pairs."""
+        ours, theirs = (
+            {seed: run.measures[key] for seed, run in runs.items() if key in run.measures}
+            for runs in (self._runs.get((name, x), {}) for name in (first, second))
+        )
+        gaps = [ours[seed] - theirs[seed] for seed in ours if seed in theirs]
+        return Estimate.of(gaps, *((-1, 1) if _is_share(key) else ())) if gaps else None
+
+    def transposed(self) -> "Results":
+        """Each x becomes a series, and each series an x."""
+        return Results([(t._replace(series=x_text(t.x), x=t.series), r) for t, r in self.done])
 
     def mean(self, series: str, x: X, key: str) -> float:
         return fmean(self.values(series, x, key) or [float("nan")])
@@ -118,9 +142,14 @@ class Sweep:
     x_title: str
     measures: Sequence[Measure]
     trials: Sequence[Trial]
+    finding: Callable[[Results], Finding]
     in_lab: bool = False
     settings: dict[str, str] = field(default_factory=dict)
-    findings: Callable[[Results], Sequence[ResultTable | Picture]] = lambda _: ()
+    summaries: Callable[[Results], Sequence[ResultTable | Picture]] = lambda _: ()
+
+    @property
+    def source(self) -> str:
+        return "measured in the lab" if self.in_lab else "simulated"
 
 
 @dataclass(frozen=True)
@@ -129,6 +158,10 @@ class Study:
     title: str
     about: str
     sweeps: Sequence[Sweep]
+
+
+def _is_share(key: str) -> bool:
+    return any(word in key for word in _SHARES)
 
 
 def x_text(x: X) -> str:

@@ -15,6 +15,7 @@ from topologies.queues import check_rates
 from topologies.reader import load_topology
 from topologies.units import parse_share
 from traffic.experiments import trials
+from traffic.experiments.findings import Comparison
 from traffic.experiments.study import Effort, Study, Sweep, Trial
 from traffic.workloads.workload import Scale
 from traffic.workloads.workload_file import load_workload, read_workload
@@ -80,11 +81,15 @@ def read_study(path: Path, effort: Effort) -> Study:
         "File": " ".join(fields["workload"].source().split()),
     }
     measures = trials.IN_LAB if in_lab else trials.SIMULATED
+    x_title = f"load (times the {scale})"
+    subject = "the packet loss" if in_lab else "the share of bandwidth accepted"
+    comparison = Comparison(measures[0], subject, x_title, "At load {}", lowest_first=in_lab)
     only = Sweep(
         topology.name,
-        f"load (times the {scale})",
+        x_title,
         measures,
         trials=sweep,
+        finding=comparison.finding,
         in_lab=in_lab,
         settings=described,
     )

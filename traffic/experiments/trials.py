@@ -27,13 +27,13 @@ SIMULATED = (
     Measure("mean_utilisation", "Mean link utilisation, booked", "%"),
     Measure("peak_utilisation", "Peak link utilisation, booked", "%"),
     Measure("mean_hops", "Mean path length", "hops"),
-    Measure("cache_hits", "Cache hits", "%"),
-    Measure("parent_share", "The parent's share of decisions", "%"),
+    Measure("cache_hits", "Paths found in the cache", "%"),
+    Measure("parent_share", "Requests decided by the parent broker", "%"),
 )
 IN_LAB = (
     Measure("loss", "Packets lost, end to end", "%"),
     Measure("router_loss", "Packet loss ratio, of all that switches received", "%"),
-    Measure("commit", "Packet commit percent", "%"),
+    Measure("commit", "Packets delivered, the commit percent", "%"),
     Measure("mean_utilisation", "Mean link utilisation", "%"),
     Measure("peak_utilisation", "Peak link utilisation", "%"),
     Measure("mean_delay_ms", "Mean one-way delay", "ms"),
@@ -49,7 +49,12 @@ def simulated(topology: Topology, settings: Settings, workload: Workload) -> Res
     for _ in decisions:
         pass
     summary = simulator.summary()
-    return Result(asdict(summary) if summary.calls else {})
+    if not summary.calls:
+        return Result({})
+    if not workload.traffic:  # listed calls are no sample: every seed gives the same
+        return Result(asdict(summary))
+    of_calls = "bandwidth_acceptance", "call_acceptance", "parent_share"
+    return Result(asdict(summary), counts=dict.fromkeys(of_calls, summary.calls))
 
 
 def play_in_new_lab(topology: Topology, settings: Settings, workload: Workload) -> Run:
@@ -77,7 +82,11 @@ def in_lab(topology: Topology, settings: Settings, workload: Workload) -> Result
         measures |= {f"{name}_{key}": value for key, value in of_class.items()}
     full = {arc for arc, use in run.links.items() if use.drops > use.packets / 100}
     calls = [call_row(p) | {"congested": not full.isdisjoint(pairwise(p.path))} for p in sending]
-    return Result(measures, run.flags, {"calls": calls})
+    asked = [played.call.traffic_class for played in run.calls if played.call.reserved]
+    counts = {f"{name}_call_acceptance": asked.count(name) for name in sorted(set(asked))}
+    if asked:
+        counts["call_acceptance"] = len(asked)
+    return Result(measures, run.flags, {"calls": calls}, counts)
 
 
 def of_links(run: Run, topology: Topology) -> dict[str, float]:

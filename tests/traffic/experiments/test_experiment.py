@@ -10,7 +10,6 @@ import pytest
 from tests.support.cli import QOSLAB, qoslab
 from tests.support.lab import eventually
 from tests.support.manual import code_blocks
-from traffic.experiments.study import Estimate
 
 STUDY = """
 title: <b>Mine</b>
@@ -60,7 +59,11 @@ def test_a_report_stands_alone_and_keeps_names_as_text(tmp_path):
     rows = rows_of(tmp_path / "out/results.csv")
     assert {row["series"] for row in rows} == {"priced", "'=1+$x$<script>"}
     assert {(row["source"], row["seeds"]) for row in rows} == {("simulated", "3")}
-    assert len(json.loads((tmp_path / "out/results.json").read_text())["trials"]) == 12
+    trials = json.loads((tmp_path / "out/results.json").read_text())["trials"]
+    assert len(trials) == 12
+    calls = sum(trial["measures"]["calls"] for trial in trials[:3])
+    assert next(row for row in rows if row["measure"] == "call_acceptance")["count"] == str(calls)
+    assert f"n={calls}" in page
 
 
 @pytest.mark.slow
@@ -95,12 +98,35 @@ def test_the_routing_study_sets_the_paper_beside_ours(tmp_path):
         for row in rows_of(tmp_path / "results.csv")
         if (row["x"], row["measure"]) == ("1.1", "bandwidth_acceptance")
     }
-    assert sorted(blocked, key=blocked.get)[:2] == ["upper bound", "priced"]
+    assert sorted(blocked, key=blocked.get)[:3] == ["upper bound", "offline bound", "priced"]
+    assert f"must block at least {blocked['offline bound']:.1%}" in " ".join(shown.split())
 
 
-def test_a_confidence_interval_is_students():
-    assert Estimate.of([1, 2, 3]) == pytest.approx((2, 4.3027 / 3**0.5, 3), rel=1e-4)
-    assert Estimate.of([0.5]).text("%") == "50.0"
+def test_runs_that_were_stored_without_counts_are_resumed(tmp_path):
+    (tmp_path / "s.yaml").write_text(STUDY % "2s")
+    words, journal = ("experiment", "s.yaml", "--out", "."), tmp_path / "journal.jsonl"
+    qoslab(*words, "--seeds", 1, cwd=tmp_path)
+    as_released, changed = re.subn(r',"counts":{.*?}', "", journal.read_text())
+    journal.write_text(as_released)
+    assert changed == 4
+    assert "4 of 8 runs are kept" in qoslab(*words, "--seeds", 2, cwd=tmp_path).stderr
+    for row in rows_of(tmp_path / "results.csv"):
+        assert 0 <= float(row["ci95_low"]) <= float(row["mean"]) <= float(row["ci95_high"])
+        assert row["count"] == ""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "finding"),
+    [
+        ("mcqos", "On 25 nodes, the share of requests wrongly admitted or refused is "),
+        ("class-routing", "At T1 = 30%, the rate of advertisements is "),
+    ],
+)
+def test_a_simulated_study_opens_with_its_finding(tmp_path, name, finding):
+    words = "experiment", name, "--quick", "--no-lab", "--seeds", 1, "--out", tmp_path
+    assert finding in " ".join(qoslab(*words).stdout.split())
+    assert finding in (tmp_path / "report.html").read_text().partition("<img")[0]
 
 
 def test_a_mistake_in_a_study_is_named_with_its_line(tmp_path):
