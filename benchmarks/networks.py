@@ -1,6 +1,6 @@
 """Large networks of areas, and calls for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 from random import Random
 
@@ -48,8 +48,12 @@ def pairs(topology: Topology, seed: int, local: float | None = None) -> Iterator
         yield src, dst
 
 
-def requests(topology: Topology, ends: Iterator[tuple[str, str]]) -> Iterator[tuple[int, Request]]:
+def requests(
+    topology: Topology, ends: Iterator[tuple[str, str]], rates_bps: Sequence[int] = (10_000,)
+) -> Iterator[tuple[int, Request]]:
     """Each comes with its head-end's area, and with an id and match as long as the API's."""
+    random = Random(1)
     for number, (src, dst) in zip(count(), ends):
         area = topology.home_of[topology.host(src).switch]
-        yield area, Request(f"{area}-{number:012}", src, dst, 10_000, match=f"udp:{number}")
+        rate_bps = random.choice(rates_bps)
+        yield area, Request(f"{area}-{number:012}", src, dst, rate_bps, match=f"udp:{number}")

@@ -5,16 +5,15 @@ between processes: time and memory are summed over all that take part. With any 
 path cache is off, or it would make the fuller network look quicker.
 """
 
-import gc
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from itertools import count, cycle, islice
 from multiprocessing import get_context
-from pathlib import Path
 
 from benchmarks.encoding_mesh import EncodingMesh
 from benchmarks.figures import Figure
+from benchmarks.memory import resident_bytes
 from benchmarks.networks import of_areas, pairs, requests
 from controller.brokers.records import Decision, Outcome, Request
 from controller.brokers.settings import Settings
@@ -25,11 +24,6 @@ from traffic.workloads.call import Call
 FEW, MANY, TIMED = 1000, 100_000, 5000
 
 Offer = Callable[[int, Request, bool], Decision]
-
-
-def _resident_bytes() -> int:
-    gc.collect()
-    return 4096 * int(Path("/proc/self/statm").read_text().split()[1])
 
 
 def _simulator(topology: Topology, settings: Settings) -> Offer:
@@ -66,9 +60,9 @@ def _fill(kind: Callable[[Topology, Settings], Offer], distinct: int | None) -> 
         return 1e6 * (time.process_time() - began) / number
 
     each_us(FEW, stays=True)
-    with_few, before = each_us(TIMED, stays=False), _resident_bytes()
+    with_few, before = each_us(TIMED, stays=False), resident_bytes()
     each_us(MANY - FEW, stays=True)
-    kept = (_resident_bytes() - before) / (MANY - FEW)
+    kept = (resident_bytes() - before) / (MANY - FEW)
     return with_few, each_us(TIMED, stays=False), kept
 
 

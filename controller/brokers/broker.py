@@ -17,7 +17,6 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.pce.class_routing import ClassRouter
 from controller.brokers.pce.coordinator import Coordinator
 from controller.brokers.pce.mcqos_agents import McqosAgents
-from controller.brokers.pce.path_cache import PathCache
 from controller.brokers.pce.path_selection import PathSelector
 from controller.brokers.pce.static_lsps import StaticLsps
 from controller.brokers.pce.two_phase_commit import TwoPhaseCommit
@@ -57,8 +56,8 @@ class Broker:
         self.monitor = Monitor(node, lsdb, policy, settings.class_routing)
         self.two_phase = TwoPhaseCommit(node, lsdb, quota_bps)
         self.mcqos = McqosAgents(node, lsdb, settings.hop_limit) if policy.distributed else None
-        cache = PathCache() if settings.caching else None
-        selector = PathSelector(policy, node.counts, cache, self.mcqos)
+        summaries = settings.new_summaries(topology, area)
+        selector = PathSelector(policy, node.counts, settings.caching, summaries, self.mcqos)
         self.coordinator = Coordinator(node, lsdb, self.two_phase, selector)
         self.headend = HeadEnd(node, lsdb, policy, settings, drain_s)
         pairs = (
@@ -113,8 +112,7 @@ class Broker:
             self.mcqos.exchange()
         if self.node.now >= self._audit_due:
             self._audit_due = self.node.now + AUDIT_INTERVAL_S
-            for area in (self.node.area, *sorted(self.node.peers)):
-                spawn(self._audit(area))
+            self._audit(self.node.area, *sorted(self.node.peers))
 
     def programmed(self, ticket: int, error: str | None) -> None:
         self.node.programmed(ticket, error)
@@ -125,7 +123,7 @@ class Broker:
     def peer_up(self, area: int) -> None:
         self.node.peers.add(area)
         self.lsdb.set_present(self.node.peers)
-        spawn(self._audit(area))
+        self._audit(area)
 
     def peer_down(self, area: int) -> None:
         self.lsdb.set_present(self.node.peers - {area})
@@ -199,13 +197,18 @@ class Broker:
                     tuple(b for b in bookings if not self.headend.paths.knows(b)),
                 )
 
-    async def _audit(self, peer: int) -> None:
+    def _audit(self, *peers: int) -> None:
         """Repairs what lost messages and crashes leave: stale link state, and orphans."""
         self.lsdb.learn(links := self.owner.report())
-        self.node.send(peer, 0, m.LinkStateUpdate(links))
-        self.node.send(peer, 0, self.monitor.report())
-        if self.mcqos:
-            self.mcqos.tell_all(peer)
+        qualities = self.monitor.report()
+        for peer in peers:
+            self.node.send(peer, 0, m.LinkStateUpdate(links))
+            self.node.send(peer, 0, qualities)
+            if self.mcqos:
+                self.mcqos.tell_all(peer)
+            spawn(self._drop_orphans(peer))
+
+    async def _drop_orphans(self, peer: int) -> None:
         audit = m.Audit(
             tuple(c.id for c in self.owner.committed.values() if c.coordinator == peer),
             tuple(b.id for b in self.two_phase.bookings.values() if b.home == peer),

@@ -7,9 +7,10 @@ from controller.admission.path_queue import MAX_EDGE_ROUTERS
 from controller.admission.policy import Options, Policy
 from controller.pipeline.queues import QueuePlan
 from controller.routing import find_algorithm
+from controller.routing.area_summaries import AreaSummaries, summaries_for
 from controller.routing.congestion import ClassRouting
 from topologies.errors import InputError
-from topologies.model import Topology
+from topologies.model import BACKBONE, Topology
 from topologies.queues import Port, check_rates
 
 
@@ -33,9 +34,17 @@ class Settings(Struct, frozen=True):
 
     @property
     def caching(self) -> bool:
-        if self.cache is None:
-            return (self.policy, self.routing) == ("reserve", "widest-shortest")
-        return self.cache
+        return self._takes_fewest_hops if self.cache is None else self.cache
+
+    @property
+    def _takes_fewest_hops(self) -> bool:
+        return (self.policy, self.routing) == ("reserve", "widest-shortest")
+
+    def new_summaries(self, topology: Topology, area: int) -> AreaSummaries | None:
+        """For the parent, unless its routing needs the whole network."""
+        if area == BACKBONE and self._takes_fewest_hops and self.update_threshold is None:
+            return summaries_for(topology)
+        return None
 
     def new_policy(self, topology: Topology) -> Policy:
         routing, queues = find_algorithm(self.routing), self.queue_plan(topology)

@@ -11,6 +11,7 @@ never holds more than C x D, which its buffer takes. After Guck, Van Bemten and 
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from math import ceil
 
 from msgspec import Struct
@@ -40,7 +41,8 @@ class QueueUse(Struct, frozen=True, gc=False, omit_defaults=True):
     """A packet gets here between these times after its policer. The spread makes bursts grow."""
 
 
-def limits_bits(capacity_bps: int, budgets_ms: Sequence[float]) -> tuple[int, ...]:
+@lru_cache(1024)  # most links are alike, and every broker has each of them
+def limits_bits(capacity_bps: int, budgets_ms: tuple[float, ...]) -> tuple[int, ...]:
     """The right side above, for each queue."""
     return tuple(max(0, int(capacity_bps * ms / 1000) - _BLOCKING_BITS) for ms in budgets_ms)
 

@@ -4,6 +4,7 @@ from itertools import combinations, pairwise, permutations
 from random import Random
 
 from controller.routing.graph import Graph, LinkState
+from topologies.model import Link, Topology, default_hosts
 
 M = 10**6
 
@@ -60,3 +61,25 @@ def queries(seed):
     graph = random_graph(seed)
     for src, dst in permutations(graph.out, 2):
         yield graph, src, dst, simple_paths(graph, src, dst)
+
+
+def random_hierarchy(seed):
+    """Two to four areas and a backbone. A border can be in several areas, and links are sparse.
+
+    So some areas are in parts, and some have a shorter way between two switches outside them.
+    """
+    rng = Random(seed)
+    borders = [f"b{n}" for n in range(rng.randint(3, 5))]
+    members = {0: [*borders, "core"]}
+    for area in range(1, rng.randint(3, 5)):
+        interior = [f"a{area}s{n}" for n in range(rng.randint(2, 4))]
+        members[area] = rng.sample(borders, rng.randint(1, 3)) + interior
+    links = {}
+    for area, switches in members.items():
+        chain = rng.sample(switches, len(switches))
+        for ends in [*pairwise(chain), rng.sample(switches, 2)]:
+            if rng.random() < 0.9:
+                links[frozenset(ends)] = Link(tuple(ends), 10 * M, area=area)
+    links = rng.sample(list(links.values()), len(links))
+    switches = list(dict.fromkeys(end for each in links for end in each.ends))
+    return Topology("random", tuple(switches), tuple(links), tuple(default_hosts(switches)))

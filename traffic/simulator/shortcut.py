@@ -18,7 +18,6 @@ from controller.brokers.headend.frontend import Frontend
 from controller.brokers.headend.path_requests import pces_for
 from controller.brokers.headend.reservations import no_free_meter
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.pce.path_cache import PathCache
 from controller.brokers.pce.path_selection import PathSelector
 from controller.brokers.pce.two_phase_commit import NO_LABEL
 from controller.brokers.records import (
@@ -81,8 +80,11 @@ class Shortcut:
         for area in topology.areas:
             known = (k for k in topology.links if area in (BACKBONE, k.area))
             graph = Graph(topology.switches, (lsdb.links[arc] for k in known for arc in k.arcs))
-            cache = PathCache() if settings.caching else None
-            selector = PathSelector(settings.new_policy(topology), self._counts, cache)
+            policy, summaries = (
+                settings.new_policy(topology),
+                settings.new_summaries(topology, area),
+            )
+            selector = PathSelector(policy, self._counts, settings.caching, summaries)
             self._pces[area] = _Pce(area, selector, graph, LspTable(topology, area))
             node = _DirectNode(topology, area, epoch=1, serve=self._serve)
             node.counts = self._counts

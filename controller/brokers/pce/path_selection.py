@@ -13,7 +13,8 @@ from controller.brokers.messages import Allocate
 from controller.brokers.pce.bandwidth_query import View
 from controller.brokers.pce.mcqos_agents import McqosAgents
 from controller.brokers.pce.path_cache import PathCache
-from controller.routing.bounded import delay_and_loss
+from controller.routing.area_summaries import AreaSummaries
+from controller.routing.bounded import UNBOUNDED, delay_and_loss
 from controller.routing.graph import Graph, Path
 
 
@@ -22,12 +23,14 @@ class PathSelector:
         self,
         policy: Policy,
         counts: Counter[str],
-        cache: PathCache | None,
+        caching: bool,
+        summaries: AreaSummaries | None,
         mcqos: McqosAgents | None = None,
     ) -> None:
         self.policy = policy
         self._counts = counts
-        self._cache = cache
+        self._cache = PathCache(summaries) if caching else None
+        self._summaries = summaries
         self._mcqos = mcqos
 
     async def choose(self, view: View, ask: Allocate) -> Route | Refusal:
@@ -70,6 +73,8 @@ class PathSelector:
     def search_cached(self, graph: Graph, spec: FlowSpec, remember: bool = True) -> Route | Refusal:
         cache = self._cache
         cached = cache.get(graph, spec.src, spec.dst) if cache else None
+        if self._summaries and spec.bounds == UNBOUNDED and not _fits(graph, spec, cached):
+            graph = self._summaries.reduce(graph, spec.src, spec.dst, spec.rate_bps)
         route = self.search(graph, spec, first=cached)
         if cache and remember and isinstance(route, Route) and route.path is not cached:
             cache.put(route.path)
@@ -103,3 +108,8 @@ class PathSelector:
             back = [(other, switch) for switch in kept[:-1] for other in graph.into[switch]]
             found = self.policy.decide(graph.without(back), onward, None)
         return None if isinstance(found, Refusal) else kept[:-1] + found
+
+
+def _fits(graph: Graph, spec: FlowSpec, path: Path | None) -> bool:
+    has_access = all(link.available_bps >= spec.rate_bps for link in spec.access)
+    return path is not None and has_access and graph.fits(path, spec.rate_bps)

@@ -69,7 +69,7 @@ def test_a_controller_checks_them_against_the_capacity_of_links_to_come(load, tm
 
 @pytest.mark.parametrize("budget_ms", [24.0, 24.224, 24.3])
 def test_what_is_refused_is_what_admission_would_find_empty(budget_ms):
-    assert bool(too_small([budget_ms], 10**6, "")) == (limits_bits(10**6, [budget_ms]) == (0,))
+    assert bool(too_small([budget_ms], 10**6, "")) == (limits_bits(10**6, (budget_ms,)) == (0,))
 
 
 def test_an_export_has_the_lowest_version_that_holds_it(load, tmp_path):
