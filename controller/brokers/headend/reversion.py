@@ -90,7 +90,8 @@ class Reversion:
 
     def links_changed(self, arcs: Collection[Arc]) -> None:
         for arc in arcs:
-            if self._dampening.changed(arc, self._node.now):
+            # A fault can be on a host's link that has no capacity, and so no link state.
+            if arc in self._lsdb.links and self._dampening.changed(arc, self._node.now):
                 self._could_shorten.update(self._shortened_by(arc))
                 self._tries.clear()
 
