@@ -114,6 +114,14 @@ class Host(Struct, frozen=True):
         return tuple(dict.fromkeys(route.via for route in self.routes if route.via))
 
 
+class EdgePort(Struct, frozen=True):
+    """A switch's port to a host, and that host's MAC address."""
+
+    switch: str
+    port: int
+    mac: str
+
+
 class Place(Struct, frozen=True):
     """Where a switch stands, in degrees."""
 
@@ -149,6 +157,8 @@ class Topology(Struct, frozen=True, dict=True):
     """The ends of the links whose capacity the file does not give."""
     added_switches: tuple[str, ...] = ()
     """Those that the file does not have: each stands in a link between two hosts."""
+    unaddressed: tuple[EdgePort, ...] = ()
+    """Hosts of a learnt network that have no IP address, such as DHCP clients before a lease."""
 
     @cached_property
     def is_routed(self) -> bool:
@@ -181,6 +191,11 @@ class Topology(Struct, frozen=True, dict=True):
     def edge_switches(self) -> tuple[str, ...]:
         """Those with a host."""
         return tuple(dict.fromkeys(host.switch for host in self.hosts))
+
+    @cached_property
+    def edge_ports(self) -> tuple[EdgePort, ...]:
+        known = (EdgePort(h.switch, self.ports[h.switch][h.name], h.mac) for h in self.hosts)
+        return *known, *self.unaddressed
 
     def switches_in(self, area: int) -> list[str]:
         return [switch for switch, areas in self.areas_of.items() if area in areas]

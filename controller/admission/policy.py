@@ -83,10 +83,12 @@ class Policy(ABC):
     def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
         """Picks a path. `cached` is one that it may take without a search."""
 
+    @classmethod
+    def books_class(cls, traffic_class: str) -> bool:
+        return cls.books and (cls.books_be or traffic_class != "be")
+
     def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
-        return (
-            metered_bps(rate_bps) if self.books and (self.books_be or traffic_class != "be") else 0
-        )
+        return metered_bps(rate_bps) if self.books_class(traffic_class) else 0
 
     def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
         """Called once with the whole network. Returns the paths to install beforehand."""

@@ -366,6 +366,7 @@ class Health(Struct):
         list[tuple[str, str]],
         Meta(description="The links whose queue statistics the policy needs and does not have."),
     ] = []
+    policy: Annotated[str, Meta(description="The admission policy.")] = "reserve"
 
 
 AWAY_HEADER = "Qoslab-Areas-Away"

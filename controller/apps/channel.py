@@ -11,7 +11,7 @@ from controller.apps import decode
 from controller.apps.encode import encode_mod
 from controller.apps.fencing import Fence
 from controller.pipeline.entries import Entry, Key, Meter
-from controller.pipeline.label_allocation import METERS, fence_range
+from controller.pipeline.label_allocation import METERS, STORM_METERS, fence_range
 from controller.pipeline.sync import Batch, SwitchSync, TableMod
 
 CHECK_INTERVAL_S = 10.0
@@ -140,7 +140,8 @@ class Channel:
         elif isinstance(message, parser.OFPFlowStatsReply):
             self._found += map(decode.decode_flow, message.body)
         elif isinstance(message, parser.OFPMeterConfigStatsReply):
-            self._found += [decode.decode_meter(m) for m in message.body if m.meter_id in METERS]
+            ours = (m for m in message.body if m.meter_id in METERS or m.meter_id in STORM_METERS)
+            self._found += map(decode.decode_meter, ours)
         elif isinstance(message, parser.OFPGroupDescStatsReply):
             self._found += [
                 decode.decode_group(g)

@@ -9,7 +9,8 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.brokers.headend.meter_counters import MeterReading
-from controller.pipeline.entries import Action, Failover, FlowEntry, Meter, match
+from controller.pipeline.entries import Action, Failover, FlowEntry, Meter, PacketMeter, match
+from controller.pipeline.label_allocation import STORM_METERS
 from controller.pipeline.queues import CONTROL
 from controller.pipeline.tables import LLDP
 
@@ -67,10 +68,12 @@ def _decode_action(action: Any) -> Action:
     return verb, getattr(action, attribute) if attribute else None
 
 
-def decode_meter(config: Any) -> Meter:
-    if len(config.bands) != 1 or not config.flags & ofp.OFPMF_KBPS:
-        return Meter(config.meter_id, 0, 0)
-    return Meter(config.meter_id, config.bands[0].rate, config.bands[0].burst_size)
+def decode_meter(config: Any) -> Meter | PacketMeter:
+    storm = config.meter_id in STORM_METERS
+    kind, unit = (PacketMeter, ofp.OFPMF_PKTPS) if storm else (Meter, ofp.OFPMF_KBPS)
+    if len(config.bands) != 1 or not config.flags & unit:
+        return kind(config.meter_id, 0, 0)
+    return kind(config.meter_id, config.bands[0].rate, config.bands[0].burst_size)
 
 
 def decode_meter_stats(body: Iterable[Any]) -> Iterator[MeterReading]:

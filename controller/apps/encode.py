@@ -12,13 +12,13 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps.decode import COOKIE_MASK, VERBS
-from controller.pipeline.entries import CONTROLLER, Action, Failover, FlowEntry, Meter
+from controller.pipeline.entries import CONTROLLER, Action, Failover, FlowEntry, Meter, PacketMeter
 from controller.pipeline.sync import TableMod
 
 _PIECES_KEPT = 2048
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
 _GROUP_COMMANDS = {"add": ofp.OFPGC_ADD, "modify": ofp.OFPGC_MODIFY, "delete": ofp.OFPGC_DELETE}
-_METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+_METER_FLAGS = ofp.OFPMF_BURST | ofp.OFPMF_STATS
 
 _HEADER = Struct(ofp.OFP_HEADER_PACK_STR)
 _FLOW_MOD = Struct(ofp.OFP_FLOW_MOD_PACK_STR0)
@@ -54,7 +54,7 @@ def encode_mod(change: TableMod, cookie: int) -> Packed:
     verb, entry = change
     if isinstance(entry, FlowEntry):
         return Packed(ofp.OFPT_FLOW_MOD, _flow(entry, verb == "delete", cookie))
-    if isinstance(entry, Meter):
+    if isinstance(entry, Meter | PacketMeter):
         return Packed(ofp.OFPT_METER_MOD, _meter(entry, verb))
     return Packed(ofp.OFPT_GROUP_MOD, _group(entry, verb))
 
@@ -78,10 +78,12 @@ def _flow(flow: FlowEntry, delete: bool, cookie: int) -> bytes:
     return body
 
 
-def _meter(meter: Meter, verb: str) -> bytes:
-    body = _METER_MOD.pack(_METER_COMMANDS[verb], _METER_FLAGS, meter.id)
+def _meter(meter: Meter | PacketMeter, verb: str) -> bytes:
+    number, rate, burst = meter
+    unit = ofp.OFPMF_KBPS if isinstance(meter, Meter) else ofp.OFPMF_PKTPS
+    body = _METER_MOD.pack(_METER_COMMANDS[verb], unit | _METER_FLAGS, number)
     if verb != "delete":
-        body += _BAND.pack(ofp.OFPMBT_DROP, _BAND.size, meter.rate_kbps, meter.burst_kbit)
+        body += _BAND.pack(ofp.OFPMBT_DROP, _BAND.size, rate, burst)
     return body
 
 

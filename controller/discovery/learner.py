@@ -44,7 +44,7 @@ class Learner:
         folder: Path,
         settings: Settings,
         given: Topology | None,
-        default_bps: int,
+        default_bps: int | None,
         port_setup: PortSetup | None,
     ) -> None:
         self._file = folder / "cabling.json"
@@ -130,6 +130,8 @@ class Learner:
                 port_map.learnt_port(end).shaping = port_setup.shaping.get(port.name)
                 if neighbour := port_setup.neighbours.get(port.name):
                     port_map.seen_locally(end, neighbour.host, neighbour.sends_bps)
+                elif mac := port_setup.unaddressed.get(port.name):
+                    port_map.seen_unaddressed(end, mac)
 
 
 class _Outline(msgspec.Struct):

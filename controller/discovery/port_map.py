@@ -8,7 +8,8 @@ from msgspec import Struct, field
 from msgspec.structs import asdict, replace
 
 from topologies.formats.budgets import short_budgets
-from topologies.model import Host, IpRoute, Link, Topology
+from topologies.generators import CAPACITY_BPS
+from topologies.model import EdgePort, Host, IpRoute, Link, Topology
 from topologies.queues import Shaping
 from topologies.subnets import Subnets
 from topologies.units import format_rate
@@ -48,6 +49,8 @@ class LearntPort(Struct, omit_defaults=True, forbid_unknown_fields=True):
     """The station's. Since version 2."""
     sends_bps: int | None = None
     """The rate at which the station sends, if that is not the port's. Since version 2."""
+    unaddressed: str = ""
+    """The MAC address of a host that has no IP address. Since version 2."""
 
 
 class Switch(Struct, forbid_unknown_fields=True):
@@ -68,7 +71,8 @@ class PortMap(Struct, forbid_unknown_fields=True):
     @property
     def lowest_version(self) -> int:
         """That can hold it, so that the release before can still read a flat network."""
-        return 2 if any(p.addressing or p.sends_bps for _, p in self.learnt_ports()) else 1
+        newer = (p.addressing or p.sends_bps or p.unaddressed for _, p in self.learnt_ports())
+        return 2 if any(newer) else 1
 
     def add_switch(self, dpid: int, name: str) -> None:
         others = {switch.name for known, switch in self.switches.items() if known != dpid}
@@ -89,7 +93,7 @@ class PortMap(Struct, forbid_unknown_fields=True):
         """A port with another address was made anew, as in each run of Mininet."""
         learnt = self.learnt_port(end)
         if learnt.mac not in ("", mac):
-            learnt.hears = None
+            learnt.hears, learnt.unaddressed = None, ""
             learnt.station = learnt.station if learnt.station and learnt.station.name else None
         learnt.mac = mac
 
@@ -104,7 +108,8 @@ class PortMap(Struct, forbid_unknown_fields=True):
         return bool(far and switch and switch.ports.get(far.port, LearntPort()).hears == end)
 
     def is_silent(self, end: PortId) -> bool:
-        return self.learnt_port(end).station is None
+        learnt = self.learnt_port(end)
+        return not (learnt.station or learnt.unaddressed)
 
     def seen(self, end: PortId, station: Station) -> None:
         """What a host says of itself never overrides what this machine knows."""
@@ -114,7 +119,7 @@ class PortMap(Struct, forbid_unknown_fields=True):
             return
         for learnt in rivals:
             learnt.station = learnt.addressing = learnt.sends_bps = None
-        here.station, here.hears = station, None
+        here.station, here.hears, here.unaddressed = station, None, ""
 
     def seen_locally(self, end: PortId, host: Host, sends_bps: int | None) -> None:
         """A host whose network namespace is on this machine."""
@@ -125,10 +130,20 @@ class PortMap(Struct, forbid_unknown_fields=True):
         if host.prefix is not None:
             here.addressing = Addressing(host.prefix, host.routes, host.more_ips, host.node)
 
-    def topology(self, given: Topology | None, default_bps: int) -> Topology:
+    def seen_unaddressed(self, end: PortId, mac: str) -> None:
+        """A host that has only given up its address keeps it here, and so its reservations.
+
+        So does one that ARP told of: its address may be on a bridge or a bond above the interface.
+        """
+        here = self.learnt_port(end)
+        if not here.station or (here.station.name and here.station.mac != mac):
+            here.station = here.addressing = here.sends_bps = None
+            here.unaddressed = mac
+
+    def topology(self, given: Topology | None, default_bps: int | None) -> Topology:
         """A capacity is the one `given` for the same names, else the port's own shaping's.
 
-        What `given` only assumes comes last.
+        What `given` only assumes comes last. `default_bps` is --capacity, if there is one.
         """
         dpids, notes = sorted(self.switches), list[str]()
         names = {dpid: self.switches[dpid].name for dpid in dpids}
@@ -136,10 +151,13 @@ class PortMap(Struct, forbid_unknown_fields=True):
         assumed = {frozenset(ends) for ends in (given.assumed if given else ())}
         links: dict[frozenset[str], Link] = {}
         hosts, taken, guessed = list[Host](), set(names.values()), 0
+        unaddressed, defaulted = list[EdgePort](), False
         for end, learnt in self.learnt_ports():
             if not self.is_trunk(end):
                 if learnt.station:
                     hosts.append(_host(learnt, names[end.dpid], end.port, given, taken))
+                elif learnt.unaddressed:
+                    unaddressed.append(EdgePort(names[end.dpid], end.port, learnt.unaddressed))
                 continue
             if (far := learnt.hears) is None or far < end:
                 continue
@@ -151,7 +169,7 @@ class PortMap(Struct, forbid_unknown_fields=True):
                 continue
             there, back = (p.shaping or Shaping() for p in (learnt, self.learnt_port(far)))
             delay_ms, loss = max(there.delay_ms, back.delay_ms), max(there.loss, back.loss)
-            link = known.get(pair, Link(ends, default_bps, delay_ms, loss))
+            link = known.get(pair, Link(ends, default_bps or CAPACITY_BPS, delay_ms, loss))
             rates = [link.along(arc).capacity_bps for arc in (ends, (ends[1], ends[0]))]
             measured = [shaping.rate_bps for shaping in (there, back) if shaping.rate_bps]
             if measured and (pair not in known or pair in assumed):
@@ -162,10 +180,12 @@ class PortMap(Struct, forbid_unknown_fields=True):
             links[pair] = replace(
                 link, ends=ends, area=0, ports=(end.port, far.port), **_both_ways(rates)
             )
+            defaulted |= not measured and (pair not in known or pair in assumed)
         if guessed:
-            notes.append(
-                f"{guessed} of the links have no capacity given: {format_rate(default_bps)}"
-            )
+            rate = format_rate(default_bps or CAPACITY_BPS)
+            notes.append(f"{guessed} of the links have no capacity given: {rate}")
+        if default_bps and links and not defaulted:
+            notes.append("--capacity changes nothing: every link that was found has its capacity")
         if unseen := [" - ".join(link.ends) for pair, link in known.items() if pair not in links]:
             notes.append(
                 f"links of the capacities' file that were not found: {', '.join(unseen[:8])}"
@@ -178,6 +198,7 @@ class PortMap(Struct, forbid_unknown_fields=True):
         hosts.sort(key=lambda host: IPv4Address(host.ip))
         parts = tuple(names.values()), tuple(links.values()), tuple(hosts)
         network = Topology("learnt", *parts, notes=tuple(notes), given_dpids=tuple(dpids))
+        network = replace(network, unaddressed=tuple(unaddressed))
         network = network.noting(*Subnets(network).notes, *_unknown_routes(network))
         if not given:
             return network

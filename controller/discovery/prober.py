@@ -17,10 +17,10 @@ from topologies.subnets import GATEWAY_MAC
 
 _COOKIE = decode.cookie_of(0) + (1 << 48)  # outside every broker's range
 _TO_US = (("output", CONTROLLER),)
-_FLOWS = (
+FLOWS = (
     FlowEntry(Table.PORT, 0, match(eth_type=LLDP), _TO_US),
     FlowEntry(Table.PORT, 0, match(eth_type=ARP), _TO_US),
-    FlowEntry(Table.ARP, 0, match(eth_type=ARP), _TO_US),
+    FlowEntry(Table.DISCOVERY, 1, match(eth_type=ARP), _TO_US, goto=Table.FLOOD),
 )
 _ARP = struct.Struct("!12x8sH6s4s6x4s")
 _ARP_FOR_IPV4 = bytes.fromhex("0806000108000604")
@@ -48,7 +48,7 @@ class Prober:
         self._datapaths[datapath.id] = datapath
         self._since_s = {end: s for end, s in self._since_s.items() if end.dpid != datapath.id}
         self._port_map.add_switch(datapath.id, decode.bridge_name(datapath))
-        for flow in _FLOWS:
+        for flow in FLOWS:
             datapath.send(encode_mod(TableMod("add", flow), _COOKIE).buf)
         self._probe_due = 0.0
 

@@ -35,6 +35,16 @@ class Meter(NamedTuple):
         return self.id
 
 
+class PacketMeter(NamedTuple):
+    id: int
+    rate_pps: int
+    burst_packets: int
+
+    @property
+    def key(self) -> "Key":
+        return self.id
+
+
 class Failover(NamedTuple):
     """A fast-failover group: the actions of the first bucket whose port is up."""
 
@@ -46,7 +56,7 @@ class Failover(NamedTuple):
         return (self.id,)
 
 
-Entry = FlowEntry | Meter | Failover
+Entry = FlowEntry | Meter | PacketMeter | Failover
 Key = tuple[int, int, Match] | int | tuple[int]
 """What makes two entries the same entry to a switch."""
 

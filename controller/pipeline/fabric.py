@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from controller.pipeline.entries import Key
 from controller.pipeline.lsp import Rule
 from controller.pipeline.queues import QueuePlan
 from controller.pipeline.sync import Job, SwitchSync
 from controller.pipeline.tables import Pipeline
+from controller.routing.best_effort import TreePlace, tree_to
 from controller.routing.graph import Graph
 from topologies.model import Topology
 
@@ -19,12 +19,11 @@ class Fabric:
             name: SwitchSync(name, self._finished) for name in topology.switches_in(area)
         }
         # A border switch has several brokers. That of its hosts owns what they all rely on.
-        self._routes: dict[str, set[Key]] = {
-            name: set() for name in self.switches if topology.home_of[name] == area
-        }
-        for name in self._routes:
-            for flow in self._pipeline.base(name):
-                self.switches[name].want(flow.key, flow)
+        self._homed = [name for name in self.switches if topology.home_of[name] == area]
+        self._trees: dict[str, dict[str, TreePlace]] = {e.switch: {} for e in topology.edge_ports}
+        for name in self._homed:
+            for entry in self._pipeline.base(name):
+                self.switches[name].want(entry.key, entry)
 
     def program(self, ticket: int, add: Iterable[Rule], remove: Iterable[Rule]) -> None:
         job = Job(ticket)
@@ -36,11 +35,15 @@ class Fabric:
             self._finished.append(job)
 
     def reroute(self, graph: Graph) -> None:
-        for name, old in self._routes.items():
-            routes = {flow.key: flow for flow in self._pipeline.routes(name, graph)}
-            for key in (*routes, *(old - routes.keys())):
-                self.switches[name].want(key, routes.get(key))
-            self._routes[name] = set(routes)
+        """Makes entries anew only where a switch's place in a tree has changed."""
+        for root, before in self._trees.items():
+            tree = self._trees[root] = tree_to(graph, root)
+            for name in self._homed:
+                if (old := before.get(name)) != (new := tree.get(name)):
+                    for flow in self._pipeline.routes(name, root, old) if old else ():
+                        self.switches[name].want(flow.key, None)
+                    for flow in self._pipeline.routes(name, root, new) if new else ():
+                        self.switches[name].want(flow.key, flow)
 
     def take_finished(self) -> list[Job]:
         finished = self._finished.copy()

@@ -9,8 +9,8 @@ from msgspec import Struct
 from controller.routing.graph import Path
 from topologies.model import Arc
 
-HOST_TTL, MAX_TTL = 64, 255
-"""A new label gets its packet's TTL, which Linux starts at 64. Each link of an LSP takes one."""
+USUAL_TTL, MAX_TTL = 64, 255
+"""A label's TTL is set, since its packet's may be 1. Each link of an LSP takes one from it."""
 
 
 class Lsp(Struct, frozen=True, gc=False, cache_hash=True):

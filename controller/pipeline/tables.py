@@ -1,22 +1,26 @@
 """The OpenFlow 1.3 pipeline.
 
     from a host      PORT -> RESERVATION -+-> (police, mark, push) out
-                       |                  +-> ROUTE -> out
-                       +---> ARP -> ARP_REPLY -> back to the host
+                       |                  +-> ROUTE -+-> out
+                       |                             +-> STORM_CONTROL (broadcast, multicast)
+                       +---> ARP -+-> ARP_REPLY -> back to the host
+                                  +-> STORM_CONTROL (an unknown address)
     from a switch    PORT -> QUEUE -> LABEL -+-> (swap) out
                        |                     +-> (pop) ROUTE
                        +---> ROUTE
+    flooding         STORM_CONTROL -> DISCOVERY -> FLOOD -> out to many
 
 A packet that matches nothing is dropped. This includes a labelled packet from a host.
 
-In a flat network, ROUTE goes by the IP address. Where there are subnets or routers it goes by the
-MAC address, as a learning switch does, so that a packet reaches the router that its sender chose.
-A packet for a gateway that the switches answer for gets its host's MAC address at the first switch.
+ROUTE goes by the MAC address and leaves the IP TTL alone, as a learning switch does. So a packet
+reaches the router that its sender chose, and a host at whatever address it has taken. A packet for
+a gateway that the switches answer for gets its host's MAC address at the first switch.
 """
 
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from functools import lru_cache
+from itertools import cycle
 
 from controller.pipeline.classes import (
     CLASSES,
@@ -34,20 +38,27 @@ from controller.pipeline.entries import (
     Failover,
     FlowEntry,
     Meter,
+    PacketMeter,
     match,
 )
-from controller.pipeline.label_allocation import group_range
-from controller.pipeline.lsp import HOST_TTL, MAX_TTL, Hop, Ingress, Rule, Steer
+from controller.pipeline.label_allocation import STORM_METERS, group_range
+from controller.pipeline.lsp import MAX_TTL, USUAL_TTL, Hop, Ingress, Rule, Steer
 from controller.pipeline.policer import bucket_kbit, rate_kbps
 from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
-from controller.routing.best_effort import next_hop
-from controller.routing.graph import Graph
-from topologies.model import Host, Topology
+from controller.routing.best_effort import TreePlace
+from controller.routing.graph import Graph, LinkState
+from topologies.model import EdgePort, Host, Topology
 from topologies.subnets import GATEWAY_MAC, Subnets
 
 IPV4, ARP, MPLS, LLDP = 0x0800, 0x0806, 0x8847, 0x88CC
 _ARP_REQUEST, _ARP_REPLY = 1, 2
 _ECHO_REQUEST, _ECHO_REPLY = 8, 0
+
+_GROUP_ADDRESSES = ("01:00:00:00:00:00",) * 2  # a value and its mask
+_DETOUR_LABEL = 0  # IPv4 explicit null (RFC 3032)
+_COPIES_PPS = 2000
+"""What one host's floods may add to the whole network: a fifth of what the emulator carries."""
+_LEAST_FLOOD_PPS, _FLOOD_BURST = 20, 100
 
 _HOPS_KEPT = 2048
 
@@ -62,6 +73,9 @@ class Table(IntEnum):
     QUEUE = 4
     LABEL = 5
     ROUTE = 6
+    STORM_CONTROL = 7
+    DISCOVERY = 8
+    FLOOD = 9
 
 
 class Pipeline:
@@ -70,13 +84,19 @@ class Pipeline:
         self._topology = topology
         self._subnets = Subnets(topology)
         self._queues = queues
+        arcs = topology.core_capacities_bps
+        self._intact = Graph(topology.switches, (LinkState(*arc, 0, 0, 0) for arc in arcs))
+        self._with_gateways = {h.switch for h in topology.hosts if self._subnets.gateways_of(h)}
+        self._edges: dict[str, list[EdgePort]] = {}
+        for edge in topology.edge_ports:
+            self._edges.setdefault(edge.switch, []).append(edge)
         self._hop = lru_cache(_HOPS_KEPT)(self._hop_entries)  # each booking on an LSP asks again
         self._queue_of_tc = {mark.tc: queues.queue_of(name) for name, mark in CLASSES.items()}
         self._queue_of_tc[UNRESERVED_TC] = BEST_EFFORT
         if queues.guaranteed:
             self._queue_of_tc[TRUSTED_TC] = TRUSTED
 
-    def base(self, switch: str) -> Iterator[FlowEntry]:
+    def base(self, switch: str) -> Iterator[Entry]:
         """What a switch holds whatever is reserved and whichever links are up."""
         for neighbour, port in self._topology.ports[switch].items():
             if neighbour in self._topology.dpids:
@@ -84,34 +104,55 @@ class Pipeline:
                 yield FlowEntry(Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.ROUTE)
                 to_broker = (("output", CONTROLLER),)
                 yield FlowEntry(Table.PORT, 1, match(in_port=port, eth_type=LLDP), to_broker)
-            else:
-                yield FlowEntry(
-                    Table.PORT, 1, match(in_port=port, eth_type=IPV4), goto=Table.RESERVATION
-                )
+                yield FlowEntry(Table.PORT, 1, match(in_port=port, eth_type=ARP), goto=Table.FLOOD)
+        for edge in self._edges.get(switch, ()):
+            from_host = match(in_port=edge.port, eth_type=IPV4)
+            yield FlowEntry(Table.PORT, 1, from_host, goto=Table.RESERVATION)
+            from_host = match(in_port=edge.port, eth_type=ARP)
+            yield FlowEntry(Table.PORT, 1, from_host, goto=Table.ARP)
         # The DSCP that a host writes is not trusted.
         unmark = (("ip_dscp", 0),)
         yield FlowEntry(Table.RESERVATION, 0, match(eth_type=IPV4), unmark, goto=Table.ROUTE)
         for tc, queue in self._queue_of_tc.items():
             labelled = match(eth_type=MPLS, mpls_tc=tc)
             yield FlowEntry(Table.QUEUE, 1, labelled, (("set_queue", queue),), goto=Table.LABEL)
+        on_detour = match(eth_type=MPLS, mpls_label=_DETOUR_LABEL)
+        yield FlowEntry(Table.QUEUE, 2, on_detour, (("dec_mpls_ttl", None),), goto=Table.ROUTE)
+        yield from self._storm_control(switch)
         yield from self._arp_responder(switch)
         for host in self._topology.hosts:
             if host.routes and host.switch == switch:
                 yield from self._gateways(host)
+
+    def _storm_control(self, switch: str) -> Iterator[Entry]:
+        """Queues cannot protect a reservation from the work of making copies, so a meter does."""
+        to_many = match(eth_type=IPV4, eth_dst=_GROUP_ADDRESSES)
+        yield FlowEntry(Table.ROUTE, 0, to_many, goto=Table.STORM_CONTROL)
+        yield FlowEntry(Table.ARP, 0, match(eth_type=ARP), goto=Table.STORM_CONTROL)
+        copies = len(self._topology.switches) + len(self._topology.edge_ports)
+        rate_pps = max(_LEAST_FLOOD_PPS, _COPIES_PPS // copies)
+        for edge, meter in zip(self._edges.get(switch, ()), cycle(STORM_METERS)):
+            yield PacketMeter(meter, rate_pps, _FLOOD_BURST)
+            from_host = match(in_port=edge.port)
+            yield FlowEntry(Table.STORM_CONTROL, 1, from_host, goto=Table.DISCOVERY, meter=meter)
+        for table in Table.STORM_CONTROL, Table.DISCOVERY:
+            yield FlowEntry(table, 0, match(), goto=Table.FLOOD)
 
     def _arp_responder(self, switch: str) -> Iterator[FlowEntry]:
         """Turns a request into its reply inside the switch, so ARP outlives the brokers."""
         askers = [host for host in self._topology.hosts if host.switch == switch]
         for host in askers:
             port = self._topology.ports[switch][host.name]
-            request = match(in_port=port, eth_type=ARP, arp_op=_ARP_REQUEST)
-            yield FlowEntry(Table.PORT, 1, request, goto=Table.ARP)
             # A host that asks for its own address is checking that nobody else has it.
-            yield FlowEntry(Table.ARP, 2, match(in_port=port, eth_type=ARP, arp_tpa=host.ip))
+            yield FlowEntry(Table.ARP, 2, match(in_port=port, **_asking_for(host.ip)))
             to = (("eth_dst", host.mac), ("arp_tha", host.mac), ("arp_tpa", host.ip))
             yield FlowEntry(
                 Table.ARP_REPLY, 1, match(in_port=port, eth_type=ARP), (*to, ("output", IN_PORT))
             )
+        for edge in self._topology.unaddressed:
+            if edge.switch == switch:  # a reply could not name its address
+                asking = match(in_port=edge.port, eth_type=ARP)
+                yield FlowEntry(Table.ARP, 2, asking, goto=Table.STORM_CONTROL)
         for host in self._topology.hosts if askers else ():
             mac = self._subnets.as_seen_from(switch, host).mac
             yield from (_arp_answer(ip, mac) for ip in host.ips if self._subnets.owners[ip] is host)
@@ -143,9 +184,6 @@ class Pipeline:
 
         A packet that is addressed to a router on the way is not among them.
         """
-        if not self._topology.is_routed:
-            yield {"ipv4_dst": dst.ip}, ()
-            return
         own = {"ipv4_dst": dst.ip} if self._subnets.has_one_address(dst) else {}
         yield {"eth_dst": dst.mac, **own}, ()
         if self._subnets.gateways_of(src):
@@ -157,21 +195,51 @@ class Pipeline:
                 rewrite = ("eth_src", GATEWAY_MAC), ("eth_dst", dst.mac)
                 yield {"eth_dst": GATEWAY_MAC, "ipv4_dst": ip}, rewrite
 
-    def routes(self, switch: str, graph: Graph) -> Iterator[FlowEntry]:
-        """Best-effort forwarding. The TTL ends any loop while switches are being updated."""
-        ports, is_gateway = self._topology.ports[switch], bool(self._gateways_at(switch))
-        for host in self._topology.hosts:
-            onward: tuple[Action, ...]
-            if host.switch == switch:
-                onward = (("output", ports[host.name]),)
-            elif (step := next_hop(graph, switch, host.switch)) is not None:
-                onward = ("dec_ip_ttl", None), ("output", ports[step])
-            else:
-                continue
-            to_host = {"eth_dst": host.mac} if self._topology.is_routed else {"ipv4_dst": host.ip}
-            yield FlowEntry(Table.ROUTE, 1, match(eth_type=IPV4, **to_host), onward)
-            for fields, rewrite in self._by_gateway(host) if is_gateway else ():
-                yield FlowEntry(Table.ROUTE, 1, match(eth_type=IPV4, **fields), rewrite + onward)
+    def routes(self, switch: str, root: str, place: TreePlace) -> Iterator[FlowEntry]:
+        """Best-effort forwarding to the hosts of the switch `root`, and flooding from them."""
+        yield from self._unicast(switch, root, place.parent)
+        yield from self._floods(switch, root, place)
+
+    def _unicast(self, switch: str, last: str, step: str | None) -> Iterator[FlowEntry]:
+        """Switches that disagree about a failure can form a loop, which a label's TTL must end.
+
+        Every loop has a hop that would bring a packet no closer if all links were up. So only
+        such a hop pushes the label, and an intact network uses none.
+        """
+        ports, hops = self._topology.ports[switch], self._intact.hops_to(last)
+        push = self._detour_label if step is not None and hops[step] >= hops[switch] else ()
+        for edge in self._edges[last]:
+            out = ("output", edge.port if step is None else ports[step])
+            yield FlowEntry(Table.ROUTE, 1, match(eth_dst=edge.mac), (out,))
+            if step is None:
+                labelled = match(eth_type=MPLS, eth_dst=edge.mac)
+                yield FlowEntry(Table.ROUTE, 2, labelled, (("pop_mpls", IPV4), out))
+            elif push:
+                plain = match(eth_type=IPV4, eth_dst=edge.mac)
+                yield FlowEntry(Table.ROUTE, 2, plain, (*push, out))
+        for host in self._topology.hosts if switch in self._with_gateways else ():
+            for fields, rewrite in self._by_gateway(host) if host.switch == last else ():
+                actions = *rewrite, *push, ("output", ports[step or host.name])
+                yield FlowEntry(Table.ROUTE, 1, match(eth_type=IPV4, **fields), actions)
+
+    @property
+    def _detour_label(self) -> tuple[Action, ...]:
+        ttl = min(len(self._topology.switches), MAX_TTL)  # more than any path without a loop needs
+        marks = ("mpls_tc", UNRESERVED_TC), ("mpls_label", _DETOUR_LABEL), ("set_mpls_ttl", ttl)
+        return ("push_mpls", MPLS), *marks
+
+    def _floods(self, switch: str, root: str, place: TreePlace) -> Iterator[FlowEntry]:
+        """A switch accepts a sender's packets only on the port that leads back to it.
+
+        This reverse-path check rules out loops and duplicates even while switches disagree.
+        """
+        ports = self._topology.ports[switch]
+        outs = [edge.port for edge in self._edges.get(switch, ())]
+        outs += [ports[child] for child in place.children]
+        for sender in self._edges[root] if outs else ():
+            in_port = sender.port if place.parent is None else ports[place.parent]
+            copies = tuple(("output", port) for port in outs if port != in_port)
+            yield FlowEntry(Table.FLOOD, 1, match(in_port=in_port, eth_src=sender.mac), copies)
 
     def entries(self, rule: Rule) -> list[Entry]:
         if isinstance(rule, Hop):
@@ -205,6 +273,7 @@ class Pipeline:
                 dscp, tc = (0, TRUSTED_TC) if self._queues.guaranteed else marking
             actions = (
                 *(("ip_dscp", dscp), ("push_mpls", MPLS), ("mpls_tc", tc)),
+                ("set_mpls_ttl", MAX_TTL),
                 ("set_queue", self._queue_of_tc[tc]),
                 *(("mpls_label", rule.next_label), ("output", ports[rule.next_switch])),
             )
@@ -244,8 +313,7 @@ class Pipeline:
         else:
             onward, groups = self._onward(flow, level, self._groups[-flow.meter])
             actions += [("push_mpls", MPLS)] + [("mpls_tc", marking.tc)] * (not level)
-            if flow.most_links >= HOST_TTL:
-                actions.append(("set_mpls_ttl", MAX_TTL))
+            actions.append(("set_mpls_ttl", USUAL_TTL if flow.most_links < USUAL_TTL else MAX_TTL))
             actions += onward
 
         bucket = bucket_kbit(flow.rate_bps, flow.match, flow.burst_bytes)
@@ -257,9 +325,13 @@ class Pipeline:
         return entries
 
 
+def _asking_for(ip: str) -> _Fields:
+    return {"eth_type": ARP, "arp_op": _ARP_REQUEST, "arp_tpa": ip}
+
+
 def _arp_answer(ip: str, mac: str) -> FlowEntry:
     answer = ("arp_op", _ARP_REPLY), ("eth_src", mac), ("arp_sha", mac), ("arp_spa", ip)
-    return FlowEntry(Table.ARP, 1, match(eth_type=ARP, arp_tpa=ip), answer, Table.ARP_REPLY)
+    return FlowEntry(Table.ARP, 1, match(**_asking_for(ip)), answer, Table.ARP_REPLY)
 
 
 def _enqueue(level: int, labelled: bool = True) -> tuple[Action, ...]:

@@ -1,5 +1,7 @@
 """Hop-by-hop shortest paths, as plain OSPF with equal costs would give them."""
 
+from typing import NamedTuple
+
 from controller.routing.graph import Graph, Path
 
 
@@ -9,6 +11,22 @@ def next_hop(graph: Graph, switch: str, dst: str) -> str | None:
     if switch == dst or switch not in hops:
         return None
     return next(other for other in graph.out[switch] if hops.get(other) == hops[switch] - 1)
+
+
+class TreePlace(NamedTuple):
+    """A switch's neighbours in the tree of the shortest paths to one root."""
+
+    parent: str | None
+    children: tuple[str, ...]
+
+
+def tree_to(graph: Graph, root: str) -> dict[str, TreePlace]:
+    """For each switch that reaches `root`."""
+    parents = {switch: next_hop(graph, switch, root) for switch in graph.hops_to(root)}
+    return {
+        switch: TreePlace(parent, tuple(s for s in graph.into[switch] if parents[s] == switch))
+        for switch, parent in parents.items()
+    }
 
 
 def best_effort_path(graph: Graph, src: str, dst: str) -> Path | None:

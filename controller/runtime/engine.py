@@ -65,6 +65,7 @@ class BrokerEngine:
             stored=store.load(),
         )
         self._fabric = Fabric(topology, area, plan.settings.queue_plan(topology))
+        self._policy_name = plan.settings.policy
         self._routed: Graph | None = None
         fence = Fence(store.epoch, store.term, group_range(topology, area)) if store.term else None
         self.switches = Switches(
@@ -155,4 +156,5 @@ class BrokerEngine:
                 for link in (lsdb.bookable.all_links if self.broker.policy.measures else ())
                 if not link.load.is_fresh(self._clock())
             ],
+            policy=self._policy_name,
         )

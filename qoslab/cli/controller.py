@@ -193,7 +193,6 @@ def controller(
     from controller.runtime.daemon import run_broker, run_to_the_end
     from controller.runtime.deployment import Deployment
     from topologies.formats.budgets import too_small
-    from topologies.generators import CAPACITY_BPS
 
     if (cert or key) and not (ca or switch_ca):
         raise InputError("--cert and --key alone do not turn on TLS: add --ca or --switch-ca")
@@ -201,12 +200,12 @@ def controller(
         raise InputError(
             "standbys must agree on the network: give TOPOLOGY, or a folder as --store"
         )
-    capacity_bps = CAPACITY_BPS
+    capacity_bps = None
     if reading["capacity"] is not None:
         capacity_bps = parse_field("--capacity", parse_rate, reading["capacity"])
     network, given = _networks(topology, capacities, reading)
-    budgets_ms = given.budgets_ms if given and reading["capacity"] is not None else ()
-    if budgets_ms and (why := too_small(budgets_ms, capacity_bps, "a link that is not listed")):
+    budgets_ms, unlisted = given.budgets_ms if given else (), "a link that is not listed"
+    if budgets_ms and capacity_bps and (why := too_small(budgets_ms, capacity_bps, unlisted)):
         raise InputError(f"--capacity: with the `budgets` of {capacities}, {why}")
     access = options.access_from(access_file)
     plan = Deployment(
@@ -290,6 +289,8 @@ def agent(
         say(f"note: {note}")
     if no_queues:
         note_unused("with --no-queues, no queue is set up", "--policy", "--queues")
+    elif not network.limited_links:
+        note_unused("no link has a capacity, so there are no queues", "--policy", "--queues")
     reader = TelemetryAgent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token
     )

@@ -58,6 +58,8 @@ def experiment(
     if _only_replays(study):
         note_unused("the calls are listed, so every run is the same", "--seeds")
     simulated = [sweep for sweep in study.sweeps if not sweep.in_lab]
+    if len(simulated) == len(study.sweeps):
+        note_unused(f"no part of {study.name} runs in the lab", "--no-lab")
     if no_lab:
         if not simulated:
             raise InputError(f"all of {study.name} runs in the lab: leave out --no-lab")

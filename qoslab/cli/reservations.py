@@ -8,7 +8,6 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from qoslab._arguments import parse_duration
 from qoslab.cli import options
@@ -22,7 +21,7 @@ from qoslab.cli.output import (
     print_table,
     say,
 )
-from qoslab.cli.unused import note_unused
+from qoslab.cli.unused import note_unused, note_unused_by_policy, typed
 from topologies.errors import InputError, QoslabError, parse_field
 from topologies.units import (
     format_rate,
@@ -186,17 +185,17 @@ def reserve(
     from controller.api.schema import ReservationRequest
     from controller.brokers.records import home_in_id
 
-    typed_rate = click.get_current_context().get_parameter_source("rate_bps")
-    if (
-        typed_rate is ParameterSource.COMMANDLINE
-        and fields["burst_bytes"]
-        and fields["max_frame_bytes"]
-    ):
+    if typed("--rate") and fields["burst_bytes"] and fields["max_frame_bytes"]:
         note_unused("--rate, --burst and --max-frame replace all its values", "--profile")
     fields |= (start or {}) | {"reverse_rate_bps": fields["rate_bps"] if two_way else None}
     request = ReservationRequest(**fields)
     headend = None if api else home_in_id(request.checked(find_lab(name).topology).id)
-    _conclude(_client(name, api, headend).reserve(request), as_json)
+    client = _client(name, api, headend)
+    answer = client.reserve(request)
+    note_unused_by_policy(client, answer)
+    if answer.admitted and len(answer.path) == 1:
+        note_unused("both hosts are on one switch, so no link can have a backup", "--protect")
+    _conclude(answer, as_json)
 
 
 @click.command()

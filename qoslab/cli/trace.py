@@ -32,7 +32,7 @@ def trace(
     if len(ends) > 2:
         raise InputError("give SRC and DST, or a reservation's id")
     if len(ends) == 1:
-        note_unused("the reservation's own match is used", "--match")
+        note_unused("the reservation's own match and class are used", "--match", "--class")
     lab, dscp = find_lab(name), CLASSES[parse_class(traffic_class)].dscp
     if len(ends) == 1:
         held = ApiClient.of(lab.status).reservation(ends[0])

@@ -63,7 +63,7 @@ def test_reservations_on_one_path_share_an_lsp(hbb):
     answers = [hbb.reserve("A", "L", "40k", match=f"udp:{port}") for port in range(1, 21)]
     assert len({answer.labels for answer in answers}) == 1
     assert hbb.ofctl("dump-flows", "E", f"table={Table.LABEL:d}").count("mpls_label=") == 1
-    assert hbb.ofctl("dump-meters", "A").count("meter=") == 20
+    assert hbb.ofctl("dump-meters", "A").count("kbps") == 20
 
 
 def test_racing_requests_never_overbook_a_link(hbb):
@@ -85,7 +85,7 @@ def test_racing_requests_never_overbook_a_link(hbb):
     use = [rate_bps / hbb.topology.link(*arc).capacity_bps for arc, rate_bps in promised.items()]
     assert 0.95 < max(use) <= 1
     assert {(v.src, v.dst): v.booked_bps for v in hbb.client.links() if v.booked_bps} == promised
-    metered = re.findall(r"type=drop rate=(\d+)", "".join(hbb.dump("dump-meters").values()))
+    metered = re.findall(r"kbps\D*(\d+)", "".join(hbb.dump("dump-meters").values()))
     assert sorted(int(kbps) * 1000 for kbps in metered) == sorted(a.rate_bps for a in admitted)
 
     with ThreadPoolExecutor(50) as pool:

@@ -300,7 +300,7 @@ def test_flows_outlive_the_broker_and_the_fail_mode_returns_even_after_a_crash(m
     machine.run("ovs-vsctl", "set-controller", "other", "tcp:127.0.0.1:6653")
     machine.run("ovs-ofctl", "add-flow", "other", "cookie=7,actions=drop")
     eventually(lambda: "0x7" not in machine.run("ovs-ofctl", "dump-flows", "other"), "15 s", 60)
-    assert "meter:" in machine.run("ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "s1")
+    assert "meter:" in machine.run("ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "s1", "table=3")
     machine.run("ovs-vsctl", "del-controller", "other")
 
     second = machine.qoslab("controller")

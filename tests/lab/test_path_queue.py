@@ -111,7 +111,8 @@ def test_routes_change_without_loss_and_only_trusted_marks_earn_a_queue(tmp_path
           - {name: sink, switch: T}
     """)
     with running(path, class_routing=ClassRouting()) as lab, Player(lab.lab) as player:
-        eventually(lambda: "push_mpls" in lab.ofctl("dump-flows", "S"), "the trusted host's rules")
+        steering = "dump-flows", "S", f"table={Table.RESERVATION:d}"
+        eventually(lambda: "push_mpls" in lab.ofctl(*steering), "the trusted host's rules")
         voice = player.play(Stream("guest", "sink", 5004, Source(100_000, 100), 10, dscp=46))
         queueing = Source(4_000_000, protocol="tcp", window_bytes=40_000)
         player.play(Stream("guest", "sink", 9000, queueing, 60, dscp=8))

@@ -132,7 +132,7 @@ def test_fifty_kills_under_load_lose_no_reservation_and_no_packet():
             booked.update(dict.fromkeys(pairwise(answer.path), answer.rate_bps))
         eventually(lambda: ledger(lab) == booked, "the ledger to agree", 60)
         assert set(lab.run(None, sys.executable, "-c", STORED).split()) == set(held)
-        assert "".join(lab.dump("dump-meters").values()).count("meter=") == len(held)
+        assert "".join(lab.dump("dump-meters").values()).count("kbps") == len(held)
         lab.release_all()
         assert lab.leftovers() == []
 
@@ -140,15 +140,15 @@ def test_fifty_kills_under_load_lose_no_reservation_and_no_packet():
 def test_a_switch_edited_by_hand_is_put_right_and_the_drift_counted(hbb):
     def rules():
         flows = re.sub(r"duration=.*?table=(\d+).*?priority", r"\1", hbb.ofctl("dump-flows", "A"))
-        return sorted(flows.splitlines()[1:]), hbb.ofctl("dump-meters", "A")
+        return sorted(flows.splitlines()[1:]), sorted(hbb.ofctl("dump-meters", "A").split())
 
     hbb.reserve("A", "L", "2M")
-    before = rules()
+    before, to_b = rules(), f"dl_dst={hbb.topology.host('B').mac}"
     assert hbb.metric(1, "qoslab_switch_drift_entries_total") == 0
-    hbb.ofctl("mod-flows", "A", f"table={Table.ROUTE:d},ip,nw_dst=10.0.0.2,actions=drop")
-    hbb.ofctl("del-meters", "A")  # which takes the ingress rule with it
+    hbb.ofctl("mod-flows", "A", f"table={Table.ROUTE:d},{to_b},actions=drop")
+    hbb.ofctl("del-meters", "A")  # the reservation's and the host's, and a rule with each
     eventually(lambda: rules() == before, "the repair", 60)
-    assert hbb.metric(1, "qoslab_switch_drift_entries_total") == 3
+    assert hbb.metric(1, "qoslab_switch_drift_entries_total") == 5
 
 
 def test_garbage_on_every_port_harms_nothing(hbb):

@@ -6,9 +6,11 @@ import pytest
 from click.testing import CliRunner
 
 from qoslab.cli import qoslab
+from tests.controller.api.test_routes import Backend
 from tests.support.cli import json_lines
 from tests.support.cli import qoslab as run
 from tests.support.samples import SAMPLES, noted, written
+from tests.support.served import served
 from topologies.errors import QoslabError
 from topologies.reader import load_topology
 
@@ -23,6 +25,7 @@ FILES = {
     "hills.txt": (SAMPLES / "hills.txt").read_text(),
 }
 REPLAY = "simulate ring:3 --requests calls.csv"
+SINGLE = "--topo single,2 --capacity 1M"
 # These end at a later check, before they start or reach anything.
 BROKER = "controller --listen nonsense:x"
 AGENT = "agent ring:3 --to nonsense"
@@ -38,7 +41,9 @@ def files(tmp_path, monkeypatch):
 
 
 def unused_in(text):
-    return " ".join(re.findall(r"note: (--\S+) changes nothing: ", text))
+    return " ".join(
+        re.findall(r"note: (--\S+) (?:changes nothing|does not limit admission): ", text)
+    )
 
 
 @pytest.mark.parametrize(
@@ -64,7 +69,14 @@ def unused_in(text):
         (f"{AGENT} --no-queues --policy none --queues wrr", "--policy --queues"),
         (f"{AGENT} --policy none --queues wrr", ""),
         ("trace 0-1 --match udp:5 --name absent", "--match"),
-        ("trace h1 h2 --match udp:5 --name absent", ""),
+        ("trace 0-1 --class ef --name absent", "--class"),
+        ("trace h1 h2 --match udp:5 --class ef --name absent", ""),
+        (f"simulate {SINGLE} --requests calls.csv --routing min-hop", "--routing"),
+        (f"lab {SINGLE} --class-routing --queues wrr --access absent", "--class-routing"),
+        ("lab --topo single,2 --queues wrr --access absent", "--queues"),
+        ("agent --topo single,2 --queues wrr --to nonsense", "--queues"),
+        ("experiment random.yaml --no-lab --out calls.csv/out", "--no-lab"),
+        ("experiment routing --no-lab --out calls.csv/out", ""),
         ("list --name other --api nonsense://", "--name"),
         (f"{RESERVE} --rate 1M", "--profile"),
         (RESERVE, ""),
@@ -90,6 +102,28 @@ def test_an_option_is_noted_exactly_when_it_has_no_effect(line, unused):
 )
 def test_the_controller_notes_them_too(words, unused):
     assert unused_in(run(*f"{BROKER} {words}".split(), code=2).stderr) == unused
+
+
+@pytest.mark.parametrize(
+    ("policy", "traffic_class", "unused"),
+    [
+        ("reserve", "be", ""),
+        ("none", "ef", "--max-delay --max-loss --priority"),
+        ("path-queue", "ef", "--priority"),
+        ("path-queue:booked", "ef", ""),
+        ("path-queue:booked", "be", "--priority"),
+    ],
+)
+def test_reserve_notes_what_the_brokers_policy_does_not_use(policy, traffic_class, unused):
+    backend = Backend(policy=policy)
+    for link in backend.links.values():  # as if an agent had just read their empty queues
+        link.load.at_s = backend.cluster.now
+    line = (
+        f"reserve E H --rate 1k --class {traffic_class} --max-delay 1s --max-loss 1% --priority 1"
+    )
+    with served(backend) as port:
+        done = CliRunner().invoke(qoslab, [*line.split(), "--api", f"http://127.0.0.1:{port}"])
+    assert (done.exit_code, unused_in(done.stderr)) == (0, unused), done.output
 
 
 def test_with_one_switch_the_capacity_limits_the_hosts_links():

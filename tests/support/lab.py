@@ -106,11 +106,10 @@ class Bench:
             (switch, line)
             for switch, flows in self.dump("dump-flows").items()
             for line in flows.splitlines()
-            if f"table={Table.LABEL:d}," in line or "meter:" in line
+            if f"table={Table.LABEL:d}," in line
+            or (f"table={Table.RESERVATION:d}," in line and "meter:" in line)
         ]
-        found += [
-            (s, meters) for s, meters in self.dump("dump-meters").items() if "meter=" in meters
-        ]
+        found += [(s, meters) for s, meters in self.dump("dump-meters").items() if "kbps" in meters]
         found += [
             (s, groups) for s, groups in self.dump("dump-groups").items() if "group_id" in groups
         ]

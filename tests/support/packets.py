@@ -2,10 +2,17 @@
 
 from typing import NamedTuple
 
-from controller.pipeline.entries import CONTROLLER, IN_PORT, FlowEntry, Meter
+from controller.pipeline.entries import CONTROLLER, IN_PORT, FlowEntry, Meter, PacketMeter
 from controller.pipeline.fabric import Fabric
 from controller.pipeline.tables import ARP, IPV4, MPLS
 from tests.support.graphs import graph_of
+
+BROADCAST = "ff:ff:ff:ff:ff:ff"
+
+
+def arp(mac, wanted_ip, op=1):
+    frame = {"eth_type": ARP, "eth_src": mac, "eth_dst": BROADCAST}
+    return frame | {"arp_op": op, "arp_sha": mac, "arp_tpa": wanted_ip}
 
 
 class Switch:
@@ -22,7 +29,7 @@ class Switch:
                 if verb == "delete":
                     self.entries.pop(entry.key, None)
                     continue
-                if isinstance(entry, Meter):
+                if isinstance(entry, Meter | PacketMeter):
                     assert (entry.key in before) == (verb == "modify"), f"cannot {verb} {entry}"
                 elif entry.meter is not None:
                     assert entry.meter in before, f"{entry} came before its meter"
@@ -37,11 +44,18 @@ class Switch:
             for entry in self.entries.values()
             if isinstance(entry, FlowEntry)
             and entry.table == table
-            and all(fields.get(name) == value for name, value in entry.match)
+            and all(_matches(fields.get(name), value) for name, value in entry.match)
         ]
         hits.sort(key=lambda flow: -flow.priority)
         assert len(hits) < 2 or hits[0].priority > hits[1].priority, f"{hits} overlap"
         return hits[0] if hits else None
+
+
+def _matches(found, wanted):
+    if not isinstance(wanted, tuple):
+        return found == wanted
+    found, value, mask = (int(mac.replace(":", ""), 16) for mac in (found, *wanted))
+    return found & mask == value
 
 
 class Sent(NamedTuple):
@@ -97,13 +111,20 @@ class Network:
     def send_ip(self, src, dst, **fields):
         a, b = self.topology.host(src), self.topology.host(dst)
         header = {"eth_type": IPV4, "ipv4_src": a.ip, "ipv4_dst": b.ip, "ip_dscp": 0, "ip_ttl": 64}
-        return self.send(a.name, a.switch, header | fields)
+        return self.send(a.name, a.switch, {"eth_src": a.mac, "eth_dst": b.mac} | header | fields)
 
-    def send_arp(self, src, wanted_ip, op=1):
+    def send_arp(self, src, wanted_ip):
         host = self.topology.host(src)
-        frame = {"eth_type": ARP, "eth_src": host.mac, "eth_dst": "ff:ff:ff:ff:ff:ff"}
-        body = {"arp_op": op, "arp_sha": host.mac, "arp_spa": host.ip, "arp_tpa": wanted_ip}
-        return self.send(host.name, host.switch, frame | body)
+        return self.send(host.name, host.switch, arp(host.mac, wanted_ip) | {"arp_spa": host.ip})
+
+    def flood(self, sender, switch, fields):
+        """Every copy of a packet on every link, and the meters that it meets."""
+        sent, meters = [Sent(sender, switch, 0, fields)], []
+        for step in sent:
+            assert len(sent) < 1000, "the packet loops for ever"
+            if step.to in self.switches:
+                sent += self._forward(step.switch, step.to, dict(step.fields), meters)
+        return sent[1:], meters
 
     def send(self, sender, switch, fields):
         """Follows a packet that reaches `switch` from its neighbour `sender`."""
@@ -119,7 +140,8 @@ class Network:
         return Fate(sent, meters, switch)
 
     def _forward(self, sender, name, fields, meters):
-        switch, ports = self.switches[name], self.topology.ports[name]
+        switch, ports = self.switches[name], dict(self.topology.ports[name])
+        ports |= {edge.mac: edge.port for edge in self.topology.unaddressed if edge.switch == name}
         # Naming the input port by its number sends nothing; it takes IN_PORT.
         ends = {port: end for end, port in ports.items() if end != sender}
         ends |= {IN_PORT: sender, CONTROLLER: "controller"}

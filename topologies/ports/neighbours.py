@@ -30,16 +30,21 @@ class Neighbour(NamedTuple):
     """What TCLink limits its interface to."""
 
 
-def find_neighbours(ports: Collection[str]) -> tuple[dict[str, Neighbour], list[str]]:
-    """By the port's interface name. Only those with an IPv4 address are found.
+class Found(NamedTuple):
+    neighbours: dict[str, Neighbour]
+    """By the port's interface name."""
+    unaddressed: dict[str, str]
+    """Likewise, the MAC address of each interface that has no IPv4 address."""
+    unsupported: list[str]
+    """A message for each thing in the hosts that is not supported."""
 
-    Also returns a message for each thing in them that is not supported.
-    """
+
+def find_neighbours(ports: Collection[str]) -> Found:
     links = json.loads(tools.run("ip", "-json", "link", "show", "type", "veth"))
     listing = tools.run("lsns", "--type=net", "--noheadings", "--output=NETNSID,PID")
     pids = dict(line.split()[:2] for line in listing.splitlines() if len(line.split()) > 1)
     cabled: dict[int, dict[int, str]] = {}
-    found, unsupported = dict[str, Neighbour](), list[str]()
+    found, unaddressed, unsupported = Found({}, {}, [])
     for link in (link for link in links if link.get("ifname") in ports):
         if process := pids.get(str(link.get("link_netnsid"))):
             cabled.setdefault(int(process), {})[link["link_index"]] = link["ifname"]
@@ -53,6 +58,7 @@ def find_neighbours(ports: Collection[str]) -> tuple[dict[str, Neighbour], list[
             for index, host in hosts_of(state, port_of).items():
                 sends_bps = shaping[names[index]].rate_bps if names[index] in shaping else None
                 found[port_of[index]] = Neighbour(pid, names[index], host, sends_bps)
+            unaddressed |= {port_of[i]: state.macs[i] for i in port_of if i not in state.addresses}
             first = min(names.values())
             unsupported += _unsupported(state, _node(first) or first, pid)
     if is_flat([neighbour.host for neighbour in found.values()]):
@@ -60,7 +66,7 @@ def find_neighbours(ports: Collection[str]) -> tuple[dict[str, Neighbour], list[
             port: neighbour._replace(host=replace(neighbour.host, prefix=None, routes=()))
             for port, neighbour in found.items()
         }
-    return found, unsupported
+    return Found(found, unaddressed, unsupported)
 
 
 def hosts_of(state: IpState, cabled: Collection[int]) -> dict[int, Host]:

@@ -36,6 +36,7 @@ class PortSetup:
         self._topology: Topology | None = None
         self.bridges: Bridges = {}
         self.neighbours: dict[str, Neighbour] = {}
+        self.unaddressed: dict[str, str] = {}
         self.shaping: dict[str, Shaping] = {}
         """What each port had before it got our queues."""
         self.look()
@@ -43,7 +44,7 @@ class PortSetup:
     def look(self) -> None:
         self.bridges = read_bridges()
         ports = {port.name: port for bridge in self.bridges.values() for port in bridge.values()}
-        self.neighbours, unsupported = find_neighbours(ports)
+        self.neighbours, self.unaddressed, unsupported = find_neighbours(ports)
         if tagged := [name for name, port in ports.items() if port.has_vlans]:
             unsupported.append(
                 f"VLANs are not supported: the `tag` or `trunks` of {_some(tagged)} keeps no "

@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from controller.admission.policy import Refusal
 from controller.admission.route import Route
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
 from controller.brokers.headend.diagnosis import Diagnosis
@@ -123,7 +124,7 @@ class PathRequests:
     async def _allocate(self, ask: Allocate) -> Decision:
         node, request, own = self._node, ask.request, None
         if why := self._lsdb.subnets.why_not_covered(request.src, request.dst):
-            return node.refuse(request, Outcome.REJECTED, why)
+            return Decision.rejection(request, node.area, Refusal(why, cause="host-routes"))
         pces = (
             (node.area,)
             if self._distributed

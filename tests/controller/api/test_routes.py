@@ -41,7 +41,7 @@ class Backend:
         return result
 
     def health(self):
-        return Health(0, True, [], [], [], [])
+        return Health(0, True, [], [], [], [], policy=self.cluster.settings.policy)
 
 
 @pytest.fixture

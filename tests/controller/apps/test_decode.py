@@ -8,12 +8,13 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.apps import decode
 from controller.apps.encode import encode_mod
-from controller.brokers.lsdb import Lsdb
 from controller.brokers.settings import Settings
-from controller.pipeline.entries import Failover, FlowEntry, Meter, match
+from controller.pipeline.entries import Failover, FlowEntry, Meter, PacketMeter, match
 from controller.pipeline.lsp import Hop, Ingress
 from controller.pipeline.sync import TableMod
 from controller.pipeline.tables import Pipeline
+from controller.routing.best_effort import tree_to
+from tests.support.graphs import graph_of
 from topologies.reader import load_topology
 
 TOPOLOGY = load_topology("hbb-example")
@@ -36,10 +37,9 @@ def test_every_kind_of_flow_reads_back_equal():
     rules = [Hop("C", 16, "D", 2**20 - 1), Hop("D", 17)]
     for packets in ("ip", "icmp", "tcp:80", "udp:65535"):
         rules.append(Ingress("A", "h1", "h4", packets, "af2", 10**6, 1000, "C", 16))
-    entries = [
-        *pipeline.base("D"),
-        *pipeline.routes("D", Lsdb(TOPOLOGY, 0, everywhere=True).forwarding),
-    ]
+    entries, graph = list(pipeline.base("D")), graph_of(TOPOLOGY, down=[("C", "D")])
+    for root in TOPOLOGY.switches:
+        entries += pipeline.routes("D", root, tree_to(graph, root)["D"])
     entries += [entry for rule in rules for entry in pipeline.entries(rule)]
     flows = [entry for entry in entries if isinstance(entry, FlowEntry)]
     assert [decode.decode_flow(flow_mod("add", flow)) for flow in flows] == flows
@@ -63,8 +63,8 @@ def test_a_group_is_written_as_os_ken_would():
     assert theirs.buf == on_the_wire("modify", group)
 
 
-def test_a_meter_reads_back_equal():
-    meter = Meter(1000, 2000, 237)
+@pytest.mark.parametrize("meter", [Meter(1000, 2000, 237), PacketMeter(61000, 80, 100)])
+def test_a_meter_reads_back_equal(meter):
     # After the header, a meter's modification and its description differ only in the first field.
     body = on_the_wire("add", meter)[ofp.OFP_HEADER_SIZE :]
     config = parser.OFPMeterConfigStats.parser(len(body).to_bytes(2, "big") + body[2:], 0)

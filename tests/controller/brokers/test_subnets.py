@@ -29,7 +29,7 @@ NET = sample("routed.yaml")
 def test_a_reservation_that_would_miss_its_packets_is_rejected(src, dst, words):
     cluster = Cluster(NET)
     decision = cluster.reserve(src, dst, M)
-    assert decision.outcome is Outcome.REJECTED
+    assert (decision.outcome, decision.cause) == (Outcome.REJECTED, "host-routes")
     assert re.search(words, decision.reason), decision.reason
     for pair in re.findall(r"`(\S+) (\S+)`", decision.reason):
         assert cluster.release(cluster.reserve(*pair, M))

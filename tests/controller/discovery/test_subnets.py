@@ -93,6 +93,33 @@ def test_so_it_does_on_the_host_links_of_a_single_switch(pair):
     assert [host.capacity_bps for host in pair.topology(given, M).hosts] == [M, 5 * M]
 
 
+def test_a_capacity_option_that_reaches_no_link_is_noted(pair):
+    def is_noted(capacity_bps):
+        return "--capacity changes nothing" in " ".join(pair.topology(None, capacity_bps).notes)
+
+    assert not is_noted(M)
+    pair.learnt_port(S1).shaping = Shaping(2 * M)
+    assert is_noted(M) and not is_noted(None)
+
+
+def test_a_host_is_known_before_it_has_an_address_and_after_it_gives_it_up(pair):
+    def known():
+        found = pair.topology(None, M)
+        return [host.name for host in found.hosts], [edge.mac for edge in found.unaddressed]
+
+    end, host, other = PortId(1, 10), Host("h1", "", "10.0.0.1"), "02:99:00:00:00:01"
+    pair.seen_unaddressed(end, host.mac)
+    assert (known(), pair.lowest_version) == (([], [host.mac]), 2)
+    pair.seen_locally(end, host, None)
+    pair.seen_unaddressed(end, host.mac)
+    assert (known(), pair.lowest_version) == ((["h1"], []), 1)
+    pair.seen_unaddressed(end, other)  # the next run of Mininet
+    assert known() == ([], [other])
+    pair.seen(end, Station("10.0.0.9", host.mac))  # from a bridge above that interface
+    pair.seen_unaddressed(end, other)
+    assert known() == (["10.0.0.9"], [])
+
+
 def test_hosts_are_flat_while_all_are_neighbours():
     on_link = [(IpRoute("0.0.0.0/0"), 0)]
     assert is_flat(machine("a", ["10.0.0.1/24"]) + machine("b", ["10.0.0.2/8"]))

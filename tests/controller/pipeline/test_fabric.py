@@ -72,12 +72,17 @@ def test_a_failed_link_changes_only_the_routes_that_used_it(fabric):
     assert batches(fabric) == {}
     fabric.reroute(graph_of(HBB, down=[("B", "C")]))
     changed = {
-        name: [(verb, flow.table, dict(flow.match)["ipv4_dst"]) for verb, flow in batch.stages[0]]
+        name: [
+            (verb, dict(flow.match)["eth_dst"], flow.priority)
+            for verb, flow in batch.stages[0]
+            if flow.table == Table.ROUTE
+        ]
         for name, batch in batches(fabric).items()
     }
-    assert changed == {
-        "B": [("modify", Table.ROUTE, HBB.host("C").ip)],
-        "C": [("modify", Table.ROUTE, HBB.host("B").ip)],
+    # The second entry of each labels the packet for its detour.
+    assert {name: routes for name, routes in changed.items() if routes} == {
+        "B": [("modify", HBB.host("C").mac, 1), ("add", HBB.host("C").mac, 2)],
+        "C": [("modify", HBB.host("B").mac, 1), ("add", HBB.host("B").mac, 2)],
     }
 
 

@@ -5,7 +5,7 @@ import pytest
 from controller.pipeline.label_allocation import LspTable
 from controller.pipeline.lsp import Ingress, Lsp, Steer, hops_of
 from controller.pipeline.queues import QueuePlan
-from tests.support.packets import Network
+from tests.support.packets import Network, arp
 from tests.support.samples import sample, written
 from topologies.subnets import GATEWAY_MAC
 
@@ -50,7 +50,9 @@ def test_the_switches_stand_in_for_a_gateway_that_nobody_owns(network, reserved)
     fate = send(network, "cat", "dan", "10.3.0.1")
     assert (fate.receiver, fate.sent[-1].fields["eth_dst"]) == ("dan", NET.host("dan").mac)
     assert len(fate.meters) == reserved
-    assert resolve(network, "cat", "10.3.0.2") is None
+    cat = NET.host("cat")
+    copies, _ = network.flood("cat", cat.switch, arp(cat.mac, "10.3.0.2"))
+    assert {copy.fields["arp_op"] for copy in copies} == {1}  # no switch answers for another
 
 
 def test_such_a_gateway_answers_a_ping(network):

@@ -3,9 +3,10 @@ from itertools import permutations
 import pytest
 from msgspec.structs import replace
 
+from controller.pipeline.classes import UNRESERVED_TC
 from controller.pipeline.entries import Meter
 from controller.pipeline.label_allocation import LspTable
-from controller.pipeline.lsp import Ingress, Lsp, hops_of
+from controller.pipeline.lsp import Ingress, Lsp, Steer, hops_of
 from controller.pipeline.queues import BEST_EFFORT, QueuePlan
 from controller.pipeline.tables import IPV4, LLDP, MPLS
 from controller.routing.best_effort import best_effort_path
@@ -148,10 +149,8 @@ def test_arp_is_answered_by_the_askers_own_switch(network):
 
 
 def test_what_has_no_receiver_is_dropped_and_not_flooded(network):
-    assert network.send_arp("A", "10.9.9.9").sent == []
     assert network.send_arp("A", NET.host("A").ip).sent == []
-    assert network.send_arp("A", NET.host("B").ip, op=2).sent == []
-    assert network.send_ip("A", "B", ipv4_dst="255.255.255.255").sent == []
+    assert network.send_ip("A", "B", eth_dst="02:99:00:00:00:01").sent == []
     assert network.send_ip("A", "B", eth_type=0x86DD).sent == []
 
 
@@ -165,8 +164,26 @@ def test_best_effort_follows_the_shortest_working_path_or_is_dropped_at_once(net
     graph = graph_of(NET, down)
     for src, dst in permutations(NET.hosts, 2):
         path = best_effort_path(graph, src.switch, dst.switch)
-        fate = network.send_ip(src.name, dst.name)
+        fate = network.send_ip(src.name, dst.name, ip_ttl=1)
         assert (fate.path, fate.receiver) == ((path, dst.name) if path else ((), None))
+        assert {(step.queue, step.fields["ip_ttl"]) for step in fate.sent} <= {(BEST_EFFORT, 1)}
+        labels = [step.fields.get("mpls_tc") for step in fate.sent]
+        assert set(labels) <= ({None, UNRESERVED_TC} if down else {None}) and not any(labels[-1:])
+
+
+def test_a_reserved_or_steered_packet_with_a_ttl_of_1_arrives(network):
+    *hops, ingress = reservation(DETOUR, match="udp")
+    network.program(add=[*hops, ingress, Steer("A", "L", "be", "B", ingress.next_label)])
+    for packet in UDP, {}:
+        fate = network.send_ip("A", "L", ip_ttl=1, **packet)
+        assert (fate.path, fate.receiver) == (DETOUR, NET.host("L").name)
+
+
+def test_a_packet_goes_to_its_mac_address_and_then_no_reservation_covers_it(network):
+    network.program(add=reservation(DETOUR))
+    fate = network.send_ip("A", "L", eth_dst=NET.host("B").mac)
+    assert (fate.receiver, fate.meters) == (NET.host("B").name, [])
+    assert network.send_ip("A", "L", ipv4_dst="192.0.2.7").receiver == NET.host("L").name
 
 
 def test_the_ttl_ends_a_loop_between_switches_that_are_being_updated(network):
@@ -177,7 +194,7 @@ def test_the_ttl_ends_a_loop_between_switches_that_are_being_updated(network):
         other.reroute(down)
         network.switches[switch] = other.switches[switch]
     fate = network.send_ip("A", "D")
-    assert (fate.path, fate.receiver) == (tuple("ABC" * 21), None)
+    assert (fate.path, fate.receiver) == (("A", *"BCA" * 4), None)  # B sets the TTL to 12
 
 
 @pytest.mark.parametrize("links", [63, 64, 65, 255])

@@ -24,7 +24,7 @@ def said(monkeypatch):
     monkeypatch.setattr(port_setup.fail_mode, "make_secure", Mock(side_effect=LabError("no")))
     monkeypatch.setattr(port_setup.offloads, "turn_off", Mock(side_effect=LabError("no")))
     port_setup.tclink.read_shaping.return_value = {}
-    port_setup.find_neighbours.return_value = {}, []
+    port_setup.find_neighbours.return_value = {}, {}, []
     monkeypatch.setattr(port_setup.QueueReconciler, "tune", lambda _: Counter())
     lines = []
     port_setup.PortSetup(lines.append).fit(CHAIN, Settings().queued_ports(CHAIN))
