@@ -24,7 +24,8 @@ from tests.support.lab import eventually
 def test_the_papers_paths_come_out_and_carry_packets(hbb, dst, rate, path, area):
     (answer,) = json_lines(hbb.cli("reserve", "A", dst, "--rate", rate, "--json"))
     assert (answer["admitted"], answer["path"], answer["decided_by"]) == (True, list(path), area)
-    assert json_lines(hbb.cli("list", "--json")) == [answer]
+    (listed,) = json_lines(hbb.cli("list", "--json"))
+    assert listed | {"carried_bps": None, "policed_packets": None} == answer  # read since then
 
     before = {arc: hbb.queues(*arc)["ef"].packets for arc in pairwise(path)}
     assert hbb.pings("A", dst)
