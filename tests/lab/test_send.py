@@ -6,11 +6,12 @@ import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 from tests.support.cli import QOSLAB, json_lines, qoslab
-from tests.support.lab import eventually
+from tests.support.lab import eventually, running
 from tests.support.stalls import attempts
 from tests.support.tools import need
 
@@ -71,7 +72,7 @@ def test_a_call_suffers_beside_a_background_flood_until_it_is_reserved(hbb, tmp_
         assert "proven bound" in (tmp_path / "call.svg").read_text()
     finally:
         stopped = send(hbb, "--stop")
-    assert stopped["id"] == flood["id"] and not stopped["running"]
+    assert stopped["to"] == flood["to"] and stopped["received"] < stopped["sent"]
     hbb.public.send("I", "L", "1M", to=flood["to"], duration="0.1s").result()  # its port is free
 
 
@@ -122,3 +123,15 @@ def test_tshark_finds_the_labels_and_classes_in_a_capture(hbb, tmp_path):
             flow.stop()
     assert all(flow.result().sent < 6000 for flow in flows)
     assert "A has links to" in hbb.cli("capture", "A", "L", "--out", file, code=2).stderr
+
+
+def test_a_background_flow_needs_a_free_port_and_ends_with_its_lab():
+    def listed():
+        return f"qoslab/send/{bench.lab.name}/" in Path("/proc/net/unix").read_text()
+
+    with running("linear:2") as bench:
+        flood = "h1", "h2", "--rate", "100k", "--background"
+        bench.cli("send", *flood)
+        assert "its own port" in bench.cli("send", *flood, code=1).stderr
+        assert listed()
+    eventually(lambda: not listed(), "the sender to end")
