@@ -107,7 +107,8 @@ def _beside_video(
     )
     admitted = _admit(client, request)
     guaranteed = call("with a proven delay bound")
-    verdict = judge(admitted, client.reservation(admitted.id), stream, guaranteed.voice)
+    after = client.reservation(admitted.id)
+    verdict = judge(admitted, after, stream, guaranteed.voice, after.policed_packets or 0)
     return DelayStep(video, rate_only, admitted, guaranteed, verdict.reason)
 
 

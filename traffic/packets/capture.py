@@ -4,7 +4,7 @@ import errno
 import socket
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import BinaryIO, NamedTuple
 
 from topologies.errors import InputError, suggest
@@ -74,23 +74,32 @@ class Capture:
         """Each packet is flushed at once, so that the file can be read while it grows."""
         out.write(_FILE_HEADER)
         out.flush()
-        packets, ends = 0, time.monotonic() + duration_s
-        while time.monotonic() < ends and goes_on():
-            if record := self._next_record():
-                out.write(record)
+        packets = 0
+        for at_ns, frame, outgoing in self._frames(duration_s, goes_on):
+            if not self._one_way or outgoing == self._port.is_at_a:
+                out.write(_RECORD.pack(*divmod(at_ns, 10**9), len(frame), len(frame)) + frame)
                 out.flush()
                 packets += 1
         counters = self._socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
         return Captured(packets, missed=struct.unpack("II", counters)[1])
 
-    def _next_record(self) -> bytes | None:
-        try:
-            frame, stamps, _, address = self._socket.recvmsg(_SNAP_BYTES, 64)
-        except OSError as error:
-            # A link that is cut says so once, and packets come again when it is restored.
-            if isinstance(error, TimeoutError) or error.errno == errno.ENETDOWN:
-                return None
-            raise
-        if self._one_way and (address[2] == socket.PACKET_OUTGOING) != self._port.is_at_a:
-            return None
-        return _RECORD.pack(*divmod(arrival_ns(stamps), 10**9), len(frame), len(frame)) + frame
+    def _frames(
+        self, duration_s: float, goes_on: Callable[[], bool]
+    ) -> Iterator[tuple[int, bytes, bool]]:
+        """The end goes by the packets' own times, so that those we are late to read are kept."""
+        at_ns = time.time_ns()
+        ends_ns = at_ns + round(duration_s * 1e9)
+        while at_ns < ends_ns:
+            if not goes_on():
+                ends_ns = min(ends_ns, time.time_ns())
+            try:
+                frame, stamps, _, address = self._socket.recvmsg(_SNAP_BYTES, 64)
+            except TimeoutError:
+                at_ns = time.time_ns()
+            except OSError as error:
+                # A link that is cut says so once, and packets come again when it is restored.
+                if error.errno != errno.ENETDOWN:
+                    raise
+            else:
+                if (at_ns := arrival_ns(stamps)) < ends_ns:
+                    yield at_ns, frame, address[2] == socket.PACKET_OUTGOING
