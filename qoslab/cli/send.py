@@ -38,7 +38,7 @@ _LONGEST_BACKGROUND_S = 3600
 @click.option(
     "--to",
     metavar="PROTOCOL:PORT",
-    help="Such as udp:5004 or tcp:80. Default: udp:5004, or udp:5001 with --background.",
+    help="Such as udp:5004 or tcp:80. Default: udp:5004, or udp:5010 with --background.",
 )
 @click.option(
     "--duration",
@@ -100,7 +100,7 @@ def send(
         _stop(enter_lab(name, "stopping traffic"), hosts, as_json)
         return
     profile = None if profile is None else parse_field("--profile", parse_profile, profile)
-    to = ("udp:5001" if background else "udp:5004") if to is None else to
+    to = ("udp:5010" if background else "udp:5004") if to is None else to
     protocol, port = parse_field("--to", parse_destination, to)
     source = source_of(profile, rate_bps, protocol, frame_bytes, burst_bytes)
     duration_s = duration_s or (600 if background else 5)
