@@ -10,7 +10,17 @@ from benchmarks.figures import Figure
 from qoslab.cli.output import print_table, say
 from topologies.errors import QoslabError
 
-USUAL = "setup_time", "throughput", "paths", "simulator", "scale", "advance", "big_lab", "hierarchy"
+USUAL = (
+    "setup_time",
+    "throughput",
+    "paths",
+    "simulator",
+    "scale",
+    "advance",
+    "protection",
+    "big_lab",
+    "hierarchy",
+)
 LONG = ("soak",)
 
 

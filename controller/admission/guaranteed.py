@@ -8,7 +8,7 @@ from math import ceil, inf
 from msgspec.structs import replace
 
 from controller.admission.policy import FlowSpec, Options, Refusal
-from controller.admission.protection import protected_route
+from controller.admission.protection import has_bandwidth, protected_route
 from controller.admission.queue_assignment import Blocked, QueueChooser
 from controller.admission.reserve import CUT_SHORT, Reserve
 from controller.admission.route import Route
@@ -41,7 +41,7 @@ def low_delay(route: Route, spec: FlowSpec) -> Route:
 
 def keep(graph: Graph, spec: FlowSpec, held: Route) -> Route | None:
     """A flow's own route and queues, if they fit: for a new rate, or when its start has come."""
-    fits = all(graph.fits(way, spec.rate_bps) for way in held.ways)
+    fits = has_bandwidth(graph, held, spec.rate_bps)
     if fits and all(link.available_bps >= spec.rate_bps for link in spec.access):
         return QueueChooser(graph, spec, held).as_it_is(held)
     return None

@@ -1,14 +1,25 @@
 """Finds a path that has a backup path for each of its links."""
 
 from itertools import pairwise
+from math import inf
 
 from controller.admission.policy import FlowSpec, Policy, Refusal
-from controller.admission.route import Route
+from controller.admission.route import Route, link_of
 from controller.routing.bounded import UNBOUNDED, CutShortError, bounded_path, delay_and_loss
-from controller.routing.graph import Graph, Path
-from controller.routing.search import cheapest
+from controller.routing.graph import Graph, LinkState, Path
+from controller.routing.search import ANY_RATE, cheapest
 from topologies.model import Arc
 from topologies.units import format_rate
+
+_HOP_COST = 0.1
+"""Of each link of a backup path. One that must set the whole rate aside for it costs 1 more."""
+
+
+def has_bandwidth(graph: Graph, route: Route, rate_bps: int) -> bool:
+    return graph.fits(route.path, rate_bps) and all(
+        b in graph.out[a] and all(graph.out[a][b].available_if(f) >= rate_bps for f in failures)
+        for (a, b), failures in route.backups
+    )
 
 
 def protected_route(
@@ -36,15 +47,27 @@ def protected_route(
 
 
 def _detour(graph: Graph, spec: FlowSpec, rate_bps: int, route: Route, place: int) -> Path | None:
-    """It keeps off the links already behind it, which would then carry the flow twice."""
+    """The backup path for which the least bandwidth must be set aside, beyond what already is.
+
+    It keeps off the links already behind it, which would then carry the flow twice.
+    """
     behind, (a, b) = route.path[: place + 1], route.path[place : place + 2]
-    rest, booked = graph.without([(a, b), (b, a), *pairwise(behind)]), set(route.arcs)
-    query = rest, a, spec.dst, rate_bps
-    detour = cheapest(*query, lambda link: 0.1 if (link.src, link.dst) in booked else 1)
+    failure, barred = link_of(a, b), {(a, b), (b, a), *pairwise(behind)}
+    own, booked = set(pairwise(route.path)), set(route.arcs)
+
+    def cost(link: LinkState) -> float:
+        arc, left_bps = (link.src, link.dst), link.available_if(failure)
+        if arc in barred or (left_bps < rate_bps and arc not in own):
+            return inf
+        shared_bps = left_bps - link.available_bps
+        return _HOP_COST + (0 if arc in booked else max(0, 1 - shared_bps / (rate_bps or 1)))
+
+    detour = cheapest(graph, a, spec.dst, ANY_RATE, cost)
     bounds = spec.bounds.after(*delay_and_loss(graph.links(behind)))
     if not detour or bounds.met_by(graph.links(detour)):
         return detour
+    usable = Graph(graph.out, (link for link in graph.all_links if cost(link) < inf))
     try:
-        return bounded_path(*query, bounds)
+        return bounded_path(usable, a, spec.dst, ANY_RATE, bounds)
     except CutShortError:
         return None

@@ -10,6 +10,14 @@ from controller.routing.graph import Path
 from controller.routing.network_calculus import QueueUse, TokenBucket
 from topologies.model import Arc
 
+Backups = tuple[tuple[Arc, tuple[Arc, ...]], ...]
+"""Links that only backup paths take, each with the links whose failure would move a flow there."""
+
+
+def link_of(a: str, b: str) -> Arc:
+    """One name for both directions, which fail together."""
+    return (a, b) if a < b else (b, a)
+
 
 class Route(Struct, frozen=True, gc=False, omit_defaults=True):
     path: Path
@@ -33,6 +41,17 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
         if not self.detours:
             return tuple(pairwise(self.path))
         return tuple(dict.fromkeys(a for way in (self.path, *self.detours) for a in pairwise(way)))
+
+    @property
+    def backups(self) -> Backups:
+        if not self.detours:
+            return ()
+        own = list(pairwise(self.path))
+        failures: dict[Arc, list[Arc]] = {}
+        for cut, detour in zip(own, self.detours, strict=True):
+            for arc in pairwise(detour):
+                failures.setdefault(arc, []).append(link_of(*cut))
+        return tuple((arc, tuple(cuts)) for arc, cuts in failures.items() if arc not in own)
 
     @property
     def ways(self) -> list[Path]:

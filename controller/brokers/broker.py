@@ -89,7 +89,11 @@ class Broker:
     def take_effects(self) -> list[Effect]:
         if self.lsdb.changed:
             changed, self.lsdb.changed = self.lsdb.changed, []
+            self.owner.links_changed(changed)
             self.headend.links_changed(changed)
+        while self.lsdb.backups_changed:
+            changed, self.lsdb.backups_changed = self.lsdb.backups_changed, []
+            self.headend.rerouting.links_changed(changed)
         if self.lsdb.turned:
             self.node.effects += map(Relay, self.lsdb.turned)
             self.lsdb.turned.clear()

@@ -30,6 +30,11 @@ class Lsdb:
         self.booked_ahead: set[Arc] = set()
         """Links that have less to spare later than now."""
         self.has_deferred: set[Arc] = set()
+        self.down: set[Arc] = set()
+        self.withdrawn: dict[Arc, tuple[Arc, ...]] = {}
+        """As in a `LinkReport`, of the links that have any."""
+        self.backups_changed: list[Arc] = []
+        """Links on which that has changed. Whoever reads it empties it."""
         self.indexes: dict[Arc, Indexes] = {}
         self.faults: dict[Arc, list[Fault]] = {}
         self._faults_of: dict[int, tuple[Fault, ...]] = {}
@@ -83,7 +88,13 @@ class Lsdb:
                     self.has_deferred.add(arc)
                 elif self.has_deferred:
                     self.has_deferred.discard(arc)
+                if report.withdrawn or self.withdrawn:
+                    if report.withdrawn != self.withdrawn.pop(arc, ()):
+                        self.backups_changed.append(arc)
+                    if report.withdrawn:
+                        self.withdrawn[arc] = report.withdrawn
                 if report.status is not self.status[arc]:
+                    (self.down.add if report.status is Status.DOWN else self.down.discard)(arc)
                     self._forget_graphs(Status.DOWN in (report.status, self.status[arc]))
                     self.status[arc] = report.status
                     self.changed.append(arc)
@@ -160,7 +171,7 @@ class Lsdb:
 
     def expect(self, claim: Claim, sign: int) -> None:
         """Counts a hold that is on its way to an owner. A `sign` of -1 takes that back."""
-        for arc in claim.arcs:
+        for arc in claim.primary_arcs:  # a backup may need no more than is set aside already
             self._asked_bps[arc] += sign * claim.rate_bps
             self.links[arc].available_bps -= sign * claim.rate_bps
         for arc, bits in self.bits_needed_by(claim).items():

@@ -119,11 +119,14 @@ class Release(Message, frozen=True):
 class ShowAvailable(Message, frozen=True):
     terms: Terms
     preempting: bool
+    backups: bool = False
 
 
 class Available(Message, frozen=True):
     links: tuple[tuple[Arc, int, tuple[int, ...]], ...]
     """Each with its bandwidth, and with `free_bits` as in a `LinkReport`."""
+    backups: tuple[tuple[Arc, tuple[tuple[Arc | None, int], ...]], ...] = ()
+    """If asked for: the `backup_bps` of each link that has bandwidth set aside."""
 
 
 class PickVictims(Message, frozen=True):

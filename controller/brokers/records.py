@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from controller.admission.policy import Candidate, Refusal
-from controller.admission.route import Route
+from controller.admission.route import Backups, Route
 from controller.pipeline.lsp import Hop
 from controller.pipeline.policer import metered_bps
 from controller.routing.bounded import UNBOUNDED, Bounds
@@ -106,13 +106,23 @@ class Claim(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     queues: tuple[QueueUse, ...] = ()
     bucket: TokenBucket | None = None
     deferred: bool = False
-    """These three are as in `Route`."""
+    backups: Backups = ()
+    """These four are as in `Route`. A claim of version 1 names no backups, and so shares none."""
 
     @classmethod
     def wanted(cls, terms: Terms, route: Route, arcs: tuple[Arc, ...], rate_bps: int) -> "Claim":
         """What a route would need on these links. It is asked about, and never booked."""
         queues = tuple(use for use in route.queues if use.arc in arcs)
-        return cls(0, 0, arcs, rate_bps, (), terms, queues, route.bucket)
+        backups = tuple(backup for backup in route.backups if backup[0] in arcs)
+        return cls(0, 0, arcs, rate_bps, (), terms, queues, route.bucket, backups=backups)
+
+    @property
+    def primary_arcs(self) -> tuple[Arc, ...]:
+        """Those that it needs while no link is cut."""
+        if not self.backups:
+            return self.arcs
+        backups = dict(self.backups)
+        return tuple(arc for arc in self.arcs if arc not in backups)
 
 
 STATIC = -1
@@ -256,6 +266,8 @@ class LinkReport(Struct, frozen=True, gc=False, array_like=True):
     """In each guaranteed queue, from now on. It may be left out if nothing is booked in them."""
     has_deferred: bool = False
     """Whether a deferred claim is on it, which these figures leave out."""
+    withdrawn: tuple[Arc, ...] = ()
+    """Links whose backup paths no longer fit on it, as another failure has their bandwidth."""
 
 
 class Quality(Struct, frozen=True, array_like=True):

@@ -126,7 +126,7 @@ class Metrics(Collector):
                 yield from self._guaranteed_queues(arc, labels)
         booked: Tally[int] = Tally()
         for name, number in self._queue_of.items():
-            booked[number] += broker.owner.bookings.ledger.class_bps.get((arc, name), 0)
+            booked[number] += broker.owner.bookings.ledger.class_bps(arc, name)
         counters = broker.monitor.smoothers[arc].counters
         for number, name in self._plan.names.items():
             queue = [*labels, name]

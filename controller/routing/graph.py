@@ -1,6 +1,6 @@
 """What a routing algorithm sees, and what it is."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -26,6 +26,13 @@ class LinkState:
     """Of its guaranteed queues, from the first served."""
     free_bits: tuple[int, ...] = ()
     """The space left in each of them."""
+    backup_bps: Mapping[tuple[str, str] | None, int] | None = None
+    """What a backup path can have, by the link that it protects. None stands for any other."""
+
+    def available_if(self, failure: tuple[str, str]) -> int:
+        """To a flow that takes this link only while that one is cut."""
+        known = self.backup_bps
+        return known.get(failure, known[None]) if known else self.available_bps
 
 
 class Graph:

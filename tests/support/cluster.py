@@ -324,9 +324,8 @@ class Cluster:
                 "meters": [
                     meter for pool in headend.tunnels._meters.values() for meter in pool.used
                 ],
-                "booked": {
-                    arc: bps for arc, bps in owner.bookings.ledger.booked_bps.items() if bps
-                },
+                "booked": {arc: bps for arc, bps in owner.bookings.ledger.booked.items() if bps},
+                "backups": [*owner.bookings.ledger._failovers, *broker.lsdb.withdrawn],
                 "bursts": {
                     queue: bits for queue, bits in owner.bookings.bursts.booked.items() if bits
                 },

@@ -8,6 +8,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from controller.brokers.effects import HANDOVER_S, OWNER_TIMEOUT_S, Node
+from controller.brokers.headend.backups import why_withdrawn
 from controller.brokers.headend.diagnosis import NO_PATH_HELPS
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
@@ -56,11 +57,13 @@ class Rerouting:
         self._ingress = ingress
         self._down_since_s: dict[Tunnel, float] = {}
         self._backoff: dict[Tunnel, _Backoff] = {}
+        self._heard_from: frozenset[int] | None = None  # while any link is down
 
     def tick(self) -> None:
         for tunnel, backoff in list(self._backoff.items()):
             if not tunnel.is_live or self._node.now > backoff.due_s + 2 * LAST_HOLD_S:
                 del self._backoff[tunnel]
+        self._doubt_backups()
         self._bypass_overdue()
         self._repair_due()
 
@@ -75,8 +78,11 @@ class Rerouting:
             self._ingress.end_bypass(tunnel)
             if tunnel.is_live:
                 self._states.review(tunnel)
+            if self._has_withdrawn_backup(tunnel):  # if it is on that now, it harms others
+                self._ingress.bypass(tunnel)
+        self._doubt_backups()
         for tunnel in self._states.troubled:
-            if tunnel.state is State.DOWN and tunnel in self._backoff:
+            if tunnel in self._backoff and self._is_urgent(tunnel):
                 self._backoff[tunnel].due_s = self._node.now
         self._repair_due()
 
@@ -135,6 +141,22 @@ class Rerouting:
         self._node.counts["reroutes"] += not starts
         return Outcome.ADMITTED
 
+    def _has_withdrawn_backup(self, tunnel: Tunnel) -> bool:
+        placement = tunnel.reservation.placement if tunnel.reservation else None
+        return bool(placement and why_withdrawn(placement.route, self._lsdb))
+
+    def _is_urgent(self, tunnel: Tunnel) -> bool:
+        return tunnel.state is State.DOWN or self._has_withdrawn_backup(tunnel)
+
+    def _doubt_backups(self) -> None:
+        """While a link is down, an owner that is unreachable could not withdraw a backup."""
+        peers = self._node.peers
+        doubt = self._lsdb.down and len(peers) + 1 < len(self._node.topology.areas)
+        if (heard_from := frozenset(peers) if doubt else None) != self._heard_from:
+            self._heard_from = heard_from
+            for tunnel in [t for t in self._tunnels if t.request.protect and t.is_live]:
+                self._states.review(tunnel)
+
     def _bypass_overdue(self) -> None:
         now, down = self._node.now, (t for t in self._states.troubled if t.state is State.DOWN)
         self._down_since_s = {tunnel: self._down_since_s.get(tunnel, now) for tunnel in down}
@@ -176,6 +198,10 @@ class Rerouting:
             # Its link may have come back while it waited for an answer.
             if outcome is not Outcome.ADMITTED and (starting or tunnel.state is State.DOWN):
                 outcome = await self.move(tunnel, replace(lesser, repair=True, drop_victims=False))
+        # Left in the switches, such a backup would overbook a link at the next failure.
+        for lesser in self._paths.for_less(held, stay=True) if not lost else ():
+            if outcome is not Outcome.ADMITTED and self._has_withdrawn_backup(tunnel):
+                outcome = await self.move(tunnel, replace(lesser, repair=True, preempt=False))
         return outcome
 
     def _is_handing_over(self, held: Reservation) -> bool:
@@ -192,7 +218,7 @@ class Rerouting:
             backoff.due_s = self._node.now + backoff.retry_s
             backoff.retry_s = min(LAST_RETRY_S, 2 * backoff.retry_s)
             return
-        backoff.due_s = self._node.now + (0 if tunnel.state is State.DOWN else backoff.hold_s)
+        backoff.due_s = self._node.now + (0 if self._is_urgent(tunnel) else backoff.hold_s)
         backoff.retry_s, backoff.hold_s = FIRST_RETRY_S, min(LAST_HOLD_S, 2 * backoff.hold_s)
 
     def _first_to_notice(self, path: Path) -> int:

@@ -16,6 +16,7 @@ from msgspec.structs import replace
 
 from controller.admission.route import Route
 from controller.brokers.effects import Announce, Node
+from controller.brokers.headend.backups import backup_works, why_unprotected, why_withdrawn
 from controller.brokers.headend.diagnosis import Cause, Diagnosis
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status, Usage
@@ -181,11 +182,14 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
     if not held.placement.labels:
         if now >= held.start_s:
             return Verdict(DOWN, Cause.NO_PATH, "it is due, but has not started")
-        return Verdict(SCHEDULED, reason=why or _unproven(held.request, route, lsdb))
+        why = why or why_withdrawn(route, lsdb) or _unproven(held.request, route, lsdb)
+        return Verdict(SCHEDULED, reason=why or why_unprotected(held.request, route, lsdb))
     if cut is not None:
         if not is_severed(route, lsdb):
             return Verdict(DEGRADED, Cause.LINK_DOWN, f"on its backup: {why}")
         return Verdict(DOWN, Cause.LINK_DOWN, f"not carried now: {why}")
+    if why := why_withdrawn(route, lsdb):  # before the faults, some of which are not repaired
+        return Verdict(DEGRADED, Cause.NO_BACKUP, why)
     # This goes before the bounds, since an emulator that is behind also makes the links seem slow.
     fault = diagnosis.of(held.request, route)
     if fault and fault[0] is not Cause.QUEUE_DRIFT:
@@ -197,11 +201,8 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
             return Verdict(DEGRADED, Cause.BOUNDS, why)
     if why := _unproven(held.request, route, lsdb):
         return Verdict(DEGRADED, Cause.BOUNDS, why)
-    if held.request.protect and (
-        len(route.detours) < len(route.path) - 1
-        or any(_first_cut(detour, lsdb) is not None for detour in route.detours)
-    ):
-        return Verdict(DEGRADED, Cause.NO_BACKUP, "a link of its path has no backup")
+    if why := why_unprotected(held.request, route, lsdb):
+        return Verdict(DEGRADED, Cause.NO_BACKUP, why)
     return Verdict(DEGRADED, *fault) if fault else _HEALTHY
 
 
@@ -218,9 +219,9 @@ def _unproven(request: Request, route: Route, lsdb: Lsdb) -> str | None:
 
 
 def is_severed(route: Route, lsdb: Lsdb) -> bool:
-    """Whether its packets would meet a link that is down, also on their backup."""
+    """Whether a link of its path is down, and no backup can carry it."""
     cut = _first_cut(route.path, lsdb)
-    return cut is not None and not (route.detours and _first_cut(route.detours[cut], lsdb) is None)
+    return cut is not None and not backup_works(route, cut, lsdb)
 
 
 def _first_cut(path: Path, lsdb: Lsdb) -> int | None:

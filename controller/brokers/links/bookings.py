@@ -9,14 +9,17 @@ and then kept up to date, so that no later request has to go through all the cla
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from controller.brokers.effects import HANDOVER_S, LONGEST_DRAIN_S
 from controller.brokers.links.ledger import BurstLedger, Ledger
 from controller.brokers.links.time_index import TimeIndex
+from controller.brokers.messages import Available
 from controller.brokers.records import LOWEST_PRIORITY, Claim, Terms
 from controller.pipeline.policer import metered_bps
 from controller.routing.graph import LinkState
@@ -34,8 +37,8 @@ class _Selection(NamedTuple):
 
 
 class _Ledgers:
-    def __init__(self, links: Mapping[Arc, LinkState]) -> None:
-        self.rates = Ledger({arc: link.reservable_bps for arc, link in links.items()})
+    def __init__(self, links: Mapping[Arc, LinkState], in_use: Mapping[Arc, Set[Arc]]) -> None:
+        self.rates = Ledger({arc: link.reservable_bps for arc, link in links.items()}, in_use)
         self.bursts = BurstLedger(links)
 
     def add(self, claim: Claim) -> None:
@@ -59,7 +62,10 @@ class _Ledgers:
 class Bookings:
     def __init__(self, links: Mapping[Arc, LinkState]) -> None:
         self._links = links
-        self._main = _Ledgers(links)
+        self.down: list[Arc] = []
+        """The links of any area that have failed, in that order."""
+        self._in_use: dict[Arc, set[Arc]] = {}  # as in a `Ledger`
+        self._main = _Ledgers(links, self._in_use)
         self.ledger, self.bursts = self._main.rates, self._main.bursts
         self.deferred_on: Counter[Arc] = Counter()
         self._deferred: dict[int, tuple[Claim, ...]] = {}  # by flow
@@ -86,28 +92,68 @@ class Bookings:
         if claim.deferred and not self._deferred:
             self._selected = {s: it for s, it in self._selected.items() if s.deferred_from is None}
 
-    def available(
-        self, terms: Terms, now: float, *, preempting: bool
-    ) -> tuple[tuple[Arc, int, tuple[int, ...]], ...]:
+    def available(self, terms: Terms, now: float, *, preempting: bool, backups: bool) -> Available:
         """For a flow on these terms: each link's bandwidth, and the space in its queues."""
         times, credit_bps = (now, terms.start_s, terms.end_s), self.rounding_bps(terms)
         preempting = preempting and not self._is_handing_over(terms, now)
         down_to = terms.priority if preempting else LOWEST_PRIORITY
         views = [self._ledgers(_Selection(down_to)), *self._with_deferred(terms, down_to)]
+        kept_bps = self._kept_bps(terms)
+
+        def free_bps(arc: Arc) -> int:
+            bps = min([view.rates.available(arc, *times) for view in views])
+            return max(bps, kept_bps.get(arc, bps)) + credit_bps
 
         def free_bits(arc: Arc) -> tuple[int, ...]:
             seen = [view.bursts.free_bits(arc, *times) for view in views if view.bursts.flows]
             return tuple(map(min, zip(*seen, strict=True))) if seen else ()
 
+        def backup_bps(arc: Arc) -> tuple[tuple[Arc | None, int], ...]:
+            found = {
+                failure: min([view.rates.available_if(arc, failure, *times) for view in views])
+                + credit_bps
+                for failure in (None, *(f for view in views for f in view.rates.failures(arc)))
+            }
+            # It would be withdrawn at once with the others, even if its own times are free.
+            return tuple((found | dict.fromkeys(self.ledger.withdrawn(arc, now), 0)).items())
+
         with self._without([terms.key]):
-            return tuple(
-                (
-                    arc,
-                    min([view.rates.available(arc, *times) for view in views]) + credit_bps,
-                    free_bits(arc),
-                )
-                for arc in self._links
+            links = tuple((arc, free_bps(arc), free_bits(arc)) for arc in self._links)
+            shared = (
+                arc
+                for arc in (self._links if backups else ())
+                if any(ledgers.rates.failures(arc) for ledgers in (self._main, *views))
             )
+            return Available(links, tuple((arc, backup_bps(arc)) for arc in shared))
+
+    def link_failed(self, link: Arc) -> list[Arc]:
+        """Returns the links that its backup paths take. Give those to `use_backups`."""
+        self.down.append(link)
+        return [arc for arc in self._links if link in self.ledger.failures(arc)]
+
+    def link_mended(self, link: Arc) -> list[Arc]:
+        """Returns the links on which its backup paths were in use, and are shared again."""
+        self.down.remove(link)
+        arcs = [arc for arc, failures in self._in_use.items() if link in failures]
+        with self._without(self._moved_by(link) if arcs else ()):
+            for arc in arcs:
+                self._in_use[arc].remove(link)
+                if not self._in_use[arc]:
+                    del self._in_use[arc]
+        return arcs
+
+    def use_backups(self, arcs: Collection[Arc], now: float) -> None:
+        """Gives the flows of each failed link the shared bandwidth, where no others have it."""
+        for link in self.down:
+            if fitting := [
+                arc
+                for arc in arcs
+                if link in self.ledger.failures(arc)
+                and self.ledger.available_if(arc, link, now) >= 0
+            ]:
+                with self._without(self._moved_by(link)):
+                    for arc in fitting:
+                        self._in_use.setdefault(arc, set()).add(link)
 
     def rounding_bps(self, terms: Terms) -> int:
         """What a flow is let off, if a store of version 1 has its rate without rounding.
@@ -162,7 +208,23 @@ class Bookings:
             for other in self._during(now - HANDOVER_S - LONGEST_DRAIN_S, booked.terms.start_s)
         )
 
+    def _kept_bps(self, terms: Terms) -> dict[Arc, int]:
+        """A flow may book its own path again, even where withdrawn backups leave nothing."""
+        claims = self.ledger.flows.get(terms.key, ()) if self._in_use else ()
+        return {
+            arc: claim.rate_bps
+            for claim in sorted(claims, key=lambda claim: claim.rate_bps)
+            for arc in claim.primary_arcs
+            if arc in self._in_use and claim.terms.start_s == terms.start_s
+        }
+
+    def _moved_by(self, failure: Arc) -> list[int]:
+        return [c.terms.key for c in self._claims() for _, cuts in c.backups if failure in cuts]
+
     def _obstacle(self, claim: Claim, now: float) -> str | None:
+        if self._in_use and (kept_bps := self._kept_bps(claim.terms)):
+            more = (arc for arc in claim.arcs if kept_bps.get(arc, 0) < claim.rate_bps)
+            claim = replace(claim, arcs=tuple(more))
         if claim.deferred:
             views = [self._ledgers(_Selection(claim.terms.priority, deferred_from=0))]
         elif (error := self._main.obstacle(claim, now)) or not self._deferred:
@@ -188,7 +250,7 @@ class Bookings:
         if selection == _Selection():
             return self._main
         if selection not in self._selected:
-            ledgers = self._selected[selection] = _Ledgers(self._links)
+            ledgers = self._selected[selection] = _Ledgers(self._links, self._in_use)
             for claim in filter(selection.has, self._claims()):
                 ledgers.add(claim)
         return self._selected[selection]

@@ -93,14 +93,17 @@ class Calendar(ABC, Generic[K]):
             self._enter(claims, 1)
 
     def _enter(self, claims: tuple[Claim, ...], sign: int) -> None:
-        end_s = claims[0].terms.end_s
-        for key, (amount, start_s) in self._shares(claims).items():
+        self._enter_shares(self._shares(claims), claims[-1], sign)
+
+    def _enter_shares(self, shares: Mapping[K, tuple[int, float]], claim: Claim, sign: int) -> None:
+        end_s = claim.terms.end_s
+        for key, (amount, start_s) in shares.items():
             if start_s:
                 self._change(key, start_s, sign * amount)
                 if ahead := self._starts_ahead.pop(key, 0) + sign:
                     self._starts_ahead[key] = ahead
             else:
-                self._count(key, claims[-1], sign * amount)
+                self._count(key, claim, sign * amount)
             if end_s < FOREVER:
                 self._change(key, end_s, -sign * amount)
 

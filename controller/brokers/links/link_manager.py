@@ -1,11 +1,12 @@
 """A broker as the owner of its area's links: it holds, commits and releases claims on them."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import pairwise
 
 from msgspec.structs import replace
 
 from controller.admission.policy import FlowSpec, Policy
+from controller.admission.route import link_of
 from controller.brokers.effects import HOLD_LIFETIME_S, Node, Write
 from controller.brokers.interning import shared
 from controller.brokers.links.bookings import Bookings
@@ -92,8 +93,9 @@ class LinkManager:
         return Ack(await self._node.program(remove=tuple(unused)), links)
 
     def available(self, question: ShowAvailable) -> Available:
-        terms, preempting = question.terms, question.preempting
-        return Available(self.bookings.available(terms, self._node.now, preempting=preempting))
+        return self.bookings.available(
+            question.terms, self._node.now, preempting=question.preempting, backups=question.backups
+        )
 
     def quota_left(self, terms: Terms) -> QuotaLeft:
         quota = self.quotas.left(terms, self._node.now)
@@ -128,6 +130,18 @@ class LinkManager:
         self._lsdb.learn(links)
         self._node.broadcast(LinkStateUpdate(links))
 
+    def links_changed(self, arcs: Iterable[Arc]) -> None:
+        """Of any area. A link that was down and is now unknown may still be down."""
+        bookings, touched = self.bookings, list[Arc]()
+        for arc in arcs:
+            link, status = link_of(*arc), self._lsdb.status[arc]
+            if status is Status.DOWN and link not in bookings.down:
+                touched += bookings.link_failed(link)
+            elif status is Status.UP and link in bookings.down:
+                touched += bookings.link_mended(link)
+        if touched:
+            self._node.broadcast(LinkStateUpdate(self._renew(dict.fromkeys(touched))))
+
     def report(
         self, arcs: Iterable[Arc] | None = None, status: Status | None = None
     ) -> tuple[LinkReport, ...]:
@@ -138,12 +152,13 @@ class LinkManager:
                 arc,
                 status or self._lsdb.status[arc],
                 ledger.available(arc, now),
-                ledger.booked_bps[arc],
+                ledger.booked_bps(arc),
                 version,
                 bursts.free_bits(arc, now) if bursts.flows else (),
                 arc in self.bookings.deferred_on,
+                ledger.withdrawn(arc, now) if self.bookings.down else (),
             )
-            for arc in (ledger.booked_bps if arcs is None else arcs)
+            for arc in (ledger.limits if arcs is None else arcs)
         )
 
     def _install(self, claim: Claim) -> None:
@@ -156,14 +171,24 @@ class LinkManager:
             terms, traffic_class=shared(terms.traffic_class), rate_bps=shared(terms.rate_bps)
         )
         arcs, rate_bps, hops = shared(claim.arcs), shared(claim.rate_bps), shared(claim.hops)
+        if claim.backups:
+            claim = replace(claim, backups=shared(claim.backups))
         return replace(claim, arcs=arcs, rate_bps=rate_bps, hops=hops, terms=terms)
+
+    def _renew(self, arcs: Collection[Arc]) -> tuple[LinkReport, ...]:
+        """After a change on these links."""
+        if self.bookings.down:
+            self.bookings.use_backups(arcs, self._node.now)
+        self._lsdb.learn(links := self.report(arcs))
+        return links
 
     def _publish(self, claim: Claim, replying: bool = False) -> tuple[LinkReport, ...]:
         """Tells the parent that a claim's links changed, unless a reply to it is about to."""
-        links = self.report(claim.arcs)
-        self._lsdb.learn(links)
+        changes = len(self._lsdb.backups_changed)
+        links = self._renew(claim.arcs)
         if claim.rate_bps and links:
-            if self._policy.distributed:  # any broker may run the agent at one end of the link
+            # Any broker may run the agent at one end of the link, or have a backup path on it.
+            if self._policy.distributed or len(self._lsdb.backups_changed) > changes:
                 self._node.broadcast(LinkStateUpdate(links))
             elif not (replying and claim.coordinator == BACKBONE):
                 self._node.send(BACKBONE, 0, LinkStateUpdate(links))

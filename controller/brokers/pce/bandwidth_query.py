@@ -36,22 +36,37 @@ class View:
 async def query_owners(
     node: Node, lsdb: Lsdb, ask: Allocate, spec: FlowSpec, *, preempting: bool = False
 ) -> View:
-    question = ShowAvailable(ask.terms, preempting)
+    spare = ask.spare
+    question = ShowAvailable(
+        ask.terms, preempting, ask.request.protect or bool(spare and spare.backups)
+    )
     replies = [node.ask(area, question, Available, OWNER_TIMEOUT_S) for area in lsdb.scope]
     available_bps: dict[Arc, int] = {}
     free_bits = dict(lsdb.empty_bits)
+    backup_bps: dict[Arc, dict[Arc | None, int]] = {}
     for reply in replies:
-        for arc, bps, bits in found.links if (found := await reply) else ():
+        found = await reply or Available(())
+        for arc, bps, bits in found.links:
             available_bps[arc], free_bits[arc] = bps, bits or free_bits[arc]
-    if ask.spare:
-        for arc in available_bps.keys() & set(ask.spare.arcs):
-            available_bps[arc] -= ask.spare.rate_bps
-        for arc, needed in lsdb.bits_needed_by(ask.spare).items():
+        backup_bps |= {arc: dict(by_failure) for arc, by_failure in found.backups}
+    if spare:
+        its_backups = dict(spare.backups)
+        for arc in available_bps.keys() & set(spare.arcs):
+            left_bps = backup_bps.setdefault(arc, {None: available_bps[arc]})
+            for failure in its_backups.get(arc) or list(left_bps):
+                left_bps[failure] = left_bps.get(failure, left_bps[None]) - spare.rate_bps
+            available_bps[arc] = min(left_bps.values())
+        for arc, needed in lsdb.bits_needed_by(spare).items():
             free_bits[arc] = less(free_bits[arc], needed)
     available_bps |= dict.fromkeys(ask.avoid, 0)
 
     def seen(link: LinkState) -> LinkState:
         arc = link.src, link.dst
-        return replace(link, available_bps=available_bps.get(arc, 0), free_bits=free_bits[arc])
+        return replace(
+            link,
+            available_bps=available_bps.get(arc, 0),
+            free_bits=free_bits[arc],
+            backup_bps=None if arc in ask.avoid else backup_bps.get(arc),
+        )
 
     return View(lsdb.bookable, spec).changed(seen)

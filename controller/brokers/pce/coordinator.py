@@ -129,9 +129,11 @@ class Coordinator:
         lsdb, request = self._lsdb, ask.request
         if ask.avoid or (ask.spare and ask.spare.arcs) or (lsdb.has_deferred and not ask.current):
             return True
+        if request.protect:  # only the owners know which backup bandwidth it can share
+            return True
         if ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
             return True
-        if not ask.repair or ask.stay or request.protect or self._policy.distributed:
+        if not ask.repair or ask.stay or self._policy.distributed:
             return bool(ask.current)
         # After a cut there may be thousands, and most would fit beside what they hold already.
         held = *pairwise(ask.current), *lsdb.access_arcs(request.src, request.dst)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from controller.admission.route import Route
+from controller.admission.route import Backups, Route
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, Write, broker_name
 from controller.brokers.interning import RECENT
 from controller.brokers.lsdb import Lsdb
@@ -33,7 +33,7 @@ class _Parts(Struct, frozen=True):
     route: Route
     labels: tuple[tuple[int, ...], ...]
     owners: tuple[int, ...]
-    shares: list[tuple[tuple[Arc, ...], tuple[Hop, ...], tuple[QueueUse, ...]]]
+    shares: list[tuple[tuple[Arc, ...], tuple[Hop, ...], tuple[QueueUse, ...], Backups]]
 
 
 class TwoPhaseCommit:
@@ -76,9 +76,9 @@ class TwoPhaseCommit:
         extras = route.bucket, route.deferred
         holds = {
             owner: self._hold(
-                owner, Claim(claim_id, area, arcs, rate_bps, hops, terms, queues, *extras)
+                owner, Claim(claim_id, area, arcs, rate_bps, hops, terms, queues, *extras, backups)
             )
-            for owner, (arcs, hops, queues) in zip(parts.owners, parts.shares, strict=True)
+            for owner, (arcs, hops, queues, backups) in zip(parts.owners, parts.shares, strict=True)
         }
         error, silent = await _gather(holds)
         stale = bool(error) and not silent
@@ -129,12 +129,13 @@ class TwoPhaseCommit:
             along = hops_of(lsp, own, backups_of(lsp, labels[1:]))
             for hop, arc in zip(along, hop_arcs(lsp.path), strict=True):
                 hops.setdefault(owner_of[arc], []).append(hop)
-        owners = tuple(arcs or [self._node.area])
+        owners, backups = tuple(arcs or [self._node.area]), route.backups
         shares = [
             (
                 tuple(arcs.get(owner, ())),
                 tuple(hops.get(owner, ())),
                 tuple(use for use in route.queues if owner_of[use.arc] == owner),
+                tuple(backup for backup in backups if owner_of[backup[0]] == owner),
             )
             for owner in owners
         ]

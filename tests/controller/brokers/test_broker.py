@@ -236,9 +236,7 @@ def test_a_dry_run_books_nothing(cluster):
 def test_policy_none_admits_beyond_capacity_and_books_nothing():
     cluster = Cluster(EXAMPLE, policy="none")
     assert route(cluster.reserve("A", "L", 50 * M))
-    assert not any(
-        any(b.owner.bookings.ledger.booked_bps.values()) for b in cluster.brokers.values()
-    )
+    assert not any(any(b.owner.bookings.ledger.booked.values()) for b in cluster.brokers.values())
 
 
 @pytest.mark.parametrize("areas", [[0], [1], [2], [0, 1, 2]], ids=str)

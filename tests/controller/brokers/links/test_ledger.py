@@ -32,17 +32,17 @@ def test_a_booking_fits_exactly_when_every_instant_has_room():
             booked += [new] * fits
         for held in booked:
             ledger.free(held)
-        assert (ledger.flows, ledger.booked_bps) == ({}, {ARC: 0})
+        assert (ledger.flows, ledger.booked) == ({}, {ARC: 0})
         assert not any(ledger._changes.values())
 
 
 def test_one_flows_claims_share_a_link():
     ledger = Ledger({ARC: 10})
     old, new = claim(1, 7, key=9), claim(2, 10, key=9)
-    assert (ledger.book(old, 0), ledger.book(new, 0), ledger.booked_bps[ARC]) == (None, None, 10)
+    assert (ledger.book(old, 0), ledger.book(new, 0), ledger.booked_bps(ARC)) == (None, None, 10)
     assert ledger.book(claim(3, 11, key=9), 0) == ARC
     ledger.free(new)
-    assert ledger.booked_bps[ARC] == 7
+    assert ledger.booked_bps(ARC) == 7
 
 
 def test_a_booking_cannot_start_until_the_one_before_has_let_go():
