@@ -155,6 +155,26 @@ def test_protection_needs_no_broker_and_keeps_the_guarantee_beside_a_flood(mesh_
                     check_backup_beside_a_flood(lab, link, detour)
 
 
+@pytest.mark.parametrize("link", ["AB", "BC"])
+def test_two_flows_that_share_a_backup_each_keep_their_rate(mesh, link):
+    eventually(lambda: {k.status for k in mesh.client.links()} == {"up"}, "all links")
+    flows = [mesh.reserve(*ends, "2500k", protect=True) for ends in ("AB", "BC")]
+    assert all("XY" in "".join(flow.detours[0]) for flow in flows)
+    (shared,) = (k for k in mesh.client.links() if (k.src, k.dst) == ("X", "Y"))
+    assert shared.booked_bps == 2_500_000 < shared.reservable_bps < 5_000_000
+    for attempt in attempts(mesh):
+        with attempt, mesh.flooding(("X", "Y")), cut(mesh, link), Player(mesh.lab) as player:
+            eventually(lambda: mesh.pings(*link), "the backup to carry packets")
+            before = mesh.queues("X", "Y")["ef"].packets
+            streams = {
+                ends: player.play(Stream(*ends, 5004, Source(2_300_000), 2))
+                for ends in ("AB", "BC")
+            }
+            measured = {ends: stream.result() for ends, stream in streams.items()}
+            assert all(steady(each).loss <= 0.001 for each in measured.values())
+            assert mesh.queues("X", "Y")["ef"].packets >= before + measured[link].received
+
+
 @pytest.mark.parametrize("link", ["AB", "BC", "CD"])
 def test_an_unprotected_flow_is_back_within_500_ms(mesh, link):
     for attempt in attempts(mesh):

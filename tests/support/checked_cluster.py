@@ -11,12 +11,14 @@ from controller.brokers.effects import Announce, Write
 from controller.brokers.records import Outcome, Reservation, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
 from tests.support.cluster import Cluster
-from tests.support.meters import Meters, check_quotas, whole_kbps
+from tests.support.meters import Meters, by_link, check_quotas, whole_kbps, worst_load_bps
 
 DEAD_LINK_S = 1.0
 """How long an ingress rule may lead to a link that its head-end knows to be down."""
 
 _TICK_S = 0.125
+_WITHDRAWN = "another failure has taken its backup"
+_WARNED = _WITHDRAWN, "on its backup"
 
 _meters_of = lru_cache(None)(Meters)
 
@@ -162,6 +164,7 @@ class CheckedCluster(Cluster):
         decision, id = news.decision, news.decision.request.id
         if news.event:
             self.reached[news.event] += 1
+            self.reached["backup withdrawn"] += (decision.reason or "").startswith(_WITHDRAWN)
         if decision.outcome is Outcome.ADMITTED:
             self._admitted[id] = decision
         elif decision.outcome is Outcome.RELEASED:
@@ -238,7 +241,35 @@ class CheckedCluster(Cluster):
             check_quotas(rates_bps, self.quota_bps, f"at {instant}")
 
     def _fit(self, flows, arc):
-        return sum(whole_kbps(d.placement.rate_bps) for d in flows) <= self.limit_bps[arc]
+        if sum(whole_kbps(d.placement.rate_bps) for d in flows) <= self.limit_bps[arc]:
+            return True
+        described = (
+            (whole_kbps(d.placement.rate_bps), d.request.src, d.request.dst, d.placement.route.ways)
+            for d in flows
+        )
+        return worst_load_bps(by_link(described)[arc]) <= self.limit_bps[arc]
+
+    def check_next_cut(self):
+        """For when all news has arrived. No link is overbooked, and no further cut changes that.
+
+        Let off are only the backups of flows that say that they cannot count on them.
+        """
+        rules = [rule for rule in self.switches.rules if type(rule) is Ingress]
+        if not self.links_down or not any(rule.backup for rule in rules):
+            return
+        cuts = [set(link.ends) for link in self.links_down]
+        self.meters.check_cuts(self.switches, rules, self.limit_bps, cuts)
+        reasons = {d.request.id: d.reason or "" for d in self.flows}
+        for link in self.topology.links:
+            more = [*cuts, set(link.ends)]
+            counted = [
+                rule
+                for rule in rules
+                if not reasons[self._request_of(rule).id].startswith(_WARNED)
+                or self.switches.follow_despite(rule, cuts)
+                == self.switches.follow_despite(rule, more)
+            ]
+            self.meters.check_cuts(self.switches, counted, self.limit_bps, more)
 
     def check_switches(self, listed):
         switches, meters = self.switches, self.meters
@@ -247,7 +278,8 @@ class CheckedCluster(Cluster):
             before, rules = self._ingresses, [r for r in switches.rules if type(r) is Ingress]
             self._ingresses = rules
             if rules:
-                meters.check_links(switches, rules, self.limit_bps)
+                shared = meters.check_links(switches, rules, self.limit_bps)
+                self.reached["backups that fit only by sharing"] += shared
                 if meters.check_queues(switches, rules) > 1:
                     self.reached["guaranteed flows on one link"] += 1
             if rules != before:
@@ -288,6 +320,9 @@ class CheckedCluster(Cluster):
             f"{request.id} is policed to another rate"
         )
         assert switches.follow(own) == (decision.path, True), f"{request.id} is not on its path"
+        if request.protect and not self.is_programming(area):
+            ends = [way[-1] for way in switches.ways(own)]
+            assert ends == [decision.path[-1]] * len(decision.path), f"{request.id} lacks a backup"
         if request.burst_bytes and request.max_delay_ms and not self.is_programming(area):
             bound_ms = round(self.meters.bound_ms(switches, own), 6)
             assert bound_ms <= round(decision.delay_bound_ms, 6) <= request.max_delay_ms, (

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from functools import lru_cache
 from itertools import pairwise
+from math import inf
 
 from controller.pipeline.entries import FlowEntry, Meter
 from controller.pipeline.queues import QueuePlan
@@ -29,6 +30,31 @@ MATCHES = {
 
 def whole_kbps(rate_bps):
     return -(-rate_bps // 1000) * 1000
+
+
+def by_link(flows):
+    """Each flow is a rate, two hosts, and its path followed by the ways that cuts make it take.
+
+    Gives each link's rates, each with the cuts that bring it there. None stands for no cut.
+    """
+    found = defaultdict(list)
+    for rate_bps, src, dst, (path, *others) in flows:
+        cuts = dict.fromkeys(pairwise((src, *path, dst)))
+        for way in others:
+            place = next(n for n, switch in enumerate(way) if switch != path[n])
+            for arc in pairwise(way):
+                if cuts.setdefault(arc, set()) is not None:
+                    cuts[arc].add(frozenset(path[place - 1 : place + 1]))
+        for arc, bringing in cuts.items():
+            found[arc].append((rate_bps, bringing))
+    return found
+
+
+def worst_load_bps(on_link):
+    moved_bps = Counter()
+    for rate_bps, cuts in on_link:
+        moved_bps.update(dict.fromkeys(cuts or (), rate_bps))
+    return sum(bps for bps, cuts in on_link if not cuts) + max(moved_bps.values(), default=0)
 
 
 class Meters:
@@ -59,15 +85,27 @@ class Meters:
                 yield max(hits, key=lambda rule: flows[rule].priority)
 
     def check_links(self, switches, rules, limit_bps):
-        """Each meter counts on every link that its flow could use, its backup paths included."""
-        load_bps = defaultdict(int)
+        """Each link fits the meters of its own flows, and of all that any one cut moves onto it.
+
+        Returns whether it takes sharing to fit them.
+        """
+        flows = [(self.rate_bps(r), r.src, r.dst, switches.ways(r)) for r in rules]
+        shared = False
+        for arc, on_it in by_link(flows).items():
+            rate_bps, most_bps = worst_load_bps(on_it), limit_bps.get(arc, inf)
+            assert rate_bps <= most_bps, f"{arc} is overbooked now: its meters pass {rate_bps}"
+            shared |= sum(bps for bps, _ in on_it) > most_bps
+        return shared
+
+    def check_cuts(self, switches, rules, limit_bps, cuts):
+        """Follows the packets while these links, each a set of two switches, are down."""
+        load_bps = Counter()
         for rule in rules:
-            rate_bps, ways = self.rate_bps(rule), switches.ways(rule)
-            for arc in {arc for way in ways for arc in pairwise((rule.src, *way, rule.dst))}:
-                load_bps[arc] += rate_bps
+            for arc in pairwise(switches.follow_despite(rule, cuts)):
+                load_bps[arc] += self.rate_bps(rule)
         for arc, rate_bps in load_bps.items():
-            assert rate_bps <= limit_bps.get(arc, rate_bps), (
-                f"{arc} is overbooked now: its meters pass {rate_bps}"
+            assert rate_bps <= limit_bps[arc], (
+                f"{arc} is overbooked with {sorted(map(sorted, cuts))} cut: it gets {rate_bps}"
             )
 
     def check_queues(self, switches, rules):

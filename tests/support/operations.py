@@ -1,6 +1,6 @@
 """Seeded users of a `CheckedCluster`, who ask for everything that the brokers offer."""
 
-from itertools import count
+from itertools import count, permutations
 
 from msgspec.structs import replace
 
@@ -125,3 +125,13 @@ class Users:
             self.release(self.earlier())
         else:
             self.change_link()
+
+
+class ProtectedUsers(Users):
+    """They fill a network with backup paths, between any hosts."""
+
+    def __init__(self, cluster, random):
+        super().__init__(cluster, random)
+        self._chance = {name: chance / 2 for name, chance in self._chance.items()}
+        self._chance["protection"] = 0.9
+        self._ends = list(permutations((host.name for host in cluster.topology.hosts), 2))

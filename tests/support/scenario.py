@@ -11,10 +11,10 @@ _PATIENCE_STEPS = 100
 
 
 class Scenario:
-    def __init__(self, cluster, random):
+    def __init__(self, cluster, random, users=Users):
         self.cluster = cluster
         self.random = random
-        self.users = Users(cluster, random)
+        self.users = users(cluster, random)
 
     # With no faults, and one operation at a time. Only then is it clear what each has changed.
 
@@ -95,6 +95,7 @@ class Scenario:
             if not cluster.pending:
                 break
             self._wait_until(self._is_still, "an old path or an ended flow stays booked")
+        cluster.check_next_cut()
 
     def _is_still(self):
         """No old path is draining, and no request is waiting to try again."""
@@ -187,6 +188,7 @@ class Scenario:
         self._wait_until(
             lambda: self._is_still() and not stranded(), "a flow stays down beside a free path"
         )
+        self.cluster.check_next_cut()
 
     def wind_down(self):
         cluster = self.cluster

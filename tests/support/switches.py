@@ -82,6 +82,17 @@ class Switches:
             switch, label = hop.next_switch, hop.next_label
         return tuple(path), True
 
+    def follow_despite(self, ingress, cuts):
+        """The switches that a packet visits. It takes a backup path where it must and can."""
+        path, rule = [ingress.switch], ingress
+        while rule and rule.next_switch:
+            ways = (way for way in (rule, rule.backup) if way)
+            if not (way := next((w for w in ways if {path[-1], w.next_switch} not in cuts), None)):
+                break
+            path.append(way.next_switch)
+            _, rule = self.installed.get((way.next_switch, way.next_label), (None, None))
+        return tuple(path)
+
     def ways(self, ingress):
         """Its path, and the way that it takes with each one link of that cut."""
         path, _ = self.follow(ingress)

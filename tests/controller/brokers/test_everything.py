@@ -8,6 +8,7 @@ import pytest
 
 from controller.admission.policy import Policy
 from controller.admission.reserve import Reserve
+from controller.admission.route import Route
 from controller.brokers.headend.frontend import Frontend
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.preempted import Preempted
@@ -20,7 +21,7 @@ from controller.routing.network_calculus import TokenBucket
 from tests.controller.brokers.test_races import FAULTS, NETWORKS
 from tests.support.checked_cluster import CheckedCluster
 from tests.support.cluster import M
-from tests.support.operations import QUOTAS, Users
+from tests.support.operations import QUOTAS, ProtectedUsers, Users
 from tests.support.scenario import Scenario
 from tests.support.schedule import seeds_from
 from topologies.model import Host, Link, Topology
@@ -71,7 +72,7 @@ class SmallSwitches(CheckedCluster):
         return False
 
 
-def run(seed, networks=SMALL_NETWORKS, rounds=1, operations=4):
+def run(seed, networks=SMALL_NETWORKS, rounds=1, operations=4, users=Users, at_first=3):
     """Returns the cases that it reached."""
     random = Random(seed)
     topology, settings = random.choice(networks), {"quotas": QUOTAS, **random.choice(SETTINGS)}
@@ -79,9 +80,9 @@ def run(seed, networks=SMALL_NETWORKS, rounds=1, operations=4):
         cluster = SmallSwitches(topology, *random.choice([(2, 9), (9, 1), (3, 2)]), **settings)
     else:
         cluster = CheckedCluster(topology, **settings)
-    scenario = Scenario(cluster, random)
+    scenario = Scenario(cluster, random, users)
     try:
-        scenario.alone(3)
+        scenario.alone(at_first)
         for _ in range(rounds):
             # Under every fault at full strength few requests get far, so each has its own mixture.
             faults = {name: p * random.choice([0, 1, 3]) for name, p in FAULTS["worst"].items()}
@@ -142,6 +143,23 @@ def test_long_schedules_on_larger_networks():
     for seed in range(20):
         reached += run(seed, NETWORKS, rounds=3, operations=15)
     assert reached.keys() >= {"released", "resized", "started", "expired", "preempted", "rerouted"}
+
+
+MESHES = [
+    network(AB=1, BC=1, CA=0, AD=0, BD=2, CD=2),
+    network(AB=1, BC=1, CD=0, DA=0, AE=2, BE=2, CE=2, DE=2),
+]
+
+
+def run_protected(seed):
+    return run(seed, MESHES, rounds=2, operations=8, users=ProtectedUsers, at_first=12)
+
+
+@pytest.mark.timeout(0)
+@pytest.mark.usefixtures("rare_collections")
+def test_schedules_full_of_backups(request):
+    reached = sum(map(run_protected, seeds_from(request.config, default=40)), Counter())
+    assert reached.keys() >= {"backups that fit only by sharing", "backup withdrawn", "preempted"}
 
 
 @pytest.mark.parametrize("settings", [{}, {"routing": "priced"}, {"policy": "mcqos"}])
@@ -209,6 +227,24 @@ def test_a_planted_fault_is_caught(monkeypatch, complaint):
     with pytest.raises(AssertionError, match=complaint):
         for seed in range(2000):
             run(seed)
+
+
+def _first_failure_only(route, backups=Route.backups):
+    return tuple((arc, failures[:1]) for arc, failures in backups.fget(route))
+
+
+@pytest.mark.parametrize(
+    ("complaint", "change"),
+    [
+        ("is overbooked (now|at)", (Route, "backups", property(_first_failure_only))),
+        ("is overbooked with", (Ledger, "withdrawn", lambda *_: ())),
+    ],
+)
+def test_a_planted_fault_in_sharing_is_caught(monkeypatch, complaint, change):
+    monkeypatch.setattr(*change)
+    with pytest.raises(AssertionError, match=complaint):
+        for seed in range(500):
+            run_protected(seed)
 
 
 class CollapsingLedger(Ledger):
