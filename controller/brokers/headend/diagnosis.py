@@ -14,7 +14,10 @@ from topologies.model import Arc
 
 
 class Cause(Enum):
-    """Why a reservation is degraded or down. Of several, it is given the first."""
+    """Why a reservation is degraded or down. Of several, it is given the first.
+
+    A backup that was withdrawn goes before the faults, as it must be removed in any case.
+    """
 
     NO_PATH = "no-path"
     LINK_DOWN = "link-down"

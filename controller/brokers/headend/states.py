@@ -188,7 +188,7 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
         if not is_severed(route, lsdb):
             return Verdict(DEGRADED, Cause.LINK_DOWN, f"on its backup: {why}")
         return Verdict(DOWN, Cause.LINK_DOWN, f"not carried now: {why}")
-    if why := why_withdrawn(route, lsdb):  # before the faults, some of which are not repaired
+    if why := why_withdrawn(route, lsdb):
         return Verdict(DEGRADED, Cause.NO_BACKUP, why)
     # This goes before the bounds, since an emulator that is behind also makes the links seem slow.
     fault = diagnosis.of(held.request, route)

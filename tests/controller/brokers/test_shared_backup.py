@@ -126,8 +126,8 @@ def test_after_two_cuts_at_once_the_later_flow_leaves_the_shared_link(parent):
     cluster.pass_time(1)
     assert states(cluster, *flows) == [DEGRADED, DOWN, ACTIVE]
     cluster.set_link("C", "D", Status.UP)
-    cluster.pass_time(3)
-    check(cluster)
+    cluster.quieten()
+    check(cluster, "CD")
     assert states(cluster, *flows) == [DEGRADED, DEGRADED, ACTIVE]
 
 
