@@ -14,33 +14,31 @@ from benchmarks.encoding_mesh import EncodingMesh
 from benchmarks.figures import Figure
 from controller.brokers.records import Outcome, Request
 from controller.brokers.settings import Settings
-from topologies.model import Topology
 from topologies.reader import load_topology
 
 FEW, MANY, TIMED = 1000, 50_000, 500
 SLOT_S = 60
+LINEAR = load_topology("linear:4")
+FULL_BPS = LINEAR.reservable_bps(LINEAR.links[0])
 
 # Each gives the fields of the request with a number. All but the first overlap about 30 others.
 CASES: dict[str, Callable[[int], dict[str, Any]]] = {
     "one match, back to back": lambda n: {"match": "ip", "duration_s": SLOT_S},
     "a tenant with a quota, and priorities": lambda n: {"tenant": "ann", "priority": n % 8},
+    "each will pre-empt a flow that fills the links": lambda n: (
+        {"priority": 0} if n else {"rate_bps": FULL_BPS, "start_at_s": None, "duration_s": None}
+    ),
 }
 
 
-def _costs_us(topology: Topology, fields: Callable[[int], dict[str, Any]]) -> list[float]:
-    mesh = EncodingMesh(topology, Settings(quotas=(("ann", 10**9),)), lambda *_: None)
-    src, dst = topology.hosts[0], topology.hosts[-1]
-    area, costs_us = topology.home_of[src.switch], []
+def _costs_us(fields: Callable[[int], dict[str, Any]]) -> list[float]:
+    mesh = EncodingMesh(LINEAR, Settings(quotas=(("ann", 10**9),)), lambda *_: None)
+    src, dst = LINEAR.hosts[0], LINEAR.hosts[-1]
+    area, costs_us = LINEAR.home_of[src.switch], []
     for number, slot in enumerate(Random(1).sample(range(1, MANY + 1), MANY)):
-        usual: dict[str, Any] = {"match": f"udp:{number + 1}", "duration_s": 30.5 * SLOT_S}
-        request = Request(
-            f"{area}-{number}",
-            src.name,
-            dst.name,
-            10_000,
-            start_at_s=slot * SLOT_S,
-            **usual | fields(number),
-        )
+        usual: dict[str, Any] = {"rate_bps": 10_000, "match": f"udp:{number + 1}"}
+        usual |= {"start_at_s": slot * SLOT_S, "duration_s": 30.5 * SLOT_S}
+        request = Request(f"{area}-{number}", src.name, dst.name, **usual | fields(number))
         began = time.process_time()
         assert mesh.reserve(area, request).outcome is Outcome.ADMITTED
         costs_us.append(1e6 * (time.process_time() - began))
@@ -49,6 +47,6 @@ def _costs_us(topology: Topology, fields: Callable[[int], dict[str, Any]]) -> li
 
 def measure() -> Iterator[Figure]:
     for name, fields in CASES.items():
-        costs_us = _costs_us(load_topology("linear:4"), fields)
+        costs_us = _costs_us(fields)
         first, last = (median(costs_us[end - TIMED : end]) for end in (FEW, MANY))
         yield Figure(name, last, "µs", first, at_most=2)

@@ -180,6 +180,13 @@ class Rerouting:
         self, tunnel: Tunnel, held: Reservation, *, carrying: bool, starting: bool
     ) -> Outcome:
         """First with all that it asked for. If it has no working path, then for less."""
+        # A withdrawn backup would overbook a link at the next failure, and a search for another
+        # is slow. So it goes first, and a later try protects the flow again.
+        for lesser in self._paths.for_less(held, stay=True):
+            if tunnel.state is not State.DOWN and self._has_withdrawn_backup(tunnel):
+                outcome = await self.move(tunnel, replace(lesser, repair=True, preempt=False))
+                if outcome is Outcome.ADMITTED:
+                    return outcome
         lost = starting or tunnel.state is State.DOWN
         patient = starting and self._is_handing_over(held)
         # A repair only borrows from its victims. This one is the pre-emption that was put off.
@@ -198,10 +205,6 @@ class Rerouting:
             # Its link may have come back while it waited for an answer.
             if outcome is not Outcome.ADMITTED and (starting or tunnel.state is State.DOWN):
                 outcome = await self.move(tunnel, replace(lesser, repair=True, drop_victims=False))
-        # Left in the switches, such a backup would overbook a link at the next failure.
-        for lesser in self._paths.for_less(held, stay=True) if not lost else ():
-            if outcome is not Outcome.ADMITTED and self._has_withdrawn_backup(tunnel):
-                outcome = await self.move(tunnel, replace(lesser, repair=True, preempt=False))
         return outcome
 
     def _is_handing_over(self, held: Reservation) -> bool:

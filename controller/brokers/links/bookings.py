@@ -109,11 +109,14 @@ class Bookings:
             return tuple(map(min, zip(*seen, strict=True))) if seen else ()
 
         def backup_bps(arc: Arc) -> tuple[tuple[Arc | None, int], ...]:
-            found = {
-                failure: min([view.rates.available_if(arc, failure, *times) for view in views])
-                + credit_bps
-                for failure in (None, *(f for view in views for f in view.rates.failures(arc)))
-            }
+            found, *others = [view.rates.available_by_failure(arc, *times) for view in views]
+            for other in others:
+                found = {
+                    failure: min(found.get(failure, found[None]), other.get(failure, other[None]))
+                    for failure in found | other
+                }
+            if credit_bps:
+                found = {failure: bps + credit_bps for failure, bps in found.items()}
             # It would be withdrawn at once with the others, even if its own times are free.
             return tuple((found | dict.fromkeys(self.ledger.withdrawn(arc, now), 0)).items())
 
@@ -148,8 +151,7 @@ class Bookings:
             if fitting := [
                 arc
                 for arc in arcs
-                if link in self.ledger.failures(arc)
-                and self.ledger.available_if(arc, link, now) >= 0
+                if link in self.ledger.failures(arc) and link not in self.ledger.withdrawn(arc, now)
             ]:
                 with self._without(self._moved_by(link)):
                     for arc in fitting:

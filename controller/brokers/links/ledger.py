@@ -57,25 +57,25 @@ class Ledger(Calendar[Arc]):
 
     def withdrawn(self, arc: Arc, now: float) -> tuple[Arc, ...]:
         """The failures whose backup paths do not fit, now or later, beside those in use."""
-        failures = self.failures(arc) if arc in self._in_use else ()
-        return tuple(sorted(f for f in failures if self.available_if(arc, f, now) < 0))
+        left_bps = self.available_by_failure(arc, now) if arc in self._in_use else {}
+        return tuple(sorted(failure for failure, bps in left_bps.items() if failure and bps < 0))
 
     def available(self, key: Arc, now: float, start_s: float = 0.0, end_s: float = FOREVER) -> int:
         if key not in self._failovers:
             return Calendar.available(self, key, now, start_s, end_s)
-        left = min([self.available_if(key, f, now, start_s, end_s) for f in self._failovers[key]])
+        left = min(self.available_by_failure(key, now, start_s, end_s).values())
         return max(0, left) if key in self._in_use else left
 
-    def available_if(
-        self, arc: Arc, failure: Arc | None, now: float, start_s: float = 0, end_s: float = FOREVER
-    ) -> int:
-        """To a flow that takes the link only after this failure."""
-        if not (failure and (failover := self._failovers.get(arc, {}).get(failure))):
-            return super().available(arc, now, start_s, end_s)
-        left = self.limits[arc] - self.booked[arc] - failover.moved_bps
-        if start_s or failover.starts_ahead or arc in self._starts_ahead:
-            return left - rise(failover.changes, now, start_s, end_s)
-        return left
+    def available_by_failure(
+        self, arc: Arc, now: float, start_s: float = 0.0, end_s: float = FOREVER
+    ) -> dict[Arc | None, int]:
+        """To a flow that takes the link only after a failure. None stands for any other."""
+        left, rises = self.limits[arc] - self.booked[arc], start_s or arc in self._starts_ahead
+        found: dict[Arc | None, int] = {None: super().available(arc, now, start_s, end_s)}
+        for failure, it in self._failovers.get(arc, {}).items():
+            later_bps = rise(it.changes, now, start_s, end_s) if rises or it.starts_ahead else 0
+            found[failure] = left - it.moved_bps - later_bps
+        return found
 
     def too_full(self, claim: Claim, now: float) -> Arc | None:
         others = self.flows.get(claim.terms.key, ())
@@ -85,12 +85,8 @@ class Ledger(Calendar[Arc]):
         needs = self._needs((claim,)) | {k: it for k, it in together.items() if it != before.get(k)}
         with self.without([claim.terms.key]):
             for (arc, failure), (bps, start_s) in needs.items():
-                times = now, start_s, claim.terms.end_s
-                if bps > (
-                    self.available_if(arc, failure, *times)
-                    if failure
-                    else self.available(arc, *times)
-                ):
+                left = self.available_by_failure(arc, now, start_s, claim.terms.end_s)
+                if bps > (left.get(failure, left[None]) if failure else min(left.values())):
                     return arc
         return None
 

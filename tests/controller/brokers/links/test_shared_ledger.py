@@ -46,9 +46,9 @@ def test_a_claim_fits_exactly_when_no_one_failure_overbooks_any_instant():
             claims += [claim] * fits
             times = (start_s := random.randrange(10)), start_s + random.choice([1, 3, FOREVER])
             assert ledger.available(ARC, 0, *times) == LIMIT - peak(claims, FAILURES, *times)
+            left = ledger.available_by_failure(ARC, 0, *times)
             for failure in FAILURES:
-                left = LIMIT - peak(claims, [failure], *times)
-                assert ledger.available_if(ARC, failure, 0, *times) == left
+                assert left.get(failure, left[None]) == LIMIT - peak(claims, [failure], *times)
             assert ledger.booked_bps(ARC) == ledger.class_bps(ARC, "be")
             assert ledger.booked_bps(ARC) == peak(claims, FAILURES, 0, 1)
             shared += ledger.booked_bps(ARC) < load(claims, None, 0, FAILURES)
