@@ -56,15 +56,17 @@ class Calendar(ABC, Generic[K]):
 
     def add(self, claim: Claim) -> None:
         """Books it whether it fits or not."""
-        self._put(claim.terms.key, (*self._take(claim.terms.key), claim))
+        flow = claim.terms.key
+        self._put(flow, (*self._take(flow), claim) if flow in self.flows else (claim,))
 
     def overbooked(self, claim: Claim) -> K | None:
         """One of a booked claim's resources that is overbooked now."""
         return next((k for k in self._shares((claim,)) if self.booked[k] > self.limits[k]), None)
 
     def free(self, claim: Claim) -> None:
-        flow = claim.terms.key
-        self._put(flow, tuple([other for other in self._take(flow) if other.id != claim.id]))
+        claims = self._take(flow := claim.terms.key)
+        if claims != (claim,):
+            self._put(flow, tuple([other for other in claims if other.id != claim.id]))
 
     @contextmanager
     def without(self, flows: Iterable[int]) -> Iterator[None]:

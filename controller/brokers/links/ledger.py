@@ -61,8 +61,8 @@ class Ledger(Calendar[Arc]):
         return tuple(sorted(failure for failure, bps in left_bps.items() if failure and bps < 0))
 
     def available(self, key: Arc, now: float, start_s: float = 0.0, end_s: float = FOREVER) -> int:
-        if key not in self._failovers:
-            return Calendar.available(self, key, now, start_s, end_s)
+        if not (start_s or key in self._starts_ahead or key in self._failovers):
+            return self.limits[key] - self.booked[key]  # the usual case, in every report
         left = min(self.available_by_failure(key, now, start_s, end_s).values())
         return max(0, left) if key in self._in_use else left
 
@@ -129,7 +129,7 @@ class Ledger(Calendar[Arc]):
         return shares
 
     def _enter(self, claims: tuple[Claim, ...], sign: int) -> None:
-        if not _has_backups(claims):
+        if not claims[0].backups and not (claims[1:] and _has_backups(claims)):
             self._enter_shares(self._shares(claims), claims[-1], sign)
             return
         needs = self._needs(claims)
@@ -174,7 +174,7 @@ class Ledger(Calendar[Arc]):
 
 
 def _has_backups(claims: tuple[Claim, ...]) -> bool:
-    return bool(claims[0].backups) if len(claims) == 1 else any(c.backups for c in claims)
+    return any(claim.backups for claim in claims)
 
 
 def _queue_name(claim: Claim, arc: Arc) -> str:

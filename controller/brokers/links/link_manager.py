@@ -1,6 +1,6 @@
 """A broker as the owner of its area's links: it holds, commits and releases claims on them."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import pairwise
 
 from msgspec.structs import replace
@@ -134,13 +134,15 @@ class LinkManager:
         """Of any area. A link that was down and is now unknown may still be down."""
         bookings, touched = self.bookings, list[Arc]()
         for arc in arcs:
-            link, status = link_of(*arc), self._lsdb.status[arc]
+            link, status = link_of(*arc), self._lsdb.status.get(arc)  # a host's may have none
             if status is Status.DOWN and link not in bookings.down:
                 touched += bookings.link_failed(link)
             elif status is Status.UP and link in bookings.down:
                 touched += bookings.link_mended(link)
         if touched:
-            self._node.broadcast(LinkStateUpdate(self._renew(dict.fromkeys(touched))))
+            bookings.use_backups(touched := list(dict.fromkeys(touched)), self._node.now)
+            self._lsdb.learn(links := self.report(touched))
+            self._node.broadcast(LinkStateUpdate(links))
 
     def report(
         self, arcs: Iterable[Arc] | None = None, status: Status | None = None
@@ -175,20 +177,15 @@ class LinkManager:
             claim = replace(claim, backups=shared(claim.backups))
         return replace(claim, arcs=arcs, rate_bps=rate_bps, hops=hops, terms=terms)
 
-    def _renew(self, arcs: Collection[Arc]) -> tuple[LinkReport, ...]:
-        """After a change on these links."""
-        if self.bookings.down:
-            self.bookings.use_backups(arcs, self._node.now)
-        self._lsdb.learn(links := self.report(arcs))
-        return links
-
     def _publish(self, claim: Claim, replying: bool = False) -> tuple[LinkReport, ...]:
         """Tells the parent that a claim's links changed, unless a reply to it is about to."""
-        changes = len(self._lsdb.backups_changed)
-        links = self._renew(claim.arcs)
+        if self.bookings.down:
+            self.bookings.use_backups(claim.arcs, self._node.now)
+        links = self.report(claim.arcs)
+        self._lsdb.learn(links)
         if claim.rate_bps and links:
             # Any broker may run the agent at one end of the link, or have a backup path on it.
-            if self._policy.distributed or len(self._lsdb.backups_changed) > changes:
+            if self._policy.distributed or self._lsdb.backups_changed:
                 self._node.broadcast(LinkStateUpdate(links))
             elif not (replying and claim.coordinator == BACKBONE):
                 self._node.send(BACKBONE, 0, LinkStateUpdate(links))
