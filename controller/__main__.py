@@ -11,13 +11,15 @@ from controller.apps.hub import adopt_hub
 
 def main(config: str, area_text: str, api_fd: str) -> None:
     adopt_hub()
+    from controller.api.flows import ask_lab
     from controller.runtime.daemon import run_broker, run_to_the_end
     from controller.runtime.deployment import Deployment
 
     def run() -> None:
         plan, area = msgspec.json.decode(Path(config).read_bytes(), type=Deployment), int(area_text)
         sys.path += [folder for folder in plan.import_path if folder not in sys.path]
-        run_broker(plan, area, plan.peers[area][0], socket.socket(fileno=int(api_fd)))
+        api = socket.socket(fileno=int(api_fd))
+        run_broker(plan, area, plan.peers[area][0], api, flows=ask_lab)
 
     run_to_the_end(run)
 

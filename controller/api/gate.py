@@ -12,7 +12,7 @@ from werkzeug.exceptions import Unauthorized
 from controller.api.access import Access, Tenant
 
 _PUBLIC = ("page", "static", "openapi")
-_OPERATORS = ("set_link", "metrics")
+_OPERATORS = ("set_link", "metrics", "flows", "start_flow", "stop_flow")
 
 
 class Gate:

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from controller.api.flows import FlowRequest, FlowView
 from controller.api.schema import (
     Answer,
     Change,
@@ -12,6 +13,7 @@ from controller.api.schema import (
     LinkChange,
     LinkView,
     Problem,
+    ProfileView,
     ReservationRequest,
 )
 from topologies.model import Topology
@@ -54,6 +56,22 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
         LinkChange,
         {202: LinkChange, 422: Problem, 503: Problem},
     ),
+    "get /v1/profiles": ("List the traffic profiles.", None, {200: list[ProfileView]}),
+    "post /v1/flows": (
+        "Start a call or a flood between two hosts of a lab. Only the operator may.",
+        FlowRequest,
+        {201: FlowView, 422: Problem, 501: Problem, 503: Problem},
+    ),
+    "get /v1/flows": (
+        "List a lab's flows, with what each received in the last minute.",
+        None,
+        {200: list[FlowView], 501: Problem, 503: Problem},
+    ),
+    "delete /v1/flows/{id}": (
+        "Stop a flow.",
+        None,
+        {200: FlowView, 404: Problem, 501: Problem, 503: Problem},
+    ),
     "get /": ("Show the live page.", None, {200: "text/html"}),
     "get /v1/topology": ("Show the network as it was read.", None, {200: Topology}),
     "get /v1/events": (
@@ -68,14 +86,15 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
 _PUBLIC = ("get /", "get /openapi.json")
 _MEANINGS = {
     200: "Done",
-    201: "Admitted, and confirmed by the switches",
+    201: "A reservation is admitted and confirmed by the switches, or a flow is started",
     202: "Sent to the switches",
     401: "The broker has an access file, and the token is missing or unknown",
     403: "This tenant, Host or Origin is not allowed to make the request",
-    404: "No such reservation",
+    404: "No such reservation or flow",
     409: "Rejected",
     422: "Bad input",
-    503: "The request needs a broker or switch that is unreachable",
+    501: "This broker does not run in a lab",
+    503: "The request needs a broker, switch or flow service that is unreachable",
 }
 
 
@@ -99,6 +118,7 @@ def openapi_document() -> dict[str, Any]:
         text = {"type": "string"}
         if body:
             operation["requestBody"] = {"required": True, "content": content(body)}
+        if body in (ReservationRequest, list[ReservationRequest]):
             operation["parameters"] = [{"name": "Idempotency-Key", "in": "header", "schema": text}]
         if "{id}" in path:
             operation["parameters"] = [

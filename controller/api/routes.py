@@ -9,8 +9,18 @@ from flask import Flask, Response, abort, request
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException
 
+from controller.admission.profiles import PROFILES
 from controller.api.access import OPEN, Access
 from controller.api.events import MAX_LISTENERS, MAX_TENANT_LISTENERS, EventFeed
+from controller.api.flows import (
+    FlowOrder,
+    FlowRequest,
+    FlowService,
+    FlowView,
+    ListFlows,
+    StartFlow,
+    StopFlow,
+)
 from controller.api.gate import Gate
 from controller.api.ids import belongs_to
 from controller.api.openapi import openapi_document
@@ -24,6 +34,7 @@ from controller.api.schema import (
     LinkChange,
     LinkView,
     Problem,
+    ProfileView,
     QueueView,
     ReservationRequest,
 )
@@ -70,9 +81,10 @@ def _body(kind: type[T]) -> T:
 
 
 class _Routes:
-    def __init__(self, backend: Backend, gate: Gate) -> None:
+    def __init__(self, backend: Backend, gate: Gate, flows: FlowService | None) -> None:
         self._backend = backend
         self._gate = gate
+        self._flows = flows
 
     @property
     def _topology(self) -> Topology:
@@ -146,6 +158,30 @@ class _Routes:
             queues,
         )
 
+    def profiles(self) -> Response:
+        return _json(
+            [
+                ProfileView(name, p.rate_bps, p.burst_bytes, p.max_frame_bytes)
+                for name, p in PROFILES.items()
+            ]
+        )
+
+    def flows(self) -> Response:
+        return _json(self._ask_lab(ListFlows()))
+
+    def start_flow(self) -> Response:
+        return _json(self._ask_lab(StartFlow(_body(FlowRequest)))[0], 201)
+
+    def stop_flow(self, id: str) -> Response:
+        if not (stopped := self._ask_lab(StopFlow(id))):
+            abort(404, f"there is no flow {id!r}: list them to see their ids")
+        return _json(stopped[0])
+
+    def _ask_lab(self, order: FlowOrder) -> list[FlowView]:
+        if not self._flows:
+            abort(501, "this broker does not run in a lab, so send from your own hosts instead")
+        return self._flows(order)
+
     def events(self) -> Response:
         if self._backend.events.is_full(tenant := self._gate.tenant):
             share = f", {MAX_TENANT_LISTENERS} to one tenant" if tenant else ""
@@ -192,9 +228,9 @@ class _Routes:
         return _json(Problem(f"there is no reservation {id!r}: list them to see their ids"), 404)
 
 
-def create_app(backend: Backend, access: Access = OPEN) -> Flask:
+def create_app(backend: Backend, access: Access = OPEN, flows: FlowService | None = None) -> Flask:
     app, gate = Flask(__name__, "/page", "page"), Gate(access)
-    routes = _Routes(backend, gate)
+    routes = _Routes(backend, gate, flows)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     app.before_request(gate.check)
     app.post("/v1/reservations")(routes.reserve)
@@ -205,6 +241,10 @@ def create_app(backend: Backend, access: Access = OPEN) -> Flask:
     app.post("/v1/batch")(routes.batch)
     app.get("/v1/links")(routes.links)
     app.patch("/v1/links")(routes.set_link)
+    app.get("/v1/profiles")(routes.profiles)
+    app.get("/v1/flows")(routes.flows)
+    app.post("/v1/flows")(routes.start_flow)
+    app.delete("/v1/flows/<id>")(routes.stop_flow)
     app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))
     app.get("/v1/events")(routes.events)
     app.get("/metrics")(routes.metrics)

@@ -295,6 +295,15 @@ class Answer(Struct):
         )
 
 
+class ProfileView(Struct):
+    """What a profile fills in."""
+
+    name: str
+    rate_bps: int
+    burst_bytes: int | None
+    max_frame_bytes: int | None
+
+
 class BusyError(QoslabError):
     """The broker cannot take a request now."""
 

@@ -13,6 +13,7 @@ from waitress.server import BaseWSGIServer, create_server
 from waitress.task import ThreadedTaskDispatcher
 
 from controller.api.access import OPEN, Access
+from controller.api.flows import FlowService
 from controller.api.routes import MAX_BODY_BYTES, Backend, create_app
 
 _MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
@@ -39,9 +40,14 @@ class _Workers(ThreadedTaskDispatcher):
                 self.start_new_thread(self.handler_thread, running)
 
 
-def serve_api(backend: Backend, listener: socket.socket, access: Access = OPEN) -> None:
+def serve_api(
+    backend: Backend,
+    listener: socket.socket,
+    access: Access = OPEN,
+    flows: FlowService | None = None,
+) -> None:
     server = create_server(
-        create_app(backend, access),
+        create_app(backend, access, flows),
         sockets=[listener],
         threads=0,
         connection_limit=_MAX_CONNECTIONS,

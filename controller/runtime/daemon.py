@@ -14,6 +14,7 @@ from typing import NoReturn
 
 from os_ken.lib import hub
 
+from controller.api.flows import FlowService
 from controller.api.server import serve_api
 from controller.apps.broker_app import start_openflow
 from controller.discovery.learner import Learner
@@ -30,7 +31,12 @@ log = logging.getLogger("controller")
 
 
 def run_broker(
-    plan: Deployment, area: int, listen: Address, api: socket.socket, learner: Learner | None = None
+    plan: Deployment,
+    area: int,
+    listen: Address,
+    api: socket.socket,
+    learner: Learner | None = None,
+    flows: FlowService | None = None,
 ) -> NoReturn:
     """`listen` is where the other brokers and the agents reach this one."""
     peers, readings = bind(listen), bind(listen, socket.SOCK_DGRAM)
@@ -46,7 +52,7 @@ def run_broker(
                 f"({error!r}). Restore it, or give another --store"
             ) from None
         start_listening(api)
-        serve_api(service, api, plan.access)
+        serve_api(service, api, plan.access, flows)
         log.info(
             "leading area %d in epoch %d on the %s hub: the API is at http://%s",
             *(area, store.epoch, getattr(hub, "HUB_TYPE", "native")),

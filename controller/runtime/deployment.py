@@ -121,7 +121,8 @@ def lab_spec(
     ports = settings.queued_ports(topology)
     config = msgspec.json.encode(deployment).decode()
     broker, agent = map(python_command, ("controller", "controller.runtime.agent"))
-    controllers = Controllers(broker, config, openflow, agent, access.token)
+    flow_service = python_command("traffic.flow_service")
+    controllers = Controllers(broker, config, openflow, agent, flow_service, access.token)
     return LabSpec(
         name,
         topology,

@@ -12,7 +12,7 @@ from controller.api.server import serve_api
 
 
 @contextmanager
-def served(backend, access=OPEN):
+def served(backend, access=OPEN, flows=None):
     """Yields the port. The backend gets its calls one at a time, as a broker does."""
     lock, call, servers, sockets = threading.Lock(), backend.call, [], {}
 
@@ -26,7 +26,7 @@ def served(backend, access=OPEN):
 
     backend.call, listener = in_turn, socket.create_server(("127.0.0.1", 0))
     with patch("controller.api.server.create_server", noting):
-        serve_api(backend, listener, access)
+        serve_api(backend, listener, access, flows)
     (server,) = servers
     stopped = threading.Event()
 

@@ -9,7 +9,7 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from topologies.errors import InputError
+from topologies.errors import InputError, QoslabError
 from topologies.lab.spec import LabStatus
 from topologies.model import Topology
 
@@ -47,6 +47,10 @@ class Progress(Struct, tag=True):
 class Failure(Struct, tag=True):
     message: str
     kind: Literal["input", "other"] = "other"
+
+    @classmethod
+    def of(cls, error: QoslabError) -> "Failure":
+        return cls(str(error), "input" if type(error) is InputError else "other")
 
 
 class Description(Struct, tag=True):

@@ -113,6 +113,14 @@ class LabHandle:
         self.status, self.topology = description.status, description.topology
 
 
+class InsideLab(LabHandle):
+    """For a process of the lab itself, which has other process ids and cannot give orders."""
+
+    def __init__(self, description: Description) -> None:
+        self.status, self.topology = description.status, description.topology
+        self.name = self.status.name
+
+
 class StartedLab(LabHandle):
     """A lab that ends with this process, unless it is detached."""
 

@@ -15,6 +15,9 @@ STATE_DIR = Path("/run/qoslab")
 LAB_QUEUES = STATE_DIR / "queues.json"
 """Where a lab tells its agent which queues it has built."""
 
+FLOW_SOCKET = STATE_DIR / "flows.sock"
+"""Where the brokers reach the service that runs calls and floods."""
+
 Datapath = Literal["auto", "kernel", "user"]
 
 
@@ -26,6 +29,8 @@ class Controllers(Struct, frozen=True):
     openflow: dict[int, tuple[str, int]]
     agent: tuple[str, ...]
     """Run once beside the switches, as `AGENT CONFIG_FILE`."""
+    flow_service: tuple[str, ...]
+    """Run when `FLOW_SOCKET` is first used, as `FLOW_SERVICE LAB_FILE SOCKET_FD`."""
     token: str | None = None
     """The token that their metrics are read with."""
 

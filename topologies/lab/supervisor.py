@@ -2,6 +2,7 @@
 
 import os
 import re
+import select
 import socket
 import threading
 import time
@@ -12,8 +13,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from topologies.errors import InputError, LabError, QoslabError
-from topologies.lab import control, monitoring
+from topologies.errors import LabError, QoslabError
+from topologies.lab import control, daemons, monitoring
 from topologies.lab.brokers import Brokers
 from topologies.lab.control import (
     Describe,
@@ -29,7 +30,15 @@ from topologies.lab.control import (
 from topologies.lab.network import Network, has_netem
 from topologies.lab.openvswitch import BUFFERS_REMEDY, SMALL_BUFFERS, OpenVSwitch, choose_datapath
 from topologies.lab.prompt import Prompt
-from topologies.lab.spec import BrokerStatus, HostStatus, LabSpec, LabStatus, SwitchStatus
+from topologies.lab.spec import (
+    FLOW_SOCKET,
+    STATE_DIR,
+    BrokerStatus,
+    HostStatus,
+    LabSpec,
+    LabStatus,
+    SwitchStatus,
+)
 from topologies.subnets import Subnets
 from topologies.system import kernel, linux, tools
 from topologies.units import format_rate
@@ -75,6 +84,8 @@ class Supervisor:
             self._monitor(Path(self._spec.monitoring))
         threading.Thread(target=self._serve, args=(listener,), daemon=True).start()
         threading.Thread(target=self._look_after, daemon=True).start()
+        flows = socket.create_server(str(FLOW_SOCKET), family=socket.AF_UNIX)
+        threading.Thread(target=self._run_flow_service, args=(flows,), daemon=True).start()
         starter.send(self._describe())
         starter.receive()  # it closes the connection once it has told the user
         if prompt:
@@ -194,6 +205,17 @@ class Supervisor:
                         due_s[area] = now + pause_s[area]
                         self._brokers.start(area)
 
+    def _run_flow_service(self, listener: socket.socket) -> None:
+        """Most labs never need it, so it starts when an order waits, and again if it has died."""
+        lab_file, fd = STATE_DIR / "lab.json", listener.fileno()
+        command = [*self._spec.controllers.flow_service, str(lab_file), str(fd)]
+        waiting = select.poll()  # a large lab's descriptors are too high for select()
+        waiting.register(listener, select.POLLIN)
+        while waiting.poll():
+            lab_file.write_bytes(msgspec.json.encode(self._describe(inside=True)))
+            daemons.start_daemon("flows", command, [fd]).wait()
+            time.sleep(_LASTED_S)
+
     def _serve(self, listener: socket.socket) -> None:
         while True:
             threading.Thread(target=self._answer, args=(listener.accept()[0],), daemon=True).start()
@@ -213,7 +235,7 @@ class Supervisor:
                 # The id of a process outside our PID namespace reads as 0.
                 line.send(self._describe(inside=local and control.peer_of(sock)[0] != 0))
             except QoslabError as error:
-                line.send(Failure(str(error), "input" if type(error) is InputError else "other"))
+                line.send(Failure.of(error))
 
     def _inject(self, order: SetLabLink | SetSwitch | SetBroker) -> None:
         """Returns when the brokers that are running have dealt with it."""

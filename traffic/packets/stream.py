@@ -94,6 +94,8 @@ class Sample(Struct, frozen=True):
     rate_bps: int
     mean_delay_ms: float | None
     max_delay_ms: float | None
+    expected: int = 0
+    """For UDP, how far the highest sequence number that has arrived moved on (RFC 3550)."""
 
 
 def delay_bin(delay_ns: int) -> int:

@@ -60,6 +60,7 @@ class Transfer(ABC):
         self._blocked_s = 0.0
         self._catch_up_s = min(MAX_CATCH_UP_S, stream.source.slack_s)
         self._interval, self._interval_began = Tally(), self._began
+        self._expected = self._expected_before = 0
 
     def send_due(self, now: float) -> None:
         """Sends one packet, and moves `due` on to the next."""
@@ -93,6 +94,7 @@ class Transfer(ABC):
         if (now - began) // SAMPLE_S <= (since - began) // SAMPLE_S or now - since < SAMPLE_S / 2:
             return None
         tally, self._interval, self._interval_began = self._interval, Tally(), now
+        expected, self._expected_before = self._expected - self._expected_before, self._expected
         return Sample(
             time_s=now - began,
             sent=tally.sent,
@@ -100,6 +102,7 @@ class Transfer(ABC):
             rate_bps=self._rate_bps(tally, now - since),
             mean_delay_ms=tally.mean_delay_ms,
             max_delay_ms=tally.max_delay_ms,
+            expected=expected,
         )
 
     def _rate_bps(self, tally: Tally, duration_s: float) -> int:
@@ -173,7 +176,6 @@ class UdpTransfer(Transfer):
         self._open(open_socket, socket.SOCK_DGRAM, address)
         stamp_arrivals(self.receiver)
         self.sender.connect((address, stream.port))
-        self._expected = 0
 
     def _send(self) -> None:
         self.sent += 1

@@ -10,6 +10,7 @@ from hypothesis_jsonschema import from_schema
 from controller.api.openapi import openapi_document
 from controller.api.routes import create_app
 from tests.controller.api.test_routes import Backend
+from tests.support.flows import flows_without_a_lab
 
 DOCUMENT = openapi_document()
 OPERATIONS = [
@@ -24,6 +25,7 @@ SENSIBLE = {
     "dst": st.sampled_from("DHL"),
     "class": st.sampled_from(["ef", "af2", "be"]),
     "match": st.integers(1, 9).map("udp:{}".format),
+    "to": st.none() | st.integers(1, 9).map("udp:{}".format),
     "profile": st.sampled_from(["g711", "video"]),
     "burst_bytes": st.integers(1000, 70_000),
     "max_frame_bytes": st.none() | st.integers(60, 1514),
@@ -58,15 +60,19 @@ class PatientBackend(Backend):
 @pytest.mark.parametrize(("method", "path", "operation"), OPERATIONS, ids=lambda v: str(v)[:22])
 def test_every_answer_is_one_that_the_document_lists(method, path, operation):
     backend = PatientBackend()
-    api, statuses = create_app(backend).test_client(), set()
+    flows, _ = flows_without_a_lab(backend.topology)
+    api, statuses = create_app(backend, flows=flows.obey).test_client(), set()
+    listing = "/v1/flows" if path.startswith("/v1/flows") else "/v1/reservations"
     content = operation.get("requestBody", {}).get("content", {}).get("application/json")
     fitting = content and from_schema(content["schema"] | {"components": DOCUMENT["components"]})
 
     @settings(max_examples=60, suppress_health_check=list(HealthCheck))
     @given(st.data())
     def ask(data):
-        api.post("/v1/reservations", json={"src": "K", "dst": "I", "rate_bps": 1})
-        real = api.get("/v1/reservations").json[-1]["id"]
+        for flow in api.get("/v1/flows").json:  # or they would soon reach their limit
+            api.delete(f"/v1/flows/{flow['id']}")
+        api.post(listing, json={"src": "K", "dst": "I", "rate_bps": 1})
+        real = api.get(listing).json[-1]["id"]
         name = data.draw(st.none() | st.text(min_size=1).filter(lambda t: "/" not in t)) or real
         request = {}
         if content:

@@ -17,8 +17,8 @@ URL = "/v1/reservations"
 
 
 class Backend:
-    def __init__(self, **settings):
-        self.topology = load_topology("hbb-example")
+    def __init__(self, topology="hbb-example", **settings):
+        self.topology = load_topology(str(topology))
         self.cluster = Cluster(self.topology, **settings)
         self.metrics = Metrics(self.cluster.brokers[0], list)
         self.events = EventFeed()

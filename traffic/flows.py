@@ -1,0 +1,173 @@
+"""The flows that a lab keeps running for its API: their limits, and what each has received."""
+
+import itertools
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import wait
+from contextlib import ExitStack
+
+from controller.admission.profiles import parse_profile
+from controller.api.flows import FlowOrder, FlowRequest, FlowSample, FlowView, StartFlow, StopFlow
+from controller.pipeline.classes import parse_match
+from topologies.errors import InputError, parse_field
+from topologies.model import Topology
+from topologies.units import format_rate
+from traffic.packets.emodel import CODECS, mos_of_rating, rating
+from traffic.packets.engine import LINGER_S
+from traffic.packets.player import Player
+from traffic.packets.sources import source_of
+from traffic.packets.stream import SAMPLE_S, Sample, Source, Stream
+
+MAX_FLOWS = 8
+MAX_PACKETS_A_SECOND = 10_000
+"""Of all flows together. Beyond it, they would measure the emulator and not the network."""
+KEPT_S = 60
+"""How long samples are kept, and with them a flow that has ended."""
+_FIRST_CALL_PORT, _FIRST_FLOOD_PORT = 5004, 9000
+
+
+def summarise(parts: list[Sample], at_s: float, profile: str | None) -> FlowSample:
+    """Loss is counted as RTCP does, so a packet that is still on its way is not lost."""
+    received, expected = sum(p.received for p in parts), sum(p.expected for p in parts)
+    silent = not received and any(p.sent for p in parts)
+    loss = max(0.0, 1 - received / expected) if expected else float(silent)
+    delay_sum_ms = sum(p.received * (p.mean_delay_ms or 0) for p in parts)
+    most_ms = max(p.max_delay_ms or 0 for p in parts)
+    mos = None
+    if profile in CODECS:  # the receiver waits for the slowest packet of this second
+        codec = CODECS[profile]
+        mos = round(mos_of_rating(rating(codec, codec.delay_ms + most_ms, loss)), 2)
+    return FlowSample(
+        at_s=round(at_s, 3),
+        rate_bps=sum(p.rate_bps for p in parts) // len(parts),
+        loss=round(loss, 4),
+        mean_delay_ms=round(delay_sum_ms / received, 3) if received else None,
+        max_delay_ms=round(most_ms, 3) if received else None,
+        mos=mos,
+    )
+
+
+class _Flow:
+    def __init__(
+        self, stream: Stream, profile: str | None, player: Player, clock: Callable[[], float]
+    ) -> None:
+        self.stream, self._profile, self._clock = stream, profile, clock
+        self._began_s = self.seen_s = clock()
+        self._parts: list[Sample] = []
+        self._samples: deque[FlowSample] = deque(maxlen=KEPT_S)
+        self.result = player.play(stream, self._hear)
+
+    def _hear(self, part: Sample) -> None:
+        self.seen_s = self._clock()
+        self._parts.append(part)
+        if len(self._parts) * SAMPLE_S >= 1:
+            parts, self._parts = self._parts, []
+            self._samples.append(summarise(parts, self.seen_s - self._began_s, self._profile))
+
+    def view(self, id: str) -> FlowView:
+        stream, error = self.stream, None
+        if ended := self.result.done():
+            failure = self.result.exception()
+            error = str(failure) if failure else self.result.result().error
+        return FlowView(
+            id=id,
+            src=stream.src,
+            dst=stream.dst,
+            to=stream.match,
+            rate_bps=stream.source.rate_bps,
+            profile=self._profile,
+            duration_s=stream.duration_s,
+            elapsed_s=round(self._clock() - self._began_s, 3),
+            running=not ended,
+            error=error,
+            samples=list(self._samples),
+        )
+
+
+class Flows:
+    """For many threads. The player's processes run only while a flow does."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        new_player: Callable[[], Player],
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._topology, self._new_player, self._clock = topology, new_player, clock
+        self._flows: dict[str, _Flow] = {}
+        self._numbers = itertools.count(1)
+        self._player: Player | None = None
+        self._stack = ExitStack()
+        self._lock = threading.Lock()
+
+    def obey(self, order: FlowOrder) -> list[FlowView]:
+        self.tidy()
+        if isinstance(order, StopFlow):
+            return self._stop(order.id)
+        with self._lock:
+            ids = [self._start(order.request)] if isinstance(order, StartFlow) else self._flows
+            return [self._flows[id].view(id) for id in ids]
+
+    def tidy(self) -> None:
+        with self._lock:
+            ended = [id for id, flow in self._flows.items() if flow.result.done()]
+            for index, id in enumerate(reversed(ended)):
+                if index >= MAX_FLOWS or self._clock() > self._flows[id].seen_s + KEPT_S:
+                    del self._flows[id]
+            if not self._running():
+                self._player = None
+                self._stack.close()
+
+    def _running(self) -> list[Stream]:
+        return [flow.stream for flow in self._flows.values() if not flow.result.done()]
+
+    def _start(self, request: FlowRequest) -> str:
+        src = parse_field("src", self._topology.host, request.src)
+        dst = parse_field("dst", self._topology.host, request.dst)
+        if src.machine == dst.machine:
+            raise InputError(f"src and dst are the same host, {src.name}: name two different ones")
+        profile = None if request.profile is None else parse_profile(request.profile)
+        source = source_of(profile, request.rate_bps)
+        self._check_limits(source)
+        port = self._port(dst.name, request.to, _FIRST_CALL_PORT if profile else _FIRST_FLOOD_PORT)
+        self._player = self._player or self._stack.enter_context(self._new_player())
+        stream = Stream(src.name, dst.name, port, source, request.duration_s)
+        self._flows[id := str(next(self._numbers))] = _Flow(
+            stream, profile, self._player, self._clock
+        )
+        return id
+
+    def _check_limits(self, source: Source) -> None:
+        others = [stream.source for stream in self._running()]
+        if len(others) >= MAX_FLOWS:
+            raise InputError(f"a lab keeps at most {MAX_FLOWS} flows running: stop one")
+        used = sum(other.rate_bps / (8 * other.frame_bytes) for other in others)
+        most_bps = max(0, int((MAX_PACKETS_A_SECOND - used) * 8 * source.frame_bytes))
+        if source.rate_bps > most_bps:
+            raise InputError(
+                f"a lab's flows may send {MAX_PACKETS_A_SECOND} packets a second together: ask "
+                f"for at most {format_rate(most_bps)}" + (", or stop a flow" if others else "")
+            )
+
+    def _port(self, dst: str, to: str | None, first: int) -> int:
+        taken = {stream.port for stream in self._running() if stream.dst == dst}
+        if to is None:
+            return next(port for port in itertools.count(first) if port not in taken)
+        protocol, _, port = parse_field("to", parse_match, to).partition(":")
+        if protocol != "udp" or not port:
+            raise InputError(f"to: {to!r} is not a UDP port: write it like udp:5001")
+        if int(port) in taken:
+            raise InputError(f"to: {dst} receives a flow on port {port}: stop it, or give another")
+        return int(port)
+
+    def _stop(self, id: str) -> list[FlowView]:
+        """Returns once the flow's port is free, so that the next flow can take it."""
+        with self._lock:
+            if not (flow := self._flows.get(id)):
+                return []
+            if self._player:
+                self._player.stop(flow.result)
+        wait([flow.result], 10 * LINGER_S)
+        return [flow.view(id)]
