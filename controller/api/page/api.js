@@ -1,12 +1,14 @@
 // Talks to the broker. Where that wants a token, the user is asked, and the tab keeps it.
 
+import { byId, say } from "./dom.js";
+
 const KEY = "qoslab-token";
 const RETRY_MS = 3000;
-const dialog = document.getElementById("sign-in");
+const dialog = byId("sign-in");
 
 function askForToken(refused) {
   if (!dialog.open) {
-    document.getElementById("refused").hidden = !refused;
+    byId("refused").hidden = !refused;
     dialog.showModal();
   }
   return new Promise((resolve) => dialog.addEventListener("close", resolve, { once: true }));
@@ -29,7 +31,14 @@ async function send(method, path, body) {
 
 export async function ask(method, path, body) {
   const reply = await send(method, path, body);
-  return Object.assign(await reply.json(), { away: reply.headers.get("Qoslab-Areas-Away") });
+  return { ok: reply.ok, status: reply.status, body: await reply.json(), away: reply.headers.get("Qoslab-Areas-Away") };
+}
+
+// Does what the user asked for, and says in the element `id` how it went. Returns null for a refusal.
+export async function act(id, describe, ...request) {
+  const reply = await ask(...request).catch(() => ({ body: { reason: "The broker is not answering." } }));
+  say(id, reply.ok ? describe(reply.body) : reply.body.reason, !reply.ok);
+  return reply.ok ? reply.body : null;
 }
 
 // EventSource would do, but it cannot send a header.

@@ -1,30 +1,86 @@
-import { arcKey, rate, svg } from "./dom.js";
-import { layOut } from "./layout.js";
+import { arcKey, byId, html, rate, remPx, svg } from "./dom.js";
+import { Labels } from "./labels.js";
+import { fitted, hostAngles, layOut, neighbours } from "./layout.js";
+import { Viewport } from "./viewport.js";
 
-const AREA_TINTS = ["#eef1f4", "#e3f1fb", "#fdf0dc", "#f8e8f2", "#e4f4ec", "#f1edfa"];
-const LONGEST_NAME = 16;
+const MOST_AREAS_NAMED = 8;
+const LARGE = 25; // with more switches than this, the map gets most of the window
+const NAME_INSIDE = 3; // if no name is longer, the names are written inside the circles
 
 export const dropping = (link) => link.queues.filter((queue) => queue.drop_rate > 0.001);
 
+const areaTint = (index) => (index ? `hsl(${205 + 137 * (index - 1)} 70% 95%)` : "#eef1f4");
+
 export class NetworkMap {
   constructor(root, topology, chooseLink) {
-    const zoom = Math.max(1, Math.sqrt(topology.switches.length / 45));
-    const [width, height] = [1000 * zoom, (topology.switches.length > 25 ? 720 : 600) * zoom];
-    this.places = layOut(topology.switches, topology.links, width, height, 36);
-    this.chooseLink = chooseLink;
-    [this.loads, this.path, this.marks] = [svg("g"), svg("g"), svg("g")];
-    const areas = this.areas(topology.links);
-    root.setAttribute("viewBox", `0 0 ${width} ${height}`);
-    root.append(...areas.tints, this.path, this.loads, ...areas.names);
-    root.append(...topology.switches.map((name) => this.switchBox(name)), this.marks);
+    Object.assign(this, { topology, chooseLink, near: neighbours(topology) });
+    this.layout = layOut(topology, this.near);
+    this.namesInside = topology.switches.every((name) => name.length <= NAME_INSIDE);
+    this.areas = [...new Set(topology.links.map((link) => link.area))].sort((a, b) => a - b);
+    this.shown = { links: [], reservation: null, arc: null, busyHosts: [] };
+    [this.tints, this.loads, this.hits, this.nodes] = [svg("g"), svg("g"), svg("g"), svg("g")];
+    this.labels = svg("g", { class: "labels" });
+    root.classList.toggle("large", topology.switches.length > LARGE);
+    root.append(this.tints, this.loads, this.hits, this.nodes, this.labels);
+    if (this.areas.length > 1 && this.areas.length <= MOST_AREAS_NAMED) {
+      const swatch = (fill) => svg("svg", { viewBox: "0 0 24 10" }, svg("rect", { width: 24, height: 10, rx: 5, fill }));
+      byId("areas").append(...this.areas.map((area, i) => html("span", {}, swatch(areaTint(i)), ` area ${area}`)));
+    }
+    this.viewport = new Viewport(root, () => this.place());
+    this.fit();
+    new ResizeObserver(() => this.fit()).observe(root);
   }
 
-  // The point at a share of the way from a to b, and `aside` to the right of the line.
+  // Everything on the map is sized by this radius, which shrinks as the switches crowd.
+  radiusAt(zoom) {
+    const [width, height] = this.viewport.size;
+    const spacing = zoom * Math.sqrt((width * height) / (this.topology.switches.length || 1));
+    const [share, least, most] = this.namesInside ? [0.105, 8, 1.3] : [0.055, 3, 0.7];
+    return Math.max(least, Math.min(most * remPx(), share * spacing));
+  }
+
+  fit() {
+    const radius = this.radiusAt(1);
+    const [margin, gap] = this.namesInside ? [3.3 * radius, 4.6 * radius] : [2.5 * remPx(), 5.5 * radius];
+    this.points = fitted(this.layout, this.viewport.size, margin, gap);
+    this.viewport.moveBy([0, 0]);
+  }
+
+  // Works out where things are, and draws what only a change of view can change.
+  place() {
+    const { switches, hosts, links } = this.topology;
+    const radius = (this.radius = this.radiusAt(this.viewport.zoom));
+    this.at = new Map(switches.map((name, i) => [name, this.viewport.project(this.points[i])]));
+    this.hostSize = this.namesInside ? 0.36 * radius : 0.55 * radius;
+    for (const name of switches) {
+      const own = hosts.filter((host) => host.switch === name);
+      const [[x, y], reach] = [this.at.get(name), radius + this.hostSize * (2.6 + own.length / 2.5)];
+      hostAngles(this.near.get(name).map((other) => this.angle(name, other)), own.length).forEach((angle, i) =>
+        this.at.set(own[i].name, [x + reach * Math.cos(angle), y + reach * Math.sin(angle)]));
+    }
+    const tint = ({ ends, area }) =>
+      this.line(...ends, 0, 1, 0, { class: "area", stroke: areaTint(this.areas.indexOf(area)), "stroke-width": 2 * radius + 14 });
+    this.tints.replaceChildren(...(this.areas.length > 1 ? links.map(tint) : []));
+    this.tips = new Map();
+    this.hits.replaceChildren(...links.flatMap(({ ends: [a, b] }) => [[a, b], [b, a]]).map((ends) => {
+      const [arc, tip] = [arcKey(...ends), svg("title")];
+      this.tips.set(arc, tip);
+      return this.line(...ends, 0, 0.5, 0, { class: "hit", click: () => this.chooseLink(arc) }, tip);
+    }));
+    this.draw(this.shown);
+  }
+
+  angle(a, b) {
+    const [[x, y], [farX, farY]] = [this.at.get(a), this.at.get(b)];
+    return Math.atan2(farY - y, farX - x);
+  }
+
+  // The point at a share of the way from the rim of a to the rim of b, and `aside` to the right.
   along(a, b, share, aside = 0) {
-    const [[x, y], [farX, farY]] = [this.places.get(a), this.places.get(b)];
-    const [dx, dy] = [farX - x, farY - y];
-    const step = aside / (Math.hypot(dx, dy) || 1);
-    return [x + dx * share - dy * step, y + dy * share + dx * step];
+    const [[x, y], [farX, farY], angle] = [this.at.get(a), this.at.get(b), this.angle(a, b)];
+    const ahead = this.radius + share * (Math.hypot(farX - x, farY - y) - 2 * this.radius);
+    const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
+    return [x + ahead * cos - aside * sin, y + ahead * sin + aside * cos];
   }
 
   line(a, b, from, to, aside, attributes, ...children) {
@@ -32,59 +88,87 @@ export class NetworkMap {
     return svg("path", { d, ...attributes }, ...children);
   }
 
-  text([x, y], kind, words) {
-    return svg("text", { x, y, class: kind }, words);
+  // `shown` has the links' figures, the chosen reservation and link, and the hosts that have flows.
+  draw(shown) {
+    this.shown = shown;
+    const links = shown.links.filter((link) => this.at.has(link.src) && this.at.has(link.dst));
+    const known = (way) => way.every((name) => this.at.has(name));
+    const reservation = shown.reservation && known(shown.reservation.path) ? shown.reservation : null;
+    this.drawLinks(links.filter((link) => this.tips.has(arcKey(link.src, link.dst))), reservation);
+    this.drawNodes(reservation?.path ?? []);
+    this.drawLabels(links, reservation);
   }
 
-  areas(links) {
-    const numbers = [...new Set(links.map((link) => link.area))].sort((a, b) => a - b);
-    const [tints, names] = [[], []];
-    numbers.forEach((area, index) => {
-      if (numbers.length < 2) return;
-      const own = links.filter((link) => link.area === area);
-      const stroke = AREA_TINTS[index % AREA_TINTS.length];
-      tints.push(...own.map(({ ends }) => this.line(...ends, 0, 1, 0, { class: "area", stroke })));
-      const spots = own.flatMap(({ ends }) => [-19, 19].map((by) => this.along(...ends, 0.5, by)));
-      const others = [...this.places.values(), ...links.map(({ ends }) => this.along(...ends, 0.5))];
-      const room = ([x, y]) =>
-        others.map(([a, b]) => Math.hypot(a - x, b - y)).sort((a, b) => a - b)[1];
-      names.push(this.text(spots.sort((a, b) => room(b) - room(a))[0], "area-name", `area ${area}`));
-    });
-    return { tints, names };
-  }
-
-  switchBox(name) {
-    const [x, y] = this.places.get(name);
-    const shown = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name;
-    const width = 12 + 7.5 * shown.length;
-    const box = svg("rect", { x: x - width / 2, y: y - 10, width, height: 20, rx: 6 });
-    return svg("g", {}, svg("title", {}, name), box, this.text([x, y], "switch", shown));
-  }
-
-  draw(links, reservation) {
-    const [loads, marks] = [[], []];
-    for (const link of links.filter((k) => this.places.has(k.src) && this.places.has(k.dst))) {
-      const ends = [link.src, link.dst];
-      const bar = (bps, aside, kind) =>
-        this.line(...ends, 0.5 - 0.4 * Math.min(1, bps / link.capacity_bps), 0.5, aside, { class: kind });
-      const about = `${link.src} → ${link.dst}: ${rate(link.booked_bps)} booked and ` +
-        `${link.carried_bps === null ? "an unknown rate" : rate(link.carried_bps)} carried, ` +
-        `of ${rate(link.capacity_bps)}`;
-      const click = () => this.chooseLink(arcKey(...ends));
-      loads.push(
-        this.line(...ends, 0, 0.5, 0, { class: `wire ${link.status}` }),
-        bar(link.booked_bps, -3.5, "booked"),
-        bar(link.carried_bps ?? 0, 3.5, "carried"),
-        this.line(...ends, 0, 0.5, 0, { class: "hit", click }, svg("title", {}, about)),
-      );
-      if (link.status === "down") marks.push(this.text(this.along(...ends, 0.5), "mark", "✕"));
-      else if (dropping(link).length) marks.push(this.text(this.along(...ends, 0.35, 14), "mark", "▼"));
+  drawLinks(links, reservation) {
+    const thick = Math.max(3, Math.min(7, 0.45 * this.radius + 1));
+    const lsp = (way, kind, width) =>
+      svg("path", { d: `M${way.map((name) => this.at.get(name)).join("L")}`, class: kind, "stroke-width": width });
+    const parts = reservation?.path.length ? [
+      ...reservation.detours.filter((way) => way.length).map((way) => lsp(way, "chosen backup", 1.5 * thick)),
+      lsp(reservation.path, "chosen", 3.2 * thick),
+    ] : [];
+    for (const link of links) {
+      const [ends, arc] = [[link.src, link.dst], arcKey(link.src, link.dst)];
+      const bar = (bps, side, kind) => this.line(...ends, 0, 0.5 * Math.min(1, bps / link.capacity_bps),
+        side * (thick / 2 + 1), { class: kind, "stroke-width": thick });
+      if (arc === this.shown.arc) parts.push(this.line(...ends, 0, 0.5, 0, { class: "selected" }));
+      parts.push(this.line(...ends, 0, 0.5, 0, { class: `wire ${link.status}` }));
+      if (link.booked_bps) parts.push(bar(link.booked_bps, -1, "booked"));
+      if (link.carried_bps) parts.push(bar(link.carried_bps, 1, "carried"));
+      this.tips.get(arc).textContent = `${link.src} → ${link.dst}: ${rate(link.booked_bps)} reserved and ` +
+        `${link.carried_bps === null ? "an unknown rate" : rate(link.carried_bps)} carried, of ${rate(link.capacity_bps)}`;
     }
-    const hops = (reservation?.path ?? []).slice(1).map((to, i) => [reservation.path[i], to]);
-    reservation?.labels.forEach((label, i) =>
-      marks.push(this.text(this.along(...hops[i], 0.65, -13), "label", String(label))));
-    this.path.replaceChildren(...hops.map((hop) => this.line(...hop, 0, 1, 0, { class: "chosen" })));
-    this.loads.replaceChildren(...loads);
-    this.marks.replaceChildren(...marks);
+    this.loads.replaceChildren(...parts);
+  }
+
+  drawNodes(path) {
+    const { radius, hostSize } = this;
+    const hosts = this.topology.hosts.flatMap((host) => {
+      const [x, y] = this.at.get(host.name);
+      const kind = this.shown.busyHosts.includes(host.name) ? "host busy" : "host";
+      const box = { x: x - hostSize, y: y - hostSize, width: 2 * hostSize, height: 2 * hostSize, rx: hostSize / 3 };
+      return [
+        svg("path", { d: `M${this.at.get(host.switch)}L${x} ${y}`, stroke: "#8a96a3" }),
+        svg("rect", { class: kind, ...box }, svg("title", {}, `${host.name}, ${host.ip}`)),
+      ];
+    });
+    const switches = this.topology.switches.flatMap((name) => {
+      const [x, y] = this.at.get(name);
+      const circle = svg("circle", { cx: x, cy: y, r: radius, class: path.includes(name) ? "on-path" : "" }, svg("title", {}, name));
+      const fontPx = radius * (name.length < NAME_INSIDE ? 1.05 : 0.85);
+      return this.namesInside ? [circle, svg("text", { x, y, class: "switch-name", "font-size": fontPx }, name)] : [circle];
+    });
+    this.nodes.replaceChildren(...hosts, ...switches);
+  }
+
+  // In order of importance, since those that come first get the free places.
+  drawLabels(links, reservation) {
+    const { switches, hosts } = this.topology;
+    const { radius, hostSize, at } = this;
+    const labels = new Labels(this.viewport.size);
+    const fontPx = Math.max(10, Math.min(remPx(), (this.namesInside ? 0.75 : 1.5) * radius));
+    const path = reservation?.path ?? [];
+    for (const name of switches) labels.keepClear(at.get(name), radius);
+    for (const { name } of hosts) labels.keepClear(at.get(name), hostSize);
+    for (const link of links) {
+      const down = link.status === "down";
+      if (!down && !dropping(link).length) continue;
+      const spot = down ? this.along(link.src, link.dst, 0.5) : this.along(link.src, link.dst, 0.25, 1.3 * fontPx);
+      labels.keepClear(spot, 0.7 * fontPx);
+      labels.put(spot, "mark", down ? "✕" : "▼", 1.6 * fontPx);
+    }
+    const nameSwitch = (name) => this.namesInside || labels.beside(at.get(name), radius, -Math.PI / 2, "switch-name", name, fontPx);
+    const nameHost = (host) => labels.beside(at.get(host.name), hostSize, this.angle(host.switch, host.name), "host-name", host.name, 0.9 * fontPx);
+    const isBusy = (host) => this.shown.busyHosts.includes(host.name);
+    path.forEach(nameSwitch);
+    reservation?.labels.forEach((label, i) => {
+      const hop = [path[i], path[i + 1]];
+      labels.beside(this.along(...hop, 0.6), 0.7 * fontPx, this.angle(...hop) - Math.PI / 2, "label", String(label), 0.85 * fontPx);
+    });
+    hosts.filter(isBusy).forEach(nameHost);
+    switches.filter((name) => !path.includes(name))
+      .sort((a, b) => this.near.get(b).length - this.near.get(a).length).forEach(nameSwitch);
+    if (fontPx > 12) hosts.filter((host) => !isBusy(host)).forEach(nameHost);
+    this.labels.replaceChildren(...labels.texts);
   }
 }
