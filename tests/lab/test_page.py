@@ -118,7 +118,7 @@ def test_the_lesson_a_call_suffers_in_a_flood_is_reserved_and_survives_a_cut(pag
         page.get_by_label("Direction").select_option("I → L")
         press(page, "Start call")
         expect(cell(page, *mos)).to_have_text(re.compile(r"4\.\d"))
-        linger(10)
+        linger(14)
 
         send.get_by_label("From").select_option("h9")  # on I
         send.get_by_label("Flood").fill("2")
@@ -126,7 +126,7 @@ def test_the_lesson_a_call_suffers_in_a_flood_is_reserved_and_survives_a_cut(pag
         eventually(lambda: charted(page, "delay").get("mean", 0) > QUEUED_MS, "a full queue")
         expect(cell(page, *mos)).to_have_text(re.compile(r"[12]\.\d"))
         expect(page.locator("#map .mark", has_text="▼")).not_to_have_count(0)
-        linger(13)
+        linger(14)
 
         press(page, "Reserve… g711")
         page.keyboard.type(f"{max_delay_ms}\n")
@@ -144,7 +144,7 @@ def test_the_lesson_a_call_suffers_in_a_flood_is_reserved_and_survives_a_cut(pag
         )
         (before,) = lab.client.reservations()[0]
         expect(page.locator("#map .label")).to_have_text([str(label) for label in before.labels])
-        linger(13)
+        linger(14)
 
         assert "DE" in "".join(before.path)
         page.get_by_label("Direction").select_option("D → E")
@@ -157,7 +157,7 @@ def test_the_lesson_a_call_suffers_in_a_flood_is_reserved_and_survives_a_cut(pag
         expect(cell(page, *loss)).to_have_text("0%")
         if picture:
             page.get_by_label("Direction").select_option("I → L")
-            linger(11)
+            linger(12)
             page.screenshot(path=picture)
             page.get_by_label("Direction").select_option("D → E")
 
