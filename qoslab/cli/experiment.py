@@ -31,6 +31,11 @@ if TYPE_CHECKING:
     "--out", type=click.Path(file_okay=False, path_type=Path), help="Default: results/NAME."
 )
 @click.option("--fresh", is_flag=True, help="Ignore the saved results of earlier runs.")
+@click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Spread the runs over the workers of a Dask scheduler, such as tcp://HOST:8786.",
+)
 @options.json_option
 def experiment(
     name: str,
@@ -39,6 +44,7 @@ def experiment(
     no_lab: bool,
     out: Path | None,
     fresh: bool,
+    scheduler: str | None,
     as_json: bool,
 ) -> None:
     """Run a study, and write its report. An interrupted study continues where it stopped.
@@ -64,7 +70,7 @@ def experiment(
         if not simulated:
             raise InputError(f"all of {study.name} runs in the lab: leave out --no-lab")
         study = replace(study, sweeps=simulated)
-    elif len(simulated) < len(study.sweeps):
+    elif len(simulated) < len(study.sweeps) and scheduler is None:
         try:
             check_prerequisites()
         except LabError as error:
@@ -73,7 +79,7 @@ def experiment(
     folder = out or Path("results", study.name + "-quick" * quick)
     with _output_folder(folder), _progress_bar(study.name) as progress:
         try:
-            results = run_study(study, folder, progress, fresh)
+            results = run_study(study, folder, progress, fresh, scheduler)
         except KeyboardInterrupt:
             raise QoslabError("interrupted: run the same command to continue") from None
         write_report(study, results, folder)

@@ -30,6 +30,7 @@ def table_of(results: Results, measure: Measure, x_title: str) -> ResultTable:
 def flags_of(results: Results) -> list[str]:
     return [
         f"{trial.series} at {x_text(trial.x)}, seed {trial.seed}: {flag}"
+        + (f" (on {result.machine})" if result.machine else "")
         for trial, result in results.done
         for flag in result.flags
     ]
@@ -40,7 +41,7 @@ def write_report(study: Study, results: Sequence[Results], folder: Path) -> None
     points = [point for sweep, found in sweeps for point in _points(sweep, found)]
     trials = [
         {"sweep": sweep.title, "series": trial.series, "x": trial.x, "seed": trial.seed}
-        | msgspec.structs.asdict(result)
+        | {key: it for key, it in msgspec.structs.asdict(result).items() if it is not None}
         for sweep, found in sweeps
         for trial, result in found.done
     ]
@@ -124,6 +125,8 @@ def _page(study: Study, sweeps: list[tuple[Sweep, Results]]) -> str:
             }
         )
     machine = f"qoslab {version('qoslab')}, {platform.system()}, {os.cpu_count()} cores"
+    if used := {result.machine for _, results in sweeps for _, result in results.done} - {None}:
+        machine += f"; the runs were on {', '.join(sorted(map(str, used)))}"
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template)
     return page.render(study=study, sections=sections, machine=machine, url=as_data_url)

@@ -1,10 +1,9 @@
-"""Runs a study's trials: simulated ones on all cores, lab ones alone. Each is kept as it ends."""
+"""Runs a study's trials, here or on a cluster. Each is kept as it ends."""
 
 import hashlib
 import multiprocessing
 import os
 import signal
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -14,26 +13,10 @@ from pathlib import Path
 import msgspec
 
 from topologies.errors import QoslabError
+from traffic.experiments.code_version import digests
 from traffic.experiments.study import Result, Results, Study, Trial
 
 JOURNAL = "journal.jsonl"
-_PACKAGES = "controller", "topologies", "traffic"
-
-
-def _code_version() -> bytes:
-    """Results are reused only while the code is the same, a user's own algorithm included."""
-    root = Path(__file__).parents[2]
-    files = [path for package in _PACKAGES for path in (root / package).rglob("*.py")]
-    installed = (
-        sys.prefix,
-        sys.base_prefix,
-        str(root / "qoslab"),
-        *(str(root / p) for p in _PACKAGES),
-    )
-    loaded = (getattr(module, "__file__", None) for module in list(sys.modules.values()))
-    files += [Path(name) for name in loaded if name and not name.startswith(installed)]
-    sources = sorted(path.read_bytes() for path in files if path.is_file())
-    return hashlib.sha256(b"".join(sources)).digest()
 
 
 def _read_journal(path: Path) -> dict[str, Result]:
@@ -69,11 +52,30 @@ def _on_all_cores(trials: dict[str, Trial]) -> Iterator[tuple[str, Result]]:
         pool.shutdown()
 
 
+def _run(
+    simulated: dict[str, Trial], in_lab: dict[str, Trial], scheduler: str | None
+) -> Iterator[tuple[str, Result]]:
+    """Lab trials measure time, so nothing runs beside one on its machine."""
+    if scheduler is None:
+        yield from _on_all_cores(simulated)
+        yield from ((key, trial.function(*trial.arguments)) for key, trial in in_lab.items())
+        return
+    from traffic.experiments.cluster import Cluster
+
+    with Cluster(scheduler) as cluster:
+        yield from cluster.simulate(simulated)
+        yield from cluster.run_in_labs(in_lab)
+
+
 def run_study(
-    study: Study, folder: Path, progress: Callable[[int, int], None], fresh: bool = False
+    study: Study,
+    folder: Path,
+    progress: Callable[[int, int], None],
+    fresh: bool = False,
+    scheduler: str | None = None,
 ) -> list[Results]:
     """`progress` is told how many trials are done, and of how many."""
-    code = _code_version()
+    code = "".join(sorted(digests().values())).encode()  # results of other code are not reused
 
     def key_of(trial: Trial) -> str:
         facts = msgspec.json.encode((trial.function.__qualname__, trial.arguments))
@@ -88,11 +90,9 @@ def run_study(
     done = total - len(due[False]) - len(due[True])
     progress(done, total)
 
-    in_lab = ((key, trial.function(*trial.arguments)) for key, trial in due[True].items())
     with (folder / JOURNAL).open("ab", buffering=0) as journal:
         journal.write(b"\n")
-        for results in (_on_all_cores(due[False]), in_lab):
-            for key, known[key] in results:
-                journal.write(msgspec.json.encode((key, known[key])) + b"\n")
-                progress(done := done + 1, total)
+        for key, known[key] in _run(due[False], due[True], scheduler):
+            journal.write(msgspec.json.encode((key, known[key])) + b"\n")
+            progress(done := done + 1, total)
     return [Results([(trial, known[key]) for key, trial in trials]) for trials in keyed]

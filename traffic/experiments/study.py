@@ -41,6 +41,8 @@ class Result(Struct, frozen=True):
     details: dict[str, Any] = {}
     counts: dict[str, int] = {}
     """For each measure that is a share of calls or requests: of how many."""
+    machine: str | None = None
+    """The worker's, if it ran on a cluster."""
 
 
 class Trial(NamedTuple):
