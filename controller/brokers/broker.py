@@ -73,18 +73,20 @@ class Broker:
         self.class_router = (
             ClassRouter(node, lsdb, self.static_lsps, class_routing) if class_routing else None
         )
-        for record in stored:
-            self._restore(record)
+        self._restore(stored)
 
-    def _restore(self, record: Record) -> None:
-        if isinstance(record, Claim):
-            self.owner.restore(record)
-        elif isinstance(record, Booking):
-            self.two_phase.restore(record)
-            if record.home == STATIC:
-                self.static_lsps.restore(record)
-        else:
-            self.headend.reservations.restore(record)
+    def _restore(self, stored: Iterable[Record]) -> None:
+        reservations = []
+        for record in stored:
+            if isinstance(record, Claim):
+                self.owner.restore(record)
+            elif isinstance(record, Booking):
+                self.two_phase.restore(record)
+                if record.home == STATIC:
+                    self.static_lsps.restore(record)
+            else:
+                reservations.append(record)
+        self.headend.reservations.restore(reservations)
 
     def take_effects(self) -> list[Effect]:
         if self.lsdb.changed:

@@ -12,8 +12,10 @@ from topologies.model import Topology
 
 
 class Fabric:
-    def __init__(self, topology: Topology, area: int, queues: QueuePlan) -> None:
-        self._pipeline = Pipeline(topology, queues, area)
+    def __init__(
+        self, topology: Topology, area: int, queues: QueuePlan, known_macs: bool = True
+    ) -> None:
+        self._pipeline = Pipeline(topology, queues, area, known_macs)
         self._finished: list[Job] = []
         self.switches = {
             name: SwitchSync(name, self._finished) for name in topology.switches_in(area)

@@ -9,8 +9,8 @@ from controller.pipeline.lsp import Lsp, hop_arcs
 from controller.routing.graph import Path
 from topologies.model import BACKBONE, Topology
 
-METERS = range(1000, 61000)
-STORM_METERS = range(METERS.stop, 62000)
+METERS = range(1000, 60900)
+STORM_METERS = range(METERS.stop, 61000)
 """Only the broker of a switch's hosts puts meters on it. Other ids are left to other apps."""
 _FIRST_LABEL = 16  # those below have fixed meanings (RFC 3032)
 _LABELS = 2**20

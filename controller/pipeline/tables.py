@@ -79,7 +79,15 @@ class Table(IntEnum):
 
 
 class Pipeline:
-    def __init__(self, topology: Topology, queues: QueuePlan, area: int) -> None:
+    """Without `known_macs`, a topology's MAC addresses may not be those of its hosts.
+
+    Hosts with static ARP entries work all the same, so a flat network then also routes by IP.
+    """
+
+    def __init__(
+        self, topology: Topology, queues: QueuePlan, area: int, known_macs: bool = True
+    ) -> None:
+        self._by_ip = not known_macs and not topology.is_routed
         self._groups = group_range(topology, area)
         self._topology = topology
         self._subnets = Subnets(topology)
@@ -90,6 +98,9 @@ class Pipeline:
         self._edges: dict[str, list[EdgePort]] = {}
         for edge in topology.edge_ports:
             self._edges.setdefault(edge.switch, []).append(edge)
+        self._hosts_on: dict[str, list[Host]] = {switch: [] for switch in self._edges}
+        for host in topology.hosts:
+            self._hosts_on[host.switch].append(host)
         self._hop = lru_cache(_HOPS_KEPT)(self._hop_entries)  # each booking on an LSP asks again
         self._queue_of_tc = {mark.tc: queues.queue_of(name) for name, mark in CLASSES.items()}
         self._queue_of_tc[UNRESERVED_TC] = BEST_EFFORT
@@ -127,7 +138,7 @@ class Pipeline:
     def _storm_control(self, switch: str) -> Iterator[Entry]:
         """Queues cannot protect a reservation from the work of making copies, so a meter does."""
         to_many = match(eth_type=IPV4, eth_dst=_GROUP_ADDRESSES)
-        yield FlowEntry(Table.ROUTE, 0, to_many, goto=Table.STORM_CONTROL)
+        yield FlowEntry(Table.ROUTE, 1, to_many, goto=Table.STORM_CONTROL)
         yield FlowEntry(Table.ARP, 0, match(eth_type=ARP), goto=Table.STORM_CONTROL)
         copies = len(self._topology.switches) + len(self._topology.edge_ports)
         rate_pps = max(_LEAST_FLOOD_PPS, _COPIES_PPS // copies)
@@ -184,6 +195,9 @@ class Pipeline:
 
         A packet that is addressed to a router on the way is not among them.
         """
+        if self._by_ip:
+            yield {"ipv4_dst": dst.ip}, ()
+            return
         own = {"ipv4_dst": dst.ip} if self._subnets.has_one_address(dst) else {}
         yield {"eth_dst": dst.mac, **own}, ()
         if self._subnets.gateways_of(src):
@@ -217,8 +231,12 @@ class Pipeline:
             elif push:
                 plain = match(eth_type=IPV4, eth_dst=edge.mac)
                 yield FlowEntry(Table.ROUTE, 2, plain, (*push, out))
-        for host in self._topology.hosts if switch in self._with_gateways else ():
-            for fields, rewrite in self._by_gateway(host) if host.switch == last else ():
+        for host in self._hosts_on[last] if self._by_ip else ():
+            out = ("output", ports[step or host.name])
+            onward = (out,) if step is None else (("dec_ip_ttl", None), out)
+            yield FlowEntry(Table.ROUTE, 0, match(eth_type=IPV4, ipv4_dst=host.ip), onward)
+        for host in self._hosts_on[last] if switch in self._with_gateways else ():
+            for fields, rewrite in self._by_gateway(host):
                 actions = *rewrite, *push, ("output", ports[step or host.name])
                 yield FlowEntry(Table.ROUTE, 1, match(eth_type=IPV4, **fields), actions)
 

@@ -41,6 +41,7 @@ class Deployment(msgspec.Struct, frozen=True):
     """The user's own os-ken apps."""
     learnt: bool = False
     """Whether the topology is only what is known so far."""
+    in_lab: bool = False
 
     @property
     def network(self) -> str:
@@ -117,6 +118,7 @@ def lab_spec(
         import_path=import_path,
         access=access,
         apps=apps,
+        in_lab=True,
     )
     ports = settings.queued_ports(topology)
     config = msgspec.json.encode(deployment).decode()

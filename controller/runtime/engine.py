@@ -64,7 +64,8 @@ class BrokerEngine:
             last_id=last_id,
             stored=store.load(),
         )
-        self._fabric = Fabric(topology, area, plan.settings.queue_plan(topology))
+        known_macs = plan.in_lab or plan.learnt
+        self._fabric = Fabric(topology, area, plan.settings.queue_plan(topology), known_macs)
         self._policy_name = plan.settings.policy
         self._routed: Graph | None = None
         fence = Fence(store.epoch, store.term, group_range(topology, area)) if store.term else None

@@ -5,9 +5,13 @@ import re
 from contextlib import ExitStack
 
 import pytest
+from msgspec.structs import replace
 
-from controller.pipeline.label_allocation import STORM_METERS
+from controller.brokers.records import State
+from controller.pipeline.label_allocation import METERS, STORM_METERS
 from tests.released.network import STORES, Network, running_etcd
+from tests.support.cluster import Cluster, M
+from topologies.reader import load_topology
 
 
 def with_keys_of(recorded, found):
@@ -57,3 +61,25 @@ def test_a_released_store_opens_whole_and_can_be_emptied(release, store):
         with Network(release, store, etcd_port) as network:  # with new, empty switches
             assert_empty(network)
             assert network.switches.entries() == left
+
+
+def test_other_apps_keep_the_meter_ids_that_were_left_to_them():
+    assert {*METERS, *STORM_METERS} == set(range(1000, 61000))
+
+
+def test_a_stored_reservation_gives_up_a_meter_id_that_storm_control_now_has():
+    cluster = Cluster(load_topology("linear:2"))
+    flows = [cluster.reserve("h1", "h2", M) for _ in range(2)]
+    cluster.crash(0)
+    disk = cluster.disks[0]
+    keys = sorted(key for key in disk if key[0] == "Reservation")
+    for key, meter in zip(keys, (STORM_METERS[0], METERS[0]), strict=True):
+        disk[key] = replace(disk[key], meter=meter)
+    cluster.start(0)
+    cluster.pass_time(1)
+    assert [disk[key].meter for key in keys] == [METERS[1], METERS[0]]
+    assert [flow.state for flow in cluster.listed()] == [State.ACTIVE] * 2
+    cluster.check()
+    for flow in flows:
+        cluster.release(flow)
+    assert cluster.leftovers() == {}

@@ -81,10 +81,10 @@ class Fate(NamedTuple):
 class Network:
     """A topology's switches, programmed by one `Fabric` for each area."""
 
-    def __init__(self, topology, queues):
+    def __init__(self, topology, queues, known_macs=True):
         self.topology = topology
         self.switches = {name: Switch() for name in topology.switches}
-        self.fabrics = {area: Fabric(topology, area, queues) for area in topology.areas}
+        self.fabrics = {a: Fabric(topology, a, queues, known_macs) for a in topology.areas}
         for fabric in self.fabrics.values():
             for sync in fabric.switches.values():
                 sync.connected([])

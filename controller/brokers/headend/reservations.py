@@ -4,13 +4,14 @@ The head-end has a path booked, by its own PCE or by the parent's, and then inst
 rule. It alone says whether a reservation exists.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 from msgspec.structs import replace
 
 from controller.admission.policy import Policy
 from controller.admission.profiles import check_burst
-from controller.brokers.effects import Announce, Node
+from controller.brokers.effects import Announce, Node, Write
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel
@@ -26,6 +27,7 @@ from controller.brokers.records import (
     Reservation,
     State,
 )
+from controller.pipeline.label_allocation import STORM_METERS
 from topologies.errors import InputError
 
 
@@ -50,12 +52,19 @@ class Reservations:
         self._paths = paths
         self._ingress = ingress
 
-    def restore(self, held: Reservation) -> None:
-        tunnel = self._tunnels.add(held.request, held.id, held.start_s, held.end_s)
-        self._tunnels.meters_of(held.request).used.add(held.meter)
-        self._ingress.restore(tunnel, held)
-        self._states.review(tunnel)
-        self._tunnels.set_timers(held)
+    def restore(self, stored: Sequence[Reservation]) -> None:
+        for held in stored:
+            self._tunnels.meters_of(held.request).used.add(held.meter)
+        for held in stored:
+            meters = self._tunnels.meters_of(held.request)
+            if held.meter in STORM_METERS and not meters.full:  # from a store of version 1
+                meters.used.remove(held.meter)
+                held = replace(held, meter=meters.take())
+                self._node.effects.append(Write(held))
+            tunnel = self._tunnels.add(held.request, held.id, held.start_s, held.end_s)
+            self._ingress.restore(tunnel, held)
+            self._states.review(tunnel)
+            self._tunnels.set_timers(held)
 
     async def reserve(
         self,

@@ -63,7 +63,7 @@ def test_a_group_is_written_as_os_ken_would():
     assert theirs.buf == on_the_wire("modify", group)
 
 
-@pytest.mark.parametrize("meter", [Meter(1000, 2000, 237), PacketMeter(61000, 80, 100)])
+@pytest.mark.parametrize("meter", [Meter(1000, 2000, 237), PacketMeter(60900, 80, 100)])
 def test_a_meter_reads_back_equal(meter):
     # After the header, a meter's modification and its description differ only in the first field.
     body = on_the_wire("add", meter)[ofp.OFP_HEADER_SIZE :]

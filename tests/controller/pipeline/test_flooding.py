@@ -90,3 +90,14 @@ def test_a_host_with_no_address_can_ask_for_one_and_use_it():
         assert receivers(network, network.flood(client, "B", packet)[0])[server.name] == 1
     assert receivers(network, network.flood(server.name, "L", arp(server.mac, LEASE))[0])[client]
     assert network.send_ip("L", "B", eth_dst=client, ipv4_dst=LEASE).receiver == client
+
+
+def test_hosts_with_static_arp_entries_need_not_have_the_mac_addresses_of_their_topology():
+    network, macs = Network(NET, QUEUES, known_macs=False), {"eth_dst": "00:00:00:00:00:0c"}
+    assert network.send_ip("A", "L", **macs).receiver == NET.host("L").name
+    network.program(add=reservation(DETOUR))
+    fate = network.send_ip("A", "L", **macs)
+    assert (fate.path, len(fate.meters), fate.receiver) == (DETOUR, 1, NET.host("L").name)
+    packet = to_many(NET.host("A").mac) | {"ipv4_dst": NET.host("K").ip}
+    copies, _ = network.flood(NET.host("A").name, "A", packet)
+    assert len(receivers(network, copies)) == len(NET.hosts) - 1
