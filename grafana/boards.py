@@ -12,8 +12,12 @@ from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 # Grafana does not fill in ${DS_PROMETHEUS} when it provisions a dashboard.
 DATASOURCE = common.DataSourceRef(type_val="prometheus", uid="qoslab-prometheus")
 
+SCHEMA_VERSION = 41
+"""That of the Grafana in compose.yaml. The SDK's own is newer."""
+
 LINK = 'area=~"$area", link=~"$link"'
 QUEUE = LINK + ', class=~"$class"'
+GUARANTEED = QUEUE + ', class=~"guaranteed-.*"'
 BROKER = 'broker=~"$area"'
 REQUESTS = BROKER + ', class=~"$class"'
 
@@ -64,23 +68,25 @@ def _number(title: str, about: str, expression: str, bad_above: float | None = N
 
 
 def _map() -> Any:
-    """The node graph takes its edges from fields named id, source and target."""
-    load = f"{_carried('link, src, dst', LINK)} * 8"
+    """The node graph takes its edges from fields named id, source, target and mainstat."""
+    load = f"{_carried('link, src, dst', LINK)} * 8 / 1e6"
     for new, old in (("id", "link"), ("source", "src"), ("target", "dst")):
         load = f'label_replace({load}, "{new}", "$1", "{old}", "(.*)")'
     query = prometheus.Dataquery().expr(f"sum by (id, source, target) ({load})").ref_id("edges")
-    rename = {"excludeByName": {"Time": True}, "renameByName": {"Value": "mainstat"}}
+    # `organize` would change only the display name of Value, which the node graph does not read.
+    copy = {"mode": "reduceRow", "reduce": {"reducer": "sum"}, "alias": "mainstat"}
+    unit = "Mbit/s"  # the node graph prints it as it is, and does not scale the number
     return (
         nodegraph.Panel()
         .title("Topology")
-        .description("The switches, and what each direction of each link carries.")
+        .description("Each switch shows the rate that it receives. Point at a link for its rate.")
         .datasource(DATASOURCE)
         .span(24)
         .height(14)
-        .unit("bps")
-        .edges(nodegraph.EdgeOptions().main_stat_unit("bps"))
+        .unit(unit)
+        .edges(nodegraph.EdgeOptions().main_stat_unit(unit))
         .with_target(query.instant().format(PromQueryFormat.TABLE))
-        .with_transformation(models.DataTransformerConfig(id_val="organize", options=rename))
+        .with_transformation(models.DataTransformerConfig(id_val="calculateField", options=copy))
     )
 
 
@@ -127,7 +133,6 @@ def _links() -> list[Any]:
     def worst(name: str) -> dict[str, str]:
         return {"{{link}} {{class}}": f"topk(10, qoslab_link_{name}{{{QUEUE}}})"}
 
-    bursts = f"qoslab_link_booked_burst_bytes{{{LINK}}}"
     drops = _rate("link_dropped_packets_total", QUEUE)
     return [
         _chart(
@@ -174,17 +179,74 @@ def _links() -> list[Any]:
             "pps",
             {"{{switch}}": f"topk(10, {_rate('policed_packets_total', BROKER)})"},
         ),
+    ]
+
+
+def _guaranteed() -> list[Any]:
+    def of_queues(name: str) -> str:
+        return f"qoslab_link_{name}{{{GUARANTEED}}}"
+
+    def highest(expression: str) -> dict[str, str]:
+        """Queues that nobody has reserved would fill the legend with zeros."""
+        return {"{{link}} {{class}}": f"topk(10, ({expression}) and {booked} > 0)"}
+
+    booked = of_queues("booked_bytes_per_second")
+    bursts, limit = of_queues("booked_burst_bytes"), of_queues("burst_limit_bytes")
+    budget, wait = of_queues("budget_seconds"), of_queues("wait_seconds")
+    capacity = "ignoring (class) group_left qoslab_link_capacity_bytes_per_second"
+    harm = BROKER + ', cause=~"queue-.*|bounds"'
+    drops = f"qoslab_link_dropped_packets_total{{{GUARANTEED}}}"
+    return [
+        _number(
+            "Queues in use",
+            "Guaranteed queues in which a flow is reserved.",
+            f"sum({booked} > bool 0)",
+        ),
+        _number(
+            "Queues over budget",
+            "Guaranteed queues in which packets wait longer than the budget now.",
+            f"sum({wait} > bool {budget})",
+            bad_above=0,
+        ),
+        _number(
+            "Dropped packets",
+            "What guaranteed queues dropped in the chosen time. They should drop nothing.",
+            f"sum(increase({drops}[$__range]))",
+            bad_above=0,
+        ),
+        _number(
+            "Violations",
+            "Times that a queue or a link's delay or loss degraded a reservation of any kind, in "
+            "the chosen time.",
+            f"sum(increase(qoslab_violation_causes_total{{{harm}}}[$__range]))",
+            bad_above=0,
+        ),
         _chart(
             "Booked bursts",
-            "The fullest guaranteed queues: the bursts booked, as a share of the limit.",
+            "The bursts booked against a queue, as a share of its limit. At 100% it admits no "
+            "more flows.",
             "percentunit",
-            {"{{link}} {{class}}": f"topk(10, {bursts} / (qoslab_link_burst_limit_bytes > 0))"},
+            highest(f"{bursts} / ({limit} > 0)"),
+        ),
+        _chart(
+            "Backlog against budget",
+            "The time that the link needs to send a queue's backlog, as a share of the queue's "
+            "budget. The backlog is smoothed, so a short burst may not show.",
+            "percentunit",
+            highest(f"{of_queues('backlog_bytes')} / {capacity} / {budget}"),
         ),
         _chart(
             "Waits over budget",
-            "The least that packets waited in a guaranteed queue, while that is over its budget.",
-            "s",
-            {"{{link}} {{class}}": f"topk(10, qoslab_link_wait_seconds{{{LINK}}})"},
+            "The least that packets waited, as a share of the queue's budget. It is 0 while the "
+            "queue keeps its budget.",
+            "percentunit",
+            highest(f"{wait} / {budget}"),
+        ),
+        _chart(
+            "Violations by cause",
+            "The link and the queue are in each reservation's reason.",
+            "ops",
+            {"{{cause}}": f"sum by (cause) ({_rate('violation_causes_total', harm)})"},
         ),
     ]
 
@@ -319,6 +381,7 @@ def dashboards_json() -> dict[str, str]:
     for title, panels in {
         "Overview": _overview(),
         "Links and queues": _links(),
+        "Guaranteed delay": _guaranteed(),
         "Admission": _admission(),
         "Brokers": _brokers(),
     }.items():
@@ -337,5 +400,7 @@ def dashboards_json() -> dict[str, str]:
         )
         for number, panel in enumerate(panels, 1):
             board.with_panel(panel.id(number))
-        found[uid] = JSONEncoder(sort_keys=True, indent=1).encode(board.build()) + "\n"
+        built = board.build()
+        built.schema_version = SCHEMA_VERSION
+        found[uid] = JSONEncoder(sort_keys=True, indent=1).encode(built) + "\n"
     return found

@@ -4,7 +4,9 @@ import json
 import math
 import re
 import subprocess
+import time
 from concurrent.futures import wait
+from functools import partial
 from statistics import median
 from urllib.parse import urlencode
 
@@ -12,9 +14,10 @@ import pytest
 
 from controller.api.client import ApiClient
 from controller.metrics.catalogue import METRICS, PREFIX
+from controller.routing.network_calculus import limits_bits
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
-from tests.support.manual import ROOT
+from tests.support.panels import BOARDS, PANELS, RANGE_S, edges, fault_of, filled, lines, render
 from tests.support.stalls import attempts
 from tests.support.tools import need
 from traffic.packets.player import Player
@@ -29,47 +32,77 @@ def lab():
         yield bench
 
 
-def query(lab, expression):
-    path = "/api/v1/query?" + urlencode({"query": expression})
+def ask(lab, route, **parameters):
+    path = f"/api/v1/{route}?{urlencode(parameters)}"
     reply = json.loads(ApiClient(lab.lab.status.prometheus).send("GET", path).body)
-    assert reply["status"] == "success", (expression, reply)
-    return [found for found in reply["data"]["result"] if not math.isnan(float(found["value"][1]))]
+    assert reply["status"] == "success", (parameters, reply)
+    return reply["data"]["result"]
+
+
+def query(lab, expression):
+    result = ask(lab, "query", query=expression)
+    return [found for found in result if not math.isnan(float(found["value"][1]))]
 
 
 def total(lab, expression):
     return sum(float(found["value"][1]) for found in query(lab, expression))
 
 
-def panel_queries(**variables):
-    for path in (ROOT / "grafana/dashboards").glob("*.json"):
-        board = json.loads(path.read_text())
-        texts = [target["expr"] for panel in board["panels"] for target in panel["targets"]]
-        for variable in board["templating"]["list"]:
-            series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
-            texts.append(f'count by ({label}) ({series}) and on ({label}) {{{label}=~".+"}}')
-        for text in texts:
-            yield re.sub(r"\$([a-z_]+)", lambda name: variables[name[1]], text)
+def result_of(lab, target, chosen=None):
+    """Asks as Grafana does."""
+    now, text = int(time.time()), filled(target["expr"], chosen)
+    if target.get("instant"):
+        return ask(lab, "query", query=text)
+    return ask(lab, "query_range", query=text, start=now - RANGE_S, end=now, step=1)
 
 
-@pytest.mark.parametrize(
-    "variables",
-    [{"area": ".+", "link": ".+", "class": ".+"}, {"area": "1", "link": "A -> C", "class": "ef"}],
-    ids=["all", "one link"],
-)
-def test_every_query_of_every_panel_gets_data(lab, variables):
-    waiting = set(panel_queries(**variables, __rate_interval="5s"))
-    assert len(waiting) > 30
+def test_every_variable_of_every_dashboard_offers_values(lab):
+    for variable in (variable for board in BOARDS for variable in board["templating"]["list"]):
+        series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
+        text = f'count by ({label}) ({filled(series)}) and on ({label}) {{{label}=~".+"}}'
+        eventually(lambda t=text: len(query(lab, t)) > 1, f"values of {variable['name']}")
 
-    def all_have_answered():
+
+def test_every_panel_shows_what_the_lab_does(lab):
+    def all_are_drawn(chosen):
         for dst in "DL":  # the child finds one path, and the parent the other
             lab.client.release(lab.reserve("A", dst, "1M", match="udp:1").id)
         lab.ask("A", "L", "7M")
-        waiting.difference_update([text for text in waiting if query(lab, text)])
-        print(waiting)
-        return not waiting
+        empty = []
 
+        def answer(target):
+            if not (result := result_of(lab, target, chosen)):
+                empty.append(target["expr"])
+            return result
+
+        grafana = render(PANELS.values(), answer)
+        shown.update(zip(PANELS, grafana["panels"], strict=True))
+        faults = {title: fault_of(panel, shown[title], grafana) for title, panel in PANELS.items()}
+        print({title: fault for title, fault in faults.items() if fault}, empty)
+        return not empty and not any(faults.values())
+
+    def flooded_link_is_full():
+        grafana = render([PANELS["Topology"]], partial(result_of, lab))
+        rates = {(e["source"], e["target"]): e["mainstat"] for e in edges(grafana["panels"][0])}
+        assert rates.keys() >= {arc for link in lab.topology.links for arc in link.arcs}
+        print("A -> C carries", rates["A", "C"], "Mbit/s")
+        share = 1e6 * rates["A", "C"] / lab.topology.link("A", "C").capacity_bps
+        return 0.8 < share < 1.1 and rates["C", "A"] < 0.1
+
+    shown = {}
+    call = lab.public.client.reserve("A", "C", profile="g711", max_delay="50ms", match="udp:2")
+    (part,) = (part for part in call.bound_parts if (part.src, part.dst) == ("A", "C"))
+    one_link = {"area": "1", "link": "A -> C", "class": f"(ef|{part.queue})"}
     with lab.flooding(("A", "C")):
-        eventually(all_have_answered, "data")
+        for chosen in (None, one_link):
+            eventually(partial(all_are_drawn, chosen), "every panel", 60)
+        eventually(flooded_link_is_full, "the rate in the topology")
+    (line,) = lines(shown["Booked bursts"])
+    limit_bits = limits_bits(lab.topology.link("A", "C").capacity_bps, [part.budget_ms])[0]
+    assert line["legend"] == f"A -> C {part.queue}" and line["text"].endswith("%")
+    assert line["values"][-1] == pytest.approx(8 * part.burst_bytes / limit_bits, rel=0.01)
+    assert shown["Queues in use"]["stats"] == [{"text": "1", "red": False}]
+    lab.client.release(call.id)
 
 
 def test_carried_agrees_with_iperf_and_booked_with_the_ledger(lab):
