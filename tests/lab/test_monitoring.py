@@ -5,9 +5,8 @@ import math
 import re
 import subprocess
 import time
-from concurrent.futures import wait
+from collections import Counter
 from functools import partial
-from statistics import median
 from urllib.parse import urlencode
 
 import pytest
@@ -143,32 +142,45 @@ def test_list_tells_what_the_receiver_got_and_what_it_missed_also_across_a_resiz
     def shown(flow):
         return lab.clients[2].reservation(flow.id)  # not its head-end
 
-    def play(port, rate_bps):
-        return player.play(Stream("A", "L", port, Source(rate_bps, 500), 4))
+    def rates():
+        return {answer.id: answer.carried_bps for answer in lab.public.client.reservations()}
+
+    def carried_during(streams):
+        """Adds up the rates over time. One reading alone depends on when the switch was run."""
+        bits, then_s, last = Counter(), time.monotonic(), rates()
+        deadline_s = then_s + 30
+        while any(last.values()) or not all(stream.done() for stream in streams):
+            time.sleep(0.05)
+            new, now_s = rates(), time.monotonic()
+            assert now_s < deadline_s and None not in new.values(), new
+            bits.update({flow: rate_bps * (now_s - then_s) for flow, rate_bps in last.items()})
+            last, then_s = new, now_s
+        return bits
+
+    def play(port, rate_bps, duration_s=4):
+        return player.play(Stream("A", "L", port, Source(rate_bps, 500), duration_s))
 
     for attempt in attempts(lab):
         lab.release_all()
         with attempt, Player(lab.lab) as player:
             fast = lab.reserve("A", "L", "1M", match="udp:5001", burst_bytes=10_000)
             polite = lab.reserve("A", "L", "1M", match="udp:5002", reverse_rate_bps=10**6)
-            streams, rates = [play(5001, 2_000_000), play(5002, 500_000)], {}
-            while not all(stream.done() for stream in streams):
-                for answer in lab.public.client.reservations():
-                    if answer.carried_bps is not None:
-                        rates.setdefault(answer.id, []).append(answer.carried_bps)
-                wait(streams, timeout=0.2)
+            eventually(lambda: set(rates().values()) == {0}, "the first readings")
+            streams = [play(5001, 2_000_000), play(5002, 500_000)]
+            carried_bits = carried_during(streams)
             results = [stream.result() for stream in streams]
             for flow, measured in zip((fast, polite), results, strict=True):
-                got_bps = measured.received * 500 * 8 / 4
-                assert median(rates[flow.id]) == pytest.approx(got_bps, rel=0.05)
-            assert set(rates[polite.pair]) == {0}
+                received_bits = measured.received * 500 * 8
+                print(f"carried {carried_bits[flow.id]:.0f} bits, received {received_bits}")
+                assert carried_bits[flow.id] == pytest.approx(received_bits, rel=0.05)
+            assert carried_bits[polite.pair] == 0
             # A resize clears the switch's counters.
             assert lab.public.client.resize(fast.id, "1200k").admitted
-            again = player.play(Stream("A", "L", 5001, Source(6_000_000, 500), 1)).result()
+            carried_during([last := play(5001, 6_000_000, duration_s=2)])
+            again = last.result()
             missed = sum(measured.sent - measured.received for measured in (results[0], again))
-            eventually(lambda f=fast: shown(f).carried_bps == 0, "a reading after the last packet")
             policed = shown(fast).policed_packets
-            print(f"policed {policed}, missed {missed}, carried {median(rates[fast.id])} bit/s")
+            print(f"policed {policed}, missed {missed}")
             assert policed == pytest.approx(missed, rel=0.05) and missed > 1000
             assert shown(polite).policed_packets == 0
     assert re.search(rf"{fast.id} .* active +0 bit/s +{policed} ", lab.cli("list").stdout)
