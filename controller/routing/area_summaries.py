@@ -104,23 +104,25 @@ class AreaSummaries:
         return out, summaries
 
     def _ways_of_end(self, area: Area, end: str, rate_bps: int, leaving: bool) -> Set[str]:
-        """The idle area's shortest ways to or from its borders if they fit, or else all of it."""
+        """The idle area's shortest ways to or from each border if they fit, or else all of it.
+
+        They pass no other border, because from there on the summary has the ways.
+        """
         graph = self._graph
         inward, outward = (graph.into, graph.out) if leaving else (graph.out, graph.into)
         if (area, leaving) not in self._idle_hops:
             self._idle_hops[area, leaving] = [
-                _count_hops(inward, area, border, ANY_RATE, area.interior)[0]
+                _count_hops(inward, area.interior, border, ANY_RATE, area.interior)[0]
                 for border in area.borders
             ]
-        switches: set[str] = set()
+        switches = {end}
         for hops in self._idle_hops[area, leaving]:
-            if end not in hops:
-                return area.interior
-            passed, links = _walk_back(outward, hops, [end], ANY_RATE)
-            if any(link.available_bps < rate_bps for link in links):
-                return area.interior
-            switches |= passed
-        return switches - area.borders | {end}
+            if end in hops:
+                passed, links = _walk_back(outward, hops, [end], ANY_RATE)
+                if any(link.available_bps < rate_bps for link in links):
+                    return area.interior
+                switches |= passed
+        return switches - area.borders
 
     def _add(self, out: _Neighbours, area: Area, switches: Set[str]) -> None:
         """Adds these switches of the area's interior, and drops the links to its others."""
@@ -154,8 +156,9 @@ def _summarise(graph: Graph, area: Area, rate_bps: int) -> _Summary:
     switches: set[str] = set()
     used: list[LinkState] = []
     too_full: list[LinkState] = []
+    within = area.interior | area.borders
     for border in area.borders:
-        hops, passed_over = _count_hops(graph.out, area, border, rate_bps, area.borders)
+        hops, passed_over = _count_hops(graph.out, within, border, rate_bps, area.borders)
         if not hops.keys() >= area.borders:
             # A lower rate may get through, and a refusal says which. That takes the whole area.
             return _Summary(area.interior, [], passed_over)
@@ -167,9 +170,9 @@ def _summarise(graph: Graph, area: Area, rate_bps: int) -> _Summary:
 
 
 def _count_hops(
-    neighbours: _Neighbours, area: Area, start: str, rate_bps: int, wanted: Set[str]
+    neighbours: _Neighbours, within: Set[str], start: str, rate_bps: int, wanted: Set[str]
 ) -> tuple[dict[str, int], list[LinkState]]:
-    """Breadth first in the area, as far as the last of `wanted`. Lists the links too full, too."""
+    """Breadth first, as far as the last of `wanted`. Also returns the links that were too full."""
     hops = {start: 0}
     too_full = []
     ring = dict(hops)
@@ -177,7 +180,7 @@ def _count_hops(
         next_ring = {}
         for switch, so_far in ring.items():
             for other, link in neighbours[switch].items():
-                if other not in hops and (other in area.interior or other in area.borders):
+                if other not in hops and other in within:
                     if link.available_bps < rate_bps:
                         too_full.append(link)
                     else:
