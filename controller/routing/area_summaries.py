@@ -75,19 +75,18 @@ class AreaSummaries:
         """
         if graph is not self._graph:  # a link came or went
             self._graph, self._kept, self._idle_hops = graph, {}, {}
-        transit, summaries = self._transit(rate_bps)
-        out, first, last = transit.copy(), self._area_of.get(src), self._area_of.get(dst)
+        out = self._transit(rate_bps).copy()
+        first, last = self._area_of.get(src), self._area_of.get(dst)
         if first and first is last:
             self._add(out, first, first.interior)
             return _Subgraph(out)
         for area, end, leaving in (first, src, True), (last, dst, False):
             if area:
-                ways = self._ways_of_end(area, end, rate_bps, leaving)
-                self._add(out, area, ways | summaries[area].switches)
+                self._add(out, area, self._ways_of_end(area, end, rate_bps, leaving))
         return _Subgraph(out)
 
-    def _transit(self, rate_bps: int) -> tuple[_Neighbours, dict[Area, _Summary]]:
-        """Every area's summary, and the graph that they make with the other switches."""
+    def _transit(self, rate_bps: int) -> _Neighbours:
+        """The graph of every area's summary and the switches that are always searched."""
         # Rates far apart find different links too full, and would undo each other's summaries.
         magnitude = rate_bps.bit_length()
         if magnitude not in self._kept:
@@ -101,7 +100,7 @@ class AreaSummaries:
                     del out[switch]
                 summaries[area] = _summarise(self._graph, area, rate_bps)
                 self._add(out, area, summaries[area].switches)
-        return out, summaries
+        return out
 
     def _ways_of_end(self, area: Area, end: str, rate_bps: int, leaving: bool) -> Set[str]:
         """The idle area's shortest ways to or from each border if they fit, or else all of it.
@@ -125,7 +124,7 @@ class AreaSummaries:
         return switches - area.borders
 
     def _add(self, out: _Neighbours, area: Area, switches: Set[str]) -> None:
-        """Adds these switches of the area's interior, and drops the links to its others."""
+        """Adds these switches of the area, each with its links to the switches in `out`."""
         whole = self._graph.out
         out.update({switch: whole[switch] for switch in switches})
         for switch in area.borders.union(switches if len(switches) < len(area.interior) else ()):

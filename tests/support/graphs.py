@@ -63,7 +63,7 @@ def queries(seed):
         yield graph, src, dst, simple_paths(graph, src, dst)
 
 
-def random_hierarchy(seed):
+def random_hierarchy(seed, most_interior=4, chords=1):
     """Two to four areas and a backbone. A border can be in several areas, and links are sparse.
 
     So some areas are in parts, and some have a shorter way between two switches outside them.
@@ -72,12 +72,12 @@ def random_hierarchy(seed):
     borders = [f"b{n}" for n in range(rng.randint(3, 5))]
     members = {0: [*borders, "core"]}
     for area in range(1, rng.randint(3, 5)):
-        interior = [f"a{area}s{n}" for n in range(rng.randint(2, 4))]
+        interior = [f"a{area}s{n}" for n in range(rng.randint(2, most_interior))]
         members[area] = rng.sample(borders, rng.randint(1, 3)) + interior
     links = {}
     for area, switches in members.items():
         chain = rng.sample(switches, len(switches))
-        for ends in [*pairwise(chain), rng.sample(switches, 2)]:
+        for ends in [*pairwise(chain), *(rng.sample(switches, 2) for _ in range(chords))]:
             if rng.random() < 0.9:
                 links[frozenset(ends)] = Link(tuple(ends), 10 * M, area=area)
     links = rng.sample(list(links.values()), len(links))

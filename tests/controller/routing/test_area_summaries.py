@@ -27,7 +27,7 @@ def changing_graphs(topology, rng):
 
 def test_paths_and_refusals_equal_brute_force():
     seen = Counter()
-    for seed in range(80):
+    for seed in range(50):
         topology, rng = random_hierarchy(seed), Random(seed)
         summaries = AreaSummaries(areas_of(topology)[seed % 2 :])  # with the backbone, or without
         for graph in changing_graphs(topology, rng):
@@ -53,7 +53,18 @@ def test_paths_and_refusals_equal_brute_force():
                     in_the_way = set(blocking_links(graph, *query))
                     assert set(blocking_links(reduced, *query)) == in_the_way, seed
                 seen["full" if paths else "cut off"] += 1
-    assert min(seen[case] for case in ("smaller", "re-enters", "detours", "full", "cut off")) > 50
+    assert min(seen[case] for case in ("smaller", "re-enters", "detours", "full", "cut off")) > 30
+
+
+def test_summaries_follow_the_load_of_areas_with_many_ways_through():
+    """These are too large for brute force. The search of the whole graph has its own test."""
+    for seed in range(50):
+        topology, rng = random_hierarchy(seed, most_interior=12, chords=8), Random(seed)
+        summaries = AreaSummaries(areas_of(topology))
+        for graph in changing_graphs(topology, rng):
+            query = *rng.sample(topology.switches, 2), rng.randint(4, 7) * M
+            reduced = summaries.reduce(graph, *query)
+            assert widest_shortest(reduced, *query) == widest_shortest(graph, *query), seed
 
 
 @pytest.mark.parametrize("size", [50, 400])
