@@ -72,9 +72,10 @@ class TimedMesh(EncodingMesh):
 
     def charge(self, area: int | None) -> None:
         """Charges the processor time from now on to this area's broker."""
-        now = time.process_time()
-        self.work_s[self._working] += now - self._since_s
-        self._working, self._since_s = area, now
+        if area != self._working:
+            now = time.process_time()
+            self.work_s[self._working] += now - self._since_s
+            self._working, self._since_s = area, now
 
     def effects_of(self, broker: Broker) -> list[Effect]:
         self.charge(area := broker.node.area)

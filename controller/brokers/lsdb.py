@@ -44,10 +44,13 @@ class Lsdb:
         self._area = area
         self.links: dict[Arc, LinkState] = {}
         self.owner: dict[Arc, int] = {}
+        # A search is quicker if each switch's name is one object, and not a copy for each link.
+        names = {switch: switch for switch in topology.switches}
         for arc, link in topology.limited_arcs.items():
             reservable_bps, budgets_ms = topology.reservable_bps(link), topology.budgets_of(link)
             self.links[arc] = LinkState(
-                *arc,
+                names.get(arc[0], arc[0]),
+                names.get(arc[1], arc[1]),
                 capacity_bps=link.capacity_bps,
                 reservable_bps=reservable_bps,
                 available_bps=reservable_bps,
