@@ -139,7 +139,8 @@ class Scenario:
         memory = []
         for broker in self.cluster.brokers.values():
             cache = broker.coordinator._selector._cache
-            paths = cache._paths if cache and cache._graph is broker.lsdb.bookable else {}
+            current = cache and cache._graph is broker.lsdb.bookable
+            paths = cache._paths | cache._unused if current else {}
             memory += [dict(vars(broker.policy.options.routing)), dict(paths)]
         return memory
 

@@ -5,7 +5,7 @@ from controller.routing.graph import Graph, Path
 from controller.routing.search import ANY_RATE
 
 MAX_PAIRS = 250_000
-"""All those of 500 switches. A cache that grows beyond this starts afresh."""
+"""All those of 500 switches. A cache that would grow beyond this starts afresh."""
 
 
 class PathCache:
@@ -16,17 +16,18 @@ class PathCache:
         self._graph: Graph | None = None
 
     def get(self, graph: Graph, src: str, dst: str) -> Path | None:
-        # After a link came or went, there may be better paths.
-        if graph is not self._graph or len(self._paths) + len(self._unused) > MAX_PAIRS:
+        if graph is not self._graph:  # a link came or went, so there may be better paths
             self._graph, self._paths, self._unused = graph, {}, {}
-        if path := self._unused.pop((src, dst), None):
+        if path := self._unused.get((src, dst)):
             idle = self._summaries.reduce(graph, src, dst, ANY_RATE) if self._summaries else graph
-            if idle.hops_to(dst).get(src) == len(path) - 1:
-                self._paths[src, dst] = path
+            return path if idle.hops_to(dst).get(src) == len(path) - 1 else None
         return self._paths.get((src, dst))
 
     def put(self, path: Path) -> None:
-        self._paths[path[0], path[-1]] = path
+        self._unused.pop(ends := (path[0], path[-1]), None)
+        if ends not in self._paths and len(self._paths) + len(self._unused) >= MAX_PAIRS:
+            self._paths, self._unused = {}, {}
+        self._paths[ends] = path
 
     def unused(self, path: Path) -> None:
         """Forgets a detour with its last booking. The paper keeps it, at a cost in bandwidth.

@@ -76,7 +76,7 @@ class PathSelector:
         if self._summaries and spec.bounds == UNBOUNDED and not _fits(graph, spec, cached):
             graph = self._summaries.reduce(graph, spec.src, spec.dst, spec.rate_bps)
         route = self.search(graph, spec, first=cached)
-        if cache and remember and isinstance(route, Route) and route.path is not cached:
+        if cache and remember and isinstance(route, Route):
             cache.put(route.path)
         return route
 

@@ -67,5 +67,5 @@ def test_the_path_cache_is_bounded(monkeypatch):
     for path in paths:
         assert cache.get(graph, *path) is None
         cache.put(path)
-        assert cache.get(graph, *path) == (None if path is paths[-1] else path)
-    assert cache.get(graph, *paths[0]) is None
+        assert cache.get(graph, *path) == path
+    assert [cache.get(graph, *path) for path in paths] == [None, None, paths[2]]
