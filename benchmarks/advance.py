@@ -2,10 +2,12 @@
 
 They go through the whole brokers of `linear:4`, with every message encoded and decoded as between
 processes. Their times are in random order. Each figure is the median of the 500 that end there.
+The two networks take turns for those, so that a change in the machine's speed affects both alike.
 """
 
 import time
 from collections.abc import Callable, Iterator
+from itertools import islice
 from random import Random
 from statistics import median
 from typing import Any
@@ -31,22 +33,21 @@ CASES: dict[str, Callable[[int], dict[str, Any]]] = {
 }
 
 
-def _costs_us(fields: Callable[[int], dict[str, Any]]) -> list[float]:
+def _costs_us(fields: Callable[[int], dict[str, Any]], count: int) -> Iterator[float]:
     mesh = EncodingMesh(LINEAR, Settings(quotas=(("ann", 10**9),)), lambda *_: None)
     src, dst = LINEAR.hosts[0], LINEAR.hosts[-1]
-    area, costs_us = LINEAR.home_of[src.switch], []
-    for number, slot in enumerate(Random(1).sample(range(1, MANY + 1), MANY)):
+    area = LINEAR.home_of[src.switch]
+    for number, slot in enumerate(Random(1).sample(range(1, count + 1), count)):
         usual: dict[str, Any] = {"rate_bps": 10_000, "match": f"udp:{number + 1}"}
         usual |= {"start_at_s": slot * SLOT_S, "duration_s": 30.5 * SLOT_S}
         request = Request(f"{area}-{number}", src.name, dst.name, **usual | fields(number))
         began = time.process_time()
         assert mesh.reserve(area, request).outcome is Outcome.ADMITTED
-        costs_us.append(1e6 * (time.process_time() - began))
-    return costs_us
+        yield 1e6 * (time.process_time() - began)
 
 
 def measure() -> Iterator[Figure]:
     for name, fields in CASES.items():
-        costs_us = _costs_us(fields)
-        first, last = (median(costs_us[end - TIMED : end]) for end in (FEW, MANY))
+        few, many = (islice(_costs_us(fields, n), n - TIMED, None) for n in (FEW, MANY))
+        first, last = map(median, zip(*zip(few, many, strict=True), strict=True))
         yield Figure(name, last, "µs", first, at_most=2)
