@@ -6,7 +6,7 @@ import select
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import SplitResult, quote, urlsplit
 
@@ -26,6 +26,24 @@ class HttpReply(NamedTuple):
     status: int
     body: bytes
     headers: Mapping[str, str]
+
+
+class _Connection(HTTPConnection):
+    """Sends a request in one write. http.client would wake the broker for its head alone."""
+
+    _unsent = b""
+
+    def send(self, data: Any) -> None:
+        self._unsent += data
+
+    def getresponse(self) -> HTTPResponse:
+        request, self._unsent = self._unsent, b""
+        super().send(request)
+        return super().getresponse()
+
+
+class _SecureConnection(_Connection, HTTPSConnection):
+    pass
 
 
 class ApiClient:
@@ -95,7 +113,7 @@ class ApiClient:
         self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None
     ) -> HttpReply:
         if not hasattr(self._local, "connection"):
-            kind = HTTPSConnection if self._parts.scheme == "https" else HTTPConnection
+            kind = _SecureConnection if self._parts.scheme == "https" else _Connection
             self._local.connection = kind(self._parts.netloc, timeout=self._timeout_s)
         connection: HTTPConnection = self._local.connection
         if connection.sock and select.select([connection.sock], [], [], 0)[0]:
@@ -104,7 +122,7 @@ class ApiClient:
         try:
             connection.request(method, path, data, {**self._headers, **(headers or {})})
             response = connection.getresponse()
-            return HttpReply(response.status, response.read(), dict(response.headers))
+            return HttpReply(response.status, response.read(), dict(response.headers.raw_items()))
         except (OSError, HTTPException) as error:
             connection.close()
             raise QoslabError(f"the broker at {self.url} is not answering: {error}") from None

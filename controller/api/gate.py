@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import re
+from functools import lru_cache
 from ipaddress import ip_address
 
 from flask import abort, g, request
@@ -65,6 +66,7 @@ def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode(errors="replace")).digest()
 
 
+@lru_cache(64)
 def _is_loopback(peer: str | None) -> bool:
     try:
         return ip_address((peer or "").removeprefix("::ffff:")).is_loopback

@@ -4,6 +4,7 @@ import logging
 import re
 import socket
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -72,8 +73,10 @@ def serve(
     server: socket.socket,
     converse: Callable[[socket.socket, Address], None],
     context: ssl.SSLContext | None,
+    limit: int = sys.maxsize,
 ) -> None:
-    """Gives each connection a thread of its own."""
+    """Gives each connection a thread of its own. Beyond `limit` at once, new ones wait."""
+    places = threading.Semaphore(limit)
 
     def welcome(sock: socket.socket, address: Address) -> None:
         try:
@@ -82,12 +85,15 @@ def serve(
             log.warning("refused %s: no TLS with a trusted certificate (%s)", address[0], error)
         else:
             converse(sock, address)
+        finally:
+            places.release()
 
     def accept() -> None:
-        while True:
+        while places.acquire() and server.fileno() >= 0:
             try:
                 background(welcome, *server.accept())
             except (OSError, RuntimeError):  # out of descriptors or threads, for now
+                places.release()
                 time.sleep(0.1)
 
     start_listening(server)

@@ -18,7 +18,7 @@ from controller.api.flows import FlowService
 from controller.api.server import serve_api
 from controller.apps.broker_app import start_openflow
 from controller.discovery.learner import Learner
-from controller.net.sockets import Address, background, bind, format_address, start_listening
+from controller.net.sockets import Address, background, bind, format_address
 from controller.runtime import garbage_collection
 from controller.runtime.agent import TelemetryAgent
 from controller.runtime.deployment import Deployment
@@ -51,7 +51,6 @@ def run_broker(
                 f"{plan.store}: cannot be used: the records of area {area} do not fit the network "
                 f"({error!r}). Restore it, or give another --store"
             ) from None
-        start_listening(api)
         serve_api(service, api, plan.access, flows)
         log.info(
             "leading area %d in epoch %d on the %s hub: the API is at http://%s",

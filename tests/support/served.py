@@ -2,47 +2,41 @@
 
 import socket
 import threading
-from contextlib import contextmanager
-from unittest.mock import patch
-
-from waitress.server import create_server
+from contextlib import contextmanager, suppress
 
 from controller.api.access import OPEN
 from controller.api.server import serve_api
 
 
+class _Listener(socket.socket):
+    """Remembers its connections, so that they can end with it, as they do with a process."""
+
+    def __init__(self):
+        super().__init__()
+        self.accepted = []
+
+    def accept(self):
+        sock, address = super().accept()
+        self.accepted.append(sock)
+        return sock, address
+
+
 @contextmanager
 def served(backend, access=OPEN, flows=None):
     """Yields the port. The backend gets its calls one at a time, as a broker does."""
-    lock, call, servers, sockets = threading.Lock(), backend.call, [], {}
+    lock, call = threading.Lock(), backend.call
 
     def in_turn(*actions):
         with lock:
             return call(*actions)
 
-    def noting(app, **options):
-        servers.append(create_server(app, sockets, **options))
-        return servers[0]
-
-    backend.call, listener = in_turn, socket.create_server(("127.0.0.1", 0))
-    with patch("controller.api.server.create_server", noting):
+    backend.call = in_turn
+    with _Listener() as listener:
+        listener.bind(("127.0.0.1", 0))
         serve_api(backend, listener, access, flows)
-    (server,) = servers
-    stopped = threading.Event()
-
-    def stop():
-        sockets.clear()  # which ends the server's loop
-        stopped.set()
-
-    def hang_up():
-        for channel in list(server.active_channels.values()):
-            channel.handle_close()
-
-    try:
-        yield listener.getsockname()[1]
-    finally:
-        server.trigger.pull_trigger(hang_up)
-        server.task_dispatcher.shutdown()
-        server.trigger.pull_trigger(stop)
-        assert stopped.wait(20)
-        server.close()
+        try:
+            yield listener.getsockname()[1]
+        finally:
+            for sock in (listener, *listener.accepted):
+                with suppress(OSError):
+                    sock.shutdown(socket.SHUT_RDWR)
