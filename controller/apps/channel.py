@@ -8,7 +8,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import decode
-from controller.apps.encode import encode_mod
+from controller.apps.encode import Packed, encode_mod
 from controller.apps.fencing import Fence
 from controller.pipeline.entries import Entry, Key, Meter
 from controller.pipeline.label_allocation import METERS, STORM_METERS, fence_range
@@ -174,7 +174,7 @@ class Channel:
                         self._queue(parser.OFPEchoRequest(self.datapath))
                 for meter in resized:
                     self.read_meters(meter)
-                barrier = self._queue(parser.OFPBarrierRequest(self.datapath))
+                barrier = self._queue(Packed(ofp.OFPT_BARRIER_REQUEST, b""))
             self._barriers[barrier] = batch, xids
             log.debug("switch %s: sending %d changes", self.sync.name, len(xids))
         if self._read and not self.reconciled and self.sync.settled:

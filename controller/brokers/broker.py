@@ -4,6 +4,7 @@ Set the time with `advance`, feed it inputs, and carry out `take_effects`. It do
 """
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import permutations
 
 from controller.brokers import messages as m
@@ -137,11 +138,11 @@ class Broker:
 
     def receive(self, sender: int, envelope: m.Envelope) -> None:
         call, body = envelope.call, envelope.body
-        if isinstance(body, m.Question):
-            spawn(self._serve(sender, body)).then(lambda r: self.node.send(sender, call, r))
-            return
-        if isinstance(body, m.Ack | m.LinkStateUpdate):
+        if isinstance(body, (m.Ack, m.LinkStateUpdate)):  # first, as half of all messages are
             self.lsdb.learn(body.links)
+        elif isinstance(body, m.Question):
+            spawn(self._serve(sender, body)).then(partial(self.node.send, sender, call))
+            return
         elif isinstance(body, m.News):
             self.node.effects.append(Relay(body))
         elif isinstance(body, m.Qualities):

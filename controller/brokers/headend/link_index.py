@@ -1,6 +1,6 @@
 """Which of a head-end's reservations cross each link, so that a cut touches no others."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 
 from controller.brokers.headend.states import Tunnel
@@ -13,7 +13,7 @@ class LinkIndex:
 
     def __init__(self) -> None:
         self._listed: dict[Arc, list[Tunnel]] = defaultdict(list)
-        self._left: Counter[Arc] = Counter()
+        self._left: dict[Arc, int] = defaultdict(int)
 
     def moved(self, tunnel: Tunnel, before: Placement | None) -> None:
         for arc in _arcs(tunnel):

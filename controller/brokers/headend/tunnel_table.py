@@ -90,11 +90,12 @@ class TunnelTable:
     def other_tenants(self, request: Request, start_s: float, end_s: float) -> Tunnel | None:
         """Someone else's that has packets in common with it. One policer would get them all."""
         self._expect_tenant(request)
-        known = self._matches.get((request.src, request.dst), ())
+        if not (known := self._matches.get((request.src, request.dst))):
+            return None
         protocol, _, port = request.match.partition(":")
         # There may be thousands of ports, and a port overlaps no other port.
         matches = ("ip", protocol) if port else (m for m in known if overlap(m, request.match))
-        others = self._during(request, matches, start_s, end_s) if known else ()
+        others = self._during(request, matches, start_s, end_s)
         return next((other for other in others if other.request.tenant != request.tenant), None)
 
     def _expect_tenant(self, request: Request) -> None:

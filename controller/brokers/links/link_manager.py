@@ -56,7 +56,8 @@ class LinkManager:
         if credit_bps := self.bookings.rounding_bps(claim.terms):
             terms = replace(claim.terms, rate_bps=claim.terms.rate_bps - credit_bps)
             claim = replace(claim, rate_bps=claim.rate_bps and terms.rate_bps, terms=terms)
-        claim = self._lean(claim)
+        if claim.coordinator != self._node.area:  # our own claims share their parts already
+            claim = self._lean(claim)
         if error := self._book(claim):
             return Ack(error, self.report(claim.arcs))
         self.held[claim.id] = claim, self._node.now + HOLD_LIFETIME_S
