@@ -39,7 +39,7 @@ class Fabric:
     def reroute(self, graph: Graph) -> None:
         """Makes entries anew only where a switch's place in a tree has changed."""
         for root, before in self._trees.items():
-            tree = self._trees[root] = tree_to(graph, root)
+            tree = self._trees[root] = tree_to(graph, root, self._homed)
             for name in self._homed:
                 if (old := before.get(name)) != (new := tree.get(name)):
                     for flow in self._pipeline.routes(name, root, old) if old else ():

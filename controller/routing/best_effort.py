@@ -1,5 +1,6 @@
 """Hop-by-hop shortest paths, as plain OSPF with equal costs would give them."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from controller.routing.graph import Graph, Path
@@ -20,12 +21,15 @@ class TreePlace(NamedTuple):
     children: tuple[str, ...]
 
 
-def tree_to(graph: Graph, root: str) -> dict[str, TreePlace]:
-    """For each switch that reaches `root`."""
-    parents = {switch: next_hop(graph, switch, root) for switch in graph.hops_to(root)}
+def tree_to(graph: Graph, root: str, switches: Iterable[str]) -> dict[str, TreePlace]:
+    """For those of `switches` that reach `root`."""
+    hops = graph.hops_to(root)
+    reached = [switch for switch in switches if switch in hops]
+    near = {*reached, *(other for switch in reached for other in graph.into[switch])}
+    parents = {switch: next_hop(graph, switch, root) for switch in near}
     return {
-        switch: TreePlace(parent, tuple(s for s in graph.into[switch] if parents[s] == switch))
-        for switch, parent in parents.items()
+        s: TreePlace(parents[s], tuple(other for other in graph.into[s] if parents[other] == s))
+        for s in reached
     }
 
 

@@ -39,7 +39,7 @@ def test_every_kind_of_flow_reads_back_equal():
         rules.append(Ingress("A", "h1", "h4", packets, "af2", 10**6, 1000, "C", 16))
     entries, graph = list(pipeline.base("D")), graph_of(TOPOLOGY, down=[("C", "D")])
     for root in TOPOLOGY.switches:
-        entries += pipeline.routes("D", root, tree_to(graph, root)["D"])
+        entries += pipeline.routes("D", root, tree_to(graph, root, ["D"])["D"])
     entries += [entry for rule in rules for entry in pipeline.entries(rule)]
     flows = [entry for entry in entries if isinstance(entry, FlowEntry)]
     assert [decode.decode_flow(flow_mod("add", flow)) for flow in flows] == flows
