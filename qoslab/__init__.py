@@ -11,9 +11,10 @@ from qoslab._siblings import claim_siblings
 __all__ = ["Answer", "Client", "Flow", "InputError", "Lab", "Measurement", "QoslabError"]
 
 if TYPE_CHECKING:
+    from controller.api.flows import Measurement
     from controller.api.schema import Answer
     from qoslab._client import Client
-    from qoslab._flow import Flow, Measurement
+    from qoslab._flow import Flow
     from qoslab._lab import Lab
     from topologies.errors import InputError, QoslabError
 else:
@@ -23,7 +24,7 @@ else:
         "Flow": "qoslab._flow",
         "InputError": "topologies.errors",
         "Lab": "qoslab._lab",
-        "Measurement": "qoslab._flow",
+        "Measurement": "controller.api.flows",
         "QoslabError": "topologies.errors",
     }
 

@@ -1,7 +1,7 @@
 """Checks the arguments of the Python API, which are spelt as on the command line."""
 
 from collections.abc import Callable
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 from topologies.errors import InputError, parse_field
 from topologies.units import parse_bytes, parse_seconds
@@ -24,18 +24,7 @@ def parse_duration(text: str) -> float:
     return seconds
 
 
-def parse_destination(text: str) -> tuple[Literal["udp", "tcp"], int]:
-    from controller.pipeline.classes import parse_match
-
-    protocol, _, port = parse_match(text).partition(":")
-    if not port:
-        raise InputError(f"{text!r} has no port: write it like udp:5001 or tcp:80")
-    return "tcp" if protocol == "tcp" else "udp", int(port)
-
-
 def parse_frame(text: str) -> int:
-    from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES
+    from traffic.packets.sources import checked_frame
 
-    if not LEAST_FRAME_BYTES <= (frame_bytes := parse_bytes(text)) <= FULL_FRAME_BYTES:
-        raise InputError(f"give {LEAST_FRAME_BYTES} to {FULL_FRAME_BYTES} bytes, not {text}")
-    return frame_bytes
+    return checked_frame(parse_bytes(text))

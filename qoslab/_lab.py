@@ -13,9 +13,9 @@ from controller.admission.profiles import parse_profile
 from controller.api import client
 from controller.brokers.settings import Settings
 from controller.runtime.deployment import lab_spec
-from qoslab._arguments import optional, parse_destination, parse_duration, parse_frame, parsed
+from qoslab._arguments import optional, parse_duration, parse_frame, parsed
 from qoslab._client import Client
-from qoslab._flow import Flow, two_hosts
+from qoslab._flow import Flow
 from topologies.errors import InputError, QoslabError, suggest
 from topologies.lab import handle
 from topologies.lab.spec import Datapath
@@ -24,7 +24,7 @@ from topologies.system import tools
 from topologies.system.path import extend_path
 from topologies.units import parse_bytes, parse_rate
 from traffic.packets.player import Player
-from traffic.packets.sources import source_of
+from traffic.packets.sources import parse_destination, source_of, two_hosts
 from traffic.packets.stream import FULL_FRAME_BYTES, Stream
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Takes the brokers' orders for flows: `python -m traffic.flow_service LAB_FILE SOCKET_FD`.
+"""Takes a lab's orders for flows: `python -m traffic.flow_service LAB_FILE SOCKET_FD`.
 
 A lab starts it at the first order. It runs inside the lab, so no flow outlives the lab.
 """

@@ -1,4 +1,4 @@
-"""The flows that a lab keeps running for its API: their limits, and what each has received."""
+"""The flows that a lab keeps running in the background: their limits, and what each received."""
 
 import itertools
 import threading
@@ -10,14 +10,14 @@ from contextlib import ExitStack
 
 from controller.admission.profiles import parse_profile
 from controller.api.flows import FlowOrder, FlowRequest, FlowSample, FlowView, StartFlow, StopFlow
-from controller.pipeline.classes import parse_match
-from topologies.errors import InputError, parse_field
+from topologies.errors import InputError, LabError, parse_field
 from topologies.model import Topology
 from topologies.units import format_rate
 from traffic.packets.emodel import CODECS, mos_of_rating, rating
 from traffic.packets.engine import LINGER_S
-from traffic.packets.player import Player
-from traffic.packets.sources import source_of
+from traffic.packets.measurement import measurement
+from traffic.packets.player import Player, require_sent
+from traffic.packets.sources import checked_frame, parse_destination, source_of, two_hosts
 from traffic.packets.stream import SAMPLE_S, Sample, Source, Stream
 
 MAX_FLOWS = 8
@@ -57,9 +57,18 @@ class _Flow:
         self._began_s = self.seen_s = clock()
         self._parts: list[Sample] = []
         self._samples: deque[FlowSample] = deque(maxlen=KEPT_S)
+        self._begun = threading.Event()
         self.result = player.play(stream, self._hear)
+        self.result.add_done_callback(lambda _: self._begun.set())
+
+    def wait_until_sending(self) -> None:
+        """Raises a `LabError` if nothing can be sent."""
+        self._begun.wait()
+        if self.result.done():
+            require_sent(self.stream, self.result.result())
 
     def _hear(self, part: Sample) -> None:
+        self._begun.set()
         self.seen_s = self._clock()
         self._parts.append(part)
         if len(self._parts) * SAMPLE_S >= 1:
@@ -67,10 +76,13 @@ class _Flow:
             self._samples.append(summarise(parts, self.seen_s - self._began_s, self._profile))
 
     def view(self, id: str) -> FlowView:
-        stream, error = self.stream, None
+        stream, error, result = self.stream, None, None
         if ended := self.result.done():
-            failure = self.result.exception()
-            error = str(failure) if failure else self.result.result().error
+            try:
+                measured = self.result.result()
+                error, result = measured.error, measurement(measured, self._profile)
+            except LabError as failure:
+                error = str(failure)
         return FlowView(
             id=id,
             src=stream.src,
@@ -83,6 +95,7 @@ class _Flow:
             running=not ended,
             error=error,
             samples=list(self._samples),
+            result=result,
         )
 
 
@@ -106,9 +119,10 @@ class Flows:
         self.tidy()
         if isinstance(order, StopFlow):
             return self._stop(order.id)
+        if isinstance(order, StartFlow):
+            return [self._start(order.request)]
         with self._lock:
-            ids = [self._start(order.request)] if isinstance(order, StartFlow) else self._flows
-            return [self._flows[id].view(id) for id in ids]
+            return [flow.view(id) for id, flow in self._flows.items()]
 
     def tidy(self) -> None:
         with self._lock:
@@ -123,21 +137,38 @@ class Flows:
     def _running(self) -> list[Stream]:
         return [flow.stream for flow in self._flows.values() if not flow.result.done()]
 
-    def _start(self, request: FlowRequest) -> str:
-        src = parse_field("src", self._topology.host, request.src)
-        dst = parse_field("dst", self._topology.host, request.dst)
-        if src.machine == dst.machine:
-            raise InputError(f"src and dst are the same host, {src.name}: name two different ones")
+    def _start(self, request: FlowRequest) -> FlowView:
+        """Returns once packets are being sent, so that a port in use is the asker's error."""
         profile = None if request.profile is None else parse_profile(request.profile)
-        source = source_of(profile, request.rate_bps)
+        with self._lock:
+            stream = self._stream(request, profile)
+            self._player = self._player or self._stack.enter_context(self._new_player())
+            id, flow = str(next(self._numbers)), _Flow(stream, profile, self._player, self._clock)
+            self._flows[id] = flow
+        try:
+            flow.wait_until_sending()
+        except LabError as error:
+            with self._lock:
+                self._flows.pop(id, None)
+            if flow.result.exception():
+                raise
+            raise InputError(str(error)) from None
+        return flow.view(id)
+
+    def _stream(self, request: FlowRequest, profile: str | None) -> Stream:
+        src, dst = two_hosts(self._topology, request.src, request.dst)
+        taken = {stream.match for stream in self._running() if stream.dst == dst}
+        ports = itertools.count(_FIRST_CALL_PORT if profile in CODECS else _FIRST_FLOOD_PORT)
+        to = request.to or next(f"udp:{n}" for n in ports if f"udp:{n}" not in taken)
+        protocol, port = parse_field("to", parse_destination, to)
+        if frame_bytes := request.frame_bytes:
+            parse_field("frame_bytes", checked_frame, frame_bytes)
+        source = source_of(profile, request.rate_bps, protocol, frame_bytes, request.burst_bytes)
+        stream = Stream(src, dst, port, source, request.duration_s, request.dscp)
+        if stream.match in taken:
+            raise InputError(f"{dst} receives a flow on {stream.match}: stop it, or pick a port")
         self._check_limits(source)
-        port = self._port(dst.name, request.to, _FIRST_CALL_PORT if profile else _FIRST_FLOOD_PORT)
-        self._player = self._player or self._stack.enter_context(self._new_player())
-        stream = Stream(src.name, dst.name, port, source, request.duration_s)
-        self._flows[id := str(next(self._numbers))] = _Flow(
-            stream, profile, self._player, self._clock
-        )
-        return id
+        return stream
 
     def _check_limits(self, source: Source) -> None:
         others = [stream.source for stream in self._running()]
@@ -150,17 +181,6 @@ class Flows:
                 f"a lab's flows may send {MAX_PACKETS_A_SECOND} packets a second together: ask "
                 f"for at most {format_rate(most_bps)}" + (", or stop a flow" if others else "")
             )
-
-    def _port(self, dst: str, to: str | None, first: int) -> int:
-        taken = {stream.port for stream in self._running() if stream.dst == dst}
-        if to is None:
-            return next(port for port in itertools.count(first) if port not in taken)
-        protocol, _, port = parse_field("to", parse_match, to).partition(":")
-        if protocol != "udp" or not port:
-            raise InputError(f"to: {to!r} is not a UDP port: write it like udp:5001")
-        if int(port) in taken:
-            raise InputError(f"to: {dst} receives a flow on port {port}: stop it, or give another")
-        return int(port)
 
     def _stop(self, id: str) -> list[FlowView]:
         """Returns once the flow's port is free, so that the next flow can take it."""

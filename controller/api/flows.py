@@ -1,24 +1,25 @@
-"""Calls and floods between a lab's hosts. A broker only relays these to the lab's flow service."""
+"""Orders for a lab's flow service. They come from a broker's API, and from `send --background`."""
 
 import socket
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated
 
 import msgspec
 from msgspec import Meta, Struct
 
 from controller.admission.profiles import PROFILES
-from controller.api.schema import BusyError, HostAlias, Rate
+from controller.api.schema import BusyError, Bytes, HostAlias, Rate
 from topologies.errors import InputError
 from topologies.lab.control import Failure, Line
 from topologies.lab.spec import FLOW_SOCKET
 
-MAX_DURATION_S = 600
+MAX_DURATION_S = 3600
 _PATIENCE_S = 30
 
 
 class FlowRequest(Struct, forbid_unknown_fields=True):
-    """UDP packets at a constant rate. It needs a rate or a profile."""
+    """Traffic from one host to another. It needs a rate or a profile."""
 
     src: HostAlias
     dst: HostAlias
@@ -29,9 +30,16 @@ class FlowRequest(Struct, forbid_unknown_fields=True):
     ] = None
     to: Annotated[
         Annotated[str, Meta(max_length=20)] | None,
-        Meta(description="The destination port, as udp:PORT. By default, a free one is chosen."),
+        Meta(description="udp:PORT or tcp:PORT. By default, a free UDP port is chosen."),
     ] = None
     duration_s: Annotated[float, Meta(gt=0, le=MAX_DURATION_S)] = 60
+    frame_bytes: Annotated[
+        Bytes | None, Meta(description="Of each Ethernet frame. Default: the profile's, or 1514.")
+    ] = None
+    burst_bytes: Annotated[
+        Bytes | None, Meta(description="So much is sent at once. Default: one frame.")
+    ] = None
+    dscp: Annotated[int, Meta(ge=0, le=63, description="What the sender marks packets with.")] = 0
 
 
 class FlowSample(Struct):
@@ -48,6 +56,24 @@ class FlowSample(Struct):
     mos: Annotated[float | None, Meta(description="For voice, the E-model's score: 1 to 4.5.")]
 
 
+@dataclass(frozen=True)
+class Measurement:
+    """A flow as its receiver saw it. The delays are one-way, and None if nothing arrived."""
+
+    sent: int
+    received: int
+    loss: float
+    """The share of packets that never came, from 0 to 1. For TCP, of segments sent again."""
+    rate_bps: int
+    """The rate counts whole Ethernet frames, as a reservation does."""
+    mean_delay_ms: float | None
+    max_delay_ms: float | None
+    jitter_ms: float | None
+    p99_delay_ms: float | None = None
+    mos: float | None = None
+    """For a profile of voice: the mean opinion score, from 1 to 4.5."""
+
+
 class FlowView(Struct):
     id: str
     src: str
@@ -60,6 +86,7 @@ class FlowView(Struct):
     running: bool
     error: Annotated[str | None, Meta(description="Why packets could not be sent.")]
     samples: Annotated[list[FlowSample], Meta(description="The last minute, oldest first.")]
+    result: Annotated[Measurement | None, Meta(description="Of the whole flow, once it has ended.")]
 
 
 class StartFlow(Struct, tag=True):
@@ -84,7 +111,7 @@ _REPLIES: msgspec.json.Decoder[list[FlowView] | Failure] = msgspec.json.Decoder(
 
 
 def ask_lab(order: FlowOrder, address: str = str(FLOW_SOCKET)) -> list[FlowView]:
-    """The `FlowService` of the lab that this process runs in."""
+    """A `FlowService`. By default, that of the lab that this process runs in."""
     try:
         with socket.socket(socket.AF_UNIX) as sock:
             sock.settimeout(_PATIENCE_S)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import click
 
 from controller.api.client import ApiClient
+from controller.api.flows import Measurement
 from controller.api.schema import Answer
-from qoslab._flow import Measurement, measurement
 from qoslab.cli.interrupts import catching_interrupts
 from qoslab.cli.output import format_ms, measured_ms, measured_rate, print_json, print_table, say
 from qoslab.tracing import Tracer
 from topologies.errors import LabError, QoslabError
 from topologies.lab.handle import LabHandle
 from topologies.units import format_rate
+from traffic.packets.measurement import measurement
 from traffic.packets.player import Player, require_sent
 from traffic.packets.stream import SAMPLE_S, Measured, Sample, Stream
 from traffic.packets.verdict import Verdict, covering, judge

@@ -1,24 +1,17 @@
 """The `send` command."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-from qoslab._arguments import parse_destination, parse_duration, parse_frame
+from qoslab._arguments import parse_duration, parse_frame
 from qoslab.cli import options
 from qoslab.cli.files import writing
 from qoslab.cli.labs import enter_lab
-from qoslab.cli.output import print_json, say
+from qoslab.cli.output import say
 from qoslab.cli.unused import note_unused
 from topologies.errors import InputError, parse_field
 from topologies.units import format_rate, parse_bytes, parse_rate
-
-if TYPE_CHECKING:
-    from topologies.lab.handle import LabHandle
-    from traffic.packets.stream import Stream
-
-_LONGEST_BACKGROUND_S = 3600
 
 
 @click.command()
@@ -38,7 +31,7 @@ _LONGEST_BACKGROUND_S = 3600
 @click.option(
     "--to",
     metavar="PROTOCOL:PORT",
-    help="Such as udp:5004 or tcp:80. Default: udp:5004, or udp:5010 with --background.",
+    help="Such as udp:5004 or tcp:80. Default: udp:5004, or a free UDP port with --background.",
 )
 @click.option(
     "--duration",
@@ -65,9 +58,13 @@ _LONGEST_BACKGROUND_S = 3600
     "--dscp", type=click.IntRange(0, 63), default=0, help="What the sender marks packets with."
 )
 @click.option("--plot", metavar="FILE", help="Draw delay and rate over time: .png, .svg or .pdf.")
-@click.option("--background", is_flag=True, help="Return at once, and leave the flow sending.")
 @click.option(
-    "--stop", is_flag=True, help="Stop all background flows, or only those from SRC to DST."
+    "--background", is_flag=True, help="Leave the flow sending, and show it on the live page."
+)
+@click.option(
+    "--stop",
+    is_flag=True,
+    help="Stop all flows of --background and of the live page, or those from SRC to DST.",
 )
 @options.name_option
 @options.json_option
@@ -88,8 +85,9 @@ def send(
 ) -> None:
     """Send traffic between two hosts, and compare what arrives with its reservation."""
     from controller.admission.profiles import parse_profile
-    from qoslab._flow import two_hosts
-    from traffic.packets.sources import source_of
+    from controller.api.flows import MAX_DURATION_S, FlowRequest
+    from qoslab.cli.background import start_flow, stop_flows
+    from traffic.packets.sources import parse_destination, source_of, two_hosts
     from traffic.packets.stream import Stream
 
     if len(hosts) != 2 and (hosts or not stop):
@@ -97,27 +95,30 @@ def send(
     if stop:
         unused = "--rate --profile --to --duration --frame --burst --dscp --plot --background"
         note_unused("--stop sends nothing", *unused.split())
-        _stop(enter_lab(name, "stopping traffic"), hosts, as_json)
+        stop_flows(enter_lab(name, "stopping traffic"), hosts, as_json)
         return
     profile = None if profile is None else parse_field("--profile", parse_profile, profile)
-    to = ("udp:5010" if background else "udp:5004") if to is None else to
-    protocol, port = parse_field("--to", parse_destination, to)
+    protocol, port = parse_field("--to", parse_destination, "udp:5004" if to is None else to)
     source = source_of(profile, rate_bps, protocol, frame_bytes, burst_bytes)
     duration_s = duration_s or (600 if background else 5)
     if background and plot:
         raise InputError("--plot needs the end of the flow: leave out --background")
-    if background and duration_s > _LONGEST_BACKGROUND_S:
-        raise InputError("--duration: a background flow lasts at most 1h")
+    if background and duration_s > MAX_DURATION_S:
+        raise InputError(f"--duration: a background flow lasts at most {MAX_DURATION_S // 60}min")
     image_format = None if plot is None else parse_field("--plot", _image_format, plot)
     lab = enter_lab(name, "sending traffic in a lab")
-    stream = Stream(*two_hosts(lab.topology, *hosts), port, source, duration_s, dscp)
-    title = f"{profile or format_rate(source.rate_bps)} from {stream.title}"
+    src, dst = two_hosts(lab.topology, *hosts)
     if background:
-        _start(lab, stream, profile, title, as_json)
+        request = FlowRequest(
+            src, dst, rate_bps, profile, to, duration_s, frame_bytes, burst_bytes, dscp
+        )
+        start_flow(lab, request, as_json)
         return
 
     from qoslab.cli.measuring import measure, print_outcome
 
+    stream = Stream(src, dst, port, source, duration_s, dscp)
+    title = f"{profile or format_rate(source.rate_bps)} from {stream.title}"
     outcome = measure(lab, stream, profile, title)
     print_outcome(outcome, as_json)
     if plot and image_format:
@@ -136,40 +137,6 @@ def _image_format(file: str) -> str:
     if not Path(file).parent.is_dir():
         raise InputError(f"there is no folder {Path(file).parent}: make it first")
     return image_format(Path(file).suffix)
-
-
-def _start(
-    lab: "LabHandle", stream: "Stream", profile: str | None, title: str, as_json: bool
-) -> None:
-    from traffic.packets import background
-
-    background.start(background.Order(lab.name, stream, profile))
-    if as_json:
-        print_json(_ends(stream) | {"status": "sending", "duration_s": stream.duration_s})
-    else:
-        click.echo(f"sending {title} for {stream.duration_s:g} s: `send --stop` ends it")
-
-
-def _stop(lab: "LabHandle", hosts: tuple[str, ...], as_json: bool) -> None:
-    from dataclasses import asdict
-
-    from qoslab._flow import measurement
-    from traffic.packets import background
-
-    if not (stopped := background.stop(lab, *hosts)):
-        say("no such flow is sending" if hosts else "no flow is sending in the background")
-    for order, measured in stopped:
-        if as_json:
-            print_json(_ends(order.stream) | asdict(measurement(measured, order.profile)))
-        else:
-            click.echo(
-                f"stopped {order.stream.title} after {measured.duration_s:.0f} s: "
-                f"{measured.received} of {measured.sent} packets arrived"
-            )
-
-
-def _ends(stream: "Stream") -> dict[str, object]:
-    return {"src": stream.src, "dst": stream.dst, "to": stream.match}
 
 
 COMMANDS = (send,)

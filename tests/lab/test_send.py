@@ -6,12 +6,12 @@ import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from pathlib import Path
+from urllib.request import Request, urlopen
 
 import pytest
 
 from tests.support.cli import QOSLAB, json_lines, qoslab
-from tests.support.lab import eventually, running
+from tests.support.lab import eventually
 from tests.support.stalls import attempts
 from tests.support.tools import need
 
@@ -72,8 +72,7 @@ def test_a_call_suffers_beside_a_background_flood_until_it_is_reserved(hbb, tmp_
         assert "proven bound" in (tmp_path / "call.svg").read_text()
     finally:
         stopped = send(hbb, "--stop")
-    assert stopped["to"] == flood["to"] and stopped["received"] < stopped["sent"]
-    hbb.public.send("I", "L", "1M", to=flood["to"], duration="0.1s").result()  # its port is free
+    assert stopped["id"] == flood["id"] and stopped["received"] < stopped["sent"]
 
 
 def test_a_cut_link_is_the_networks_fault_and_ctrl_c_still_gives_the_figures(hbb):
@@ -125,13 +124,28 @@ def test_tshark_finds_the_labels_and_classes_in_a_capture(hbb, tmp_path):
     assert "A has links to" in hbb.cli("capture", "A", "L", "--out", file, code=2).stderr
 
 
-def test_a_background_flow_needs_a_free_port_and_ends_with_its_lab():
-    def listed():
-        return f"qoslab/send/{bench.lab.name}/" in Path("/proc/net/unix").read_text()
+def test_the_command_and_the_api_share_their_flows(hbb):
+    def ask(method, path="", body=None):
+        data = body and json.dumps(body).encode()
+        request = Request(f"{hbb.lab.status.api}/v1/flows{path}", data, method=method)
+        with urlopen(request, timeout=60) as reply:
+            return json.load(reply)
 
-    with running("linear:2") as bench:
-        flood = "h1", "h2", "--rate", "100k", "--background"
-        bench.cli("send", *flood)
-        assert "its own port" in bench.cli("send", *flood, code=1).stderr
-        assert listed()
-    eventually(lambda: not listed(), "the sender to end")
+    def sending():
+        return [flow["id"] for flow in ask("GET") if flow["running"]]
+
+    call = ask("POST", body={"src": "A", "dst": "C", "profile": "g711"})
+    tcp = send(hbb, "A", "B", "--rate", "100k", "--to", "tcp:80", "--background")
+    assert sending() == [call["id"], tcp["id"]]
+    stopped = send(hbb, "A", "C", "--stop")
+    assert (stopped["id"], stopped["received"] > 0, sending()) == (call["id"], True, [tcp["id"]])
+    assert ask("DELETE", f"/{tcp['id']}")["result"]["received"] > 0
+    assert sending() == []
+
+    other = hbb.public.send("A", "B", "100k", to="udp:7", duration="2min")
+    try:
+        eventually(lambda: ":7 " in hbb.run("B", "ss", "-uan"), "another program to take the port")
+        words = "A", "B", "--rate", "100k", "--to", "udp:7", "--background"
+        assert "its own port" in hbb.cli("send", *words, code=2).stderr
+    finally:
+        other.stop()

@@ -3,12 +3,13 @@
 from concurrent.futures import Future
 
 from traffic.flows import Flows
-from traffic.packets.stream import Measured
+from traffic.packets.stream import Measured, Sample
 
 
 class SilentPlayer:
     def __init__(self):
         self.now, self.is_open, self.played = 0.0, False, []
+        self.refusal = None
 
     def __enter__(self):
         self.is_open = True
@@ -19,11 +20,16 @@ class SilentPlayer:
 
     def play(self, stream, on_sample):
         self.played.append((stream, on_sample, result := Future()))
+        if self.refusal:
+            self.stop(result, self.refusal)
+        else:
+            on_sample(Sample(0, 0, 0, 0, None, None))
         return result
 
     def stop(self, result, error=None):
         if not result.done():
-            result.set_result(Measured(0, 0, 1.0, 0, None, None, None, 0.0, 0.0, error))
+            sent, received = (0, 0) if error else (10, 9)
+            result.set_result(Measured(sent, received, 0.1, 0, None, None, None, 0.0, 1.0, error))
 
 
 def flows_without_a_lab(topology):

@@ -16,7 +16,7 @@ from topologies.errors import LabError
 from topologies.reader import load_topology
 from traffic.flow_service import answer
 from traffic.flows import KEPT_S, MAX_FLOWS, summarise
-from traffic.packets.stream import Sample
+from traffic.packets.stream import Sample, Source
 
 URL = "/v1/flows"
 CALL = {"src": "A", "dst": "L", "profile": "G.711"}
@@ -56,14 +56,15 @@ def test_a_call_is_started_sampled_stopped_and_then_forgotten(api, player):
     assert (started.status_code, started.json | expected) == (201, started.json)
     ((stream, hear, _),) = player.played
     assert (stream.source.frame_bytes, stream.port, stream.duration_s) == (214, 5004, 30)
-    for quarter in range(1, 4 * (KEPT_S + 2) + 1):
+    for quarter in range(2, 4 * (KEPT_S + 2) + 1):
         player.now = quarter / 4
         hear(Sample(player.now, 12, 12, 85_600, 2.0, 3.0, 12))
     (flow,) = api.get(URL).json
     assert [sample["at_s"] for sample in flow["samples"]] == list(range(3, KEPT_S + 3))
-    assert (flow["running"], player.is_open) == (True, True)
+    assert (flow["running"], flow["result"], player.is_open) == (True, None, True)
 
-    assert api.delete(f"{URL}/{flow['id']}").json["running"] is False
+    ended = api.delete(f"{URL}/{flow['id']}").json
+    assert (ended["running"], ended["result"]["received"]) == (False, 9)
     assert (len(api.get(URL).json), player.is_open) == (1, False)
     player.now += KEPT_S + 1
     assert api.get(URL).json == []
@@ -85,8 +86,11 @@ def test_a_call_that_is_started_again_has_the_port_that_its_reservation_matches(
         ({"dst": "h1"}, "the same host"),
         ({"rate_bps": None}, "the rate is missing"),
         ({"profile": "g7111"}, "unknown profile"),
-        ({"to": "tcp:80"}, "not a UDP port"),
-        ({"to": "udp"}, "not a UDP port"),
+        ({"to": "tcp:80", "profile": "g711"}, "for TCP, give only a rate"),
+        ({"to": "udp"}, "has no port"),
+        ({"frame_bytes": 9000}, "frame_bytes: give 82 to 1514"),
+        ({"burst_bytes": 10**6}, "too large for 2 Mbit/s"),
+        ({"dscp": 64}, "dscp"),
         ({"duration_s": MAX_DURATION_S + 1}, "duration_s"),
         ({"duration_s": 0}, "duration_s"),
         ({"rate_bps": 10**9}, "at most 121.12 Mbit/s"),
@@ -98,6 +102,20 @@ def test_bad_input_sends_nothing(api, player, change, complaint):
     reply = api.post(URL, json=FLOOD | change)
     assert (reply.status_code, player.played) == (422, [])
     assert complaint in reply.json["reason"]
+
+
+def test_a_flow_may_be_tcp_with_its_own_frames_bursts_and_dscp(api, player):
+    api.post(URL, json=FLOOD | {"to": "udp:80"})
+    api.post(URL, json=FLOOD | {"to": "tcp:80", "frame_bytes": 500, "burst_bytes": 2000, "dscp": 8})
+    stream = player.played[1][0]
+    assert (stream.source, stream.dscp) == (Source(2_000_000, 500, "tcp", burst_frames=4), 8)
+
+
+def test_a_port_that_another_program_has_is_refused_at_the_start(api, player):
+    player.refusal = "Address already in use"
+    reply = api.post(URL, json=FLOOD)
+    assert (reply.status_code, player.refusal in reply.json["reason"]) == (422, True)
+    assert api.get(URL).json == []
 
 
 def test_the_limits_count_all_running_flows(api):
@@ -116,10 +134,10 @@ def test_only_the_latest_of_the_ended_flows_are_kept(api):
 def test_a_flow_says_why_it_could_not_be_sent(api, player):
     for _ in range(2):
         api.post(URL, json=FLOOD)
-    player.stop(player.played[0][2], "Address already in use")
+    player.stop(player.played[0][2], "No route to host")
     player.played[1][2].set_exception(LabError("the traffic generator has stopped"))
     errors = [flow["error"] for flow in api.get(URL).json]
-    assert errors == ["Address already in use", "the traffic generator has stopped"]
+    assert errors == ["No route to host", "the traffic generator has stopped"]
 
 
 def test_only_the_operator_may_see_start_or_stop_flows(service, player):

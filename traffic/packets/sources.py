@@ -1,10 +1,34 @@
-"""Makes a sender from what a user asks for: a profile, a rate, or both."""
+"""Checks what a user asks to send: its hosts, its port, and a profile, a rate or both."""
 
 from typing import Literal
 
 from controller.admission.profiles import check_burst, traffic_spec
-from topologies.errors import InputError
-from traffic.packets.stream import FULL_FRAME_BYTES, Source
+from controller.pipeline.classes import parse_match
+from topologies.errors import InputError, parse_field
+from topologies.model import Topology
+from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source
+
+
+def two_hosts(topology: Topology, src: str, dst: str) -> tuple[str, str]:
+    """Their own names."""
+    sender = parse_field("src", topology.host, src)
+    receiver = parse_field("dst", topology.host, dst)
+    if sender.machine == receiver.machine:
+        raise InputError(f"src and dst are the same host, {sender.name}: name two different ones")
+    return sender.name, receiver.name
+
+
+def parse_destination(text: str) -> tuple[Literal["udp", "tcp"], int]:
+    protocol, _, port = parse_match(text).partition(":")
+    if not port:
+        raise InputError(f"{text!r} has no port: write it like udp:5001 or tcp:80")
+    return "tcp" if protocol == "tcp" else "udp", int(port)
+
+
+def checked_frame(frame_bytes: int) -> int:
+    if not LEAST_FRAME_BYTES <= frame_bytes <= FULL_FRAME_BYTES:
+        raise InputError(f"give {LEAST_FRAME_BYTES} to {FULL_FRAME_BYTES} bytes, not {frame_bytes}")
+    return frame_bytes
 
 
 def source_of(

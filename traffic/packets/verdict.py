@@ -47,6 +47,11 @@ def judge(
     harm = _harm(before, stream, measured)
     if harm and after.state is State.DOWN:
         return _failed(harm, after)
+    if not harm and (down := next((a for a in (after, before) if a.state is State.DOWN), None)):
+        return Verdict(
+            "unreserved",
+            f"The flow arrived, but as best effort, since the reservation was down: {down.reason}.",
+        )
     if excess := _excess(before, stream.source):
         dropped = f" The policer dropped {policed} packets." if policed else ""
         return Verdict("too-fast", f"The sender is too fast: {excess}.{dropped}")

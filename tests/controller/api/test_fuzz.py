@@ -29,6 +29,7 @@ SENSIBLE = {
     "profile": st.sampled_from(["g711", "video"]),
     "burst_bytes": st.integers(1000, 70_000),
     "max_frame_bytes": st.none() | st.integers(60, 1514),
+    "frame_bytes": st.none() | st.integers(60, 1514),
     "ends": st.just(["A", "C"]),
 }
 ANY_JSON = st.recursive(

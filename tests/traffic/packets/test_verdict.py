@@ -94,3 +94,10 @@ def test_the_narrowest_reservation_that_is_in_force_covers_a_flow():
     assert covering([udp, wide, *others], TCP) is wide
     assert covering(others, CALL) is None
     assert judge(None, None, CALL, got(lost=9)).word == "unreserved"
+
+
+def test_a_flow_that_arrives_while_its_reservation_is_down_was_only_lucky():
+    down = held(state=State.DOWN, reason="no path")
+    for before, after in (down, down), (down, held()), (held(), down):
+        verdict = judge(before, after, CALL, got())
+        assert verdict.word == "unreserved" and "was down: no path" in verdict.reason
