@@ -73,7 +73,10 @@ class _Flow:
         self._parts.append(part)
         if len(self._parts) * SAMPLE_S >= 1:
             parts, self._parts = self._parts, []
-            self._samples.append(summarise(parts, self.seen_s - self._began_s, self._profile))
+            sample = summarise(parts, self.seen_s - self._began_s, self._profile)
+            if self.stream.source.protocol == "tcp":  # what has not come yet is late, not lost
+                sample.loss = None
+            self._samples.append(sample)
 
     def view(self, id: str) -> FlowView:
         stream, error, result = self.stream, None, None

@@ -48,8 +48,8 @@ class FlowSample(Struct):
     at_s: Annotated[float, Meta(description="The end of that second, from the flow's start.")]
     rate_bps: int
     loss: Annotated[
-        float,
-        Meta(description="The share of sequence numbers that are missing, or 1 if nothing came."),
+        float | None,
+        Meta(description="For UDP, the share of sequence numbers missing, or 1 if nothing came."),
     ]
     mean_delay_ms: float | None
     max_delay_ms: float | None

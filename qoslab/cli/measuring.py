@@ -145,7 +145,7 @@ def print_outcome(outcome: Outcome, as_json: bool) -> None:
 
 def _promises(held: Answer) -> dict[str, str]:
     promised = {
-        "Loss": f"at most {100 * held.max_loss:g}%" if held.max_loss else "none",
+        "Loss": f"at most {100 * held.max_loss:g}%" if held.max_loss else "no loss",
         "Rate": f"up to {format_rate(held.rate_bps)}",
     }
     if held.delay_bound_ms is not None:

@@ -13,6 +13,9 @@ from qoslab.cli.unused import note_unused
 from topologies.errors import InputError, parse_field
 from topologies.units import format_rate, parse_bytes, parse_rate
 
+_MOST_PACKETS_A_SECOND = 1_000_000
+"""Far beyond what the sender reaches. At more, it would run long past its duration to catch up."""
+
 
 @click.command()
 @click.argument("hosts", metavar="SRC DST", nargs=-1)
@@ -100,6 +103,8 @@ def send(
     profile = None if profile is None else parse_field("--profile", parse_profile, profile)
     protocol, port = parse_field("--to", parse_destination, "udp:5004" if to is None else to)
     source = source_of(profile, rate_bps, protocol, frame_bytes, burst_bytes)
+    if source.rate_bps > (most_bps := _MOST_PACKETS_A_SECOND * 8 * source.frame_bytes):
+        raise InputError(f"--rate: no lab sends so fast: give at most {format_rate(most_bps)}")
     duration_s = duration_s or (600 if background else 5)
     if background and plot:
         raise InputError("--plot needs the end of the flow: leave out --background")

@@ -15,7 +15,7 @@ from tests.support.lab import eventually, running
 from tests.support.served import served
 from tests.support.tools import need
 
-NOTHING_RESERVED = "Nothing is reserved yet"
+NOTHING_RESERVED = "You have reserved nothing yet"
 QUEUED_MS = 50  # about half of what the flood's full queue adds
 SLY = "<img src=x onerror=alert(1)>"
 NETWORK = f"""
@@ -187,6 +187,7 @@ def test_names_stay_text(page, tmp_path):
         expect(page.locator("#reservations")).to_contain_text(SLY)
         expect(page.locator("#flows")).to_contain_text("<i>bob</i>")
         expect(page.locator("h1")).to_have_text("qoslab <b>bold</b>")
+        expect(page.locator("#map .host-name")).to_have_count(2)  # both are at the map's sides
         assert page.locator("img, i, h1 b").count() == 0
         page.close()
 

@@ -13,6 +13,7 @@ from topologies.errors import InputError
         ("send A --rate 1M", "give two hosts"),
         ("send A --stop", "give two hosts"),
         ("send A B", "give a rate, or a profile"),
+        ("send A B --rate 100G", "--rate: .* at most 12.1"),
         ("send A B --profile mp3", "--profile: unknown profile"),
         ("send A B --profile g711 --to tcp:80", "for TCP, give only a rate"),
         ("send A B --rate 1M --to udp", "--to: 'udp' has no port"),

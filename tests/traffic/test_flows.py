@@ -107,8 +107,11 @@ def test_bad_input_sends_nothing(api, player, change, complaint):
 def test_a_flow_may_be_tcp_with_its_own_frames_bursts_and_dscp(api, player):
     api.post(URL, json=FLOOD | {"to": "udp:80"})
     api.post(URL, json=FLOOD | {"to": "tcp:80", "frame_bytes": 500, "burst_bytes": 2000, "dscp": 8})
-    stream = player.played[1][0]
+    stream, hear, _ = player.played[1]
     assert (stream.source, stream.dscp) == (Source(2_000_000, 500, "tcp", burst_frames=4), 8)
+    for _ in range(3):
+        hear(Sample(1, 50, 0, 0, None, None))
+    assert [sample["loss"] for sample in api.get(URL).json[1]["samples"]] == [None]
 
 
 def test_a_port_that_another_program_has_is_refused_at_the_start(api, player):

@@ -107,6 +107,6 @@ export class Flows {
         { name: "proven bound", points: bound, style: LIMIT_STYLE },
       ],
     });
-    drawChart(byId("loss-chart"), { ...common, title: "Loss (%)", least: 10, series: [measured("lost", (sample) => 100 * sample.loss)] });
+    drawChart(byId("loss-chart"), { ...common, title: "Loss (%)", least: 10, series: [measured("lost", (sample) => sample.loss && 100 * sample.loss)] });
   }
 }

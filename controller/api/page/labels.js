@@ -28,6 +28,7 @@ export class Labels {
   }
 
   // Beside the square of half-width `clear` at a point, in the direction `angle` if that is free.
+  // A name slides inwards at the map's sides. Returns whether it found a place.
   beside([x, y], clear, angle, kind, name, fontPx) {
     const words = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name;
     ruler.font = `bold ${fontPx}px system-ui, sans-serif`;
@@ -35,10 +36,12 @@ export class Labels {
     for (const turn of TURNS) {
       const [cos, sin] = [Math.cos(angle + turn), Math.sin(angle + turn)];
       const reach = 0.5 + Math.min((clear + half[0]) / Math.abs(cos), (clear + half[1]) / Math.abs(sin));
-      const spot = [x + reach * cos, y + reach * sin];
+      const spot = [Math.max(half[0] + 1, Math.min(x + reach * cos, this.size[0] - half[0] - 1)), y + reach * sin];
       if (!this.isFree(spot, ...half)) continue;
       this.keepClear(spot, ...half);
-      return this.put(spot, kind, words, fontPx);
+      this.put(spot, kind, words, fontPx);
+      return true;
     }
+    return false;
   }
 }

@@ -158,7 +158,8 @@ export class NetworkMap {
       labels.put(spot, "mark", down ? "✕" : "▼", 1.6 * fontPx);
     }
     const nameSwitch = (name) => this.namesInside || labels.beside(at.get(name), radius, -Math.PI / 2, "switch-name", name, fontPx);
-    const nameHost = (host) => labels.beside(at.get(host.name), hostSize, this.angle(host.switch, host.name), "host-name", host.name, 0.9 * fontPx);
+    const nameHost = (host) => [hostSize, 1.3 * radius].some((clear) =>
+      labels.beside(at.get(host.name), clear, this.angle(host.switch, host.name), "host-name", host.name, 0.9 * fontPx));
     const isBusy = (host) => this.shown.busyHosts.includes(host.name);
     path.forEach(nameSwitch);
     reservation?.labels.forEach((label, i) => {

@@ -4,7 +4,7 @@ import { act } from "./api.js";
 import { button, byId, fillTable, html, offerHosts, onSubmit, rate, say, styled } from "./dom.js";
 
 const MOST_ROWS = 200;
-const NONE_YET = "Nothing is reserved yet, so all traffic is best effort. Choose two hosts under Reserve.";
+const NONE_YET = "You have reserved nothing yet, so your traffic is best effort. Choose two hosts under Reserve.";
 const form = byId("reserve");
 
 const numberOrNull = (text) => (text ? Number(text) : null);
