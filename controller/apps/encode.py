@@ -54,7 +54,7 @@ def encode_mod(change: TableMod, cookie: int) -> Packed:
     verb, entry = change
     if isinstance(entry, FlowEntry):
         return Packed(ofp.OFPT_FLOW_MOD, _flow(entry, verb == "delete", cookie))
-    if isinstance(entry, Meter | PacketMeter):
+    if isinstance(entry, (Meter, PacketMeter)):
         return Packed(ofp.OFPT_METER_MOD, _meter(entry, verb))
     return Packed(ofp.OFPT_GROUP_MOD, _group(entry, verb))
 

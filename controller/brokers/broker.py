@@ -156,16 +156,16 @@ class Broker:
 
     async def _serve(self, sender: int, question: m.Question) -> m.Reply:
         match question:
-            case m.Hold(claim):
-                return self.owner.hold(claim)
-            case m.Commit(claim_id):
-                return await self.owner.commit(claim_id)
-            case m.Release(claim_id):
-                return await self.owner.release(claim_id, replying=True)
+            case m.Hold():
+                return self.owner.hold(question.claim)
+            case m.Commit():
+                return await self.owner.commit(question.claim)
+            case m.Release():
+                return await self.owner.release(question.claim, replying=True)
             case m.Allocate():
                 return await self.coordinator.allocate(sender, question)
-            case m.TearDown(booking):
-                return await self.coordinator.tear_down(booking)
+            case m.TearDown():
+                return await self.coordinator.tear_down(question.booking)
             case m.Submit(request, beside, first_half, times):
                 return await self.headend.reservations.reserve(request, beside, first_half, times)
             case m.End(reservation_id, other_half):

@@ -100,21 +100,21 @@ class BrokerEngine:
     def carry_out(self) -> None:
         while True:
             effects = self.broker.take_effects()
-            if writes := [effect for effect in effects if isinstance(effect, Write)]:
+            if writes := [effect for effect in effects if type(effect) is Write]:
                 self._store.write(writes)
             self._store.confirm()
             outgoing: dict[int, list[Envelope]] = defaultdict(list)
             for effect in effects:
-                if isinstance(effect, Send):
+                if type(effect) is Send:
                     outgoing[effect.to].append(effect.envelope)
-                elif isinstance(effect, Program):
+                elif type(effect) is Program:
                     self._fabric.program(effect.ticket, effect.add, effect.remove)
-                elif isinstance(effect, Announce):
+                elif type(effect) is Announce:
                     self.metrics.observe(effect)
                     self._events.tell(effect)
-                elif isinstance(effect, Relay):
+                elif type(effect) is Relay:
                     self._events.tell(effect.news)
-                elif isinstance(effect, SetPorts):
+                elif type(effect) is SetPorts:
                     self.switches.set_ports(effect.ends, effect.up)
             for peer, envelopes in outgoing.items():
                 self.transport.send(peer, envelopes)
