@@ -3,60 +3,20 @@
 Such a *deferred* claim is an advance reservation whose bandwidth flows of lower priority have until
 then. It is not in the main ledgers, so it disturbs none of them. Each later claim must fit twice:
 beside all that is in those, and beside the deferred claims and those that they cannot pre-empt.
-
-Each such selection of claims has ledgers of its own. They are made when a request first needs them
-and then kept up to date, so that no later request has to go through all the claims.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Set
-from contextlib import ExitStack, contextmanager
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
 
 from msgspec.structs import replace
 
 from controller.brokers.effects import HANDOVER_S, LONGEST_DRAIN_S
-from controller.brokers.links.ledger import BurstLedger, Ledger
-from controller.brokers.links.time_index import TimeIndex
+from controller.brokers.links.claim_table import ClaimTable, Ledgers, Selection
 from controller.brokers.messages import Available
 from controller.brokers.records import LOWEST_PRIORITY, Claim, Terms
 from controller.pipeline.policer import metered_bps
 from controller.routing.graph import LinkState
 from topologies.model import Arc
-
-
-class _Selection(NamedTuple):
-    down_to: int = LOWEST_PRIORITY
-    deferred_from: int | None = None
-    """The highest priority whose deferred claims count, if any do."""
-
-    def has(self, claim: Claim) -> bool:
-        highest = self.deferred_from if claim.deferred else 0
-        return highest is not None and highest <= claim.terms.priority <= self.down_to
-
-
-class _Ledgers:
-    def __init__(self, links: Mapping[Arc, LinkState], in_use: Mapping[Arc, Set[Arc]]) -> None:
-        self.rates = Ledger({arc: link.reservable_bps for arc, link in links.items()}, in_use)
-        self.bursts = BurstLedger(links)
-
-    def add(self, claim: Claim) -> None:
-        self.rates.add(claim)
-        if claim.bucket:
-            self.bursts.add(claim)
-
-    def free(self, claim: Claim) -> None:
-        self.rates.free(claim)
-        if claim.bucket:
-            self.bursts.free(claim)
-
-    def obstacle(self, claim: Claim, now: float) -> str | None:
-        if full := self.rates.too_full(claim, now):
-            return f"{' -> '.join(full)} is full"
-        if claim.bucket and (queue := self.bursts.too_full(claim, now)):
-            return f"a guaranteed queue of {' -> '.join(queue[0])} is full"
-        return None
 
 
 class Bookings:
@@ -65,22 +25,18 @@ class Bookings:
         self.down: list[Arc] = []
         """The links of any area that have failed, in that order."""
         self._in_use: dict[Arc, set[Arc]] = {}  # as in a `Ledger`
-        self._main = _Ledgers(links, self._in_use)
+        self._claims = ClaimTable(links, self._in_use)
+        self._main = self._claims.main
         self.ledger, self.bursts = self._main.rates, self._main.bursts
-        self.deferred_on: Counter[Arc] = Counter()
-        self._deferred: dict[int, tuple[Claim, ...]] = {}  # by flow
-        self._deferred_at: dict[int, TimeIndex] = defaultdict(TimeIndex)  # by priority
-        self._selected: dict[_Selection, _Ledgers] = {}
-        self._by_time: TimeIndex | None = None  # only pre-emption needs it
 
     def book(self, claim: Claim, now: float) -> str | None:
         """Books all of a claim, or none of it and says why."""
         if not (error := self._obstacle(claim, now)):
-            self._enter(claim)
+            self._claims.add(claim)
         return error
 
     def restore(self, claim: Claim) -> None:
-        self._enter(claim)
+        self._claims.add(claim)
         if not claim.deferred and (
             full := self.ledger.overbooked(claim)
             or (claim.bucket and (queue := self.bursts.overbooked(claim)) and queue[0])
@@ -88,16 +44,17 @@ class Bookings:
             raise ValueError(f"the stored claims overbook {full[0]} -> {full[1]}")
 
     def free(self, claim: Claim) -> None:
-        self._leave(claim)
-        if claim.deferred and not self._deferred:
-            self._selected = {s: it for s, it in self._selected.items() if s.deferred_from is None}
+        self._claims.remove(claim)
+
+    def has_deferred(self, arc: Arc) -> bool:
+        return arc in self._claims.deferred_on
 
     def available(self, terms: Terms, now: float, *, preempting: bool, backups: bool) -> Available:
         """For a flow on these terms: each link's bandwidth, and the space in its queues."""
         times, credit_bps = (now, terms.start_s, terms.end_s), self.rounding_bps(terms)
         preempting = preempting and not self._is_handing_over(terms, now)
         down_to = terms.priority if preempting else LOWEST_PRIORITY
-        views = [self._ledgers(_Selection(down_to)), *self._with_deferred(terms, down_to)]
+        views = [self._claims.ledgers(Selection(down_to)), *self._with_deferred(terms, down_to)]
         kept_bps = self._kept_bps(terms)
 
         def free_bps(arc: Arc) -> int:
@@ -120,7 +77,7 @@ class Bookings:
             # It would be withdrawn at once with the others, even if its own times are free.
             return tuple((found | dict.fromkeys(self.ledger.withdrawn(arc, now), 0)).items())
 
-        with self._without([terms.key]):
+        with self._claims.without([terms.key]):
             links = tuple((arc, free_bps(arc), free_bits(arc)) for arc in self._links)
             shared = (
                 arc
@@ -138,7 +95,7 @@ class Bookings:
         """Returns the links on which its backup paths were in use, and are shared again."""
         self.down.remove(link)
         arcs = [arc for arc, failures in self._in_use.items() if link in failures]
-        with self._without(self._moved_by(link) if arcs else ()):
+        with self._claims.without(self._moved_by(link) if arcs else ()):
             for arc in arcs:
                 self._in_use[arc].remove(link)
                 if not self._in_use[arc]:
@@ -153,7 +110,7 @@ class Bookings:
                 for arc in arcs
                 if link in self.ledger.failures(arc) and link not in self.ledger.withdrawn(arc, now)
             ]:
-                with self._without(self._moved_by(link)):
+                with self._claims.without(self._moved_by(link)):
                     for arc in fitting:
                         self._in_use.setdefault(arc, set()).add(link)
 
@@ -162,7 +119,7 @@ class Bookings:
 
         Its meter has always passed the rounded rate. It may not fit if it has to book that now.
         """
-        for claim in self._claims_of(terms.key):
+        for claim in self._claims.of(terms.key):
             if metered_bps(claim.terms.rate_bps) == terms.rate_bps:
                 return terms.rate_bps - claim.terms.rate_bps
         return 0
@@ -175,22 +132,22 @@ class Bookings:
         arcs, terms = set(wanted.arcs), wanted.terms
         flows = {
             claim.terms.key
-            for claim in self._during(terms.start_s, terms.end_s)
+            for claim in self._claims.during(terms.start_s, terms.end_s)
             if claim.rate_bps
             and claim.terms.priority > terms.priority
             and not arcs.isdisjoint(claim.arcs)
         }
-        lesser = [self._claims_of(flow)[0] for flow in flows.difference(gone)]
+        lesser = [self._claims.of(flow)[0] for flow in flows.difference(gone)]
         lesser.sort(key=lambda c: (c.terms.priority, c.terms.start_s > 0, -c.rate_bps, c.id))
         victims = []
-        with self._without(gone), ExitStack() as kept_out:
+        with self._claims.without(gone), ExitStack() as kept_out:
             out = [kept_out.enter_context(ExitStack()) for _ in lesser]
             for claim, stack in zip(lesser, out, strict=True):
-                stack.enter_context(self._without([claim.terms.key]))
+                stack.enter_context(self._claims.without([claim.terms.key]))
             for claim, stack in zip(lesser, out, strict=True):
                 stack.close()
                 if self._obstacle(wanted, now):
-                    stack.enter_context(self._without([claim.terms.key]))
+                    stack.enter_context(self._claims.without([claim.terms.key]))
                     victims.append(claim.terms)
         return tuple(victims)
 
@@ -199,7 +156,7 @@ class Bookings:
 
         Until then it would pre-empt others for bandwidth that is about to be free.
         """
-        own = () if terms.start_s else self._claims_of(terms.key)
+        own = () if terms.start_s else self._claims.of(terms.key)
         return any(
             other.terms.end_s <= booked.terms.start_s
             and now < other.terms.end_s + HANDOVER_S + (LONGEST_DRAIN_S if other.bucket else 0)
@@ -207,7 +164,9 @@ class Bookings:
             and not set(booked.arcs).isdisjoint(other.arcs)
             for booked in own
             if booked.terms.start_s
-            for other in self._during(now - HANDOVER_S - LONGEST_DRAIN_S, booked.terms.start_s)
+            for other in self._claims.during(
+                now - HANDOVER_S - LONGEST_DRAIN_S, booked.terms.start_s
+            )
         )
 
     def _kept_bps(self, terms: Terms) -> dict[Arc, int]:
@@ -221,86 +180,31 @@ class Bookings:
         }
 
     def _moved_by(self, failure: Arc) -> list[int]:
-        return [c.terms.key for c in self._claims() for _, cuts in c.backups if failure in cuts]
+        return [c.terms.key for c in self._claims for _, cuts in c.backups if failure in cuts]
 
     def _obstacle(self, claim: Claim, now: float) -> str | None:
         if self._in_use and (kept_bps := self._kept_bps(claim.terms)):
             more = (arc for arc in claim.arcs if kept_bps.get(arc, 0) < claim.rate_bps)
             claim = replace(claim, arcs=tuple(more))
         if claim.deferred:
-            views = [self._ledgers(_Selection(claim.terms.priority, deferred_from=0))]
-        elif (error := self._main.obstacle(claim, now)) or not self._deferred:
+            views = [self._claims.ledgers(Selection(claim.terms.priority, deferred_from=0))]
+        elif (error := self._main.obstacle(claim, now)) or not self._claims.deferred:
             return error
         else:
             views = self._with_deferred(claim.terms)
-        with self._without([claim.terms.key]):
+        with self._claims.without([claim.terms.key]):
             return next(filter(None, (view.obstacle(claim, now) for view in views)), None)
 
-    def _with_deferred(self, terms: Terms, down_to: int = LOWEST_PRIORITY) -> list[_Ledgers]:
+    def _with_deferred(self, terms: Terms, down_to: int = LOWEST_PRIORITY) -> list[Ledgers]:
         """For each priority of the deferred claims that a flow would meet, what those leave."""
         # A running flow may move or grow into what will be taken from it later.
         highest = terms.priority if terms.admitted and not terms.start_s else 0
         priorities = {
             max(priority, terms.priority)
-            for priority, claims in self._deferred_at.items()
+            for priority, claims in self._claims.deferred_at.items()
             if highest <= priority <= down_to
             and any(c.terms.key != terms.key for c in claims.during(terms.start_s, terms.end_s))
         }
-        return [self._ledgers(_Selection(priority, highest)) for priority in sorted(priorities)]
-
-    def _ledgers(self, selection: _Selection) -> _Ledgers:
-        if selection == _Selection():
-            return self._main
-        if selection not in self._selected:
-            ledgers = self._selected[selection] = _Ledgers(self._links, self._in_use)
-            for claim in filter(selection.has, self._claims()):
-                ledgers.add(claim)
-        return self._selected[selection]
-
-    def _during(self, start_s: float, end_s: float) -> Iterator[Claim]:
-        self._by_time = self._by_time or TimeIndex(self._claims())
-        return self._by_time.during(start_s, end_s)
-
-    @contextmanager
-    def _without(self, flows: Iterable[int]) -> Iterator[None]:
-        claims = [claim for flow in set(flows) for claim in self._claims_of(flow)]
-        for claim in claims:
-            self._leave(claim)
-        try:
-            yield
-        finally:
-            for claim in claims:
-                self._enter(claim)
-
-    def _enter(self, claim: Claim) -> None:
-        if claim.deferred:
-            self._deferred[claim.terms.key] = (*self._deferred.get(claim.terms.key, ()), claim)
-            self._deferred_at[claim.terms.priority].add(claim)
-            self.deferred_on.update(claim.arcs)
-        else:
-            self._main.add(claim)
-        for selection, ledgers in self._selected.items():
-            if selection.has(claim):
-                ledgers.add(claim)
-        if self._by_time:
-            self._by_time.add(claim)
-
-    def _leave(self, claim: Claim) -> None:
-        if claim.deferred:
-            if rest := tuple(c for c in self._deferred.pop(claim.terms.key) if c.id != claim.id):
-                self._deferred[claim.terms.key] = rest
-            self._deferred_at[claim.terms.priority].remove(claim)
-            self.deferred_on -= Counter(claim.arcs)
-        else:
-            self._main.free(claim)
-        for selection, ledgers in self._selected.items():
-            if selection.has(claim):
-                ledgers.free(claim)
-        if self._by_time:
-            self._by_time.remove(claim)
-
-    def _claims(self) -> Iterator[Claim]:
-        return chain(*self.ledger.flows.values(), *self._deferred.values())
-
-    def _claims_of(self, flow: int) -> tuple[Claim, ...]:
-        return self.ledger.flows.get(flow, ()) + self._deferred.get(flow, ())
+        return [
+            self._claims.ledgers(Selection(priority, highest)) for priority in sorted(priorities)
+        ]

@@ -158,7 +158,7 @@ class LinkManager:
                 ledger.booked_bps(arc),
                 version,
                 bursts.free_bits(arc, now) if bursts.flows else (),
-                arc in self.bookings.deferred_on,
+                self.bookings.has_deferred(arc),
                 ledger.withdrawn(arc, now) if self.bookings.down else (),
             )
             for arc in (ledger.limits if arcs is None else arcs)
