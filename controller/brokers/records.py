@@ -91,7 +91,7 @@ class Terms(Struct, frozen=True, gc=False, omit_defaults=True):
     end_s: float = FOREVER
     tenant: str = ""
     admitted: bool = False
-    """Whether the flow has been admitted before, and is now moving, starting or changing size."""
+    """Whether the flow has been admitted before, and now must move, start or change size."""
 
 
 class Claim(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):

@@ -43,6 +43,7 @@ class CheckedCluster(Cluster):
         self._admitted = {}  # id: decision, of each half that its head-end has ever admitted
         self._promised = set()  # ids whose users heard "admitted", and that have not ended
         self._ended = set()
+        self._former = {}  # by key: the path that a flow was forced to leave
         self._requests = Counter()
         self._let_go = set()  # ids that their users have asked to release, with their pairs
         self._news = []
@@ -146,9 +147,19 @@ class CheckedCluster(Cluster):
                 assert not held.request.dry_run, f"the dry run {held.request.id} was stored"
                 switch = self.topology.host(held.request.src).switch
                 self._policed[switch, held.meter] = held.request
+                self._note_return(broker, held)
             elif type(effect) is Announce:
                 self._note(effect)
         return effects
+
+    def _note_return(self, broker, held):
+        """Only reversion moves a flow that is in no trouble, unless it is resized or pre-empted."""
+        former, self._former[held.id] = self._former.get(held.id), held.former
+        if former and held.placement and held.placement.route.path == former and held.retiring:
+            tunnel = broker.headend.tunnels.get(held.request.id)
+            self.reached["reverted"] += (
+                not tunnel.reason and held.retiring[-1].rate_bps == held.rate_bps
+            )
 
     def _heard(self, decision):
         request = decision.request

@@ -1,7 +1,8 @@
 """Returns reservations to a better path once the network has healed, make-before-break.
 
 A better path is the one that the flow was forced to leave, or one with fewer links. A flow is
-moved only while it is getting what it asked for, and it pre-empts nobody.
+moved only while it is getting what it asked for. It pre-empts nobody, and goes nowhere that it
+would be pre-empted later.
 """
 
 from collections.abc import Collection
@@ -84,7 +85,8 @@ class Reversion:
         self._displaced = ingress.displaced
         self._rerouting = rerouting
         self._dampening = Dampening(lsdb)
-        self._could_shorten: set[Tunnel] = set()
+        self._could_shorten: dict[Tunnel, float] = {}  # to so many links
+        self._came_back: set[Arc] = set()  # and are not steady yet
         self._tries: dict[Tunnel, _Timer] = {}
         self._round_due_s = 0.0
 
@@ -93,17 +95,21 @@ class Reversion:
             # A fault can be on a host's link that has no capacity, and so no link state.
             if arc in self._lsdb.links and self._dampening.changed(arc, self._node.now):
                 self._could_shorten.update(self._shortened_by(arc))
-                self._tries.clear()
+                self._came_back.add(arc)
 
     def tick(self) -> None:
         now = self._node.now
         if now < self._round_due_s:
             return
-        self._could_shorten = {tunnel for tunnel in self._could_shorten if tunnel.is_live}
+        self._could_shorten = {t: links for t, links in self._could_shorten.items() if t.is_live}
         self._tries = {
             tunnel: self._tries.get(tunnel) or _Timer(now + WAIT_TO_RESTORE_S)
             for tunnel in (*self._could_shorten, *self._displaced)
         }
+        if over := self._came_back and self._came_back.difference(self._dampening.waiting(now)):
+            self._came_back -= over
+            if any(self._dampening.is_steady(arc, now) for arc in over):  # or it failed again
+                self._tries = {tunnel: _Timer(now) for tunnel in self._tries}
         due = (tunnel for tunnel, timer in self._tries.items() if timer.due_s <= now)
         spawn(self._round(sorted(due, key=attrgetter("rank"))))
 
@@ -120,13 +126,12 @@ class Reversion:
             held, timer = tunnel.reservation, self._tries.get(tunnel)
             if not (held and timer and self._is_ready(tunnel, held)):
                 return
-            again = await self._revert(tunnel, held)
-            if self._tries.get(tunnel) is not timer:
-                return  # another link has come back meanwhile
+            # Another link may come back while it waits for an answer.
+            again = await self._revert(tunnel, held) or self._came_back
             timer.due_s = self._node.now + timer.wait_s if again else inf
             timer.double()
             if not again:
-                self._could_shorten.discard(tunnel)
+                self._could_shorten.pop(tunnel, None)
 
     def _is_ready(self, tunnel: Tunnel, held: Reservation) -> bool:
         """One in trouble, or about to start, is left to `Rerouting`."""
@@ -144,6 +149,8 @@ class Reversion:
         # A longer path is taken again only if the routing algorithm still chooses it.
         prefer = held.former if len(held.former) <= len(ask.current) else ()
         ask = replace(ask, prefer=prefer, avoid=ask.avoid + waiting, repair=True, preempt=False)
+        # It asks as a new flow, and so keeps off what an advance reservation will pre-empt.
+        ask = replace(ask, terms=replace(ask.terms, admitted=False))
 
         def is_better(path: Path) -> bool:
             wanted = path == held.former or len(path) < len(ask.current)
@@ -151,7 +158,8 @@ class Reversion:
 
         found = await self._paths.book(replace(ask, request=replace(ask.request, dry_run=True)))
         if not is_better(found.path):
-            return bool(prefer or waiting) or found.outcome is Outcome.UNAVAILABLE
+            too_long = self._could_shorten.get(tunnel, inf) < len(ask.current) - 1
+            return bool(prefer or waiting or too_long) or found.outcome is Outcome.UNAVAILABLE
         found = await self._paths.book(ask)
         if is_better(found.path):
             await self._rerouting.take(tunnel, ask, found, forced=False)
@@ -159,15 +167,15 @@ class Reversion:
             await self._paths.tear_down(found.placement)
         return True
 
-    def _shortened_by(self, arc: Arc) -> Collection[Tunnel]:
-        """Those that would have fewer links if they took this one."""
+    def _shortened_by(self, arc: Arc) -> dict[Tunnel, float]:
+        """Those that would have fewer links if they took this one, and how many."""
         if not len(self._tunnels):
-            return ()
+            return {}
         before, after = map(self._lsdb.forwarding.hops_to, arc)  # links go both ways
-        return [
-            tunnel
+        return {
+            tunnel: links
             for tunnel in self._tunnels
             if (held := tunnel.reservation) and held.placement
             if (path := held.placement.route.path)
-            if before.get(path[0], inf) + 1 + after.get(path[-1], inf) < len(path) - 1
-        ]
+            if (links := before.get(path[0], inf) + 1 + after.get(path[-1], inf)) < len(path) - 1
+        }

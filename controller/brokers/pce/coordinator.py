@@ -127,7 +127,8 @@ class Coordinator:
     def _must_query(self, ask: Allocate, rate_bps: int) -> bool:
         """Whether other paths may be open to it than the link state database shows."""
         lsdb, request = self._lsdb, ask.request
-        if ask.avoid or (ask.spare and ask.spare.arcs) or (lsdb.has_deferred and not ask.current):
+        meets_deferred = lsdb.has_deferred and not (ask.current and ask.terms.admitted)
+        if ask.avoid or (ask.spare and ask.spare.arcs) or meets_deferred:
             return True
         if request.protect:  # only the owners know which backup bandwidth it can share
             return True

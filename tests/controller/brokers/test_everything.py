@@ -12,11 +12,12 @@ from controller.admission.route import Route
 from controller.brokers.headend.frontend import Frontend
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.preempted import Preempted
+from controller.brokers.headend.reversion import WAIT_TO_RESTORE_S
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.links.ledger import Ledger
 from controller.brokers.links.quotas import Quotas
 from controller.brokers.messages import ConcludePreemption, Decisions, QuotaLeft
-from controller.brokers.records import Decision, Outcome
+from controller.brokers.records import Decision, Outcome, Status
 from controller.routing.network_calculus import TokenBucket
 from tests.controller.brokers.test_races import FAULTS, NETWORKS
 from tests.support.checked_cluster import CheckedCluster
@@ -160,6 +161,37 @@ def run_protected(seed):
 def test_schedules_full_of_backups(request):
     reached = sum(map(run_protected, seeds_from(request.config, default=40)), Counter())
     assert reached.keys() >= {"backups that fit only by sharing", "backup withdrawn", "preempted"}
+    assert reached["reverted"]
+
+
+def run_healing(seed):
+    """Its operations and faults come just as the flows return to a link that was cut."""
+    random = Random(seed)
+    cluster = CheckedCluster(random.choice(MESHES), quotas=QUOTAS, **random.choice(SETTINGS))
+    scenario = Scenario(cluster, random, random.choice([Users, ProtectedUsers]))
+    try:
+        scenario.alone(8)
+        paths = [flow.path for flow in cluster.flows if len(flow.path) > 1]
+        cluster.set_link(*random.choice(paths or [("A", "B")])[:2], Status.DOWN)
+        scenario.alone(2)
+        for link in [link for link in cluster.topology.links if link in cluster.links_down]:
+            cluster.set_link(*link.ends, Status.UP)
+        scenario.rest()
+        cluster.elapse(WAIT_TO_RESTORE_S, faultless=True)
+        faults = {name: p * random.choice([0, 1]) for name, p in FAULTS["worst"].items()}
+        scenario.overlapping(6, faults)
+        scenario.recover()
+        scenario.wind_down()
+    except Exception as error:
+        raise AssertionError(f"seed {seed}, at {cluster.now:g} s: {error}") from error
+    return cluster.reached
+
+
+@pytest.mark.timeout(0)
+@pytest.mark.usefixtures("rare_collections")
+def test_schedules_while_flows_return(request):
+    seeds = seeds_from(request.config, default=40)
+    assert sum(bool(run_healing(seed)["reverted"]) for seed in seeds) >= len(seeds) // 10
 
 
 @pytest.mark.parametrize("settings", [{}, {"routing": "priced"}, {"policy": "mcqos"}])

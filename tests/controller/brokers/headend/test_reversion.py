@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from controller.brokers.headend.reversion import WAIT_TO_RESTORE_S as WAIT_S
+from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status
 from controller.pipeline.lsp import Ingress
 from tests.controller.brokers.headend.test_rerouting import HBB, MCI, events, network, now_of
@@ -170,3 +171,71 @@ def test_a_network_that_has_healed_books_no_more_than_before(seed):
     assert {flow.request.id: flow.path for flow in cluster.listed()} != before
     wait(cluster, WAIT_S + 5)
     assert {flow.request.id: flow.path for flow in cluster.listed()} == before
+
+
+def test_a_link_that_keeps_failing_elsewhere_does_not_hold_it_back():
+    cluster = Cluster(network("AB 4 1, AC 4 1, CB 4 1, CD 4 1"))
+    flow = cluster.reserve("A", "B", M)
+    outage(cluster, "A", "B")
+    for _ in range(3):
+        wait(cluster, WAIT_S / 2)
+        outage(cluster, "C", "D")
+    assert now_of(cluster, flow)[0] == "AB"
+
+
+def test_a_flow_admitted_during_the_outage_waits_for_the_bandwidth_of_the_shorter_path():
+    cluster = Cluster(TRIANGLE)
+    cluster.set_link("A", "B", Status.DOWN)
+    flow = cluster.reserve("A", "B", 3 * M)
+    cluster.set_link("A", "B", Status.UP)
+    blocker = cluster.reserve("A", "B", 3 * M)
+    wait(cluster, 2 * WAIT_S)
+    cluster.release(blocker)
+    wait(cluster, 3 * WAIT_S)
+    assert now_of(cluster, flow)[0] == "AB"
+
+
+def test_it_does_not_return_to_where_an_advance_reservation_will_pre_empt_it():
+    cluster = CheckedCluster(network("AB 4 1, AC 2 1, CB 2 1"))
+    flow = cluster.reserve("A", "B", 2 * M)
+    outage(cluster, "A", "B")
+    victim = cluster.reserve("A", "B", 2 * M)
+    later = cluster.reserve("A", "B", 4 * M, priority=0, start_in_s=2 * WAIT_S, duration_s=2)
+    assert later.placement.route.deferred
+    cluster.result(cluster.end_call(victim.request))
+    stored = {area: dict(disk) for area, disk in cluster.disks.items()}
+    wait(cluster, WAIT_S + 3)
+    assert cluster.disks == stored
+    cluster.reserve("A", "C", 2 * M)  # had the flow returned, this would take its only other path
+    wait(cluster, WAIT_S - 3)
+    assert now_of(cluster, flow) == ("ACB", State.ACTIVE)
+    wait(cluster, 4 * WAIT_S)
+    assert now_of(cluster, flow) == ("AB", State.ACTIVE)
+
+
+@pytest.mark.parametrize("policy", ["reserve", "none"])
+def test_a_two_way_call_returns_with_its_new_rate_and_its_quota_used_up(policy):
+    cluster = Cluster(TRIANGLE, policy=policy, quotas=(("red", 3 * M),))
+    there = cluster.reserve("A", "B", M, tenant="red", pair="0-back", reverse_rate_bps=M)
+    outage(cluster, "A", "B")
+    change = Resize(there.request.id, 2 * M)
+    cluster.call(0, lambda broker: broker.frontend.resize(0, change))
+    wait(cluster, WAIT_S + 3)
+    shown = {("".join(d.path), d.request.rate_bps, d.state) for d in cluster.listed()}
+    assert shown == {("AB", 2 * M, State.ACTIVE), ("BA", M, State.ACTIVE)}
+
+
+def test_a_flow_that_cannot_be_protected_again_still_returns():
+    cluster = CheckedCluster(TRIANGLE)
+    flow = cluster.reserve("A", "B", M, protect=True)
+    cluster.set_link("A", "B", Status.DOWN)
+    cluster.set_link("A", "C", Status.DOWN)
+    cluster.pass_time(1)
+    cluster.set_link("A", "C", Status.UP)
+    cluster.pass_time(3)
+    assert cluster.reserve("A", "C", 3 * M).path == ("A", "C")
+    assert cluster.reserve("C", "A", 4 * M).path == ("C", "A")
+    assert now_of(cluster, flow) == ("ACB", State.DEGRADED)
+    cluster.set_link("A", "B", Status.UP)
+    wait(cluster, WAIT_S + 3)
+    assert now_of(cluster, flow) == ("AB", State.ACTIVE)
