@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from controller.brokers.effects import HANDOVER_S, OWNER_TIMEOUT_S, Node
 from controller.brokers.headend.backups import why_withdrawn
-from controller.brokers.headend.diagnosis import NO_PATH_HELPS
+from controller.brokers.headend.diagnosis import NO_PATH_HELPS, Cause
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
 from controller.brokers.headend.states import StateMachine, Tunnel
@@ -27,6 +27,9 @@ FIRST_HOLD_S, LAST_HOLD_S = 1.0, 32.0
 
 _BYPASS_AFTER_S = 0.25
 """How long a flow may point at a dead link while its repair waits for an answer."""
+
+_BACKUP_SEARCHES_PER_S = 10
+"""One failure can leave hundreds of flows without a backup, and each search for one is slow."""
 
 _RANK = attrgetter("rank")
 
@@ -58,6 +61,7 @@ class Rerouting:
         self._down_since_s: dict[Tunnel, float] = {}
         self._backoff: dict[Tunnel, _Backoff] = {}
         self._heard_from: frozenset[int] | None = None  # while any link is down
+        self._links_down: set[Arc] = set()
 
     def tick(self) -> None:
         for tunnel, backoff in list(self._backoff.items()):
@@ -81,9 +85,13 @@ class Rerouting:
             if self._has_withdrawn_backup(tunnel):  # if it is on that now, it harms others
                 self._ingress.bypass(tunnel)
         self._doubt_backups()
+        came_back, self._links_down = self._links_down - self._lsdb.down, set(self._lsdb.down)
         for tunnel in self._states.troubled:
-            if tunnel in self._backoff and self._is_urgent(tunnel):
-                self._backoff[tunnel].due_s = self._node.now
+            if backoff := self._backoff.get(tunnel):
+                if came_back and backoff.retry_s > FIRST_RETRY_S:  # its last try failed
+                    backoff.due_s, backoff.retry_s = self._node.now, FIRST_RETRY_S
+                elif self._is_urgent(tunnel):
+                    backoff.due_s = self._node.now
         self._repair_due()
 
     def try_at(self, tunnel: Tunnel, due_s: float) -> None:
@@ -218,7 +226,11 @@ class Rerouting:
     def _back_off(self, tunnel: Tunnel, moved: bool) -> None:
         backoff = self._backoff.setdefault(tunnel, _Backoff())
         if not moved:
-            backoff.due_s = self._node.now + backoff.retry_s
+            wait_s = backoff.retry_s
+            if self._lsdb.down and tunnel.cause is Cause.NO_BACKUP and not self._is_urgent(tunnel):
+                turn_s = len(self._states.troubled) / _BACKUP_SEARCHES_PER_S
+                wait_s = max(wait_s, min(LAST_HOLD_S, turn_s))
+            backoff.due_s = self._node.now + wait_s
             backoff.retry_s = min(LAST_RETRY_S, 2 * backoff.retry_s)
             return
         backoff.due_s = self._node.now + (0 if self._is_urgent(tunnel) else backoff.hold_s)

@@ -102,6 +102,21 @@ def test_a_flow_whose_backup_is_taken_says_so_gives_it_up_and_gets_it_back(more)
     assert all(rule.backup for rule in ingresses(cluster))
 
 
+def test_many_flows_without_a_backup_search_seldom_until_a_link_comes_back():
+    cluster = Cluster(LADDER)
+    flows = [cluster.reserve("C", "D", M // 20, protect=True) for _ in range(80)]
+    cluster.set_link("X", "Y", Status.DOWN)
+    cluster.set_link("A", "B", Status.DOWN)
+    cluster.pass_time(1)
+    counts = cluster.brokers[2].node.counts
+    before = counts["path_searches"]
+    cluster.pass_time(10)
+    assert counts["path_searches"] - before == len(flows)
+    cluster.set_link("X", "Y", Status.UP)
+    cluster.pass_time(0.5)
+    assert set(states(cluster, *flows)) == {ACTIVE}
+
+
 def test_a_backup_that_fits_beside_the_one_in_use_stays():
     cluster = Cluster(LADDER)
     first, second = (cluster.reserve(*ends, 4 * M, protect=True) for ends in ("AB", "CD"))
