@@ -168,8 +168,8 @@ class Broker:
                 return await self.coordinator.tear_down(question.booking)
             case m.Submit(request, beside, first_half, times):
                 return await self.headend.reservations.reserve(request, beside, first_half, times)
-            case m.End(reservation_id, other_half):
-                return _if_any(await self.headend.reservations.release(reservation_id, other_half))
+            case m.End():
+                return _if_any(await self.headend.reservations.release(question))
             case m.Resize(reservation_id, rate_bps, dry_run):
                 return _if_any(
                     await self.headend.reservations.resize(reservation_id, rate_bps, dry_run)

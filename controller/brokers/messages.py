@@ -46,6 +46,8 @@ class End(Message, frozen=True):
     id: str
     other_half: bool = False
     """Ends the other direction of the two-way call, and not the one with this id."""
+    unless_repeated: bool = False
+    """Keeps it if its request has come a second time, since that copy may have been admitted."""
 
 
 class Resize(Message, frozen=True):

@@ -153,7 +153,7 @@ class CheckedCluster(Cluster):
         return effects
 
     def _note_return(self, broker, held):
-        """Only reversion moves a flow that is in no trouble, unless it is resized or pre-empted."""
+        """Counts a flow in no trouble that goes back to its former path at the same rate."""
         former, self._former[held.id] = self._former.get(held.id), held.former
         if former and held.placement and held.placement.route.path == former and held.retiring:
             tunnel = broker.headend.tunnels.get(held.request.id)

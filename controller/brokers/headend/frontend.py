@@ -102,14 +102,21 @@ class Frontend:
             halves.append(back := await self._submit(request.way_back, times=times))
             if back.outcome is not Outcome.ADMITTED:
                 answer = _on_the_way_back(request, back)
-                if repeated and back.outcome is Outcome.UNAVAILABLE:
+                if not await self._take_back(home, request, back, repeated):
                     hint = f"{request.id} stays reserved: try again, or release it"
                     answer = replace(answer, reason=f"{answer.reason}; {hint}")
-                else:
-                    await self._end(home, request.id)
         for half in halves:
             await conclude_preemption(self._node, half, answer.outcome is Outcome.ADMITTED)
         return answer
+
+    async def _take_back(self, home: int, request: Request, back: Decision, repeated: bool) -> bool:
+        """Ends the first half, unless another copy of the request may have been admitted whole."""
+        unsure = back.outcome is Outcome.UNAVAILABLE
+        if unsure and repeated:
+            return False
+        order = m.End(request.id, unless_repeated=unsure)
+        reply = await self._node.ask(home, order, m.Decisions, USER_TIMEOUT_S)
+        return not (reply and any(item.outcome is Outcome.ADMITTED for item in reply.items))
 
     async def _try_both_ways(self, request: Request) -> Decision:
         """A dry run. The two directions may need the same quota, and even the same link."""

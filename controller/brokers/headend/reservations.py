@@ -16,7 +16,7 @@ from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
-from controller.brokers.messages import Allocate
+from controller.brokers.messages import Allocate, End
 from controller.brokers.records import (
     FOREVER,
     Claim,
@@ -103,11 +103,13 @@ class Reservations:
             node.announce(Announce(decision, took_s=node.now - asked_at, decided_s=decided_s))
         return _with_victims(decision, found)
 
-    async def release(self, reservation_id: str, other_half: bool = False) -> Decision | None:
-        find = self._tunnels.other_half_of if other_half else self._tunnels.get
-        if (tunnel := find(reservation_id)) is None:
+    async def release(self, order: End) -> Decision | None:
+        find = self._tunnels.other_half_of if order.other_half else self._tunnels.get
+        if (tunnel := find(order.id)) is None:
             return None
         async with tunnel:
+            if order.unless_repeated and tunnel.repeated and tunnel.is_live:
+                return tunnel.as_decision(self._node.area)
             return await self.end(tunnel, "released") if tunnel.is_listed else None
 
     async def resize(self, reservation_id: str, rate_bps: int, dry_run: bool) -> Decision | None:
@@ -214,6 +216,7 @@ class Reservations:
             reason = "its switch has not yet confirmed the release of this flow: try again"
             return refuse(request, Outcome.UNAVAILABLE, reason)
         if known.request == request:
+            known.repeated = True
             error = await self.reprogram(known)  # which also waits for a decision under way
             if known.is_live and not error:
                 return known.as_decision(self._node.area)

@@ -73,6 +73,8 @@ class Tunnel:
     state: State | Unlisted = PENDING
     cause: Cause | None = None
     reason: str | None = None
+    repeated: bool = False
+    """Whether its request has come more than once."""
     busy: Future[None] | None = field(default=None, repr=False)
 
     async def __aenter__(self) -> None:

@@ -1,11 +1,11 @@
 """Where two features meet."""
 
-from controller.brokers.messages import Resize
+from controller.brokers.messages import Resize, Submit
 from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
 from tests.controller.brokers.headend.test_rerouting import events, network, now_of
 from tests.controller.brokers.pce.test_measured_policies import RAN, Network
-from tests.support.cluster import Cluster, M
+from tests.support.cluster import Cluster, M, Message
 from topologies.reader import load_topology
 
 
@@ -82,6 +82,20 @@ def test_a_resize_does_not_start_a_booking_beside_the_one_before_it():
     resize(cluster, second, 2 * M)
     cluster.pass_time(1)
     assert policed_rates(cluster) == [2 * M]
+
+
+def test_a_two_way_call_that_times_out_does_not_end_what_its_repeat_was_given():
+    cluster = Cluster(load_topology("hbb-example"))
+    call = cluster.request("A", "L", M, id="1-a", pair="2-ar", reverse_rate_bps=M)
+    first = cluster.submit(call, via=1)
+    (way_back,) = cluster.settle(
+        lambda item: isinstance(item, Message) and isinstance(item.envelope.body, Submit)
+    )
+    cluster.drop(way_back)
+    assert cluster.result(cluster.submit(call, via=0)).outcome is Outcome.ADMITTED
+    cluster.quieten()
+    assert {decision.request.id for decision in cluster.listed()} == {"1-a", "2-ar"}
+    assert "1-a stays reserved" in first.value.reason
 
 
 def test_repeating_a_two_way_call_while_its_far_broker_is_away_ends_neither_half():
