@@ -157,3 +157,20 @@ def test_a_package_with_a_service_is_not_upgraded(machine):
     before = machine.files()
     assert "would upgrade sample" in machine.run(SCRIPT, "other", check=False).stderr
     assert machine.files() == before
+
+
+def test_a_package_with_only_a_timer_and_a_job_at_boot_is_upgraded(machine):
+    """Open vSwitch needs uuid-runtime, which brings any waiting update of util-linux."""
+    package = machine.folder / "package"
+    write(package / "DEBIAN/postinst", POSTINST.replace("sample.service", "sample.timer"))
+    write(package / "lib/systemd/system/sample.timer", "[Install]\nWantedBy=timers.target\n")
+    write(package / "etc/init.d/sample", INIT.replace("2 3 4 5", "S") + "### END INIT INFO\n")
+    (machine.root / "etc/rcS.d").mkdir()
+    machine.build()
+    machine.install_as_usual()
+    (machine.folder / "started").unlink()
+    write(package / "usr/bin/sample", "the update")
+    machine.build()
+    machine.run(SCRIPT, "other")
+    assert (machine.root / "usr/bin/sample").exists()
+    assert (machine.enabled(), (machine.folder / "started").exists()) == (["sample.timer"], False)
