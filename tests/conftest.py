@@ -1,6 +1,11 @@
 import signal
 
+import pytest
 from hypothesis import settings
+
+# Their assertions have no message of their own, so pytest should show the values.
+for helper in ("machine", "races", "reservations", "samples"):
+    pytest.register_assert_rewrite(f"tests.support.{helper}")
 
 # The same examples on every run and every machine, however slow.
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from controller.api.access import Access
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import Backend
 from tests.support.lab import eventually
 from tests.support.manual import ROOT
 from tests.support.served import served

@@ -1,8 +1,9 @@
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 
 import pytest
 
 from tests.support.lab import running
+from tests.support.machine import Machine
 from tests.support.pauses import pausing
 from tests.support.tools import cannot_run
 from topologies.errors import LabError
@@ -34,3 +35,9 @@ def hbb(_hbb):
     """The paper's example network with nothing reserved. A module's tests share one lab."""
     yield _hbb
     _hbb.release_all()
+
+
+@pytest.fixture
+def machine(tmp_path):
+    with ExitStack() as stack:
+        yield Machine(tmp_path, stack)

@@ -3,7 +3,6 @@
 import sys
 import time
 
-from tests.lab.test_own_network import machine  # noqa: F401
 from tests.support.lab import eventually
 from tests.support.tools import need
 
@@ -71,7 +70,7 @@ def test_hosts_reach_each_other_as_through_learning_switches(hbb):
     assert hbb.queues("H", "I")["ef"].packets > queues["ef"].packets
 
 
-def test_a_host_with_no_address_gets_one_by_dhcp(machine, tmp_path):  # noqa: F811
+def test_a_host_with_no_address_gets_one_by_dhcp(machine, tmp_path):
     busybox = need("busybox")
     (tmp_path / "ring.py").write_text(RING)
     (tmp_path / "on-lease").write_text(ON_LEASE)

@@ -8,8 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from qoslab import Client
-from tests.controller.api.test_access import ACCESS, TOKENS
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import ACCESS, TOKENS, Backend
 from tests.support.flows import flows_without_a_lab
 from tests.support.lab import eventually, running
 from tests.support.served import served

@@ -4,7 +4,6 @@ import json
 import re
 
 from controller.api.schema import ReservationRequest
-from tests.lab.test_own_network import machine  # noqa: F401
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
 from tests.support.samples import sample
@@ -70,7 +69,7 @@ def test_reservations_across_subnets_and_up_to_routers_hold_under_a_flood():
                     assert got[pair, 5005].loss > 0.1
 
 
-def test_the_controller_finds_a_router_gateways_and_the_rate_of_each_direction(machine, tmp_path):  # noqa: F811
+def test_the_controller_finds_a_router_gateways_and_the_rate_of_each_direction(machine, tmp_path):
     def ask(src, dst, rate_bps=M // 2, **more):
         return machine.client.reserve(ReservationRequest(src, dst, rate_bps, dry_run=True, **more))
 

@@ -5,8 +5,7 @@ from datetime import datetime, timezone
 import pytest
 
 from qoslab import Client, InputError, QoslabError
-from tests.controller.api.test_access import ACCESS, TOKENS
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import ACCESS, TOKENS, Backend
 from tests.support.served import served
 
 

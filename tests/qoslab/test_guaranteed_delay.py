@@ -8,7 +8,7 @@ import pytest
 
 from controller.api.routes import create_app
 from qoslab import Client, InputError
-from tests.controller.api.test_routes import URL, Backend
+from tests.support.backend import URL, Backend
 from tests.support.cli import qoslab
 from tests.support.served import served
 

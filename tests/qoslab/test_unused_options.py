@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from qoslab.cli import qoslab
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import Backend
 from tests.support.cli import json_lines
 from tests.support.cli import qoslab as run
 from tests.support.samples import SAMPLES, noted, written

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 from tests.support.cluster import M
+from tests.support.reservations import waited
 from topologies.model import Host, Link, Topology
 
 
@@ -41,8 +42,4 @@ def random_request(cluster, random, **fields):
 
 
 def answer_to(cluster, request):
-    answer = cluster.submit(request)
-    cluster.settle()
-    while not answer.done:
-        cluster.pass_time(0.1)
-    return answer.value
+    return waited(cluster, cluster.submit(request))

@@ -4,8 +4,10 @@ import os
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.manual import ROOT
+from topologies.export import to_yaml
 from topologies.reader import load_topology
 
 SAMPLES = ROOT / "tests" / "topologies" / "samples"
@@ -37,3 +39,8 @@ def written(folder, name, text, **options):
 
 def noted(topology, words):
     return any(words in note for note in topology.notes)
+
+
+def check_round_trip(folder, topology):
+    again = written(folder, "again.yaml", to_yaml(topology))
+    assert replace(again, notes=()) == replace(topology, notes=(), assumed=(), added_switches=())

@@ -67,3 +67,19 @@ class Schedule:
         else:
             return False
         return True
+
+
+FAULTS = {
+    "reordered": {},
+    "late": {"delay": 0.03},
+    "lossy": {"delay": 0.02, "drop": 0.04, "repeat": 0.15, "refuse": 0.06},
+    "crashing": {"delay": 0.01, "crash": 0.015},
+    "everything": {"delay": 0.02, "drop": 0.03, "repeat": 0.1, "refuse": 0.05, "crash": 0.01},
+    "parted": {"delay": 0.02, "partition": 0.015},
+}
+FAULTS["worst"] = FAULTS["everything"] | {
+    "crash": 0.003,
+    "tear": 0.005,
+    "bounce": 0.015,
+    "partition": 0.008,
+}

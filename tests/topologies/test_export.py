@@ -1,17 +1,11 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from msgspec.structs import replace
 
-from tests.support.samples import published, sample, written
+from tests.support.samples import check_round_trip, published, sample
 from topologies.export import to_yaml
 from topologies.model import Host, Link, Topology
 from topologies.reader import load_topology
-
-
-def check_round_trip(folder, topology):
-    again = written(folder, "again.yaml", to_yaml(topology))
-    assert replace(again, notes=()) == replace(topology, notes=(), assumed=(), added_switches=())
 
 
 @pytest.mark.parametrize(

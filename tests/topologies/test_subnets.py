@@ -4,8 +4,7 @@ import re
 
 import pytest
 
-from tests.support.samples import sample, written
-from tests.topologies.test_export import check_round_trip
+from tests.support.samples import check_round_trip, sample, written
 from topologies.errors import InputError
 from topologies.model import IpRoute
 from topologies.subnets import Subnets

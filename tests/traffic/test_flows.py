@@ -9,8 +9,7 @@ import pytest
 
 from controller.api.flows import MAX_DURATION_S, ask_lab
 from controller.api.routes import create_app
-from tests.controller.api.test_access import ACCESS, TOKENS
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import ACCESS, TOKENS, Backend
 from tests.support.flows import flows_without_a_lab
 from topologies.errors import LabError
 from topologies.reader import load_topology

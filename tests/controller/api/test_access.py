@@ -5,22 +5,13 @@ import re
 
 import pytest
 
-from controller.api.access import Access, Tenant, read_access
+from controller.api.access import Access, read_access
 from controller.api.events import MAX_TENANT_LISTENERS
 from controller.api.routes import create_app
-from tests.controller.api.test_routes import URL, Backend, asking
+from tests.support.backend import ACCESS, TOKENS, URL, Backend, asking
 from tests.support.cluster import M
 from topologies.errors import InputError
 
-TOKENS = {name: f"{name}-0123456789abcdef" for name in ("operator", "acme", "acme-2", "urgent")}
-ACCESS = Access(
-    TOKENS["operator"],
-    (
-        Tenant("acme", TOKENS["acme"], 3 * M),
-        Tenant("acme-2", TOKENS["acme-2"]),
-        Tenant("urgent", TOKENS["urgent"], best_priority=3),
-    ),
-)
 SECRET = "s3cret-s3cret-s3cret"
 AFAR = {"REMOTE_ADDR": "192.0.2.1"}
 

@@ -9,7 +9,7 @@ from hypothesis_jsonschema import from_schema
 
 from controller.api.openapi import openapi_document
 from controller.api.routes import create_app
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import Backend
 from tests.support.flows import flows_without_a_lab
 
 DOCUMENT = openapi_document()

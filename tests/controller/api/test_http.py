@@ -14,7 +14,7 @@ from importlib.resources import files
 import pytest
 
 from controller.api.routes import MAX_BODY_BYTES
-from tests.controller.api.test_routes import Backend, asking
+from tests.support.backend import Backend, asking
 from tests.support.served import served
 
 BODY = json.dumps(asking(dry_run=True)).encode()

@@ -5,43 +5,12 @@ import re
 
 import pytest
 
-from controller.api.events import MAX_LISTENERS, EventFeed
+from controller.api.events import MAX_LISTENERS
 from controller.api.routes import MAX_BATCH, MAX_BODY_BYTES, create_app
-from controller.api.schema import AWAY_HEADER, Health
+from controller.api.schema import AWAY_HEADER
 from controller.brokers.records import Status
-from controller.metrics.collector import Metrics
-from tests.support.cluster import Cluster, M
-from topologies.reader import load_topology
-
-URL = "/v1/reservations"
-
-
-class Backend:
-    def __init__(self, topology="hbb-example", **settings):
-        self.topology = load_topology(str(topology))
-        self.cluster = Cluster(self.topology, **settings)
-        self.metrics = Metrics(self.cluster.brokers[0], list)
-        self.events = EventFeed()
-        self.queue_names = {}
-        self.links = self.cluster.brokers[0].lsdb.links
-
-    def call(self, *actions):
-        seen, relayed = len(self.cluster.announced), len(self.cluster.relayed)
-        pending = self.cluster.call(
-            0, lambda broker: [action(broker.frontend) for action in actions]
-        )
-        result = [self.cluster.result(future) for future in pending]
-        for area, event in self.cluster.announced[seen:]:
-            if area == 0:
-                self.metrics.observe(event)
-                self.events.tell(event)
-        for area, news in self.cluster.relayed[relayed:]:
-            if area == 0:
-                self.events.tell(news)
-        return result
-
-    def health(self):
-        return Health(0, True, [], [], [], [], policy=self.cluster.settings.policy)
+from tests.support.backend import URL, Backend, asking
+from tests.support.cluster import M
 
 
 @pytest.fixture
@@ -52,10 +21,6 @@ def backend():
 @pytest.fixture
 def api(backend):
     return create_app(backend).test_client()
-
-
-def asking(**fields):
-    return {"src": "A", "dst": "L", "rate_bps": 2 * M, **fields}
 
 
 def test_a_reservation_is_made_shown_listed_and_released(api, backend):

@@ -12,8 +12,7 @@ from controller.api.client import ApiClient, HttpReply
 from controller.api.schema import ReservationRequest
 from controller.brokers.effects import Announce
 from controller.brokers.records import Decision, Outcome
-from tests.controller.api.test_access import ACCESS, TOKENS
-from tests.controller.api.test_routes import Backend
+from tests.support.backend import ACCESS, TOKENS, Backend
 from tests.support.cluster import M
 from tests.support.served import served
 from topologies.errors import InputError, QoslabError

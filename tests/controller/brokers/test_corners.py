@@ -3,9 +3,10 @@
 from controller.brokers.messages import Resize, Submit
 from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
-from tests.controller.brokers.headend.test_rerouting import events, network, now_of
-from tests.controller.brokers.pce.test_measured_policies import RAN, Network
 from tests.support.cluster import Cluster, M, Message
+from tests.support.measured_cluster import MeasuredCluster
+from tests.support.networks import RAN, network_from
+from tests.support.reservations import all_events, path_and_state
 from topologies.reader import load_topology
 
 
@@ -21,52 +22,52 @@ def policed_rates(cluster):
 
 
 def test_a_call_that_books_nothing_cannot_grow_past_the_policy():
-    cluster = Network(RAN, policy="path-queue:booked")
+    cluster = MeasuredCluster(RAN, policy="path-queue:booked")
     call = cluster.reserve("ER0", "ER2", M // 10, traffic_class="be")
     assert resize(cluster, call, 100_000 * M).outcome is Outcome.REJECTED
 
 
 def test_a_lost_flow_takes_a_lesser_path_while_a_switch_is_away():
-    cluster = Cluster(network("AB 9 1, AC 9 1, CB 9 1, AD 5 9, DB 5 9"))
+    cluster = Cluster(network_from("AB 9 1, AC 9 1, CB 9 1, AD 5 9, DB 5 9"))
     flow = cluster.reserve("A", "B", M, max_delay_ms=5)
     for end in "AB":
         cluster.set_link("C", end, Status.UNKNOWN)
     cluster.set_link("A", "B", Status.DOWN)
-    assert now_of(cluster, flow) == ("ADB", State.DEGRADED)
+    assert path_and_state(cluster, flow) == ("ADB", State.DEGRADED)
 
 
 def test_a_flow_that_has_lost_its_protection_can_still_shrink():
-    cluster = Cluster(network("AB 9 1, AC 9 1, CB 9 1"))
+    cluster = Cluster(network_from("AB 9 1, AC 9 1, CB 9 1"))
     flow = cluster.reserve("A", "B", 4 * M, protect=True)
     cluster.set_link("A", "C", Status.DOWN)
     assert resize(cluster, flow, M).outcome is Outcome.ADMITTED
-    assert now_of(cluster, flow) == ("AB", State.DEGRADED)
+    assert path_and_state(cluster, flow) == ("AB", State.DEGRADED)
     cluster.set_link("A", "C", Status.UP)
     cluster.pass_time(3)
-    assert (now_of(cluster, flow), policed_rates(cluster)) == (("AB", State.ACTIVE), [M])
+    assert (path_and_state(cluster, flow), policed_rates(cluster)) == (("AB", State.ACTIVE), [M])
 
 
 def test_a_displaced_flow_gives_up_its_protection_before_its_rate():
-    cluster = Cluster(network("AB 9 1, AC 5 1, CB 5 1"))
+    cluster = Cluster(network_from("AB 9 1, AC 5 1, CB 5 1"))
     flow = cluster.reserve("A", "B", 4 * M, protect=True)
     cluster.submit(cluster.request("A", "B", 9 * M, priority=0))
-    assert now_of(cluster, flow) == ("ACB", State.DEGRADED)
+    assert path_and_state(cluster, flow) == ("ACB", State.DEGRADED)
     assert sorted(policed_rates(cluster)) == [4 * M, 9 * M]
 
 
 def test_a_booking_waits_for_the_one_before_it_and_displaces_nobody():
-    cluster = Cluster(network("AB 10 1"))
+    cluster = Cluster(network_from("AB 10 1"))
     cluster.reserve("A", "B", 5 * M)
     cluster.reserve("A", "B", 5 * M, priority=1, duration_s=2)
     second = cluster.reserve("A", "B", 5 * M, priority=1, start_at_s=2)
     cluster.pass_time(3)
-    assert now_of(cluster, second) == ("AB", State.ACTIVE)
+    assert path_and_state(cluster, second) == ("AB", State.ACTIVE)
     assert cluster.brokers[0].node.counts["preemptions"] == 0
-    assert events(cluster).count("started") == 1
+    assert all_events(cluster).count("started") == 1
 
 
 def test_a_booking_that_is_due_does_not_share_a_rule_with_the_one_before_it():
-    cluster = Cluster(network("AB 10 1"))
+    cluster = Cluster(network_from("AB 10 1"))
     cluster.reserve("A", "B", M, match="ip", duration_s=2)
     cluster.now = 2.01  # and no tick has ended it yet
     second = cluster.reserve("A", "B", 2 * M, match="ip", start_at_s=2)
@@ -75,7 +76,7 @@ def test_a_booking_that_is_due_does_not_share_a_rule_with_the_one_before_it():
 
 
 def test_a_resize_does_not_start_a_booking_beside_the_one_before_it():
-    cluster = Cluster(network("AB 10 1"))
+    cluster = Cluster(network_from("AB 10 1"))
     cluster.reserve("A", "B", M, match="ip", duration_s=2)
     second = cluster.reserve("A", "B", 2 * M, match="ip", start_at_s=2)
     cluster.now = 2.01

@@ -19,34 +19,21 @@ from controller.brokers.links.quotas import Quotas
 from controller.brokers.messages import ConcludePreemption, Decisions, QuotaLeft
 from controller.brokers.records import Decision, Outcome, Status
 from controller.routing.network_calculus import TokenBucket
-from tests.controller.brokers.test_races import FAULTS, NETWORKS
 from tests.support.checked_cluster import CheckedCluster
 from tests.support.cluster import M
+from tests.support.networks import NETWORKS, network_in_areas
 from tests.support.operations import QUOTAS, ProtectedUsers, Users
 from tests.support.scenario import Scenario
-from tests.support.schedule import seeds_from
-from topologies.model import Host, Link, Topology
+from tests.support.schedule import FAULTS, seeds_from
 
-
-def network(**areas):
-    """Links of 5M, the last of them slow and lossy. A's second host has a link that can fill."""
-    *pairs, last = areas
-    links = [Link(tuple(pair), 5 * M, delay_ms=1, area=areas[pair]) for pair in pairs]
-    links.append(Link(tuple(last), 5 * M, delay_ms=4, loss=0.01, area=areas[last]))
-    switches = tuple(sorted(set("".join(areas))))
-    places = [*((switch, None) for switch in switches), ("A", 5 * M)]
-    hosts = (Host.numbered(n, f"h{n}", *place) for n, place in enumerate(places, 1))
-    return Topology("-".join(areas), switches, tuple(links), tuple(hosts))
-
-
-LINE = network(AB=1, BC=0)
+LINE = network_in_areas(AB=1, BC=0)
 SMALL_NETWORKS = [
     LINE,
     LINE,
-    network(AB=1, BC=0, CA=0),
-    network(AB=1, BC=1, CA=0),
-    network(AB=1, BC=0, CA=2),
-    network(AB=1, BC=1, CD=2, DA=2),
+    network_in_areas(AB=1, BC=0, CA=0),
+    network_in_areas(AB=1, BC=1, CA=0),
+    network_in_areas(AB=1, BC=0, CA=2),
+    network_in_areas(AB=1, BC=1, CD=2, DA=2),
 ]
 SETTINGS = [{}, {}, {"cache": False}, {"routing": "priced"}, {"routing": "priced"}]
 SETTINGS += [{}, {"policy": "mcqos"}]
@@ -147,8 +134,8 @@ def test_long_schedules_on_larger_networks():
 
 
 MESHES = [
-    network(AB=1, BC=1, CA=0, AD=0, BD=2, CD=2),
-    network(AB=1, BC=1, CD=0, DA=0, AE=2, BE=2, CE=2, DE=2),
+    network_in_areas(AB=1, BC=1, CA=0, AD=0, BD=2, CD=2),
+    network_in_areas(AB=1, BC=1, CD=0, DA=0, AE=2, BE=2, CE=2, DE=2),
 ]
 
 

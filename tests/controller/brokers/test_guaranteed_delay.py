@@ -3,59 +3,19 @@
 import pytest
 from msgspec.structs import replace
 
-from controller.brokers.messages import Resize
-from controller.brokers.records import Outcome, State, Status, home_in_id
+from controller.brokers.records import Outcome, State, Status
 from controller.pipeline.lsp import Hop, Ingress
 from controller.pipeline.queues import QueuePlan
 from controller.pipeline.tables import Pipeline
 from tests.support.cluster import Cluster, M
-from topologies.model import Host, Link, Topology
+from tests.support.networks import network
+from tests.support.reservations import BIG, CALL, CALL_BPS, ask, end_all, now_of, resize, waited
+from topologies.model import Host
 from topologies.reader import load_topology
-
-CALL = {"burst_bytes": 642, "max_delay_ms": 150}
-CALL_BPS = 85_600
-BIG = {"burst_bytes": 3000, "max_delay_ms": 20}
-"""On 4M, one of these fits the first queue, and no other queue is quick enough."""
-
-
-def network(*pairs, host_bps=None, **fields):
-    switches = tuple(dict.fromkeys("".join(pairs)))
-    links = tuple(Link(tuple(pair), 4 * M) for pair in pairs)
-    hosts = tuple(Host.numbered(n, f"h{s}", s, host_bps) for n, s in enumerate(switches, 1))
-    return Topology("net", switches, links, hosts, **fields)
-
-
-def ask(cluster, src, dst, rate_bps=CALL_BPS, **fields):
-    """Guaranteed queues drain before they are freed, so an answer may take a moment."""
-    answer = cluster.submit(cluster.request(src, dst, rate_bps, **fields))
-    return waited(cluster, answer)
-
-
-def waited(cluster, future):
-    cluster.settle()
-    while not future.done:
-        cluster.pass_time(0.1)
-    return future.value
-
-
-def now_of(cluster, decision):
-    return next((d for d in cluster.listed() if d.request.id == decision.request.id), None)
 
 
 def levels(decision):
     return [use.level for use in decision.placement.route.queues]
-
-
-def resize(cluster, decision, rate_bps):
-    home, change = home_in_id(decision.request.id), Resize(decision.request.id, rate_bps)
-    return waited(cluster, cluster.call(home, lambda b: b.frontend.resize(home, change))).items[0]
-
-
-def end_all(cluster):
-    for decision in cluster.listed():
-        cluster.end(decision.request.id)
-    cluster.quieten()
-    assert cluster.leftovers() == {}
 
 
 @pytest.mark.parametrize("policy", ["reserve", "mcqos"])

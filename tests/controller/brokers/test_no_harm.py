@@ -10,18 +10,9 @@ from controller.brokers.records import Outcome, State, Status
 from controller.brokers.tasks import spawn
 from controller.pipeline.lsp import Ingress
 from controller.pipeline.policer import metered_bps
-from tests.controller.brokers.test_guaranteed_delay import (
-    BIG,
-    CALL,
-    ask,
-    end_all,
-    network,
-    now_of,
-    resize,
-    waited,
-)
-from tests.controller.brokers.test_races import NETWORKS
 from tests.support.cluster import Cluster, M, Message
+from tests.support.networks import NETWORKS, network
+from tests.support.reservations import BIG, CALL, ask, end_all, ingresses, now_of, resize, waited
 from topologies.model import Link, Topology
 from topologies.reader import load_topology
 
@@ -43,10 +34,6 @@ def events(cluster, decision):
         news for _, news in cluster.announced if news.decision.request.id == decision.request.id
     )
     return [news.event for news in mine if news.event]
-
-
-def ingresses(cluster):
-    return [rule for rule in cluster.switches.rules if isinstance(rule, Ingress)]
 
 
 def assert_untouched(cluster, victim):

@@ -7,9 +7,10 @@ import pytest
 from controller.brokers.links.faults import HOLD_S
 from controller.brokers.links.telemetry import TELEMETRY_VERSION, Readings
 from controller.brokers.records import Outcome, State, Status
-from tests.controller.brokers.test_guaranteed_delay import BIG, CALL, ask, end_all, network, now_of
-from tests.controller.metrics.test_metrics import link, scrape
 from tests.support.cluster import Cluster, M
+from tests.support.metrics import link, scrape
+from tests.support.networks import network
+from tests.support.reservations import BIG, CALL, ask, end_all, now_of
 from topologies.queues import QueueStats, SocketStats
 from topologies.reader import load_topology
 

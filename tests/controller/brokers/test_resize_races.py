@@ -3,10 +3,10 @@
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S
 from controller.brokers.messages import Allocate, Resize
 from controller.brokers.records import Outcome, State, Status
-from tests.controller.brokers.test_everything import network
 from tests.support.cluster import Cluster, M, Message
+from tests.support.networks import network_in_areas
 
-TRIANGLE = network(AB=1, BC=0, CA=0)
+TRIANGLE = network_in_areas(AB=1, BC=0, CA=0)
 
 
 def start_resize(cluster, flow, rate_bps):

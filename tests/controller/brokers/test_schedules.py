@@ -9,9 +9,10 @@ from controller.brokers.links.link_manager import LinkManager
 from controller.brokers.messages import Ack
 from controller.brokers.records import Outcome
 from controller.brokers.tasks import spawn
-from tests.controller.brokers.test_races import FAULTS, NETWORKS, race, wind_down
 from tests.support.cluster import Cluster
-from tests.support.schedule import seeds_from
+from tests.support.networks import NETWORKS
+from tests.support.races import race, wind_down
+from tests.support.schedule import FAULTS, seeds_from
 
 
 def survive(seed):

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from controller.brokers.messages import Resize
 from controller.brokers.records import Claim, Outcome, State, Status, home_in_id
-from controller.pipeline.lsp import Ingress
 from tests.support.cluster import Cluster, M
 from tests.support.meters import Meters
+from tests.support.reservations import ingresses
 from topologies.model import Link, Topology, default_hosts
 from topologies.reader import load_topology
 
@@ -27,10 +27,6 @@ def ladder(rung_bps):
 
 LADDER = ladder(6 * M)
 ACTIVE, DEGRADED, DOWN = State.ACTIVE, State.DEGRADED, State.DOWN
-
-
-def ingresses(cluster):
-    return [rule for rule in cluster.switches.rules if type(rule) is Ingress]
 
 
 def check(cluster, *cuts):

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 from controller.brokers.records import Outcome, State
 from controller.brokers.settings import Settings
-from tests.controller.discovery.test_port_map import changed
 from tests.support.cluster import Cluster, M
+from tests.support.discovery import changed
 from tests.support.samples import sample, written
 from topologies.model import IpRoute
 

@@ -8,13 +8,9 @@ from controller.brokers.records import State
 from controller.discovery.carry_over import carry_over
 from controller.discovery.port_map import PortId, PortMap, Station
 from tests.support.cluster import Cluster, M
+from tests.support.discovery import changed, plug
 from topologies.model import Link, Topology
 from topologies.queues import Shaping
-
-
-def plug(port_map, a, b):
-    port_map.heard(PortId(*a), PortId(*b))
-    port_map.heard(PortId(*b), PortId(*a))
 
 
 @pytest.fixture
@@ -57,21 +53,6 @@ def test_a_second_cable_is_named_and_a_moved_one_takes_the_old_ones_place(triang
     plug(triangle, (3, 1), (4, 1))
     ends = [link.ends for link in learnt(triangle).links]
     assert ends == [("s1", "s2"), ("s2", "s3"), ("s3", "dpid-4")]
-
-
-def changed(cluster, topology, writes_done=None):
-    """The cluster after a restart on another topology."""
-    after, disk = Cluster(topology), cluster.disks[0]
-    for stop in (writes_done, None):
-        for write in carry_over(list(disk.values()), topology)[:stop]:
-            key = type(write.record).__name__, write.record.id
-            disk.update({key: write.record}) if write.keep else disk.pop(key)
-    after.crash(0)
-    after.disks[0] = disk
-    after.start(0)
-    after.pass_time(3)
-    after.check()
-    return after
 
 
 @pytest.mark.parametrize("writes_done", range(4))

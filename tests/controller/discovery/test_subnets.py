@@ -10,8 +10,8 @@ from controller.brokers.settings import Settings
 from controller.discovery.learner import Learner, _save
 from controller.discovery.port_map import PortId, PortMap, Station
 from controller.stores import StoreError
-from tests.controller.discovery.test_port_map import plug
 from tests.support.cluster import M
+from tests.support.discovery import plug
 from tests.support.samples import sample
 from topologies.model import Host, IpRoute
 from topologies.ports.ip_state import IpState

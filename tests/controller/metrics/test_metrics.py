@@ -1,26 +1,14 @@
 import pytest
 
 from controller.brokers.records import Status
-from controller.metrics.collector import Metrics
 from tests.support.cluster import Cluster, M
+from tests.support.metrics import link, scrape
 from topologies.reader import load_topology
 
 
 @pytest.fixture
 def cluster():
     return Cluster(load_topology("hbb-example"))
-
-
-def link(src, dst, area):
-    return {"link": f"{src} -> {dst}", "src": src, "dst": dst, "area": str(area)}
-
-
-def scrape(cluster, area, switches_away=()):
-    metrics = Metrics(cluster.brokers[area], lambda: list(switches_away))
-    for source, event in cluster.announced:
-        if source == area:
-            metrics.observe(event)
-    return lambda name, **labels: metrics.registry.get_sample_value(f"qoslab_{name}", labels)
 
 
 def test_decisions_are_counted_at_home_and_only_admissions_are_timed(cluster):

@@ -10,9 +10,9 @@ from controller.discovery.prober import FLOWS
 from controller.pipeline.entries import PacketMeter
 from controller.pipeline.queues import BEST_EFFORT, QueuePlan
 from controller.pipeline.tables import IPV4
-from tests.controller.pipeline.test_tables import DETOUR, NET, reservation
 from tests.support.graphs import graph_of
 from tests.support.packets import BROADCAST, Network, arp
+from tests.support.rules import DETOUR, NET, reservation
 from topologies.model import EdgePort
 
 QUEUES = QueuePlan("priority", guaranteed=True)

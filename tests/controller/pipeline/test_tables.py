@@ -1,7 +1,6 @@
 from itertools import permutations
 
 import pytest
-from msgspec.structs import replace
 
 from controller.pipeline.classes import UNRESERVED_TC
 from controller.pipeline.entries import Meter
@@ -12,28 +11,16 @@ from controller.pipeline.tables import IPV4, LLDP, MPLS
 from controller.routing.best_effort import best_effort_path
 from tests.support.graphs import M, graph_of
 from tests.support.packets import Network
-from topologies.model import Host
+from tests.support.rules import DETOUR, NET, reservation
 from topologies.reader import load_topology
 
-_HBB = load_topology("hbb-example")
-NET = replace(_HBB, hosts=(*_HBB.hosts, Host.numbered(13, "neighbour", "A", None)))
 QUEUES = QueuePlan("priority", guaranteed=True)
-DETOUR = tuple("ABCDFEHIJL")
 UDP = {"ip_proto": 17, "udp_dst": 5001}
 
 
 @pytest.fixture
 def network():
     return Network(NET, QUEUES)
-
-
-def reservation(path, traffic_class="ef", match="ip", meter=1000, rate_bps=2 * M, dst=None):
-    """The rules for a flow from the first host of `path[0]`; the ingress comes last."""
-    labels = LspTable(NET, 0).join(Lsp(path))
-    ends = NET.host(path[0]).name, dst or NET.host(path[-1]).name
-    onward = (path[1], labels[0]) if labels else ()
-    ingress = Ingress(path[0], *ends, match, traffic_class, rate_bps, meter, *onward)
-    return [*hops_of(Lsp(path), labels), ingress]
 
 
 @pytest.mark.parametrize(

@@ -19,11 +19,11 @@ from controller.brokers.records import Claim, Terms
 from controller.stores import DeposedError, StoreError
 from controller.stores.etcd import EtcdStore
 from controller.stores.members import Members, UnreachableError
-from tests.controller.stores.test_sqlite import RECORDS, VERSION_1_ROWS
 from tests.support.certificates import Authority
 from tests.support.cluster import Cluster
 from tests.support.etcd import RETENTION, etcd_command
 from tests.support.lab import eventually
+from tests.support.records import RECORDS, VERSION_1_ROWS
 from topologies.errors import InputError
 from topologies.reader import load_topology
 

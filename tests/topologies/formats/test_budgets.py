@@ -2,7 +2,7 @@ import pytest
 
 from controller.routing.network_calculus import limits_bits
 from tests.support.cli import qoslab
-from tests.topologies.test_export import check_round_trip
+from tests.support.samples import check_round_trip
 from topologies.errors import InputError
 from topologies.export import to_yaml
 from topologies.formats.budgets import too_small

@@ -3,8 +3,7 @@
 import pytest
 
 from tests.support.cli import qoslab
-from tests.support.samples import noted
-from tests.topologies.test_export import check_round_trip
+from tests.support.samples import check_round_trip, noted
 from topologies.model import IpRoute
 from topologies.reader import load_topology
 from topologies.subnets import Subnets

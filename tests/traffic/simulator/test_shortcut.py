@@ -9,7 +9,7 @@ from controller.api.schema import Answer
 from controller.brokers.settings import Settings
 from controller.routing import ALGORITHMS
 from controller.routing.widest_shortest import widest_shortest
-from tests.controller.brokers.test_races import NETWORKS
+from tests.support.networks import NETWORKS
 from topologies.errors import InputError
 from traffic.simulator.simulator import Simulator
 from traffic.workloads.call import Call

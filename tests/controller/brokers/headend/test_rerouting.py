@@ -5,28 +5,9 @@ import pytest
 from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status
 from tests.support.cluster import Cluster, M
-from topologies.model import Link, Topology, default_hosts
-from topologies.reader import load_topology
-
-HBB, MCI = load_topology("hbb-example"), load_topology("mci")
-
-
-def network(text):
-    """`AB 5 1` is a link of 5 Mbit/s and 1 ms."""
-    rows = map(str.split, text.split(","))
-    links = tuple(Link(tuple(ends), int(mbps) * M, float(ms)) for ends, mbps, ms in rows)
-    switches = sorted({end for link in links for end in link.ends})
-    return Topology("t", tuple(switches), links, tuple(default_hosts(switches)), 1.0)
-
-
-def now_of(cluster, decision):
-    cluster.pass_time(0.5)
-    found = [d for d in cluster.listed() if d.request.id == decision.request.id]
-    return ("".join(found[0].path), found[0].state) if found else None
-
-
-def events(cluster):
-    return [news.event for _, news in cluster.announced if news.event]
+from tests.support.networks import HBB, MCI, network_from
+from tests.support.reservations import all_events, path_and_state
+from topologies.model import Link, Topology
 
 
 def resize(cluster, decision, rate_bps):
@@ -47,7 +28,7 @@ def test_a_bound_is_met_across_areas_or_named(policy):
 
 
 def test_mcqos_discovers_across_brokers_with_the_parent_idle():
-    links = network(
+    links = network_from(
         "AB 10 1, BC 10 3, CE 5 6, CF 8 8, FE 8 9, BD 10 5, DE 7 10, DG 10 44, GE 10 50"
     )
     areas = (1, 2, 2, 2, 2, 3, 3, 3, 3)
@@ -71,12 +52,12 @@ def test_a_flow_moves_off_a_cut_link_goes_down_and_recovers(policy):
     cluster.pass_time(1)
     flow = cluster.reserve("C", "H", 3 * M)
     cluster.set_link("D", "E", Status.DOWN)
-    assert now_of(cluster, flow) == ("CDFEH", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("CDFEH", State.ACTIVE)
     cluster.set_link("D", "F", Status.DOWN)
-    assert now_of(cluster, flow) == ("", State.DOWN)
+    assert path_and_state(cluster, flow) == ("", State.DOWN)
     cluster.set_link("D", "E", Status.UP)
-    assert now_of(cluster, flow) == ("CDEH", State.ACTIVE)
-    assert events(cluster) == ["down", "rerouted", "recovered"] * 2
+    assert path_and_state(cluster, flow) == ("CDEH", State.ACTIVE)
+    assert all_events(cluster) == ["down", "rerouted", "recovered"] * 2
     cluster.release(flow)
     assert cluster.leftovers() == {}
 
@@ -93,7 +74,7 @@ def test_the_more_important_flow_gets_the_last_way_whichever_broker_is_quicker(i
     cluster.pass_time(1)
     cluster.set_link("D", "E", Status.UP)  # 4M, for two of the three
     cluster.pass_time(3)
-    states = {src: now_of(cluster, flow)[1] for src, flow in flows.items()}
+    states = {src: path_and_state(cluster, flow)[1] for src, flow in flows.items()}
     assert states[important] is State.ACTIVE
     assert list(states.values()).count(State.DOWN) == 1
 
@@ -101,7 +82,9 @@ def test_the_more_important_flow_gets_the_last_way_whichever_broker_is_quicker(i
 @pytest.mark.parametrize("policy", ["reserve", "mcqos"])
 def test_repair_keeps_what_it_can_and_works_upstream(policy):
     cluster = Cluster(
-        network("KL 9 1, LM 9 1, MN 9 1, MR 9 3, RN 9 3, LP 9 3, PN 9 3, KQ 9 4, QN 9 5, KZ 9 9"),
+        network_from(
+            "KL 9 1, LM 9 1, MN 9 1, MR 9 3, RN 9 3, LP 9 3, PN 9 3, KQ 9 4, QN 9 5, KZ 9 9"
+        ),
         policy=policy,
     )
     cluster.pass_time(1)
@@ -113,23 +96,23 @@ def test_repair_keeps_what_it_can_and_works_upstream(policy):
     for slow, path in (("MN", "KLMRN"), ("MR", "KLPN"), ("LP", "KQN")):
         cluster.impair(*slow, delay_ms=50)
         cluster.pass_time(5)
-        assert now_of(cluster, flow) == (path, State.ACTIVE)
+        assert path_and_state(cluster, flow) == (path, State.ACTIVE)
     cluster.impair("Q", "N", delay_ms=50)
     cluster.pass_time(10)
-    assert now_of(cluster, flow) == ("KQN", State.DEGRADED)
+    assert path_and_state(cluster, flow) == ("KQN", State.DEGRADED)
     cluster.impair("M", "N", delay_ms=1)
     cluster.pass_time(3)
-    assert now_of(cluster, flow) == ("KLMN", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("KLMN", State.ACTIVE)
 
 
 def test_a_flow_between_two_unsteady_paths_is_dampened():
-    cluster = Cluster(network("AB 9 1, AC 9 1, CB 9 1"))
+    cluster = Cluster(network_from("AB 9 1, AC 9 1, CB 9 1"))
     flow = cluster.reserve("A", "B", M, max_delay_ms=9)
     for _ in range(120):
-        path, _ = now_of(cluster, flow)
+        path, _ = path_and_state(cluster, flow)
         for end in "BC":
             cluster.impair("A", end, delay_ms=50 if end == path[1] else 1)
-    assert events(cluster).count("rerouted") == 6  # at about 0, 1, 3, 7, 15 and 31 s of 60
+    assert all_events(cluster).count("rerouted") == 6  # at about 0, 1, 3, 7, 15 and 31 s of 60
 
 
 def test_protection_books_every_way_round_or_names_the_link():
@@ -140,13 +123,13 @@ def test_protection_books_every_way_round_or_names_the_link():
     assert ["".join(way) for way in flow.placement.route.detours] == ["DFEH", "EGH"]
     assert cluster.reserve("E", "G", 4 * M).path != ("E", "G")
     cluster.set_link("D", "E", Status.DOWN)
-    assert now_of(cluster, flow) == ("DEH", State.DEGRADED)
+    assert path_and_state(cluster, flow) == ("DEH", State.DEGRADED)
     cluster.set_link("D", "E", Status.UP)
-    assert now_of(cluster, flow) == ("DEH", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("DEH", State.ACTIVE)
 
 
 def test_preemption_displaces_little_and_reroutes_before_it_drops():
-    cluster = Cluster(network("AB 10 1, AC 2 1, CB 2 1"))
+    cluster = Cluster(network_from("AB 10 1, AC 2 1, CB 2 1"))
     big, small, tiny = (
         cluster.reserve("A", "B", n * M, priority=p) for n, p in ((5, 7), (3, 7), (2, 6))
     )
@@ -154,18 +137,18 @@ def test_preemption_displaces_little_and_reroutes_before_it_drops():
     trial = cluster.reserve("A", "B", 3 * M, priority=1, dry_run=True)
     assert trial.reason == f"it would pre-empt {small.request.id}"
     assert cluster.reserve("A", "B", 3 * M, priority=1).path == ("A", "B")
-    assert [now_of(cluster, flow) for flow in (big, small)] == [("AB", State.ACTIVE), None]
+    assert [path_and_state(cluster, flow) for flow in (big, small)] == [("AB", State.ACTIVE), None]
     asked = cluster.submit(cluster.request("A", "B", 7 * M, priority=1))
-    assert [now_of(cluster, flow) for flow in (big, tiny)] == [None, ("ACB", State.ACTIVE)]
+    assert [path_and_state(cluster, flow) for flow in (big, tiny)] == [None, ("ACB", State.ACTIVE)]
     assert asked.value.outcome is Outcome.ADMITTED
-    assert sorted(events(cluster)) == ["preempted", "preempted", "rerouted"]
+    assert sorted(all_events(cluster)) == ["preempted", "preempted", "rerouted"]
 
 
 def test_preemption_reaches_across_areas():
     cluster = Cluster(HBB)
     victims = [cluster.reserve("A", "C", 6 * M), cluster.reserve("J", "L", 8 * M)]
     assert "".join(cluster.reserve("A", "L", 5 * M, priority=0).path) == "ACDFEHIJL"
-    assert [now_of(cluster, victim) for victim in victims] == [None, None]
+    assert [path_and_state(cluster, victim) for victim in victims] == [None, None]
 
 
 def test_bookings_back_to_back_start_and_end_on_time():
@@ -182,11 +165,17 @@ def test_bookings_back_to_back_start_and_end_on_time():
     assert cluster.reserve("A", "D", 2 * M, start_at_s=29, duration_s=5).outcome is Outcome.REJECTED
     assert cluster.reserve("A", "D", 6 * M, duration_s=10).state is State.ACTIVE
     cluster.pass_time(11)
-    assert [now_of(cluster, f)[1] for f in (first, second)] == [State.ACTIVE, State.SCHEDULED]
+    assert [path_and_state(cluster, f)[1] for f in (first, second)] == [
+        State.ACTIVE,
+        State.SCHEDULED,
+    ]
     cluster.crash(1)
     cluster.start(1)
     cluster.pass_time(9)
-    assert [now_of(cluster, f) for f in (first, second)] == [None, ("ACDFEHIJL", State.ACTIVE)]
+    assert [path_and_state(cluster, f) for f in (first, second)] == [
+        None,
+        ("ACDFEHIJL", State.ACTIVE),
+    ]
     cluster.pass_time(10)
     assert cluster.leftovers() == {}
 
@@ -199,6 +188,6 @@ def test_a_rate_changes_in_place_or_by_a_move_or_not_at_all():
     assert (refusal.outcome, refusal.max_rate_bps) == (Outcome.REJECTED, 6 * M)
     change = Resize(flow.request.id, 6 * M)
     cluster.call(1, lambda broker: broker.frontend.resize(1, change))
-    assert now_of(cluster, flow) == ("ACDFEHIJL", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("ACDFEHIJL", State.ACTIVE)
     assert resize(cluster, flow, M).request.rate_bps == M
     assert cluster.reserve("A", "C", 5 * M).path == ("A", "C")

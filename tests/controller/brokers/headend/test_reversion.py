@@ -8,11 +8,12 @@ from controller.brokers.headend.reversion import WAIT_TO_RESTORE_S as WAIT_S
 from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status
 from controller.pipeline.lsp import Ingress
-from tests.controller.brokers.headend.test_rerouting import HBB, MCI, events, network, now_of
 from tests.support.checked_cluster import CheckedCluster
 from tests.support.cluster import Cluster, M
+from tests.support.networks import HBB, MCI, network_from
+from tests.support.reservations import all_events, path_and_state
 
-TRIANGLE = network("AB 4 1, AC 4 1, CB 4 1")
+TRIANGLE = network_from("AB 4 1, AC 4 1, CB 4 1")
 
 
 def wait(cluster, seconds):
@@ -34,14 +35,14 @@ def outage(cluster, *link, seconds=1):
 )
 @pytest.mark.parametrize("policy", ["reserve", "mcqos"])
 def test_a_flow_returns_once_its_link_has_been_steady(policy, fields):
-    cluster = Cluster(network("AB 4 1, AC 4 1, CB 4 1, AD 4 1, DB 4 1"), policy=policy)
+    cluster = Cluster(network_from("AB 4 1, AC 4 1, CB 4 1, AD 4 1, DB 4 1"), policy=policy)
     cluster.pass_time(1)
     flow = cluster.reserve("A", "B", M // 10, **fields)
     outage(cluster, "A", "B")
     wait(cluster, WAIT_S - 1)
-    assert now_of(cluster, flow)[0] != "AB"
+    assert path_and_state(cluster, flow)[0] != "AB"
     wait(cluster, 3)
-    assert now_of(cluster, flow) == ("AB", flow.state)
+    assert path_and_state(cluster, flow) == ("AB", flow.state)
     cluster.end(flow.request.id)
     cluster.quieten()
     assert cluster.leftovers() == {}
@@ -60,8 +61,8 @@ def test_it_is_carried_and_active_at_every_step_of_the_way_back():
             (rule,) = (rule for rule in cluster.switches.rules if isinstance(rule, Ingress))
             paths.add(cluster.switches.follow(rule))
     assert paths == {(tuple("ACB"), True), (tuple("AB"), True)}
-    assert events(cluster) == ["rerouted"]
-    assert now_of(cluster, flow) == ("AB", State.ACTIVE)
+    assert all_events(cluster) == ["rerouted"]
+    assert path_and_state(cluster, flow) == ("AB", State.ACTIVE)
 
 
 def test_without_reversion_it_stays():
@@ -69,19 +70,19 @@ def test_without_reversion_it_stays():
     flow = cluster.reserve("A", "B", M)
     outage(cluster, "A", "B")
     wait(cluster, 4 * WAIT_S)
-    assert now_of(cluster, flow) == ("ACB", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("ACB", State.ACTIVE)
 
 
 def test_a_flow_admitted_during_the_outage_takes_the_shorter_path_and_others_stay():
-    cluster = Cluster(network("AB 4 1, AC 4 1, CB 4 1, BD 4 1, BE 4 1, ED 4 1"))
+    cluster = Cluster(network_from("AB 4 1, AC 4 1, CB 4 1, BD 4 1, BE 4 1, ED 4 1"))
     blocker, aside = cluster.reserve("B", "D", 3 * M), cluster.reserve("B", "D", 2 * M)
     cluster.release(blocker)
     cluster.set_link("A", "C", Status.DOWN)
     flow = cluster.reserve("A", "C", M)
     cluster.set_link("A", "C", Status.UP)
     wait(cluster, 4 * WAIT_S)
-    assert ("".join(flow.path), now_of(cluster, flow)[0]) == ("ABC", "AC")
-    assert now_of(cluster, aside)[0] == "BED"
+    assert ("".join(flow.path), path_and_state(cluster, flow)[0]) == ("ABC", "AC")
+    assert path_and_state(cluster, aside)[0] == "BED"
 
 
 def test_a_link_that_keeps_failing_must_be_steady_for_twice_as_long_each_time():
@@ -90,15 +91,15 @@ def test_a_link_that_keeps_failing_must_be_steady_for_twice_as_long_each_time():
     for _ in range(5):  # never steady, so the flow moves once
         outage(cluster, "A", "B")
         wait(cluster, WAIT_S - 2)
-    assert events(cluster).count("rerouted") == 1
+    assert all_events(cluster).count("rerouted") == 1
     wait(cluster, 4)
     for times in 2, 4:
-        assert now_of(cluster, flow)[0] == "AB"
+        assert path_and_state(cluster, flow)[0] == "AB"
         outage(cluster, "A", "B")
         wait(cluster, times * WAIT_S - 2)
-        assert now_of(cluster, flow)[0] == "ACB"
+        assert path_and_state(cluster, flow)[0] == "ACB"
         wait(cluster, 4)
-    assert now_of(cluster, flow)[0] == "AB"
+    assert path_and_state(cluster, flow)[0] == "AB"
 
 
 def test_it_pre_empts_nobody_and_returns_when_the_bandwidth_is_free():
@@ -108,20 +109,20 @@ def test_it_pre_empts_nobody_and_returns_when_the_bandwidth_is_free():
     lesser = cluster.reserve("A", "B", 3 * M)
     stored = {area: dict(disk) for area, disk in cluster.disks.items()}
     wait(cluster, 2 * WAIT_S)
-    assert (now_of(cluster, flow)[0], now_of(cluster, lesser)[0]) == ("ACB", "AB")
+    assert (path_and_state(cluster, flow)[0], path_and_state(cluster, lesser)[0]) == ("ACB", "AB")
     assert cluster.disks == stored
     cluster.release(lesser)
     wait(cluster, 3 * WAIT_S)
-    assert now_of(cluster, flow)[0] == "AB"
+    assert path_and_state(cluster, flow)[0] == "AB"
 
 
 def test_it_returns_to_the_wider_longer_path_that_its_algorithm_chose():
-    cluster = Cluster(network("AB 2 1, AC 9 1, CB 9 1"), routing="shortest-widest")
+    cluster = Cluster(network_from("AB 2 1, AC 9 1, CB 9 1"), routing="shortest-widest")
     flow = cluster.reserve("A", "B", M)
     outage(cluster, "A", "C")
-    assert now_of(cluster, flow)[0] == "AB"
+    assert path_and_state(cluster, flow)[0] == "AB"
     wait(cluster, WAIT_S + 2)
-    assert now_of(cluster, flow)[0] == "ACB"
+    assert path_and_state(cluster, flow)[0] == "ACB"
 
 
 def test_it_does_not_return_to_a_detour_that_it_took_for_lack_of_bandwidth():
@@ -130,7 +131,7 @@ def test_it_does_not_return_to_a_detour_that_it_took_for_lack_of_bandwidth():
     cluster.release(blocker)
     outage(cluster, "A", "C")
     wait(cluster, 4 * WAIT_S)
-    assert ("".join(flow.path), now_of(cluster, flow)[0]) == ("ACB", "AB")
+    assert ("".join(flow.path), path_and_state(cluster, flow)[0]) == ("ACB", "AB")
 
 
 def test_it_returns_to_a_slow_link_only_when_that_keeps_its_bound_again():
@@ -138,11 +139,11 @@ def test_it_returns_to_a_slow_link_only_when_that_keeps_its_bound_again():
     flow = cluster.reserve("A", "B", M, max_delay_ms=10)
     cluster.impair("A", "B", 50)
     wait(cluster, 2 * WAIT_S)
-    assert now_of(cluster, flow) == ("ACB", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("ACB", State.ACTIVE)
     for _ in range(10):
         cluster.impair("A", "B", 1)
     wait(cluster, 6 * WAIT_S)
-    assert now_of(cluster, flow) == ("AB", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("AB", State.ACTIVE)
 
 
 def test_it_returns_across_areas_although_the_link_came_back_while_its_broker_was_down():
@@ -150,12 +151,12 @@ def test_it_returns_across_areas_although_the_link_came_back_while_its_broker_wa
     flow = cluster.reserve("A", "L", M // 10)
     link = next(k.ends for k in HBB.links if k.area == 0 and set(k.ends) <= set(flow.path))
     cluster.set_link(*link, Status.DOWN)
-    assert now_of(cluster, flow) not in [("".join(flow.path), state) for state in State]
+    assert path_and_state(cluster, flow) not in [("".join(flow.path), state) for state in State]
     cluster.crash(1)
     cluster.set_link(*link, Status.UP)
     cluster.start(1)
     wait(cluster, WAIT_S + 3)
-    assert now_of(cluster, flow) == ("".join(flow.path), State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("".join(flow.path), State.ACTIVE)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -174,13 +175,13 @@ def test_a_network_that_has_healed_books_no_more_than_before(seed):
 
 
 def test_a_link_that_keeps_failing_elsewhere_does_not_hold_it_back():
-    cluster = Cluster(network("AB 4 1, AC 4 1, CB 4 1, CD 4 1"))
+    cluster = Cluster(network_from("AB 4 1, AC 4 1, CB 4 1, CD 4 1"))
     flow = cluster.reserve("A", "B", M)
     outage(cluster, "A", "B")
     for _ in range(3):
         wait(cluster, WAIT_S / 2)
         outage(cluster, "C", "D")
-    assert now_of(cluster, flow)[0] == "AB"
+    assert path_and_state(cluster, flow)[0] == "AB"
 
 
 def test_a_flow_admitted_during_the_outage_waits_for_the_bandwidth_of_the_shorter_path():
@@ -192,11 +193,11 @@ def test_a_flow_admitted_during_the_outage_waits_for_the_bandwidth_of_the_shorte
     wait(cluster, 2 * WAIT_S)
     cluster.release(blocker)
     wait(cluster, 3 * WAIT_S)
-    assert now_of(cluster, flow)[0] == "AB"
+    assert path_and_state(cluster, flow)[0] == "AB"
 
 
 def test_it_does_not_return_to_where_an_advance_reservation_will_pre_empt_it():
-    cluster = CheckedCluster(network("AB 4 1, AC 2 1, CB 2 1"))
+    cluster = CheckedCluster(network_from("AB 4 1, AC 2 1, CB 2 1"))
     flow = cluster.reserve("A", "B", 2 * M)
     outage(cluster, "A", "B")
     victim = cluster.reserve("A", "B", 2 * M)
@@ -208,9 +209,9 @@ def test_it_does_not_return_to_where_an_advance_reservation_will_pre_empt_it():
     assert cluster.disks == stored
     cluster.reserve("A", "C", 2 * M)  # had the flow returned, this would take its only other path
     wait(cluster, WAIT_S - 3)
-    assert now_of(cluster, flow) == ("ACB", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("ACB", State.ACTIVE)
     wait(cluster, 4 * WAIT_S)
-    assert now_of(cluster, flow) == ("AB", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("AB", State.ACTIVE)
 
 
 @pytest.mark.parametrize("policy", ["reserve", "none"])
@@ -235,7 +236,7 @@ def test_a_flow_that_cannot_be_protected_again_still_returns():
     cluster.pass_time(3)
     assert cluster.reserve("A", "C", 3 * M).path == ("A", "C")
     assert cluster.reserve("C", "A", 4 * M).path == ("C", "A")
-    assert now_of(cluster, flow) == ("ACB", State.DEGRADED)
+    assert path_and_state(cluster, flow) == ("ACB", State.DEGRADED)
     cluster.set_link("A", "B", Status.UP)
     wait(cluster, WAIT_S + 3)
-    assert now_of(cluster, flow) == ("AB", State.ACTIVE)
+    assert path_and_state(cluster, flow) == ("AB", State.ACTIVE)

@@ -10,10 +10,10 @@ from controller.brokers.links.quotas import Quotas
 from controller.brokers.messages import Resize
 from controller.brokers.records import Outcome, State, Status, home_in_id
 from controller.pipeline.lsp import Ingress
-from tests.controller.brokers.pce.test_measured_policies import RAN, Network
-from tests.controller.brokers.test_races import FAULTS, NETWORKS
 from tests.support.cluster import Cluster, M
-from tests.support.schedule import Schedule
+from tests.support.measured_cluster import MeasuredCluster
+from tests.support.networks import NETWORKS, RAN
+from tests.support.schedule import FAULTS, Schedule
 from topologies.reader import load_topology
 
 QUOTA = 4 * M
@@ -52,7 +52,7 @@ def test_all_areas_draw_on_one_quota_under_any_policy(policy):
 
 
 def test_a_quota_holds_under_path_queue_which_books_no_link():
-    cluster = Network(RAN, policy="path-queue", quotas=(("a", M // 10),))
+    cluster = MeasuredCluster(RAN, policy="path-queue", quotas=(("a", M // 10),))
     assert cluster.reserve("ER0", "ER2", M // 10, tenant="a").outcome is Outcome.ADMITTED
     assert cluster.reserve("ER1", "ER3", 1, tenant="a").cause == "quota"
 

@@ -1,8 +1,9 @@
 """The owners are surveyed just when the link state database may show too little room."""
 
 from controller.brokers.records import Outcome, State, Status
-from tests.controller.brokers.headend.test_rerouting import network, now_of
 from tests.support.cluster import Cluster, M
+from tests.support.networks import network_from
+from tests.support.reservations import path_and_state
 
 
 def surveys_of(cluster):
@@ -13,11 +14,11 @@ def surveys_of(cluster):
 
 
 def after_a_cut(links, rate_bps):
-    cluster = Cluster(network(links))
+    cluster = Cluster(network_from(links))
     flow, asked = cluster.reserve("A", "C", rate_bps), surveys_of(cluster)
     assert flow.path == ("A", "B", "C")
     cluster.set_link("B", "C", Status.DOWN)
-    found = now_of(cluster, flow)
+    found = path_and_state(cluster, flow)
     cluster.release(flow)
     assert not cluster.leftovers()
     return found, bool(asked)
@@ -39,7 +40,7 @@ def test_no_flow_is_given_up_without_a_survey():
 
 
 def test_a_call_with_an_end_is_surveyed_only_while_something_is_booked_ahead():
-    cluster = Cluster(network("AB 10 1"))
+    cluster = Cluster(network_from("AB 10 1"))
     ahead = cluster.reserve("A", "B", 10 * M, start_in_s=60)
     assert cluster.reserve("A", "B", M, duration_s=61).outcome is Outcome.REJECTED
     assert cluster.reserve("A", "B", M, duration_s=60).outcome is Outcome.ADMITTED

@@ -1,55 +1,18 @@
 """Path-queue admission and class routing, on readings that the test makes up."""
 
-from collections import defaultdict
-
 import pytest
 
-from controller.brokers.links.telemetry import Readings
 from controller.brokers.records import Outcome
-from controller.pipeline.lsp import Hop, Steer
+from controller.pipeline.lsp import Hop
 from controller.routing.congestion import ClassRouting
 from tests.support.cluster import Cluster, M
-from topologies.queues import QueueStats
-from topologies.reader import load_topology
+from tests.support.measured_cluster import MeasuredCluster
+from tests.support.networks import HBB, RAN
 from traffic.experiments.class_routing import three_ways
-
-RAN, HBB = load_topology("ran"), load_topology("hbb-example")
-
-
-class Network(Cluster):
-    """`loads[arc]` is a queue's number, bit/s, backlog in bytes, and drops a reading."""
-
-    def __init__(self, topology, **settings):
-        super().__init__(topology, **settings)
-        self.loads = {}
-        self._counters = defaultdict(dict)
-        self.run(0.3)
-
-    def run(self, seconds):
-        for _ in range(round(seconds * 10)):
-            self.elapse(0.1)
-            for queues in self._counters.values():
-                queues.update({n: stats._replace(backlog_bytes=0) for n, stats in queues.items()})
-            for arc, (number, rate_bps, backlog, drops) in self.loads.items():
-                was = self._counters[arc].get(number, QueueStats(0, 0, 0, 0, 0))
-                moved = was.sent_bytes + rate_bps // 80, was.sent_packets + 50, was.drops + drops
-                self._counters[arc][number] = QueueStats(*moved, 0, backlog)
-            ports = [
-                (arc, dict(self._counters[arc])) for k in self.topology.links for arc in k.arcs
-            ]
-            for area in self.brokers:
-                self.call(area, lambda b, p=ports: b.monitor.read(Readings(1, self.now, p)))
-            self.settle()
-
-    def steered(self):
-        rules = [rule for rule in self.switches.rules if isinstance(rule, Steer)]
-        paths = {rule: self.switches.follow(rule) for rule in rules}
-        assert all(popped for _, popped in paths.values()), "a class is on a broken LSP"
-        return {r.traffic_class: p[1] for r, (p, _) in paths.items() if (p[0], p[-1]) == ("S", "T")}
 
 
 def test_ran_has_its_60_lsps_before_any_call_and_after_a_restart():
-    network = Network(RAN, policy="path-queue")
+    network = MeasuredCluster(RAN, policy="path-queue")
     hops = set(network.switches.rules)
     assert len(network.brokers[0].two_phase.lsps) == 60
     network.release(network.reserve("ER0", "ER2", M // 10))
@@ -77,7 +40,7 @@ def test_ran_has_its_60_lsps_before_any_call_and_after_a_restart():
     ],
 )
 def test_table_1_prunes(traffic_class, load, pruned):
-    network = Network(RAN, policy="path-queue")
+    network = MeasuredCluster(RAN, policy="path-queue")
     network.loads["EGW", "ER0"] = load
     network.run(3)
     direct, *others = network.reserve(
@@ -88,12 +51,12 @@ def test_table_1_prunes(traffic_class, load, pruned):
 
 
 def test_a_refusal_says_why_more_than_the_rate_must_be_idle():
-    reason = Network(RAN, policy="path-queue").reserve("EGW", "ER0", 4 * M).reason
+    reason = MeasuredCluster(RAN, policy="path-queue").reserve("EGW", "ER0", 4 * M).reason
     assert "10 Mbit/s is idle, and ef needs 3 times the rate, 12 Mbit/s" in reason
 
 
 def test_ef_takes_the_least_delay_and_af_ignores_it():
-    network = Network(RAN, policy="path-queue", queues="wrr")
+    network = MeasuredCluster(RAN, policy="path-queue", queues="wrr")
     for queue, name, hops in ((1, "ef", 2), (2, "af1", 1)):
         network.loads["EGW", "ER0"] = queue, M, 5000, 0
         network.run(1)
@@ -102,7 +65,7 @@ def test_ef_takes_the_least_delay_and_af_ignores_it():
 
 @pytest.mark.parametrize(("policy", "each"), [("path-queue", 5), ("path-queue:printed", 7)])
 def test_penalties_bound_a_burst_for_a_second(policy, each):
-    network = Network(RAN, policy=policy)
+    network = MeasuredCluster(RAN, policy=policy)
     outcomes = [network.reserve("EGW", "ER0", M, traffic_class="af1").outcome for _ in range(40)]
     assert outcomes.count(Outcome.ADMITTED) == 3 * each
     network.run(1.1)
@@ -110,7 +73,7 @@ def test_penalties_bound_a_burst_for_a_second(policy, each):
 
 
 def test_the_booked_variant_stays_bounded_when_the_penalties_have_gone():
-    network, admitted = Network(RAN, policy="path-queue:booked"), 0
+    network, admitted = MeasuredCluster(RAN, policy="path-queue:booked"), 0
     for _ in range(40):
         admitted += network.reserve("EGW", "ER0", M).outcome is Outcome.ADMITTED
         network.run(0.5)
@@ -119,7 +82,7 @@ def test_the_booked_variant_stays_bounded_when_the_penalties_have_gone():
 
 
 def test_across_areas_the_parent_sees_a_childs_load_and_penalties():
-    network = Network(HBB, policy="path-queue")
+    network = MeasuredCluster(HBB, policy="path-queue")
     assert network.reserve("A", "L", M // 4).decided_by == 0
     assert [network.reserve("A", "C", M).decided_by for _ in range(2)] == [1, 1]
     network.run(0.1)
@@ -130,7 +93,7 @@ def test_across_areas_the_parent_sees_a_childs_load_and_penalties():
 
 
 def test_stale_readings_admit_nothing():
-    network = Network(RAN, policy="path-queue")
+    network = MeasuredCluster(RAN, policy="path-queue")
     network.elapse(1.5)
     assert "has no fresh readings" in network.reserve("EGW", "ER0", 1000).reason
 
@@ -154,7 +117,7 @@ CONGESTED = {
 
 
 def test_classes_part_ways_never_meet_a_broken_lsp_and_come_back():
-    network = Network(three_ways(), class_routing=ClassRouting())
+    network = MeasuredCluster(three_ways(), class_routing=ClassRouting())
     assert network.switches.rules == []
     for loads, expected in (
         (CONGESTED, {"ef": "lossy", "af4": "lossy", "af3": "slow", "be": "slow"}),
@@ -170,7 +133,9 @@ def test_classes_part_ways_never_meet_a_broken_lsp_and_come_back():
 
 def test_a_class_that_congests_any_path_it_takes_moves_ever_more_rarely():
     network, changes = (
-        Network(three_ways(), class_routing=ClassRouting(weights=ClassRouting().weights[:1])),
+        MeasuredCluster(
+            three_ways(), class_routing=ClassRouting(weights=ClassRouting().weights[:1])
+        ),
         [],
     )
     for _ in range(200):
@@ -184,7 +149,7 @@ def test_a_class_that_congests_any_path_it_takes_moves_ever_more_rarely():
 
 
 def test_maximally_disjoint_classes_spread_over_an_idle_network():
-    network = Network(three_ways(), class_routing=ClassRouting(disjoint=True))
+    network = MeasuredCluster(three_ways(), class_routing=ClassRouting(disjoint=True))
     network.run(2)
     steered = network.steered()
     assert "ef" not in steered
