@@ -5,6 +5,8 @@ from topologies.model import Host, Link, Topology, default_hosts
 from topologies.reader import load_topology
 
 HBB, MCI, RAN = map(load_topology, ("hbb-example", "mci", "ran"))
+ALL = 3_600_000
+"""What can be reserved on a 4M link."""
 
 
 def network_from(text):

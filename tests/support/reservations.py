@@ -52,3 +52,22 @@ def all_events(cluster):
 
 def ingresses(cluster):
     return [rule for rule in cluster.switches.rules if isinstance(rule, Ingress)]
+
+
+def two_way(cluster, src, dst, rate_bps, back_bps, **fields):
+    request = cluster.request(src, dst, rate_bps)
+    far = cluster.topology.home_of[cluster.topology.host(dst).switch]
+    pair = f"{far}-{request.id.partition('-')[2]}r"
+    both = {"id": request.id, "pair": pair, "reverse_rate_bps": back_bps}
+    return cluster.request(src, dst, rate_bps, **both, **fields)
+
+
+def events_of(cluster, decision):
+    mine = (
+        news for _, news in cluster.announced if news.decision.request.id == decision.request.id
+    )
+    return [news.event for news in mine if news.event]
+
+
+def assert_untouched(cluster, victim):
+    assert (now_of(cluster, victim), events_of(cluster, victim)) == (victim, [])
