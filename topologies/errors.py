@@ -29,6 +29,10 @@ def parse_field(name: str, parse: Callable[[V], T], value: V) -> T:
         raise InputError(f"{name}: {error}") from None
 
 
+def same_host_message(name: str) -> str:
+    return f"src and dst are the same host, {name}: name two different ones"
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Suggests a fix for a misspelling: the nearest choice, or else the first few."""
     by_lower = {choice.lower(): choice for choice in choices}

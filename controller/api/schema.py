@@ -14,7 +14,7 @@ from controller.api.ids import new_stem, without_others
 from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
 from controller.pipeline.classes import DELAY_QUEUES, parse_class, parse_match
 from controller.routing.network_calculus import needed_bits
-from topologies.errors import InputError, QoslabError, parse_field
+from topologies.errors import InputError, QoslabError, parse_field, same_host_message
 from topologies.model import Topology
 from topologies.units import MAX_RATE_BPS, MAX_SIZE_BYTES
 
@@ -94,7 +94,7 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
         src = parse_field("src", topology.host, self.src)
         dst = parse_field("dst", topology.host, self.dst)
         if src is dst:
-            raise InputError(f"src and dst are the same host, {src.name}: name two different ones")
+            raise InputError(same_host_message(src.name))
         if self.start_in_s is not None and self.start_at_s is not None:
             raise InputError("start_in_s and start_at_s are both given: keep one")
         if tenant and self.priority < tenant.best_priority:

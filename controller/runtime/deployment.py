@@ -15,6 +15,7 @@ from controller.apps.hub import wants_eventlet
 from controller.brokers.settings import Settings
 from controller.net.sockets import Address, is_loopback
 from controller.net.tls import Credentials
+from controller.stores import BAD_ETCD_URL
 from topologies.errors import InputError
 from topologies.lab.spec import STATE_DIR, Controllers, Datapath, LabSpec
 from topologies.launch import python_command
@@ -60,7 +61,7 @@ class Deployment(msgspec.Struct, frozen=True):
         """Raises InputError if the broker could not work, or would be open to anyone."""
         self.settings.check(self.topology)
         if re.match(r"etcds?(:(?!//)|//)", self.store):  # as a folder, it would start empty
-            raise InputError("--store: write it like etcd://one:2379,two:2379,three:2379/qoslab")
+            raise InputError(BAD_ETCD_URL)
         areas = self.topology.areas
         if area not in areas:
             raise InputError(

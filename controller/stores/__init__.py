@@ -7,6 +7,9 @@ from controller.brokers.effects import Write
 from controller.brokers.records import Record
 from topologies.errors import QoslabError
 
+BAD_ETCD_URL = "--store: write it like etcd://one:2379,two:2379,three:2379/qoslab"
+ANOTHER_IDENTITY = "it was written for another topology, area or policy"
+
 
 class StoreError(QoslabError):
     pass

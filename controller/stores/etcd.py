@@ -23,7 +23,7 @@ from controller.brokers.effects import Write
 from controller.brokers.records import Record
 from controller.net.sockets import background
 from controller.net.tls import Credentials
-from controller.stores import DeposedError, StoreError, check_format
+from controller.stores import ANOTHER_IDENTITY, DeposedError, StoreError, check_format
 from controller.stores.members import Members, TooLargeError, UnreachableError
 
 FORMAT_VERSION = 2
@@ -226,7 +226,7 @@ class EtcdStore:
         except (*_UNREADABLE, LookupError, TypeError):
             raise self._unusable(f"{self._root}broker is missing or damaged") from None
         if header.identity != self._identity:
-            raise self._unusable("it was written for another topology, area or policy")
+            raise self._unusable(ANOTHER_IDENTITY)
         return header
 
     def _range(

@@ -9,7 +9,7 @@ from etcd3gw.exceptions import Etcd3Exception
 
 from controller.net.sockets import parse_address
 from controller.net.tls import Credentials
-from controller.stores import DeposedError, StoreError
+from controller.stores import BAD_ETCD_URL, DeposedError, StoreError
 from topologies.errors import InputError
 
 _PAUSE_S = 0.05
@@ -67,7 +67,7 @@ class Members:
 
     def __init__(self, url: str, credentials: Credentials | None, timeout_s: float) -> None:
         if not (found := re.fullmatch(r"etcd(s?)://([^/@]+)(?:/([\w./-]*))?", url, re.ASCII)):
-            raise InputError("--store: write it like etcd://one:2379,two:2379,three:2379/qoslab")
+            raise InputError(BAD_ETCD_URL)
         self.url, self.prefix = url, (found[3] or "").strip("/") or "qoslab"
         self._gateways = ["v3", "v3beta"]  # etcd 3.3 has only the second
         options: dict[str, Any] = {"timeout": timeout_s}

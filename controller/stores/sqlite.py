@@ -16,7 +16,7 @@ import msgspec
 
 from controller.brokers.effects import Write
 from controller.brokers.records import Record
-from controller.stores import StoreError, check_format
+from controller.stores import ANOTHER_IDENTITY, StoreError, check_format
 
 # Script N takes a store from version N to N + 1. Add one to change the format; never edit one.
 MIGRATIONS = (
@@ -81,7 +81,7 @@ class SqliteStore:
         ):
             raise self._unusable("its count of the broker's starts is damaged")
         if written_for != identity:
-            raise self._unusable("it was written for another topology, area or policy")
+            raise self._unusable(ANOTHER_IDENTITY)
         if self._commits < int.from_bytes(os.pread(self._witness, 8, 0), "big"):
             if (log := Path(f"{self._path}-wal")).exists() and log.stat().st_size:
                 shutil.copy(log, f"{log}.damaged")  # SQLite deletes it on closing

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from topologies.errors import suggest
+from topologies.errors import same_host_message, suggest
 from topologies.files.document import Value, check_version, read_document
 from topologies.files.text import folded
 from topologies.formats.addresses import (
@@ -285,5 +285,5 @@ def _demand(value: Value, topology: Topology) -> Demand:
     fields = value.fields(["src", "dst", "rate"])
     src, dst = (fields[end].parse(topology.host).name for end in ("src", "dst"))
     if src == dst:
-        raise value.error(f"src and dst are the same host, {src}: name two different ones")
+        raise value.error(same_host_message(src))
     return Demand(src, dst, fields["rate"].parse(parse_rate))

@@ -4,7 +4,7 @@ from typing import Literal
 
 from controller.admission.profiles import check_burst, traffic_spec
 from controller.pipeline.classes import parse_match
-from topologies.errors import InputError, parse_field
+from topologies.errors import InputError, parse_field, same_host_message
 from topologies.model import Topology
 from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source
 
@@ -14,7 +14,7 @@ def two_hosts(topology: Topology, src: str, dst: str) -> tuple[str, str]:
     sender = parse_field("src", topology.host, src)
     receiver = parse_field("dst", topology.host, dst)
     if sender.machine == receiver.machine:
-        raise InputError(f"src and dst are the same host, {sender.name}: name two different ones")
+        raise InputError(same_host_message(sender.name))
     return sender.name, receiver.name
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 from controller.admission.profiles import TrafficSpec, parse_profile, traffic_spec
 from controller.brokers.records import LOWEST_PRIORITY
 from controller.pipeline.classes import parse_class
-from topologies.errors import InputError
+from topologies.errors import InputError, same_host_message
 from topologies.files.table import CsvTable
 from topologies.model import Topology
 from topologies.units import (
@@ -105,5 +105,5 @@ def read_trace(path: Path, topology: Topology) -> Iterator[Call]:
             start_in_s=start_of(start),
         )
         if call.src == call.dst:
-            raise table.error(f"src and dst are the same host, {call.src}: name two different ones")
+            raise table.error(same_host_message(call.src))
         yield call
