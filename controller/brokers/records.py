@@ -22,6 +22,11 @@ LOWEST_PRIORITY = 7
 FOREVER = 1e18
 
 
+def asks_for_guarantee(burst_bytes: int | None, max_delay_ms: float | None) -> bool:
+    """A burst alone only sizes a meter. With a max delay, it is booked in the queues."""
+    return burst_bytes is not None and max_delay_ms is not None
+
+
 class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     """A checked request. `src` and `dst` are host names."""
 
@@ -55,7 +60,7 @@ class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     @property
     def is_guaranteed(self) -> bool:
         """Whether its delay bound must be proven."""
-        return self.burst_bytes is not None and self.max_delay_ms is not None
+        return asks_for_guarantee(self.burst_bytes, self.max_delay_ms)
 
     @property
     def is_low_delay(self) -> bool:

@@ -27,6 +27,7 @@ from controller.brokers.records import (
     Placement,
     Request,
     State,
+    asks_for_guarantee,
 )
 from controller.brokers.settings import Settings
 from controller.brokers.tasks import Future, spawn
@@ -48,8 +49,7 @@ def covers_settings(settings: Settings) -> bool:
 
 
 def covers_call(call: Call) -> bool:
-    """A burst alone only sizes a meter. With a max delay, it is booked in the queues."""
-    guaranteed = call.burst_bytes is not None and call.max_delay_ms is not None
+    guaranteed = asks_for_guarantee(call.burst_bytes, call.max_delay_ms)
     return call.priority == LOWEST_PRIORITY and not (guaranteed or call.protect or call.start_in_s)
 
 
