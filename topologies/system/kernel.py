@@ -49,8 +49,8 @@ def module_state(module: Module, release: str, root: Path = Path("/")) -> Module
     return "absent" if config and not setting else "unknown"
 
 
-def loads_modules(root: Path = Path("/")) -> bool:
-    return (root / "proc/modules").exists()
+def loads_modules() -> bool:
+    return Path("/proc/modules").exists()
 
 
 def _text(path: Path) -> str:
