@@ -68,7 +68,7 @@ def _print_delay_step(step: "DelayStep") -> None:
     print_answer(step.admitted)
     click.echo()
     print_table(
-        ["The call", "Loss", "Mean delay", "Most delay", "MOS", "The video's loss"],
+        ["The call", "Loss", "Mean delay", "Peak delay", "MOS", "The video's loss"],
         [
             [
                 name,

@@ -94,7 +94,7 @@ def _progress(stream: Stream, began_s: float, samples: list[Sample]) -> str:
     most_ms = max((s.max_delay_ms for s in samples if s.max_delay_ms is not None), default=None)
     return (
         f"{samples[-1].time_s:4.0f} s: sent {sent}, received {received}, "
-        f"{measured_rate(rate_bps)}, most delay {measured_ms(most_ms)}"
+        f"{measured_rate(rate_bps)}, peak delay {measured_ms(most_ms)}"
     )
 
 
@@ -129,7 +129,7 @@ def print_outcome(outcome: Outcome, as_json: bool) -> None:
         "Rate": measured_rate(got.rate_bps),
         "Mean delay": measured_ms(got.mean_delay_ms),
         "99th percentile": measured_ms(got.p99_delay_ms),
-        "Most delay": measured_ms(got.max_delay_ms),
+        "Peak delay": measured_ms(got.max_delay_ms),
         "Jitter": measured_ms(got.jitter_ms),
     } | ({} if got.mos is None else {"MOS": f"{got.mos:.1f}"})
     say("")
@@ -149,7 +149,7 @@ def _promises(held: Answer) -> dict[str, str]:
         "Rate": f"up to {format_rate(held.rate_bps)}",
     }
     if held.delay_bound_ms is not None:
-        promised["Most delay"] = f"at most {format_ms(held.delay_bound_ms)}"
+        promised["Peak delay"] = f"at most {format_ms(held.delay_bound_ms)}"
     elif held.max_delay_ms is not None:
-        promised["Most delay"] = f"{format_ms(held.max_delay_ms)}, but not proven"
+        promised["Peak delay"] = f"{format_ms(held.max_delay_ms)}, but not proven"
     return promised

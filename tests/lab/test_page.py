@@ -102,7 +102,7 @@ def test_the_lesson_a_call_suffers_in_a_flood_is_reserved_and_survives_a_cut(pag
         delay = charted(page, "delay")
         bound_ms = pytest.approx(reservation.delay_bound_ms or 0, rel=0.005)
         return delay.get("proven bound") == bound_ms and (
-            delay.get("most", math.inf) < delay["proven bound"] <= max_delay_ms
+            delay.get("peak", math.inf) < delay["proven bound"] <= max_delay_ms
         )
 
     def reserved_packets(*arc):

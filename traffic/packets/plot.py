@@ -20,9 +20,9 @@ def draw(
     delay, rate = figure.subplots(2, sharex=True)
     edges = [0, *(sample.time_s for sample in samples)]
 
-    most = [nan if s.max_delay_ms is None else s.max_delay_ms for s in samples]
+    peak = [nan if s.max_delay_ms is None else s.max_delay_ms for s in samples]
     mean = [nan if s.mean_delay_ms is None else s.mean_delay_ms for s in samples]
-    delay.stairs(most, edges, fill=True, color=_GOT, alpha=0.25, label="most")
+    delay.stairs(peak, edges, fill=True, color=_GOT, alpha=0.25, label="peak")
     delay.stairs(mean, edges, baseline=None, color=_GOT, linewidth=2, label="mean")
     if held and held.delay_bound_ms is not None:
         delay.axhline(held.delay_bound_ms, color=_PROMISED, linestyle="--", label="proven bound")

@@ -103,7 +103,7 @@ export class Flows {
       least: 10,
       series: [
         measured("mean", (sample) => sample.mean_delay_ms),
-        measured("most", (sample) => sample.max_delay_ms),
+        measured("peak", (sample) => sample.max_delay_ms),
         { name: "proven bound", points: bound, style: LIMIT_STYLE },
       ],
     });
