@@ -97,7 +97,7 @@ def test_every_panel_shows_what_the_lab_does(lab):
             eventually(partial(all_are_drawn, chosen), "every panel", 60)
         eventually(flooded_link_is_full, "the rate in the topology")
     (line,) = lines(shown["Booked bursts"])
-    limit_bits = limits_bits(lab.topology.link("A", "C").capacity_bps, [part.budget_ms])[0]
+    limit_bits = limits_bits(lab.topology.link("A", "C").capacity_bps, (part.budget_ms,))[0]
     assert line["legend"] == f"A -> C {part.queue}" and line["text"].endswith("%")
     assert line["values"][-1] == pytest.approx(8 * part.burst_bytes / limit_bits, rel=0.01)
     assert shown["Queues in use"]["stats"] == [{"text": "1", "red": False}]
