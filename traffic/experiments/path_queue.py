@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from itertools import accumulate
 
@@ -41,6 +42,7 @@ _POLICIES = {
 _CAPACITY, _TIME = 1 / 8, 1 / 4
 _ARRIVALS = {"l": 0.5, "m": 1.0, "h": 3.0}  # times its medium rate; its own high is 10
 _HOTSPOTS = {"h": (0.9, 0.7), "e": (0.2, 0.2)}  # its Table 2: the chances of EGW and of ER0
+_TALK_S, _SILENCE_S = 1.0, 1.5
 
 # Its Tables 3 to 7, without and with admission control: utilisation, then EF and AF success.
 _PAPER: dict[str, dict[str, tuple[float, float, float]]] = {
@@ -98,27 +100,41 @@ def _bits(played: Played) -> float:
     return 8 * played.call.sender.frame_bytes * sum(stream.received for stream in played.streams)
 
 
-def study(effort: Effort) -> Study:
-    sweep = []
-    for tag in effort.pick([*_PAPER], ["hm"]):
-        topology, workload = scenario(tag, effort.pick(20, 8))
-        for name, policy in _POLICIES.items():
-            for seed in effort.seed_range(1):
-                arguments = topology, Settings(policy), replace(workload, seed=seed)
-                sweep.append(Trial(name, tag, seed, run_scenario, arguments))
-    topology, mixed = scenario("hm", effort.pick(20, 8))
-    voice = replace(mixed, traffic=(mixed.traffic[0].scaled("calls", 4),))
-    voice_alone = [
-        Trial(
-            name, "hm", seed, run_scenario, (topology, Settings(policy), replace(voice, seed=seed))
-        )
-        for name, policy in _POLICIES.items()
+def _voice_alone(mixed: Workload, on_s: float = 0, off_s: float = 0) -> Workload:
+    """With so many more voice calls that they offer about as much as all the classes did."""
+    voice = mixed.traffic[0]
+    source = replace(voice.call.sender, on_s=on_s, off_s=off_s)
+    voice = replace(voice, call=replace(voice.call, source=source))
+    return replace(mixed, traffic=(voice.scaled("calls", 4 * source.rate_bps / source.mean_bps),))
+
+
+def _trials(
+    effort: Effort, tag: str, topology: Topology, workload: Workload, names: Iterable[str]
+) -> list[Trial]:
+    return [
+        Trial(name, tag, seed, run_scenario, (topology, Settings(_POLICIES[name]), calls))
+        for name in names
         for seed in effort.seed_range(1)
-        if name != NO_CAC
+        for calls in [replace(workload, seed=seed)]
     ]
+
+
+def study(effort: Effort) -> Study:
+    measured_s, sweep = effort.pick(20, 8), []
+    for tag in effort.pick([*_PAPER], ["hm"]):
+        sweep += _trials(effort, tag, *scenario(tag, measured_s), _POLICIES)
+    topology, workload = scenario("hm", measured_s)
+    on_medium = partial(_trials, effort, "hm", topology)
+    voice_alone = on_medium(_voice_alone(workload), (PUBLISHED, PRINTED, OURS))
+    with_silences = on_medium(_voice_alone(workload, _TALK_S, _SILENCE_S), (PUBLISHED, OURS))
     why = {
         "Calls": "scenario hm with EF alone, at about the same load: "
         "there is no other class to take bandwidth from"
+    }
+    silences = {
+        "Calls": f"scenario hm with EF alone. Each end talks for {_TALK_S:g} s and is silent for "
+        f"{_SILENCE_S:g} s on average, so a link can look idle when it is not. More calls come, "
+        "to offer the same load"
     }
     settings = {
         "Scenario": "h for a hotspot or e for an even load, then l, m or h for the arrival rate",
@@ -154,7 +170,7 @@ def study(effort: Effort) -> Study:
                 trials=sweep,
                 in_lab=True,
                 settings=settings,
-                finding=partial(_finding, success, useful),
+                finding=partial(_finding, success, useful, (PUBLISHED, NO_CAC)),
                 summaries=_summaries,
             ),
             Sweep(
@@ -166,14 +182,25 @@ def study(effort: Effort) -> Study:
                 settings=why,
                 finding=partial(success.finding, x="hm"),
             ),
+            Sweep(
+                "Voice with silences",
+                "scenario",
+                measures,
+                trials=with_silences,
+                in_lab=True,
+                settings=silences,
+                finding=partial(_finding, success, useful, (OURS, PUBLISHED)),
+            ),
         ],
     )
 
 
-def _finding(success: Comparison, useful: Comparison, results: Results) -> Finding:
-    theirs = success.contrast(results, "hm", PUBLISHED, NO_CAC)
-    ours = useful.contrast(results, "hm", OURS, PUBLISHED)
-    return Finding(f"{theirs} {ours}", success.plot(results))
+def _finding(
+    success: Comparison, useful: Comparison, compared: tuple[str, str], results: Results
+) -> Finding:
+    calls = success.contrast(results, "hm", *compared)
+    data = useful.contrast(results, "hm", OURS, PUBLISHED)
+    return Finding(f"{calls} {data}", success.plot(results))
 
 
 def _summaries(results: Results) -> list[ResultTable | Picture]:
