@@ -1,5 +1,6 @@
 """Admission from path queue states, as in Krasser, Owen, Grimminger, Huth and Sokol."""
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable
@@ -25,6 +26,7 @@ from traffic.experiments.study import (
     Study,
     Sweep,
     Trial,
+    X,
     x_text,
 )
 from traffic.live import Played
@@ -109,10 +111,10 @@ def _voice_alone(mixed: Workload, on_s: float = 0, off_s: float = 0) -> Workload
 
 
 def _trials(
-    effort: Effort, tag: str, topology: Topology, workload: Workload, names: Iterable[str]
+    effort: Effort, x: X, topology: Topology, workload: Workload, names: Iterable[str]
 ) -> list[Trial]:
     return [
-        Trial(name, tag, seed, run_scenario, (topology, Settings(_POLICIES[name]), calls))
+        Trial(name, x, seed, run_scenario, (topology, Settings(_POLICIES[name]), calls))
         for name in names
         for seed in effort.seed_range(1)
         for calls in [replace(workload, seed=seed)]
@@ -124,17 +126,20 @@ def study(effort: Effort) -> Study:
     for tag in effort.pick([*_PAPER], ["hm"]):
         sweep += _trials(effort, tag, *scenario(tag, measured_s), _POLICIES)
     topology, workload = scenario("hm", measured_s)
-    on_medium = partial(_trials, effort, "hm", topology)
-    voice_alone = on_medium(_voice_alone(workload), (PUBLISHED, PRINTED, OURS))
-    with_silences = on_medium(_voice_alone(workload, _TALK_S, _SILENCE_S), (PUBLISHED, OURS))
+    steady, pausing = _voice_alone(workload), _voice_alone(workload, _TALK_S, _SILENCE_S)
+    voice_alone = _trials(effort, "hm", topology, steady, (PUBLISHED, PRINTED, OURS))
+    with_silences = []
+    for load in effort.pick([1, 2], [2]):
+        calls = pausing.scaled("calls", load)
+        with_silences += _trials(effort, load, topology, calls, (PUBLISHED, OURS))
     why = {
         "Calls": "scenario hm with EF alone, at about the same load: "
         "there is no other class to take bandwidth from"
     }
     silences = {
         "Calls": f"scenario hm with EF alone. Each end talks for {_TALK_S:g} s and is silent for "
-        f"{_SILENCE_S:g} s on average, so a link can look idle when it is not. More calls come, "
-        "to offer the same load"
+        f"{_SILENCE_S:g} s on average, so a link can look idle when it is not",
+        "Load": "at 1, the calls offer the same mean rate as those without silences",
     }
     settings = {
         "Scenario": "h for a hotspot or e for an even load, then l, m or h for the arrival rate",
@@ -157,6 +162,7 @@ def study(effort: Effort) -> Study:
     by = partial(Comparison, x_title="scenario", where=where, under="under '{}'")
     success = by(measures[0], "the share of admitted EF calls that succeed")
     useful = by(measures[2], "the data delivered in calls that succeed", where="There")
+    by_load = dataclasses.replace(success, x_title="load", where="At load {}")
     return Study(
         "path-queue",
         "Admission control from path queue states",
@@ -170,7 +176,7 @@ def study(effort: Effort) -> Study:
                 trials=sweep,
                 in_lab=True,
                 settings=settings,
-                finding=partial(_finding, success, useful, (PUBLISHED, NO_CAC)),
+                finding=partial(_finding, success, useful, "hm", (PUBLISHED, NO_CAC)),
                 summaries=_summaries,
             ),
             Sweep(
@@ -184,22 +190,22 @@ def study(effort: Effort) -> Study:
             ),
             Sweep(
                 "Voice with silences",
-                "scenario",
+                "load",
                 measures,
                 trials=with_silences,
                 in_lab=True,
                 settings=silences,
-                finding=partial(_finding, success, useful, (OURS, PUBLISHED)),
+                finding=partial(_finding, by_load, useful, 2, (OURS, PUBLISHED)),
             ),
         ],
     )
 
 
 def _finding(
-    success: Comparison, useful: Comparison, compared: tuple[str, str], results: Results
+    success: Comparison, useful: Comparison, x: X, compared: tuple[str, str], results: Results
 ) -> Finding:
-    calls = success.contrast(results, "hm", *compared)
-    data = useful.contrast(results, "hm", OURS, PUBLISHED)
+    calls = success.contrast(results, x, *compared)
+    data = useful.contrast(results, x, OURS, PUBLISHED)
     return Finding(f"{calls} {data}", success.plot(results))
 
 
