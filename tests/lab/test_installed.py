@@ -1,6 +1,5 @@
 """Labs of a qoslab that was installed from its wheel, among the user's own files."""
 
-import json
 from urllib.request import urlopen
 
 import pytest
@@ -17,13 +16,25 @@ def installed(tmp_path_factory):
     return Installation(tmp_path_factory.mktemp("wheel"))
 
 
-def test_the_demo_runs(installed):
+def test_the_demo_shows_the_whole_job(installed):
     for attempt in attempts():
         with attempt:
-            said = installed.run(installed.qoslab, "demo", "--json", PYTHONPATH=str(installed.home))
-            demo = json.loads(said)
-            assert demo["admitted"]["admitted"]
-            assert demo["reserved"]["voice"]["loss"] < 0.01
+            shown = installed.run(installed.qoslab, "demo", PYTHONPATH=str(installed.home))
+            print(shown)
+            rows = {words[0]: words for line in shown.splitlines() if (words := line.split())}
+            loss, delay_ms = (
+                {run: float(rows[run][column].rstrip("%")) for run in ("unreserved", "reserved")}
+                for column in (4, 5)
+            )
+            assert loss["reserved"] <= 0.1
+            assert loss["unreserved"] > 10
+            assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
+            *_, most_ms, _, mos, _ = rows["rate"]
+            assert float(most_ms) > 250 and float(mos) < 3.8
+            assert float(rows["guaranteed"][-2]) > 4.2
+            assert "no packet took longer than the bound" in shown
+    assert "path: A -" in shown
+    assert "not enough bandwidth for 7 Mbit/s" in shown
 
 
 def test_a_lab_serves_its_page_and_runs_an_app_called_controller(installed, tmp_path):

@@ -9,7 +9,6 @@ import pytest
 
 from tests.support.cli import QOSLAB, json_lines, qoslab
 from tests.support.lab import eventually, lab_name, running
-from tests.support.stalls import attempts
 from topologies.lab.control import running_labs
 from topologies.lab.handle import LabHandle
 
@@ -113,24 +112,3 @@ def test_link_delay_is_emulated_or_said_not_to_be(tmp_path):
         emulated = float(ping.split(" = ")[1].split("/")[0]) >= 80
         assert emulated == bench.lab.status.netem
         assert sum("not emulated" in note for note in bench.lab.status.notes) == (not emulated)
-
-
-def test_the_demo_shows_the_whole_job():
-    for attempt in attempts():
-        with attempt:
-            shown = qoslab("demo").stdout
-            print(shown)
-            rows = {words[0]: words for line in shown.splitlines() if (words := line.split())}
-            loss, delay_ms = (
-                {run: float(rows[run][column].rstrip("%")) for run in ("unreserved", "reserved")}
-                for column in (4, 5)
-            )
-            assert loss["reserved"] <= 0.1
-            assert loss["unreserved"] > 10
-            assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
-            *_, most_ms, _, mos, _ = rows["rate"]
-            assert float(most_ms) > 250 and float(mos) < 3.8
-            assert float(rows["guaranteed"][-2]) > 4.2
-            assert "no packet took longer than the bound" in shown
-    assert "path: A -" in shown
-    assert "not enough bandwidth for 7 Mbit/s" in shown
