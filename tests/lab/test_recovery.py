@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count, pairwise
 
+import pytest
+
 from controller.api.schema import ReservationRequest
 from controller.brokers.records import Outcome
 from controller.pipeline.tables import Table
@@ -73,6 +75,7 @@ def ledger(lab):
     return {(link.src, link.dst): link.booked_bps for link in lab.client.links() if link.booked_bps}
 
 
+@pytest.mark.timeout(600)  # a broker that is killed again and again is restarted ever more slowly
 def test_fifty_kills_under_load_lose_no_reservation_and_no_packet():
     held, stop, numbers = {}, threading.Event(), count(1)
 

@@ -58,7 +58,7 @@ def test_reservations_across_subnets_and_up_to_routers_hold_under_a_flood():
         for attempt in attempts(bench):
             with attempt:
                 flows = {
-                    (pair, port): player.play(Stream(*pair, port, PROBE, duration_s=3))
+                    (pair, port): player.play(Stream(*pair, port, PROBE, duration_s=5))
                     for pair in pairs
                     for port in (5004, 5005)
                 }
