@@ -63,8 +63,9 @@ class Estimate(NamedTuple):
             return [str(int(mean))]
         size = abs(mean) or max(values)
         digits = 0 if size >= 1000 or not size else 1 if size >= 10 else 2 if size >= 0.1 else 3
-        while unit == "%" and any(value < 100 == round(value, digits) for value in values):
-            digits += 1  # nearly all must not read as all
+        # Nearly all must not read as all. Only the interval's upper end may be rounded up to it.
+        while unit == "%" and any(value < 100 == round(value, digits) for value in values[:2]):
+            digits += 1
         return [f"{value:.{digits}f}" if value else "0" for value in values]
 
     def text(self, unit: str = "") -> str:

@@ -47,6 +47,11 @@ def test_nearly_all_is_not_rounded_to_all():
     assert Estimate.of_calls([1.0], [100_000]).text("%").startswith("100.000 [99.996, ")
 
 
+def test_an_upper_end_that_is_nearly_all_adds_no_digits():
+    one_failure = Estimate.of_calls([1.0, 103 / 104, 1.0], [107, 104, 110])
+    assert one_failure.text("%") == "99.7 [93.8, 100.0] n=321"
+
+
 @pytest.mark.parametrize(("seeds", "calls"), [(1, 28), (3, 28), (5, 300)])
 @pytest.mark.parametrize("truth", [0.5, 0.9, 0.99])
 def test_coverage_of_independent_calls(truth, seeds, calls):
