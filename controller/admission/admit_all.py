@@ -7,4 +7,4 @@ from controller.routing.graph import Graph, Path
 
 class AdmitAll(Policy):
     def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
-        return best_effort_path(graph, spec.src, spec.dst) or no_path(spec)
+        return best_effort_path(graph, spec.src, spec.dst) or no_path(spec.src, spec.dst)

@@ -50,7 +50,7 @@ class PathQueue(Policy):
 
     def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
         if not (candidates := self.candidates(graph, spec)):
-            return no_path(spec)
+            return no_path(spec.src, spec.dst)
         if feasible := [candidate for candidate in candidates if not candidate.pruned]:
             return self._select(feasible, spec).path
         said = "; ".join(f"on {' -> '.join(c.path)}, {c.pruned}" for c in candidates)

@@ -102,5 +102,6 @@ class Policy(ABC):
         """A call is about to take these links. `own` says that this broker chose them."""
 
 
-def no_path(spec: FlowSpec) -> Refusal:
-    return Refusal(f"no working links lead from {spec.src} to {spec.dst}", 0, "no-path")
+def no_path(src: str, dst: str, because: str | None = None) -> Refusal:
+    reason = f"no working links lead from {src} to {dst}"
+    return Refusal(f"{reason}: {because}" if because else reason, 0, "no-path")

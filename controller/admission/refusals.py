@@ -1,6 +1,7 @@
 """Says what is in a request's way, and the most that would fit now."""
 
 from bisect import bisect_left
+from collections.abc import Collection
 
 from controller.admission.policy import FlowSpec, Refusal, no_path
 from controller.pipeline.policer import most_within
@@ -14,6 +15,7 @@ from controller.routing.bounded import (
 )
 from controller.routing.graph import Graph
 from controller.routing.search import cheapest
+from topologies.model import Arc
 from topologies.units import format_rate
 
 _LINKS_NAMED = 4
@@ -25,7 +27,7 @@ def explain(graph: Graph, spec: FlowSpec) -> Refusal:
     in_the_way = [link for link in spec.access if link.available_bps < rate_bps]
     if src != dst:
         if (widest := widest_bps(graph, src, dst)) is None:
-            return no_path(spec)
+            return no_path(src, dst)
         limits.append(widest if spec.bounds == UNBOUNDED else _widest_in_bounds(graph, spec))
         if widest < rate_bps:
             in_the_way += blocking_links(graph, src, dst, rate_bps)
@@ -50,6 +52,33 @@ def explain(graph: Graph, spec: FlowSpec) -> Refusal:
         f"not enough bandwidth for {format_rate(rate_bps)} {where}: {', '.join(named)}; {fits}",
         most,
     )
+
+
+def cut_off(working: Graph, down: Collection[Arc], src: str, dst: str) -> Refusal | None:
+    """If failures have left no path: names the links that are down where the way from `src` ends.
+
+    Links work, or fail, in both directions.
+    """
+    if not down or dst in (near := working.hops_to(src)):
+        return None
+    failed: dict[str, list[str]] = {}
+    for a, b in down:
+        failed.setdefault(b, []).append(a)
+    far, seen, cuts = [dst], {dst}, []
+    for switch in far:
+        for other in (*working.into.get(switch, ()), *failed.get(switch, ())):
+            if other in near:
+                cuts.append(f"{other} -> {switch}")
+            elif other not in seen:
+                seen.add(other)
+                far.append(other)
+    if not cuts:
+        return None
+    named = ", ".join(sorted(cuts)[:_LINKS_NAMED])
+    if len(cuts) > _LINKS_NAMED:
+        named += f" and {len(cuts) - _LINKS_NAMED} more"
+    because = f"the links {named} are down" if cuts[1:] else f"the link {named} is down"
+    return no_path(src, dst, because)
 
 
 def _widest_in_bounds(graph: Graph, spec: FlowSpec) -> int:

@@ -107,7 +107,9 @@ class Rerouting:
             if tunnel not in states.troubled or tunnel.cause in NO_PATH_HELPS:
                 return
         outcome = Outcome.UNAVAILABLE
-        if not (starting and self._tunnels.predecessor(tunnel)) and self._node.now < held.end_s:
+        if starting and self._tunnels.predecessor(tunnel):
+            tunnel.obstacle = "an earlier reservation of this flow is still being released"
+        elif self._node.now < held.end_s:
             outcome = await self._seek(tunnel, held, carrying=carrying, starting=starting)
         states.review(tunnel)
         if outcome is Outcome.REJECTED and carrying and tunnel.state is State.DOWN:
@@ -137,6 +139,11 @@ class Rerouting:
     ) -> Outcome:
         """Moves it to the path that was booked. For whoever holds the tunnel."""
         if found.outcome is not Outcome.ADMITTED:
+            tunnel.obstacle = found.reason
+            if ask.spare:
+                tunnel.obstacle = (
+                    f"pre-empted by {ask.spare.terms.reservation}, and waits for a path"
+                )
             return found.outcome
         before = tunnel.reservation.placement if tunnel.reservation else None
         starts = bool(before and not before.labels and not ask.terms.start_s)
@@ -144,7 +151,9 @@ class Rerouting:
         def announce() -> None:
             self._states.review(tunnel, "started" if starts else "rerouted")
 
-        if await self._ingress.move(tunnel, found.placement, confirmed=announce, forced=forced):
+        error = await self._ingress.move(tunnel, found.placement, confirmed=announce, forced=forced)
+        if error:
+            tunnel.obstacle = error
             return Outcome.UNAVAILABLE
         self._node.counts["reroutes"] += not starts
         return Outcome.ADMITTED

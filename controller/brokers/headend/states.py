@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from controller.admission.refusals import cut_off
 from controller.admission.route import Route
 from controller.brokers.effects import Announce, Node
 from controller.brokers.headend.backups import backup_works, why_unprotected, why_withdrawn
@@ -73,6 +74,8 @@ class Tunnel:
     state: State | Unlisted = PENDING
     cause: Cause | None = None
     reason: str | None = None
+    obstacle: str | None = None
+    """While it is down: why its last repair failed."""
     repeated: bool = False
     """Whether its request has come more than once."""
     busy: Future[None] | None = field(default=None, repr=False)
@@ -137,6 +140,10 @@ class StateMachine:
         """Moves it to the state that `assess` finds. Announces `cause`, and then the step."""
         assert tunnel.reservation is not None
         verdict = assess(tunnel.reservation, self._lsdb, self._diagnosis, self._node.now)
+        if verdict.state is DOWN:
+            verdict = verdict._replace(reason=_why_down(tunnel, verdict.reason, self._lsdb))
+        else:
+            tunnel.obstacle = None
         if quietly:  # so it does not count as a violation either
             tunnel.cause = verdict.cause
         event = self._step(tunnel, verdict)
@@ -176,8 +183,7 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
     if held.ending:
         return _BEING_RELEASED
     if held.placement is None:
-        missed = lsdb.subnets.why_not_covered(held.request.src, held.request.dst)
-        return Verdict(DOWN, Cause.NO_PATH, missed or "no path has enough available bandwidth")
+        return Verdict(DOWN, Cause.NO_PATH)
     route = held.placement.route
     cut = _first_cut(route.path, lsdb)
     why = None if cut is None else f"the link {' -> '.join(route.path[cut : cut + 2])} is down"
@@ -206,6 +212,17 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
     if why := why_unprotected(held.request, route, lsdb):
         return Verdict(DEGRADED, Cause.NO_BACKUP, why)
     return Verdict(DEGRADED, *fault) if fault else _HEALTHY
+
+
+def _why_down(tunnel: Tunnel, found: str | None, lsdb: Lsdb) -> str:
+    """What `assess` has found on its path, if it has one, and what keeps it from another."""
+    src, dst = tunnel.request.src, tunnel.request.dst
+    ends = lsdb.topology.host(src).switch, lsdb.topology.host(dst).switch
+    cut = cut_off(lsdb.forwarding, lsdb.down, *ends)
+    obstacle = lsdb.subnets.why_not_covered(src, dst) or (cut.reason if cut else tunnel.obstacle)
+    if found and obstacle:
+        return f"not carried now: {obstacle}" if cut else f"{found}; {obstacle}"
+    return found or obstacle or "it has no path, and its broker is looking for one"
 
 
 def _unproven(request: Request, route: Route, lsdb: Lsdb) -> str | None:

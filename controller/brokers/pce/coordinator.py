@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from controller.admission.guaranteed import NOT_OFFERED
 from controller.admission.policy import Candidate, FlowSpec, Refusal
+from controller.admission.refusals import cut_off
 from controller.admission.route import Route
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, broker_name
 from controller.brokers.lsdb import Lsdb
@@ -40,6 +41,7 @@ from controller.brokers.records import (
 from controller.brokers.tasks import Future
 from controller.pipeline.policer import most_within
 from controller.routing.custom import RoutingError
+from controller.routing.search import ANY_RATE
 from controller.routing.widest_shortest import widest_shortest
 from topologies.model import BACKBONE
 from topologies.units import format_rate
@@ -236,10 +238,17 @@ class Coordinator:
     def _refuse(
         self, request: Request, spec: FlowSpec, refusal: Refusal, rate_bps: int
     ) -> Decision:
-        """Tells a lack of bandwidth from the absence of a broker or switch that has it."""
+        """Tells a lack of bandwidth from a cut, and from the absence of a broker or switch."""
         node, lsdb = self._node, self._lsdb
-        if lsdb.anyone_away and all(link.available_bps >= rate_bps for link in spec.access):
-            path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, rate_bps)
+        down = [arc for arc in lsdb.down if lsdb.owner[arc] in lsdb.scope]
+        if cut := cut_off(lsdb.hoped_for, down, spec.src, spec.dst):
+            return Decision.rejection(request, node.area, cut)
+        if lsdb.anyone_away:
+            path = None
+            if all(link.available_bps >= rate_bps for link in spec.access):
+                path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, rate_bps)
+            if not path and refusal.cause == "no-path":  # links may work that we cannot see
+                path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, ANY_RATE)
             for arc in pairwise(path or ()):
                 if not lsdb.is_present(owner := lsdb.owner[arc]):
                     return node.refuse(request, Outcome.UNAVAILABLE, owner_unreachable(owner))
