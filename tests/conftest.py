@@ -18,6 +18,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def pytest_addoption(parser):
     parser.addoption("--schedules", type=int, help="How many seeds of faults to try.")
     parser.addoption("--first-schedule", type=int, default=0, help="The seed to begin with.")
+    parser.addoption("--kills", type=int, default=12, help="How often to kill a lab's brokers.")
     parser.addoption("--picture", help="Take the page's lesson slowly, and save it as this image.")
     parser.addoption(
         "--pause-labs", action="store_true", help="Pause each lab for 100 ms every few seconds."

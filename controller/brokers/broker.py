@@ -88,6 +88,7 @@ class Broker:
             else:
                 reservations.append(record)
         self.headend.reservations.restore(reservations)
+        self.headend.pairs.audit()
 
     def take_effects(self) -> list[Effect]:
         if self.lsdb.changed:
@@ -111,6 +112,7 @@ class Broker:
         self.node.expire()
         self.owner.expire_holds()
         self.headend.tick()
+        self.headend.pairs.tick()
         self.monitor.tick()
         self.static_lsps.tick()
         if self.class_router:
@@ -135,6 +137,7 @@ class Broker:
     def peer_down(self, area: int) -> None:
         self.lsdb.set_present(self.node.peers - {area})
         self.node.lost(area)
+        self.headend.pairs.audit()  # it may have been between the two halves of a call
 
     def receive(self, sender: int, envelope: m.Envelope) -> None:
         call, body = envelope.call, envelope.body
@@ -166,8 +169,14 @@ class Broker:
                 return await self.coordinator.allocate(sender, question)
             case m.TearDown():
                 return await self.coordinator.tear_down(question.booking)
-            case m.Submit(request, beside, first_half, times):
-                return await self.headend.reservations.reserve(request, beside, first_half, times)
+            case m.Submit():
+                return await self.headend.pairs.reserve(question)
+            case m.Confirm():
+                return self.headend.pairs.confirm(question)
+            case m.ShowPairs():
+                return self.headend.pairs.show(question)
+            case m.Outlive():
+                return await self.headend.pairs.outlive(question)
             case m.End():
                 return _if_any(await self.headend.reservations.release(question))
             case m.Resize(reservation_id, rate_bps, dry_run):
@@ -206,6 +215,7 @@ class Broker:
 
     def _audit(self, *peers: int) -> None:
         """Repairs what lost messages and crashes leave: stale link state, and orphans."""
+        self.headend.pairs.audit()
         self.lsdb.learn(links := self.owner.report())
         qualities = self.monitor.report()
         for peer in peers:

@@ -46,8 +46,15 @@ class End(Message, frozen=True):
     id: str
     other_half: bool = False
     """Ends the other direction of the two-way call, and not the one with this id."""
-    unless_repeated: bool = False
-    """Keeps it if its request has come a second time, since that copy may have been admitted."""
+    unless_confirmed: bool = False
+    """Keeps it if another copy of its request may have been admitted whole."""
+
+
+class Confirm(Message, frozen=True):
+    """For the first direction of a two-way call, once the way back is admitted too."""
+
+    id: str
+    key: int
 
 
 class Resize(Message, frozen=True):
@@ -66,6 +73,28 @@ class Decisions(Message, frozen=True):
     items: tuple[Decision, ...]
     unreachable: tuple[int, ...] = ()
     """After a release that found nothing: the areas that may keep the call's other direction."""
+
+
+# Between the head-ends of a two-way call. Each id is that of the sender's own half.
+
+
+class ShowPairs(Message, frozen=True):
+    ids: tuple[str, ...]
+
+
+class PairsFound(Message, frozen=True):
+    """An id that is in neither field has no other half."""
+
+    rates_bps: dict[str, int]
+    """What each other half asked for."""
+    changing: frozenset[str]
+    """Ask again for these."""
+
+
+class Outlive(Message, frozen=True):
+    """This half is about to be pre-empted, and the other shall stay."""
+
+    id: str
 
 
 # From the head-end to the broker that chooses the path.
@@ -262,6 +291,9 @@ Question = (
     | TearDown
     | Submit
     | End
+    | Confirm
+    | ShowPairs
+    | Outlive
     | Resize
     | Show
     | ShowLinks
@@ -278,6 +310,7 @@ Question = (
 Reply = (
     Decision
     | Decisions
+    | PairsFound
     | Ack
     | LinkStateUpdate
     | Available

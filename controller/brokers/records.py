@@ -47,6 +47,7 @@ class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     pair: str | None = None
     """For a two-way call, the id of its other direction."""
     reverse_rate_bps: int | None = None
+    """None in a half that stays although its other direction was pre-empted."""
     tenant: str | None = None
     burst_bytes: int | None = None
     max_frame_bytes: int | None = None
@@ -186,6 +187,10 @@ class Outcome(Enum):
     """A broker or switch that was needed is unreachable, or a switch refused."""
 
 
+UNDECIDED = "undecided"
+"""The cause of an `UNAVAILABLE` request that may be admitted all the same. A repeat will tell."""
+
+
 class State(Enum):
     SCHEDULED = "scheduled"
     ACTIVE = "active"
@@ -222,6 +227,8 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     victims: tuple[Terms, ...] = ()
     """The flows that made way for it and wait to hear of the outcome, or in a dry run would."""
     usage: Usage | None = None
+    key: int = 0
+    """In a half of a two-way call. It tells this admission from a later one with the same id."""
 
     @classmethod
     def rejection(cls, request: Request, area: int, refusal: Refusal) -> "Decision":

@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -17,11 +18,10 @@ from controller.api.schema import ReservationRequest
 from controller.brokers.records import Outcome
 from controller.pipeline.tables import Table
 from tests.support.lab import eventually, running
+from tests.support.scenario import LONE_HALF_S
 from topologies.errors import InputError, QoslabError
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
-
-KILLS = 50
 
 STORED = """
 import glob, json, sqlite3
@@ -75,9 +75,26 @@ def ledger(lab):
     return {(link.src, link.dst): link.booked_bps for link in lab.client.links() if link.booked_bps}
 
 
-@pytest.mark.timeout(600)  # a broker that is killed again and again is restarted ever more slowly
-def test_fifty_kills_under_load_lose_no_reservation_and_no_packet():
-    held, stop, numbers = {}, threading.Event(), count(1)
+def lone_halves(lab):
+    listed = {answer.id: answer.pair for answer in lab.client.reservations()[0]}
+    return {id for id, pair in listed.items() if pair and pair not in listed}
+
+
+def wait_for_whole_calls(lab):
+    """Returns how long it took. Calls under way are halves too, so only the first seen count."""
+    since_s, lone = time.monotonic(), lone_halves(lab)
+
+    def are_gone():
+        lone.intersection_update(lone_halves(lab))
+        return not lone
+
+    eventually(are_gone, f"the halves {sorted(lone)} to end", LONE_HALF_S)
+    return time.monotonic() - since_s
+
+
+@pytest.mark.timeout(0)  # its length is an option, and each of its waits has a limit
+def test_kills_under_load_lose_no_reservation_and_no_packet_and_leave_no_half(request):
+    held, stop, numbers, waits_s = {}, threading.Event(), count(1), []
 
     def insist(ask):
         """Asks one broker after another, until the answer is not that someone is away."""
@@ -109,21 +126,47 @@ def test_fifty_kills_under_load_lose_no_reservation_and_no_packet():
                 gone = held.pop(mine.pop(rng.randrange(8))).id
                 insist(lambda client, i=gone: release(client, i))
 
-    with running("hbb-example") as lab, Player(lab.lab) as player, ThreadPoolExecutor() as pool:
+    def two_way_caller(seed):
+        """It never asks twice, since a repeat would mend what the brokers must mend alone."""
+        rng, mine = random.Random(seed), []
+        while not stop.wait(0.02):
+            client, match = lab.clients[rng.randrange(3)], f"udp:{next(numbers)}"
+            call = ReservationRequest(*rng.sample("ACDHJL", 2), 8000, match=match)
+            call.reverse_rate_bps = 8000
+            try:
+                if len(mine) > 8:
+                    gone = mine.pop(0)
+                    client.release(rng.choice([gone.id, gone.pair]))
+                elif (answer := client.reserve(call)).admitted:
+                    mine.append(answer)
+            except InputError:
+                raise  # a direction of an acknowledged call has gone
+            except QoslabError:
+                pass
+        return mine
+
+    with running("hbb-example") as lab, Player(lab.lab) as player, ThreadPoolExecutor(7) as pool:
         steady = lab.reserve("A", "L", "1M", match="udp:60000")
         assert lab.pings("A", "L")
         callers, streams = [pool.submit(caller, seed) for seed in range(3)], []
-        rng = random.Random(0)
+        two_way_callers = [pool.submit(two_way_caller, seed) for seed in range(4)]
         try:
-            for _ in range(KILLS):
+            for number in range(request.config.getoption("kills")):
                 if not streams or streams[-1].done():
                     streams.append(player.play(Stream("A", "L", 60000, Source(200_000, 250), 10)))
-                kill(lab, rng.choice(list(lab.clients)))
+                kill(lab, number % 3)  # in turn, or the lab would restart it ever more slowly
                 eventually(lambda: whole(lab), "the lab to restart it", 60)
+                waits_s.append(wait_for_whole_calls(lab))
         finally:
             stop.set()
         for done in callers:
             done.result()
+        calls = [call for done in two_way_callers for call in done.result()]
+        wait_for_whole_calls(lab)
+        listed = {answer.id: answer for answer in lab.client.reservations()[0] if answer.pair}
+        assert {id for call in calls for id in (call.id, call.pair)} <= listed.keys()
+        held |= listed  # also the whole calls whose answer or release was lost
+        print(len(waits_s), "kills; seconds until no half:", *(f"{s:.1f}" for s in sorted(waits_s)))
         measured = [stream.result() for stream in streams]
         print(next(numbers), "requests;", sum(m.sent for m in measured), "packets")
         assert sum(m.sent - m.received for m in measured) == 0

@@ -27,6 +27,10 @@ def halves(request):
     return [request, request.way_back] if request.pair else [request]
 
 
+def ids_of(request):
+    return {request.id, request.pair or request.id}
+
+
 def arcs_of(request, route):
     """With the hosts' own links."""
     return (request.src, route.path[0]), *route.arcs, (route.path[-1], request.dst)
@@ -42,9 +46,9 @@ class CheckedCluster(Cluster):
         self._policed = {}  # (switch, meter): request
         self._admitted = {}  # id: decision, of each half that its head-end has ever admitted
         self._promised = set()  # ids whose users heard "admitted", and that have not ended
-        self._ended = set()
+        self._ended = {}  # id: the cause of its latest end
+        self._preempted = set()
         self._former = {}  # by key: the path that a flow was forced to leave
-        self._requests = Counter()
         self._let_go = set()  # ids that their users have asked to release, with their pairs
         self._news = []
         self._seen = {}  # area: what its listing was made from
@@ -61,13 +65,16 @@ class CheckedCluster(Cluster):
     def links_down(self):
         return self._links_down
 
-    def submit(self, request, via=None):
-        self._requests[request.id] += 1
-        return super().submit(request, via)
+    @property
+    def lone_halves(self):
+        """Only a pre-emption may take one direction of a call, and leave the other."""
+        live = {d.request.id: d.request for d in self.flows if d.state is not State.ENDING}
+        explained = {None, *live, *self._preempted}
+        return [id for id, request in live.items() if request.pair not in explained]
 
     def end_call(self, request, via=None):
         """Releases by the id of either half."""
-        ids = {half.id for half in halves(request)}
+        ids = ids_of(request)
         self._let_go |= ids
         keys = {held.id for held in self.stored() if held.request.id in ids} if request.pair else ()
         whole = ids <= self._admitted.keys()
@@ -165,7 +172,7 @@ class CheckedCluster(Cluster):
         request = decision.request
         self.reached[f"answer {decision.outcome.value}"] += 1
         if decision.outcome is Outcome.ADMITTED and not request.dry_run:
-            self._promised.update({half.id for half in halves(request)} - self._ended)
+            self._promised.update(ids_of(request) - self._ended.keys())
         elif decision.cause:
             self.reached[f"refused for {decision.cause}"] += 1
 
@@ -181,7 +188,9 @@ class CheckedCluster(Cluster):
         elif decision.outcome is Outcome.RELEASED:
             promised = id in self._promised
             self._promised.discard(id)
-            self._ended.add(id)
+            self._ended[id] = news.event
+            if news.event == "preempted":
+                self._preempted.add(id)
             self._news.append(lambda: self._check_end(decision, news.event, promised))
 
     def _check_news(self):
@@ -193,11 +202,12 @@ class CheckedCluster(Cluster):
         id = last.request.id
         if cause == "released":
             # A two-way request that fails takes its first half back, before anyone has heard of it.
-            # It is both or neither, also for a user who repeats a call that has lost one half.
-            retried = self._requests[id] > 1 and last.request.pair in self._ended
-            assert id in self._let_go or retried or not promised, (
+            # A direction that was pre-empted and then made again ends with the older one.
+            over = self._ended.get(last.request.pair) == "expired"
+            assert id in self._let_go or over or not promised, (
                 f"{id} was released, but not by its user"
             )
+            self.reached["lone half ended"] += bool(last.reason)
         elif cause == "expired":
             assert last.end_s <= self.now, f"{id} expired before its time"
         else:

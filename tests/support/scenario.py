@@ -1,13 +1,16 @@
 """One seeded run of a network: operations alone, operations under faults, recovery, and the end."""
 
 from controller.brokers.broker import AUDIT_INTERVAL_S
+from controller.brokers.effects import USER_TIMEOUT_S
 from controller.brokers.records import Decision, Outcome, State
-from tests.support.checked_cluster import halves
+from tests.support.checked_cluster import ids_of
 from tests.support.operations import Users
 from tests.support.schedule import Schedule
 
 _STEP_S = 0.5
 _PATIENCE_STEPS = 100
+LONE_HALF_S = 10
+"""How long half a call may outlast the fault that left it."""
 
 
 class Scenario:
@@ -15,6 +18,7 @@ class Scenario:
         self.cluster = cluster
         self.random = random
         self.users = users(cluster, random)
+        self._lossy = False
 
     # With no faults, and one operation at a time. Only then is it clear what each has changed.
 
@@ -77,7 +81,7 @@ class Scenario:
 
     def _release(self, request):
         self.answer(self.users.release(request))
-        left = {d.request.id for d in self.cluster.flows} & {half.id for half in halves(request)}
+        left = {d.request.id for d in self.cluster.flows} & ids_of(request)
         assert not left, f"releasing {request.id} left {left} behind"
 
     def answer(self, future):
@@ -150,6 +154,7 @@ class Scenario:
         """Ends with messages still on their way, if the last operation is slow."""
         cluster, random = self.cluster, self.random
         schedule = Schedule(cluster, random, **faults)
+        since_s = cluster.now
         most_steps = random.choice([3, 10, 25])
         for left in reversed(range(operations)):
             while not cluster.brokers:
@@ -161,6 +166,7 @@ class Scenario:
                     break
             if random.random() < 0.3:
                 cluster.elapse(random.choice([0.5, 1, 4 - cluster.now % 4]))
+        self._lossy = bool(schedule.drop) or cluster.now - since_s >= USER_TIMEOUT_S
 
     def recover(self):
         """Ends the faults. One audit must then put everything right."""
@@ -171,6 +177,9 @@ class Scenario:
         for pair in cluster.partitions.copy():
             cluster.heal(pair)
         cluster.settle()
+        # Only an audit finds what was lost, or given up for lost, on a connection that stayed up.
+        if not self._lossy:
+            self.check_calls()
         # A PCE that still waits for a lost answer books only after the audit has gone out.
         waiting = any(broker.coordinator._deciding for broker in cluster.brokers.values())
         for _ in range(2 if waiting else 1):
@@ -179,7 +188,15 @@ class Scenario:
         for area in cluster.brokers:
             cluster.switches.reconcile(area)
         cluster.check_switches(listed=True)
+        self.check_calls()
         self.check_repairs()
+
+    def check_calls(self):
+        cluster, until_s = self.cluster, self.cluster.now + LONE_HALF_S
+        while lone := cluster.lone_halves:
+            assert cluster.now < until_s, f"{lone[0]} stays as half a call"
+            cluster.elapse(_STEP_S)
+            cluster.settle()
 
     def check_repairs(self):
         def stranded():

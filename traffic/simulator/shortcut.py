@@ -115,7 +115,7 @@ class Shortcut:
             return self._reserve(home, question.request)
         if isinstance(question, m.End):
             return m.Decisions((self._release(question.id),))
-        return m.Decisions(())  # `Show`, of an id that is new
+        return m.Ack()  # to `Confirm`
 
     def _reserve(self, home: int, request: Request) -> Decision:
         src, dst, access, pces = self._ends(home, request.src, request.dst)

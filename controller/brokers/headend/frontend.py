@@ -8,6 +8,7 @@ from controller.brokers.headend.path_requests import conclude_preemption
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import (
     LOWEST_PRIORITY,
+    UNDECIDED,
     Claim,
     Decision,
     Outcome,
@@ -80,18 +81,20 @@ class Frontend:
             return decision
         reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
         if reachable:
-            reason += f"; it may still admit the request, so look for {request.id} when it is back"
+            return self._undecided(request, reason)
         return self._node.refuse(request, Outcome.UNAVAILABLE, reason)
+
+    def _undecided(self, request: Request, reason: str) -> Decision:
+        reason += f"; it may still admit the request, so look for {request.id} when it is back"
+        return replace(self._node.refuse(request, Outcome.UNAVAILABLE, reason), cause=UNDECIDED)
 
     async def _both_ways(self, request: Request) -> Decision:
         """A two-way call is two reservations, each at its own head-end. Both, or neither."""
         if request.dry_run:
             return await self._try_both_ways(request)
         home = home_in_id(request.id) or 0
-        known = await self.show(home, request.id)
-        # A repeated call may have been acknowledged whole, by a broker that is unreachable now.
-        repeated = known is None or bool(known.items)
-        if request.priority < LOWEST_PRIORITY and not repeated:  # so that nobody moves in vain
+        # A trial, so that nobody moves in vain. A repeated call would only find itself in the way.
+        if request.priority < LOWEST_PRIORITY and await self._is_new(home, request):
             trial = await self._try_both_ways(replace(request, dry_run=True))
             if trial.outcome is not Outcome.ADMITTED:
                 self._node.announce(Announce(refusal := replace(trial, request=request)))
@@ -100,23 +103,35 @@ class Frontend:
         if answer.outcome is Outcome.ADMITTED:
             times = answer.start_s, answer.end_s
             halves.append(back := await self._submit(request.way_back, times=times))
-            if back.outcome is not Outcome.ADMITTED:
-                answer = _on_the_way_back(request, back)
-                if not await self._take_back(home, request, back, repeated):
-                    hint = f"{request.id} stays reserved: try again, or release it"
-                    answer = replace(answer, reason=f"{answer.reason}; {hint}")
+            if back.outcome is Outcome.ADMITTED:
+                answer = await self._confirm(home, request, answer)
+            else:
+                answer = await self._take_back(home, _on_the_way_back(request, back))
         for half in halves:
             await conclude_preemption(self._node, half, answer.outcome is Outcome.ADMITTED)
         return answer
 
-    async def _take_back(self, home: int, request: Request, back: Decision, repeated: bool) -> bool:
+    async def _is_new(self, home: int, request: Request) -> bool:
+        known = await self.show(home, request.id)
+        return known is not None and not known.items
+
+    async def _confirm(self, home: int, request: Request, first: Decision) -> Decision:
+        """Its head-end ends a first half that waits too long for the way back."""
+        reply = await self._node.ask(home, m.Confirm(request.id, first.key), m.Ack, OWNER_TIMEOUT_S)
+        if reply is None:
+            return self._undecided(request, f"{broker_name(home)} is not answering")
+        if reply.error:
+            return self._node.refuse(request, Outcome.UNAVAILABLE, reply.error)
+        return replace(first, key=0)
+
+    async def _take_back(self, home: int, refusal: Decision) -> Decision:
         """Ends the first half, unless another copy of the request may have been admitted whole."""
-        unsure = back.outcome is Outcome.UNAVAILABLE
-        if unsure and repeated:
-            return False
-        order = m.End(request.id, unless_repeated=unsure)
+        order = m.End(refusal.request.id, unless_confirmed=True)
         reply = await self._node.ask(home, order, m.Decisions, USER_TIMEOUT_S)
-        return not (reply and any(item.outcome is Outcome.ADMITTED for item in reply.items))
+        if reply and any(item.outcome is Outcome.ADMITTED for item in reply.items):
+            hint = f"{order.id} stays reserved for now: try again, or release it"
+            return replace(refusal, reason=f"{refusal.reason}; {hint}")
+        return refusal
 
     async def _try_both_ways(self, request: Request) -> Decision:
         """A dry run. The two directions may need the same quota, and even the same link."""
@@ -144,7 +159,7 @@ class Frontend:
         if reply and (pair := reply.items[0].request.pair):
             other_home = home_in_id(pair) or 0
             if await self._end(other_home, pair) is None:
-                reason = f"{broker_name(other_home)} is unreachable: release {pair} when it is back"
+                reason = f"{broker_name(other_home)} is unreachable: {pair} ends when it is back"
                 return m.Decisions(
                     (replace(reply.items[0], outcome=Outcome.UNAVAILABLE, reason=reason),)
                 )

@@ -8,6 +8,7 @@ from controller.admission.policy import Policy
 from controller.brokers.effects import Node
 from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.pairs import Pairs
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.preempted import Preempted
 from controller.brokers.headend.rerouting import Rerouting
@@ -40,7 +41,8 @@ class HeadEnd:
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)
         self.rerouting = Rerouting(node, lsdb, *parts)
-        self.preempted = Preempted(node, self.reservations, self.rerouting, *parts)
+        self.pairs = Pairs(node, self.tunnels, self.reservations)
+        self.preempted = Preempted(node, self.reservations, self.pairs, self.rerouting, *parts)
         self._reversion = (
             Reversion(node, lsdb, self.tunnels, self.paths, self._ingress, self.rerouting)
             if settings.revert

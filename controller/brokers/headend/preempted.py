@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from controller.brokers.effects import LONGEST_DRAIN_S, USER_TIMEOUT_S, Node
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.pairs import Pairs
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.reservations import Reservations
@@ -29,6 +30,7 @@ class Preempted:
         self,
         node: Node,
         reservations: Reservations,
+        pairs: Pairs,
         rerouting: Rerouting,
         tunnels: TunnelTable,
         states: StateMachine,
@@ -37,6 +39,7 @@ class Preempted:
     ) -> None:
         self._node = node
         self._reservations = reservations
+        self._pairs = pairs
         self._rerouting = rerouting
         self._tunnels = tunnels
         self._states = states
@@ -77,13 +80,15 @@ class Preempted:
     async def conclude(self, news: ConcludePreemption) -> Ack:
         if (tunnel := self._find(news.victim)) is None:
             return Ack()
+        # A half that ended without the other's knowing would look like the work of a crash.
+        ends = news.admitted and tunnel in self._suspended and await self._pairs.leave(tunnel)
         async with tunnel:
             by, _ = self._suspended.get(tunnel, (None, 0))
             if by is None and tunnel in self._states.troubled:  # it was moved, or only lent
                 self._rerouting.try_at(tunnel, self._node.now)
             if by != news.by or not tunnel.is_live or not (held := tunnel.reservation):
                 return Ack()
-            if news.admitted and not held.placement:
+            if ends and not held.placement:
                 del self._suspended[tunnel]
                 await self._reservations.end(tunnel, "preempted", f"pre-empted by {by}")
             else:

@@ -62,6 +62,7 @@ class Reservations:
                 held = replace(held, meter=meters.take())
                 self._node.effects.append(Write(held))
             tunnel = self._tunnels.add(held.request, held.id, held.start_s, held.end_s)
+            tunnel.confirmed = True
             self._ingress.restore(tunnel, held)
             self._states.review(tunnel)
             self._tunnels.set_timers(held)
@@ -108,7 +109,7 @@ class Reservations:
         if (tunnel := find(order.id)) is None:
             return None
         async with tunnel:
-            if order.unless_repeated and tunnel.repeated and tunnel.is_live:
+            if order.unless_confirmed and tunnel.confirmed and tunnel.is_live:
                 return tunnel.as_decision(self._node.area)
             return await self.end(tunnel, "released") if tunnel.is_listed else None
 
@@ -215,8 +216,8 @@ class Reservations:
         if known.reservation and known.reservation.ending:
             reason = "its switch has not yet confirmed the release of this flow: try again"
             return refuse(request, Outcome.UNAVAILABLE, reason)
-        if known.request == request:
-            known.repeated = True
+        outlived = known.request.pair and known.request == replace(request, reverse_rate_bps=None)
+        if known.request == request or outlived:
             error = await self.reprogram(known)  # which also waits for a decision under way
             if known.is_live and not error:
                 return known.as_decision(self._node.area)

@@ -76,8 +76,8 @@ class Tunnel:
     reason: str | None = None
     obstacle: str | None = None
     """While it is down: why its last repair failed."""
-    repeated: bool = False
-    """Whether its request has come more than once."""
+    confirmed: bool = False
+    """For a half of a two-way call: whether a user may have heard that both are admitted."""
     busy: Future[None] | None = field(default=None, repr=False)
 
     async def __aenter__(self) -> None:

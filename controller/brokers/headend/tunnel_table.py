@@ -27,6 +27,9 @@ class TunnelTable:
         self.counters = MeterCounters(self._meters)
         self.get = self._by_id.get
         self.other_half_of = self._by_pair.get
+        self.halves = self._by_pair.values()
+        self.unchecked: dict[Tunnel, float] = {}
+        """The halves whose other direction is to be looked for, and when."""
 
     def __len__(self) -> int:
         return len(self._by_id)
@@ -65,6 +68,7 @@ class TunnelTable:
                     del self._matches[flow[:2]]
         if request.pair:
             self._by_pair.pop(request.pair, None)
+            self.unchecked.pop(tunnel, None)
         if tunnel.reservation:
             switch = self._topology.host(request.src).switch
             self._meters[switch].used.remove(tunnel.reservation.meter)

@@ -25,7 +25,7 @@ YEAR_S = 365 * 86_400
 def test_no_flow_ends_for_half_of_an_advance_call(whole):
     cluster = Cluster(network("AB"))
     victim = ask(cluster, "A", "B", ALL)
-    call = two_way(cluster, "A", "B", M, M, priority=0, start_at_s=4, duration_s=4)
+    call = two_way(cluster, "A", "B", M, M, priority=0, start_at_s=1, duration_s=4)
     if whole:
         cluster.submit(call)
     else:  # as if the broker that took the call had crashed after the first direction

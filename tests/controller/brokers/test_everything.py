@@ -11,6 +11,7 @@ from controller.admission.reserve import Reserve
 from controller.admission.route import Route
 from controller.brokers.headend.frontend import Frontend
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.pairs import Pairs
 from controller.brokers.headend.preempted import Preempted
 from controller.brokers.headend.reversion import WAIT_TO_RESTORE_S
 from controller.brokers.headend.tunnel_table import TunnelTable
@@ -93,7 +94,7 @@ CASES = {
     *("pre-empted by a two-way call", "pre-empted by an advance reservation"),
     *("release of a two-way call with 2 left", "release of a two-way call with 1 left"),
     *("guaranteed flows on one link", "narrower match of the same tenant"),
-    "rule taken off a dead link",
+    *("rule taken off a dead link", "lone half ended"),
 }
 QUICK = 600
 
@@ -235,6 +236,8 @@ FAULTY = {
     "and the real one rejected|changed the": [(Frontend, "_try_both_ways", _no_trial)],
     "releasing .* behind": [(Frontend, "_release_other_half", _no_other_half)],
     "pointed at a dead link": [(MakeBeforeBreak, "bypass", lambda *_: None)],
+    "stays as half a call": [(Pairs, "tick", lambda *_: None)],
+    "released, but not by its user": [(Pairs, "_store_reverse_rate", lambda *_: None)],
     "not wholly admitted": [(Preempted, "make_way", _end_at_once)],
 }
 

@@ -1,0 +1,150 @@
+"""Ends the half of a two-way call that a crash or a lost message has left alone.
+
+A head-end checks a half by asking the other's head-end, and ends it only on the answer that the
+other is gone. It checks soon after each request for it, and at each audit.
+
+That answer may be overtaken by a request that is still making the other half. So a request voids
+the answers that are on their way, and its frontend confirms the first half before the user hears.
+"""
+
+from collections import defaultdict
+
+from msgspec.structs import replace
+
+from controller.brokers import messages as m
+from controller.brokers.effects import OWNER_TIMEOUT_S, Node, Write
+from controller.brokers.headend.reservations import Reservations
+from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel_table import TunnelTable
+from controller.brokers.records import FOREVER, Decision, Outcome, home_in_id
+from controller.brokers.tasks import spawn
+
+GRACE_S = 2.0
+"""How long a check waits, so that a frontend that is alive can reach the other head-end first."""
+_ROUND_S = 0.5
+
+
+class Pairs:
+    def __init__(self, node: Node, tunnels: TunnelTable, reservations: Reservations) -> None:
+        self._node = node
+        self._tunnels = tunnels
+        self._reservations = reservations
+        self._due_s = tunnels.unchecked
+        self._next_round_s = 0.0
+        self._asking: set[int] = set()
+        self._leaving: list[Tunnel] = []
+
+    # A request.
+
+    async def reserve(self, order: m.Submit) -> Decision:
+        request = order.request
+        decision = await self._reservations.reserve(
+            request, order.beside, order.other_half, order.times
+        )
+        if not request.pair or request.dry_run or decision.outcome is not Outcome.ADMITTED:
+            return decision
+        if (tunnel := self._tunnels.get(request.id)) is None:
+            return decision
+        self._check_later(tunnel)
+        tunnel.confirmed |= order.times is not None  # the way back is admitted last
+        return replace(decision, key=tunnel.key)
+
+    def confirm(self, order: m.Confirm) -> m.Ack:
+        tunnel = self._tunnels.get(order.id)
+        if not (tunnel and tunnel.key == order.key and tunnel.is_live):
+            return m.Ack(f"{order.id} ended before its way back was admitted: try again")
+        tunnel.confirmed = True
+        self._check_later(tunnel)
+        return m.Ack()
+
+    # A pre-emption, which takes only one direction.
+
+    async def leave(self, tunnel: Tunnel) -> bool:
+        """Whether it may end alone. Call it without holding the tunnel: both may leave at once."""
+        if not (tunnel.request.pair and tunnel.confirmed):
+            return True
+        self._leaving.append(tunnel)
+        order = m.Outlive(tunnel.request.id)
+        reply = await self._node.ask(_other_home(tunnel), order, m.Ack, OWNER_TIMEOUT_S)
+        self._leaving.remove(tunnel)
+        return reply is not None
+
+    async def outlive(self, order: m.Outlive) -> m.Ack:
+        if tunnel := self._tunnels.other_half_of(order.id):
+            async with tunnel:
+                if tunnel.is_live:
+                    self._store_reverse_rate(tunnel, None)
+                    self._check_later(tunnel)  # the other may crash before it has ended
+        return m.Ack()
+
+    def _store_reverse_rate(self, tunnel: Tunnel, rate_bps: int | None) -> None:
+        if (held := tunnel.reservation) and held.request.reverse_rate_bps != rate_bps:
+            request = replace(held.request, reverse_rate_bps=rate_bps)
+            tunnel.reservation = replace(held, request=request)
+            self._node.effects.append(Write(tunnel.reservation))
+
+    # The checks.
+
+    def audit(self) -> None:
+        now = self._node.now
+        for tunnel in self._tunnels.halves:
+            if self._due_s.get(tunnel, now) <= now:  # or a flapping peer could put it off for good
+                self._check_later(tunnel)
+
+    def tick(self) -> None:
+        now = self._node.now
+        if now < self._next_round_s:
+            return
+        self._next_round_s = now + _ROUND_S
+        by_home: dict[int, list[Tunnel]] = defaultdict(list)
+        for tunnel, due_s in self._due_s.items():
+            if due_s <= now:
+                by_home[_other_home(tunnel)].append(tunnel)
+        for home in sorted(by_home.keys() - self._asking):
+            spawn(self._check(home, by_home[home]))
+
+    def show(self, question: m.ShowPairs) -> m.PairsFound:
+        rates_bps, changing = {}, []
+        for id in question.ids:
+            if not (other := self._tunnels.other_half_of(id)):
+                continue
+            if other.reservation and other.reservation.ending:
+                continue
+            if other.busy or other in self._leaving:
+                changing.append(id)
+            else:
+                rates_bps[id] = other.request.rate_bps
+        return m.PairsFound(rates_bps, frozenset(changing))
+
+    def _check_later(self, tunnel: Tunnel) -> None:
+        self._due_s[tunnel] = self._node.now + GRACE_S
+
+    async def _check(self, home: int, tunnels: list[Tunnel]) -> None:
+        node, asked_s = self._node, self._node.now
+        question = m.ShowPairs(tuple(tunnel.request.id for tunnel in tunnels))
+        self._asking.add(home)
+        found = await node.ask(home, question, m.PairsFound, OWNER_TIMEOUT_S)
+        self._asking.remove(home)
+        for tunnel in tunnels:
+            if self._due_s.get(tunnel, FOREVER) > asked_s:
+                continue
+            if found and not tunnel.busy and tunnel.request.id not in found.changing:
+                del self._due_s[tunnel]
+                spawn(self._settle(tunnel, found.rates_bps.get(tunnel.request.id)))
+            elif not found and home not in node.peers:  # its return brings an audit
+                del self._due_s[tunnel]
+
+    async def _settle(self, tunnel: Tunnel, other_bps: int | None) -> None:
+        async with tunnel:
+            held = tunnel.reservation
+            if not held or not tunnel.is_live or held.end_s <= self._node.now:
+                return
+            if other_bps:
+                self._store_reverse_rate(tunnel, other_bps)
+            elif held.request.reverse_rate_bps:
+                reason = f"its other direction, {held.request.pair}, is not reserved"
+                await self._reservations.end(tunnel, "released", reason)
+
+
+def _other_home(tunnel: Tunnel) -> int:
+    return home_in_id(tunnel.request.pair or "") or 0
