@@ -58,6 +58,7 @@ class Client:
         """Returns when the switches have confirmed. Quantities carry units: "2M", "20ms", "1%".
 
         With a `profile`, `rate` may be left out. With that or a `burst`, `max_delay` is proven.
+        A request whose answer is lost is repeated for up to 10 s, and reserves only once.
         """
         traffic = traffic_spec(
             optional("rate", parse_rate, rate),
@@ -85,7 +86,7 @@ class Client:
             request.start_at_s = start.timestamp()
         else:
             request.start_in_s = optional("start", parse_seconds, start)
-        return _decided(self._broker.reserve(request, idempotency_key))
+        return _decided(self._broker.reserve_surely(request, idempotency_key))
 
     def resize(self, reservation_id: str, rate: str) -> Answer:
         """If the new rate does not fit, the answer says why and the old one stays."""

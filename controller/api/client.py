@@ -2,8 +2,10 @@
 
 import os
 import re
+import secrets
 import select
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
@@ -14,10 +16,13 @@ import msgspec
 
 from controller.api.access import TOKEN
 from controller.api.schema import AWAY_HEADER, Answer, Change, Health, LinkView, ReservationRequest
+from controller.brokers.records import UNDECIDED, Outcome
 from topologies.errors import InputError, QoslabError
 from topologies.lab.spec import LabStatus
 
 TOKEN_VARIABLE = "QOSLAB_TOKEN"
+REPEAT_FOR_S = 10.0
+_REPEAT_EVERY_S = 0.25
 
 T = TypeVar("T")
 
@@ -26,6 +31,10 @@ class HttpReply(NamedTuple):
     status: int
     body: bytes
     headers: Mapping[str, str]
+
+
+class _AnswerLostError(QoslabError):
+    """The broker may have got the request."""
 
 
 class _Connection(HTTPConnection):
@@ -78,6 +87,30 @@ class ApiClient:
         headers = {"Idempotency-Key": idempotency_key} if idempotency_key else {}
         return _decode(self.send("POST", "/v1/reservations", request, headers), Answer)
 
+    def reserve_surely(self, request: ReservationRequest, key: str | None = None) -> Answer:
+        """Repeats a request whose answer was lost, for a while. Its key makes that harmless."""
+        key, until_s = key or secrets.token_hex(16), time.monotonic() + REPEAT_FOR_S
+        doubt: str | None = None
+        while True:
+            try:
+                answer = self.reserve(request, key)
+            except QoslabError as error:
+                lost = isinstance(error, _AnswerLostError) and not request.dry_run
+                if isinstance(error, InputError) or not (doubt or lost):
+                    raise
+                doubt = doubt or f"{error}; it may have admitted the request, so look for it later"
+            else:
+                undecided = answer.cause == UNDECIDED and not request.dry_run
+                # A broker that has just come back may not reach the others yet.
+                if answer.outcome is not Outcome.UNAVAILABLE or not (doubt or undecided):
+                    return answer
+                doubt = doubt or answer.reason
+                if time.monotonic() >= until_s:
+                    return msgspec.structs.replace(answer, reason=doubt, cause=UNDECIDED)
+            if time.monotonic() >= until_s:
+                raise QoslabError(doubt)
+            time.sleep(_REPEAT_EVERY_S)
+
     def batch(self, requests: Sequence[ReservationRequest]) -> list[Answer]:
         return _decode(self.send("POST", "/v1/batch", requests), list[Answer])
 
@@ -119,13 +152,18 @@ class ApiClient:
         if connection.sock and select.select([connection.sock], [], [], 0)[0]:
             connection.close()  # the broker closed the idle connection
         data = None if body is None else msgspec.json.encode(body)
+        connected = False
         try:
+            if not connection.sock:
+                connection.connect()
+            connected = True
             connection.request(method, path, data, {**self._headers, **(headers or {})})
             response = connection.getresponse()
             return HttpReply(response.status, response.read(), dict(response.headers.raw_items()))
         except (OSError, HTTPException) as error:
             connection.close()
-            raise QoslabError(f"the broker at {self.url} is not answering: {error}") from None
+            failure = _AnswerLostError if connected else QoslabError
+            raise failure(f"the broker at {self.url} is not answering: {error}") from None
 
 
 def _split(url: str) -> SplitResult:

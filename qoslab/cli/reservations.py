@@ -191,7 +191,7 @@ def reserve(
     request = ReservationRequest(**fields)
     headend = None if api else home_in_id(request.checked(find_lab(name).topology).id)
     client = _client(name, api, headend)
-    answer = client.reserve(request)
+    answer = client.reserve_surely(request)
     note_unused_by_policy(client, answer)
     if answer.admitted and len(answer.path) == 1:
         note_unused("both hosts are on one switch, so no link can have a backup", "--protect")

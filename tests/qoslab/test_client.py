@@ -1,11 +1,14 @@
 """The public client, against the API of an in-memory cluster."""
 
+import socket
+from contextlib import suppress
 from datetime import datetime, timezone
 
 import pytest
 
 from qoslab import Client, InputError, QoslabError
 from tests.support.backend import ACCESS, TOKENS, Backend
+from tests.support.cli import qoslab
 from tests.support.served import served
 
 
@@ -87,3 +90,70 @@ def test_the_token_comes_from_the_environment_unless_it_is_given(monkeypatch):
         url = f"http://127.0.0.1:{port}"
         assert Client(url).reserve("A", "B", "1k").tenant == "acme"
         assert Client(url, token=ACCESS.token).reserve("B", "A", "1k").tenant is None
+
+
+def lose_answers(monkeypatch, backend, times):
+    """The broker does what it is asked, and then its connection breaks. Returns what it decided."""
+    decided, call, accept, accepted = [], backend.call, socket.socket.accept, []
+
+    def accepting(listener):
+        accepted.append(connection := accept(listener))
+        return connection
+
+    def breaking(*actions):
+        decided.extend(results := call(*actions))
+        for sock, _ in accepted if len(decided) <= times else ():
+            with suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+        return results
+
+    monkeypatch.setattr(socket.socket, "accept", accepting)
+    backend.call = breaking
+    return decided
+
+
+@pytest.mark.parametrize("user", ["Client", "command line"])
+def test_a_request_whose_answer_is_lost_is_repeated_and_reserves_once(monkeypatch, backend, user):
+    decided = lose_answers(monkeypatch, backend, times=2)
+    with served(backend) as port:
+        url = f"http://127.0.0.1:{port}"
+        if user == "Client":
+            assert Client(url).reserve("A", "L", "1M", two_way=True).admitted
+        else:
+            qoslab("reserve", "A", "L", "--rate", "1M", "--two-way", "--api", url)
+    assert len(decided) == 3 and len(backend.cluster.listed()) == 2
+
+
+def test_repeating_has_a_limit_and_says_that_the_request_may_stand(monkeypatch, backend):
+    monkeypatch.setattr("controller.api.client.REPEAT_FOR_S", 0.3)
+    lose_answers(monkeypatch, backend, times=1000)
+    with served(backend) as port, pytest.raises(QoslabError, match="may have admitted"):
+        Client(f"http://127.0.0.1:{port}").reserve("A", "L", "1M")
+
+
+def test_a_request_that_reached_no_broker_is_in_no_doubt():
+    with socket.socket() as closed, pytest.raises(QoslabError, match=r"refused$"):
+        closed.bind(("127.0.0.1", 0))
+        Client(f"http://127.0.0.1:{closed.getsockname()[1]}").reserve("A", "L", "1M")
+
+
+def test_a_request_is_repeated_if_its_head_end_dies_before_it_answers(client, backend):
+    cluster, result = backend.cluster, backend.cluster.result
+
+    def crashing(future):
+        cluster.result = result
+        while not any(kind == "Reservation" for kind, _ in cluster.disks[1]):
+            cluster.deliver(cluster.pending[0])
+        cluster.crash(1)
+        cluster.start(1)
+        return result(future)
+
+    cluster.result = crashing
+    made = client.reserve("A", "L", "1M")
+    assert [held.id for held in client.reservations()] == [made.id]
+
+
+def test_each_request_has_a_key_of_its_own(client):
+    client.reserve("A", "L", "1M")
+    with pytest.raises(InputError, match="already reserved"):
+        client.reserve("A", "L", "1M")
