@@ -25,7 +25,11 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
         ReservationRequest,
         {201: Answer, 200: Answer, 409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)},
     ),
-    "get /v1/reservations": ("List every area's reservations.", None, {200: list[Answer]}),
+    "get /v1/reservations": (
+        "List every area's reservations.",
+        None,
+        {200: list[Answer], 503: Problem},
+    ),
     "get /v1/reservations/{id}": (
         "Show one reservation.",
         None,
@@ -44,12 +48,12 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     "post /v1/batch": (
         "Make many requests at once. The answers come in the order of the requests.",
         list[ReservationRequest],
-        {200: list[Answer], 422: Problem},
+        {200: list[Answer], 422: Problem, 503: Problem},
     ),
     "get /v1/links": (
         "List each direction of each link, as the broker that owns it reports it.",
         None,
-        {200: list[LinkView]},
+        {200: list[LinkView], 503: Problem},
     ),
     "patch /v1/links": (
         "Take a link down, or bring it up again.",
@@ -92,9 +96,10 @@ _MEANINGS = {
     403: "This tenant, Host or Origin is not allowed to make the request",
     404: "No such reservation or flow",
     409: "Rejected",
+    413: "The request's body is too large",
     422: "Bad input",
     501: "This broker does not run in a lab",
-    503: "The request needs a broker, switch or flow service that is unreachable",
+    503: "This broker is too busy, or a broker, switch or flow service is unreachable",
 }
 
 
@@ -125,6 +130,8 @@ def openapi_document() -> dict[str, Any]:
                 {"name": "id", "in": "path", "required": True, "schema": text}
             ]
         refusals = {403: Problem}
+        if body:
+            refusals[413] = Problem
         if route in _PUBLIC:
             operation["security"] = []
         else:
@@ -133,6 +140,8 @@ def openapi_document() -> dict[str, Any]:
             str(status): {"description": _MEANINGS[status], "content": content(answer)}
             for status, answer in sorted((responses | refusals).items())
         }
+        if body:  # a far larger one is refused before it is read
+            operation["responses"]["413"]["content"] |= content("text/plain")
         paths.setdefault(path, {})[method] = operation
     _require_rate_or_profile(paths, components)
     return {

@@ -6,8 +6,9 @@ from typing import Protocol, TypeVar
 
 import msgspec
 from flask import Flask, Response, abort, request
+from msgspec.structs import replace
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from werkzeug.exceptions import HTTPException
+from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
 from controller.admission.profiles import PROFILES
 from controller.api.access import OPEN, Access
@@ -73,9 +74,20 @@ def _json(body: object, status: int = 200, headers: Mapping[str, str] | None = N
     return Response(msgspec.json.encode(body), status, headers, mimetype="application/json")
 
 
+def _number(text: str) -> int | float:
+    """To JSON Schema, 1000000.0 and 1e6 are integers."""
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) <= 2**53 else number
+
+
+_DECODER = msgspec.json.Decoder(float_hook=_number)
+
+
 def _body(kind: type[T]) -> T:
     try:
-        return msgspec.json.decode(request.get_data(), type=kind)
+        return msgspec.convert(_DECODER.decode(request.get_data()), kind)
+    except RequestEntityTooLarge:
+        abort(413, f"a request's body is at most {MAX_BODY_BYTES // 2**20} MiB: split the batch")
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{error}; see /openapi.json") from None
 
@@ -189,6 +201,9 @@ class _Routes:
         stream = self._backend.events.listen(lambda: self._ask_all(Frontend.watch), tenant)
         return Response(stream, mimetype="text/event-stream")
 
+    def health(self) -> Response:
+        return _json(replace(self._backend.health(), queue_names=self._backend.queue_names))
+
     def metrics(self) -> Response:
         text = generate_latest(self._backend.metrics.registry)
         return Response(text, content_type=CONTENT_TYPE_LATEST)
@@ -249,7 +264,7 @@ def create_app(backend: Backend, access: Access = OPEN, flows: FlowService | Non
     app.get("/v1/events")(routes.events)
     app.get("/metrics")(routes.metrics)
     app.add_url_rule("/v1/topology", "topology", lambda: _json(backend.topology))
-    app.add_url_rule("/healthz", "health", lambda: _json(backend.health()))
+    app.add_url_rule("/healthz", "health", routes.health)
     app.add_url_rule("/openapi.json", "openapi", lambda: _json(openapi_document()))
 
     @app.after_request

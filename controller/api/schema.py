@@ -376,6 +376,9 @@ class Health(Struct):
         Meta(description="The links whose queue statistics the policy needs and does not have."),
     ] = []
     policy: Annotated[str, Meta(description="The admission policy.")] = "reserve"
+    queue_names: Annotated[
+        dict[int, str], Meta(description="The name of each OpenFlow queue, by its number.")
+    ] = {}
 
 
 AWAY_HEADER = "Qoslab-Areas-Away"

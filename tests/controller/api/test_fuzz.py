@@ -1,5 +1,6 @@
 """Every operation of the OpenAPI document, with input that fits its schema, and other input."""
 
+import json
 from urllib.parse import quote
 
 import pytest
@@ -8,7 +9,8 @@ from hypothesis import strategies as st
 from hypothesis_jsonschema import from_schema
 
 from controller.api.openapi import openapi_document
-from controller.api.routes import create_app
+from controller.api.routes import MAX_BODY_BYTES, create_app
+from controller.api.schema import BusyError
 from tests.support.backend import Backend
 from tests.support.flows import flows_without_a_lab
 
@@ -88,3 +90,38 @@ def test_every_answer_is_one_that_the_document_lists(method, path, operation):
 
     ask()
     assert min(statuses) < 300 < max(statuses)
+
+
+def with_floats(body):
+    return json.loads(json.dumps(body), parse_int=float)
+
+
+def test_every_integer_may_be_written_with_a_point_as_the_document_allows():
+    backend = PatientBackend()
+    api = create_app(backend, flows=flows_without_a_lab(backend.topology)[0].obey).test_client()
+    flow = {"src": "A", "dst": "C", "rate_bps": 100_000, "burst_bytes": 3000}
+    asked = flow | {"priority": 6, "reverse_rate_bps": 200_000, "max_frame_bytes": 500}
+    made = api.post("/v1/reservations", json=with_floats(asked))
+    assert (made.status_code, made.json["rate_bps"], made.json["priority"]) == (201, 100_000, 6)
+    assert '"rate_bps":200000,' in api.patch(made.location, data='{"rate_bps": 2e5}').text
+    assert api.post("/v1/batch", json=with_floats([flow | {"match": "udp"}])).json[0]["admitted"]
+    sent = with_floats(flow | {"frame_bytes": 500, "dscp": 46})
+    assert api.post("/v1/flows", json=sent).status_code == 201
+    for wrong in "1000.5", '"1000"', "true", "1e300", "1e999", "0.0":
+        refusal = api.patch(made.location, data=f'{{"rate_bps": {wrong}}}')
+        assert refusal.status_code == 422 and "rate_bps" in refusal.json["reason"]
+
+
+def test_the_document_lists_the_answers_to_a_large_body_and_of_a_busy_broker():
+    class Busy(Backend):
+        def call(self, *_):
+            raise BusyError("too many are pending")
+
+    api, seen = create_app(Busy()).test_client(), set()
+    for path, methods in DOCUMENT["paths"].items():
+        for method, operation in methods.items() if path != "/v1/events" else ():
+            for body in b"[]", bytes(MAX_BODY_BYTES + 1):
+                reply = api.open(path.replace("{id}", "1-a"), method=method, data=body)
+                assert str(reply.status_code) in operation["responses"], (method, path)
+                seen.add(reply.status_code)
+    assert {413, 503} <= seen
