@@ -46,6 +46,7 @@ class Lab:
         capacity: str | None = None,
         scale: str | float | None = None,
         areas: int | None = None,
+        delay_unit: str | None = None,
         policy: str = "reserve",
         routing: str = "widest-shortest",
         queues: str | None = None,
@@ -64,6 +65,7 @@ class Lab:
             capacity=None if capacity is None else str(capacity),
             scale=None if scale is None else str(scale),
             areas=areas,
+            delay_unit=delay_unit,
         )
         spec = lab_spec(
             name or f"python-{os.getpid()}-{next(_numbers)}",

@@ -6,6 +6,7 @@ from decimal import Decimal
 import yaml
 
 from topologies.formats.budgets import SINCE_VERSION
+from topologies.formats.native import INTERFACES_SINCE_VERSION
 from topologies.model import Host, Link, Topology
 from topologies.subnets import DEFAULT_ROUTE
 from topologies.units import format_rate
@@ -13,10 +14,8 @@ from topologies.units import format_rate
 
 def to_yaml(topology: Topology) -> str:
     """What was assumed comes first, as comments. The version is the lowest that can hold it."""
-    asymmetric = any(link.reverse_bps for link in topology.limited_links)
-    is_newer = topology.sets_budgets or topology.is_routed or asymmetric
     head = {
-        "version": SINCE_VERSION if is_newer else 1,
+        "version": _lowest_version(topology),
         "name": topology.name,
         "reservable": _percent(topology.reservable),
         "queues": topology.queues,
@@ -37,6 +36,13 @@ def to_yaml(topology: Topology) -> str:
             given = ({k: v for k, v in item.items() if v} for item in items)
             lines += [f"{key}:\n", *(f"  - {_dump(item, one_line=True)}" for item in given)]
     return "".join(lines)
+
+
+def _lowest_version(topology: Topology) -> int:
+    if any(host.interface for host in topology.hosts):
+        return INTERFACES_SINCE_VERSION
+    asymmetric = any(link.reverse_bps for link in topology.limited_links)
+    return SINCE_VERSION if topology.sets_budgets or topology.is_routed or asymmetric else 1
 
 
 def _dump(value: object, one_line: bool) -> str:
@@ -75,6 +81,7 @@ def _host(host: Host) -> dict[str, object]:
         "ip": host.ip if host.prefix is None else f"{host.ip}/{host.prefix}",
         "mac": host.given_mac,
         "port": host.port,
+        "interface": host.interface,
         "capacity": host.capacity_bps and _rates(host.capacity_bps, host.reverse_bps),
         "trust_dscp": host.trust_dscp,
         "node": host.node,

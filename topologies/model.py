@@ -84,6 +84,8 @@ class Host(Struct, frozen=True):
     node: str | None = None
     """The host that this is a further link of."""
     router: bool = False
+    interface: str | None = None
+    """What the host calls this link in a lab. By default they are h1-eth0, h1-eth1 and so on."""
 
     @classmethod
     def numbered(cls, number: int, name: str, switch: str, capacity_bps: int | None) -> "Host":

@@ -15,6 +15,7 @@ from topologies.formats import hub
 from topologies.formats.budgets import check_budgets
 from topologies.formats.native import Written, read_native
 from topologies.formats.recognition import read_foreign
+from topologies.formats.repetita import DELAY_UNITS, delay_unit_note
 from topologies.formats.sketch import CAPACITY_UNUSED, some
 from topologies.generators import GENERATORS, generate
 from topologies.model import Topology
@@ -33,6 +34,7 @@ def load_topology(
     capacity: str | None = None,
     scale: str | None = None,
     areas: int | None = None,
+    delay_unit: str | None = None,
 ) -> Topology:
     """`name` is a built-in, a generator, `topohub:NAME` or a file.
 
@@ -43,6 +45,8 @@ def load_topology(
         raise InputError("give either a TOPOLOGY, or Mininet's --custom FILE and --topo NAME")
     if script_args is not None and custom is None:
         raise InputError("--script-args is for a script: give one with --custom FILE")
+    if delay_unit is not None and delay_unit not in DELAY_UNITS:
+        raise InputError(f"--delay-unit: {delay_unit!r} is not known here: write us or ms")
     budgets: Written = {}
     if name is None:
         from topologies.formats.mininet_topo import read_mininet  # Mininet needs Unix
@@ -50,7 +54,9 @@ def load_topology(
         file = None if custom is None else relative_to / custom
         topology = read_mininet(file, topo, script_args, capacity_bps).finish(capacity_bps)
     else:
-        topology, budgets = _by_name(name, relative_to, capacity_bps)
+        topology, budgets = _by_name(name, relative_to, capacity_bps, delay_unit)
+    if delay_unit and delay_unit_note(delay_unit) not in topology.notes:
+        topology = topology.noting("--delay-unit changes nothing: it is only for REPETITA's files")
     if not topology.links:
         topology = _with_host_capacities(topology, capacity_bps)
     graph: nx.Graph[str] = nx.Graph([link.ends for link in topology.links])
@@ -67,7 +73,9 @@ def load_topology(
     return topology
 
 
-def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> tuple[Topology, Written]:
+def _by_name(
+    name: str, relative_to: Path, capacity_bps: int | None, delay_unit: str | None
+) -> tuple[Topology, Written]:
     path = BUILT_IN.get(name, relative_to / name)
     # Path's own tests raise on a name that is too long.
     is_file, exists = os.path.isfile(path), os.path.exists(path)  # noqa: PTH110, PTH113
@@ -83,7 +91,8 @@ def _by_name(name: str, relative_to: Path, capacity_bps: int | None) -> tuple[To
             f"{name!r} is neither a file nor a built-in topology: "
             f"{suggest(name, [*BUILT_IN, *examples])}"
         )
-    if is_file and (sketch := read_foreign(path, capacity_bps)):  # a pipe can be read only once
+    # A pipe can be read only once.
+    if is_file and (sketch := read_foreign(path, capacity_bps, delay_unit)):
         return sketch.finish(capacity_bps), {}
     topology, budgets = read_native(path)
     unused = [CAPACITY_UNUSED] if capacity_bps and topology.links else []

@@ -146,6 +146,11 @@ _READING = {
         metavar="N",
         help="Split the network into N areas, the backbone included.",
     ),
+    "delay_unit": click.option(
+        "--delay-unit",
+        metavar="us|ms",
+        help="The unit of the delays in a REPETITA file. Default: judged by their size.",
+    ),
 }
 
 

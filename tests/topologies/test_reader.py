@@ -90,7 +90,7 @@ def test_a_network_in_parts_is_noted(load):
 @pytest.mark.parametrize(
     ("good", "bad", "message"),
     [
-        ("version: 1", "version: 3\nnovel: 1", "1: version: .*upgrade qoslab"),
+        ("version: 1", "version: 4\nnovel: 1", "1: version: .*upgrade qoslab"),
         ("name: line", "name: line\nname: again", "3: 'name' is given twice: remove one"),
         ("name: line", "name: [a, b]", "2: name: expected a single value"),
         ("name: line", "name: a\u200bb", r"2: name: .*printable.*'a\\u200bb'"),

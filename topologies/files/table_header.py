@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from topologies.errors import InputError, suggest
-from topologies.files.text import UNDECODED, as_key, undecodable
+from topologies.files.text import UNDECODED, as_key, check_not_empty, undecodable
 
 MAX_LINES_ABOVE = 20
 NOTES = "notes"
@@ -56,6 +56,8 @@ def find_header(
                 return header
             near = near or header  # or a title that happens to have such words
         above.append(line)
+    if len(above) <= MAX_LINES_ABOVE:
+        check_not_empty(path, "".join(above))
     if near:
         _check_columns(path, near, near.required, known)
     raise InputError(

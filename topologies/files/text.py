@@ -30,6 +30,7 @@ _NOT_TEXT = (
 _DECLARED = re.compile(
     rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)|(?:.*\n)?#.*?coding[:=][ \t]*([\w.-]+)"""
 )
+_CONTENT = re.compile(r"^[^\S\n]*(?!#|//|<!--[^<\n]*-->[^\S\n]*$)\S", re.MULTILINE)
 # No-break spaces come from web pages, and a byte-order mark in the middle from joining files.
 _LOOKALIKES = str.maketrans("\xa0\u2007\u202f", "   ", "\ufeff")
 # Normalising costs the square of a run of accents, so it is done a piece at a time.
@@ -59,6 +60,12 @@ def undecodable(path: Path | str, line: int) -> InputError:
     return InputError(
         f"{path}, line {line}: not UTF-8 text: save it as {name}, not in a Windows code page"
     )
+
+
+def check_not_empty(path: Path | str, text: str) -> None:
+    """Comments do not count, in the way of any format."""
+    if not _CONTENT.search(text):
+        raise InputError(f"{path}: the file is empty")
 
 
 def read_text(path: Path, *, strict: bool = True) -> str:

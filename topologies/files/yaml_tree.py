@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from topologies.errors import InputError
-from topologies.files.text import UNDECODED, tidy, undecodable
+from topologies.files.text import UNDECODED, check_not_empty, tidy, undecodable
 
 MAX_DEPTH = 50
 MAX_VALUES = 500_000
@@ -20,6 +20,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _JSON_COMMENT = re.compile(r"^ *//.*", re.MULTILINE)
+_TABS_BEFORE_NOTHING = re.compile(r"^ *\t[ \t]*(?=#|$)", re.MULTILINE)
 # JSON spells a character beyond U+FFFF as two halves, which YAML does not join.
 _HALVES = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.IGNORECASE)
 _CURLY_QUOTED = re.compile(r"[\u2018\u201c\u201e].*[\u2019\u201c\u201d]")
@@ -46,6 +47,8 @@ class YamlNode:
 
 def parse_yaml(text: str, file: str) -> YamlNode:
     text = _FENCE.sub("", text)  # as copied from a README
+    text = _TABS_BEFORE_NOTHING.sub("", text)
+    check_not_empty(file, text)
     if text.lstrip().startswith("{"):
         text = _JSON_COMMENT.sub("", text.replace("\t", " "))  # YAML has no tabs to indent with
     text = _HALVES.sub(lambda found: str(json.loads(f'"{found[0]}"')), text)
@@ -66,7 +69,7 @@ def parse_yaml(text: str, file: str) -> YamlNode:
 def _explained(error: yaml.MarkedYAMLError, text: str, file: str) -> InputError:
     lines = text.split("\n")
     number = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
-    first = next(n for n, line in enumerate(lines) if line.strip()[:1] != "#" and line.strip())
+    first = next((n for n, line in enumerate(lines) if line.strip()[:1] not in ("#", "")), number)
     problem = f"{error.problem}"
     if error.context_mark:
         problem += f" ({error.context}, from line {error.context_mark.line + 1})"

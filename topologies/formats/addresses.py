@@ -1,4 +1,4 @@
-"""Datapath ids, and hosts' addresses."""
+"""Datapath ids, and hosts' addresses and interfaces."""
 
 import re
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from itertools import count
 from topologies.errors import InputError
 
 MAX_PORT = 0xFEFF  # the highest that Open vSwitch gives out
+_SOME_MAC = "02:00:00:00:00:01"
 
 
 def parse_dpid(text: str) -> int:
@@ -49,9 +50,37 @@ def parse_subnet(text: str) -> str:
 
 def parse_mac(text: str) -> str:
     mac = text.lower().replace("-", ":")
-    if not re.fullmatch("[0-9a-f][02468ace](:[0-9a-f]{2}){5}", mac) or not mac.strip("0:"):
-        raise InputError(f"{text!r} is not a host's MAC address: write it like 02:00:00:00:00:01")
-    return mac
+    if not re.fullmatch("[0-9a-f]{2}(:[0-9a-f]{2}){5}", mac):
+        why = "it needs six bytes in hexadecimal"
+    elif int(mac[:2], 16) % 2:
+        why = "its first byte is odd, so it is a multicast address"
+    elif not mac.strip("0:"):
+        why = "it is all zeros"
+    else:
+        return mac
+    raise InputError(f"{text!r} is not a host's MAC address ({why}): write it like {_SOME_MAC}")
+
+
+def parse_ifconfig_mac(text: str) -> str:
+    """Mininet sets it with ifconfig, to which colons and a byte's leading zero are optional."""
+    octets = re.findall("[0-9a-f]{1,2}", text.lower())
+    if len(octets) == 6 and re.fullmatch("[0-9a-f]+(:[0-9a-f]+)*:?", text.lower()):
+        return parse_mac(":".join(octet.zfill(2) for octet in octets))
+    return parse_mac(text)
+
+
+def is_interface_name(text: str) -> bool:
+    """Linux allows more, but Mininet passes the name through a shell."""
+    is_plain = re.fullmatch(r"[A-Za-z][\w.-]{0,14}", text, re.ASCII)
+    return bool(is_plain) and text not in ("lo", "all", "default")
+
+
+def parse_interface(text: str) -> str:
+    if not is_interface_name(text):
+        raise InputError(
+            f"{text!r} cannot name an interface: write it like h1-eth3, in at most 15 characters"
+        )
+    return text
 
 
 def fill_in_ips(given: Sequence[str | None]) -> list[str]:

@@ -9,6 +9,7 @@ from topologies.files.document import Value
 from topologies.formats.mininet_record import Interface, Network, Node
 from topologies.formats.mininet_topo import mininet_sketch
 from topologies.formats.sketch import Sketch
+from topologies.subnets import MININET_PREFIX
 
 # MiniEdit writes these for every node, or needs them only to draw it and to start its controller.
 _EDITORS_OWN = {"hostname", "nodeNum", "switchType", "controllers", "sched"}
@@ -31,7 +32,7 @@ def read_miniedit(document: Value, capacity_bps: int | None) -> Sketch:
             nodes[name] = Node(name, kind == "switches" and not router, options, forwards=router)
             if kind == "hosts":
                 address = IPv4Address((int(subnet.network_address) + number) % 2**32)
-                options.setdefault("ip", f"{address}/{subnet.prefixlen}")
+                options.setdefault("ip", str(address))
             if "defaultRoute" in options:
                 nodes[name].routes["default"] = options["defaultRoute"]
 
@@ -44,7 +45,9 @@ def read_miniedit(document: Value, capacity_bps: int | None) -> Sketch:
             port = used[name] + nodes[name].is_switch  # a host counts from 0
             ends.append(end := Interface(name, f"{name}-eth{port}", port, _options(item)))
             if port == 0 and (ip := nodes[name].options.get("ip")):
-                end.addresses, end.mac = [ip], nodes[name].options.get("mac")
+                # MiniEdit does not pass on the prefix length of `ipBase`.
+                end.addresses = [ip if "/" in ip else f"{ip}/{MININET_PREFIX}"]
+                end.mac = nodes[name].options.get("mac")
             used[name] += 1
         links.append((ends[0], ends[1]))
     network = Network(Path(document.file).stem, list(nodes.values()), links)

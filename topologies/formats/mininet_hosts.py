@@ -8,7 +8,13 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from topologies.errors import InputError, parse_field
-from topologies.formats.addresses import fill_in_ips, parse_ip, parse_mac, parse_subnet
+from topologies.formats.addresses import (
+    fill_in_ips,
+    is_interface_name,
+    parse_ifconfig_mac,
+    parse_ip,
+    parse_subnet,
+)
 from topologies.formats.mininet_record import Interface, Node
 from topologies.formats.sketch import Edge, Sketch, Vertex, few
 from topologies.model import Host, IpRoute
@@ -62,7 +68,10 @@ def add_hosts(sketch: Sketch, nodes: list[Node], links: dict[str, list[HostLink]
     if made_up:
         sketch.notes.append(f"hosts with no IPv4 address of their own get one: {few(made_up)}")
     for node in (node for node in nodes if node.name in machines):
-        sketch.hosts += _with_routes(sketch, node, machines[node.name])
+        named = _with_interfaces(sketch, machines[node.name], links[node.name])
+        sketch.hosts += _with_routes(sketch, node, named)
+    if kept := [host.interface for host in sketch.hosts if host.interface]:
+        sketch.notes.append(f"hosts' interfaces have the script's names: {few(kept)}")
     subnets = dict.fromkeys(str(addresses[0].network) for addresses in given if addresses)
     if len(subnets) > 1 and not needs_routing(sketch.hosts):
         sketch.notes.append(f"no host has a gateway, so all are neighbours: {few(subnets)}")
@@ -107,7 +116,7 @@ def _host(node: Node, link: HostLink, ip: str, addresses: list[IPv4Interface], w
         ip=ip,
         capacity_bps=edge.capacity_bps,
         port=edge.ports[side],
-        given_mac=parse_field(f"{where}: mac", parse_mac, end.mac) if end.mac else None,
+        given_mac=parse_field(f"{where}: mac", parse_ifconfig_mac, end.mac) if end.mac else None,
         prefix=addresses[0].network.prefixlen if addresses else None,
         more_ips=tuple(map(str, addresses[1:])),
         router=node.forwards,
@@ -124,6 +133,18 @@ def _addresses(host: Node, end: Interface, source: str) -> list[IPv4Interface]:
     for address in addresses:
         parse_field(where, parse_ip, address)
     return [IPv4Interface(address) for address in addresses]
+
+
+def _with_interfaces(sketch: Sketch, hosts: list[Host], links: list[HostLink]) -> list[Host]:
+    """Only a name that a lab would not give anyway is recorded."""
+    names, named = [link.end.name for link in links], []
+    for number, (host, name) in enumerate(zip(hosts, names, strict=True)):
+        is_usual = name == f"{host.machine}-eth{number}"
+        is_usable = is_interface_name(name) and names.index(name) == number
+        if not is_usual and not is_usable:
+            sketch.notes.append(f"{host.machine} cannot have the interface {name!r}: it is renamed")
+        named.append(replace(host, interface=name) if is_usable and not is_usual else host)
+    return named
 
 
 def _with_routes(sketch: Sketch, node: Node, links: list[Host]) -> list[Host]:

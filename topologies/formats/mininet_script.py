@@ -16,7 +16,7 @@ import msgspec
 from msgspec.structs import replace
 
 from topologies.errors import InputError, suggest
-from topologies.files.text import read_text
+from topologies.files.text import check_not_empty, read_text
 from topologies.formats.mininet_dry_run import DryRun
 from topologies.formats.mininet_isolation import RefusedError
 from topologies.formats.mininet_record import Network, Recording, Request
@@ -59,6 +59,7 @@ class _Reader:
 
     def _execute(self, file: str) -> None:
         self.text = read_text(Path(file))
+        check_not_empty(file, self.text)
         code, self.python2 = compile_script(self.text, file, self.python2)
         if self.python2:
             self.recording.notes.append("the script is read as Python 2")

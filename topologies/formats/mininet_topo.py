@@ -121,6 +121,9 @@ def mininet_sketch(sketch: Sketch, network: Network, capacity_bps: int | None) -
         sketch.notes.append(
             f"links that differ by direction get the values of the worse direction: {few(uneven)}"
         )
+    on_switches = (end for link in links for end in link if end.node in sketch.nodes)
+    if renamed := [end.name for end in on_switches if end.name != f"{end.node}-eth{end.port}"]:
+        sketch.notes.append(f"switches' interfaces are named by their ports, not: {few(renamed)}")
     options = [node.options for node in nodes.values()] + [e.options for k in links for e in k]
     if unread := {key for given in options for key in given} - _READ - _ADDED_BY_MININET:
         sketch.notes.append(f"options that are not used: {', '.join(sorted(unread))}")

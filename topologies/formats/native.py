@@ -13,6 +13,7 @@ from topologies.formats.addresses import (
     MAX_PORT,
     fill_in_ips,
     parse_dpid,
+    parse_interface,
     parse_ip,
     parse_mac,
     parse_prefix,
@@ -36,7 +37,8 @@ from topologies.model import (
 from topologies.subnets import DEFAULT_ROUTE, complete_addressing
 from topologies.units import parse_ms, parse_rate, parse_share
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+INTERFACES_SINCE_VERSION = 3
 _ROUTING_KEYS = "gateway", "routes", "more_ips", "node", "router"
 
 Fields = dict[str, Value]
@@ -50,6 +52,7 @@ class _Claims:
         self._taken: set[str] = set()
         self.newer: list[Value] = []
         """What was read that version 1 does not have."""
+        self.interfaces: list[Value] = []
 
     def claim(self, value: Value, what: str) -> None:
         if what in self._taken:
@@ -60,6 +63,12 @@ class _Claims:
         port = value.integer(1, MAX_PORT)
         self.claim(value, f"port {port} of {switch}")
         return port
+
+    def interface(self, value: Value, machine: str) -> str:
+        name = value.parse(parse_interface)
+        self.claim(value, f"interface {name} of {machine}")
+        self.interfaces.append(value)
+        return name
 
 
 def read_native(path: Path) -> tuple[Topology, Written]:
@@ -83,6 +92,7 @@ def read_native(path: Path) -> tuple[Topology, Written]:
     else:
         hosts = default_hosts(list(switches))
         notes = ["no hosts are listed: each switch has one"]
+    check_version(fields.get("version"), INTERFACES_SINCE_VERSION, claims.interfaces)
     check_version(fields.get("version"), SINCE_VERSION, [*budgets.values(), *claims.newer])
     if "reservable" in fields:
         reservable = fields["reservable"].parse(parse_share)
@@ -209,7 +219,7 @@ def _ports(value: Value, ends: list[str], claims: _Claims) -> tuple[int, int]:
 
 
 def _hosts(value: Value, switches: Collection[str], claims: _Claims) -> list[Host]:
-    optional = "capacity", "trust_dscp", "ip", "mac", "port", *_ROUTING_KEYS
+    optional = "capacity", "trust_dscp", "ip", "mac", "port", "interface", *_ROUTING_KEYS
     listed = [item.fields(["name", "switch"], optional) for item in value.items()]
     if not listed:
         raise value.error(
@@ -235,7 +245,10 @@ def _hosts(value: Value, switches: Collection[str], claims: _Claims) -> list[Hos
         )
         claims.claim(fields.get("ip", fields["name"]), f"address {host.ip}")
         claims.claim(fields.get("mac", fields["name"]), f"address {host.mac}")
-        hosts.append(_with_routing(host, fields, hosts, claims))
+        host = _with_routing(host, fields, hosts, claims)
+        if "interface" in fields:
+            host = replace(host, interface=claims.interface(fields["interface"], host.machine))
+        hosts.append(host)
     return hosts
 
 

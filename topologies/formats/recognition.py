@@ -5,7 +5,7 @@ from pathlib import Path
 
 from topologies.errors import InputError
 from topologies.files.document import Value
-from topologies.files.text import read_text
+from topologies.files.text import check_not_empty, read_text
 from topologies.files.yaml_tree import parse_yaml
 from topologies.formats import repetita, sndlib, zoo
 from topologies.formats.link_list import read_link_list
@@ -28,7 +28,7 @@ _FOREIGN_KEY = re.compile(r'"(nodes|opts|application)"\s*:|^topology:', re.MULTI
 _XML_ROOTS = {"TrafficMatrixFile": "TOTEM", "domain": "TOTEM", "gexf": "GEXF"}
 
 
-def read_foreign(path: Path, capacity_bps: int | None) -> Sketch | None:
+def read_foreign(path: Path, capacity_bps: int | None, delay_unit: str | None) -> Sketch | None:
     """Goes by the file's ending where that tells, and else by what it holds. None if it is ours."""
     ending, file = path.suffix.lower(), str(path)
     if ending in (".yaml", ".yml", ".json", ".mn"):
@@ -37,7 +37,7 @@ def read_foreign(path: Path, capacity_bps: int | None) -> Sketch | None:
         return read_link_list(path)
     if ending == ".py":
         raise InputError(f"{path} is Python, which is run only when asked: write --custom {path}")
-    text = read_text(path)
+    check_not_empty(path, text := read_text(path))
     if ending in (".xml", ".graphml") or text.lstrip().startswith("<"):
         return _xml(parse_xml(text, file))
     if ending in (".dot", ".gv") or _DOT.search(text):  # first, as DOT has `graph [` too
@@ -49,7 +49,7 @@ def read_foreign(path: Path, capacity_bps: int | None) -> Sketch | None:
     if _SNDLIB.search(text):
         return sndlib.read_native(text, file)
     if ending == repetita.DEMANDS or _REPETITA.search(text):
-        return repetita.read_repetita(path)
+        return repetita.read_repetita(path, delay_unit)
     if ending == ".txt" and not _OURS.search(text):
         return read_link_list(path)
     return _document(text, file, capacity_bps)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -113,8 +114,9 @@ class Network:
         """Returns the name of its interface. With `on_link`, every address is a neighbour's."""
         net, name = self.mininet, self.nodes[host.name]
         address = f"{host.ip}/{MININET_PREFIX if host.prefix is None else host.prefix}"
+        device = host.interface or self._free_interface(host)
         if not host.node:
-            route = f"dev {name}-eth0" if on_link else None
+            route = f"dev {device}" if on_link else None
             node = net.addHost(name, ip=address, mac=host.mac, defaultRoute=route)
             with linux.in_network_of(node.pid):
                 _silence_ipv6()
@@ -123,10 +125,17 @@ class Network:
             "port1": len(net[name].intfs),
             "port2": self._topology.ports[host.switch][host.name],
         }
-        device = str(net.addLink(name, self.nodes[host.switch], **ports, **further).intf1)
+        net.addLink(name, self.nodes[host.switch], intfName1=device, **ports, **further)
         with linux.in_network_of(net[name].pid):
             offloads.turn_off(offloads.CHECKSUM | offloads.SEGMENTATION, device)
         return device
+
+    def _free_interface(self, host: Host) -> str:
+        name = self.nodes[host.name]
+        made = self.mininet[name].intfNames() if host.node else []
+        given = [other.interface for other in self._topology.hosts if other.machine == host.machine]
+        usual = (f"{name}-eth{number}" for number in count(len(made)))
+        return next(device for device in usual if device not in made + given)
 
     def _set_routes(self, devices: dict[Host, str]) -> None:
         routers = Subnets(self._topology).routers

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from controller.brokers.settings import Settings
 from controller.routing.congestion import ClassRouting
 from topologies.errors import InputError
-from topologies.files.document import Value, read_document
+from topologies.files.document import Value, check_version, read_document
 from topologies.model import MAX_AREAS, Topology
 from topologies.queues import check_rates
 from topologies.reader import load_topology
@@ -20,7 +20,7 @@ from traffic.experiments.study import Effort, Study, Sweep, Trial
 from traffic.workloads.workload import Scale
 from traffic.workloads.workload_file import load_workload, read_workload
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SETTINGS: dict[str, Callable[[Value], Any]] = {
     "policy": Value.text,
@@ -38,7 +38,7 @@ def read_study(path: Path, effort: Effort) -> Study:
     fields = read_document(path, FORMAT_VERSION).fields(
         ["topology", "workload", "compare"], ["version", "title", "run", "seeds", "loads", "scale"]
     )
-    topology = _topology(fields["topology"], path.parent)
+    topology = _topology(fields["topology"], path.parent, fields.get("version"))
     if fields["workload"].is_mapping:
         workload = read_workload(fields["workload"], topology)
     else:
@@ -96,10 +96,11 @@ def read_study(path: Path, effort: Effort) -> Study:
     return Study(path.stem, title, f"From {path.name}.", [only])
 
 
-def _topology(value: Value, folder: Path) -> Topology:
+def _topology(value: Value, folder: Path, version: Value | None) -> Topology:
     """A name, or a mapping with the command line's options for it."""
-    keys = "name", "custom", "topo", "script_args", "capacity", "scale", "areas"
+    keys = "name", "custom", "topo", "script_args", "capacity", "scale", "areas", "delay_unit"
     fields = value.fields([], keys) if value.is_mapping else {"name": value}
+    check_version(version, 2, [fields["delay_unit"]] if "delay_unit" in fields else [])
     given: dict[str, Any] = {
         key: field.integer(1, MAX_AREAS) if key == "areas" else field.text()
         for key, field in fields.items()

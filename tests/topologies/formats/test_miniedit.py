@@ -1,10 +1,14 @@
 """MiniEdit's files."""
 
+import re
+
 import pytest
 
-from tests.support.samples import altered, noted, sample
+from tests.support.samples import SAMPLES, altered, noted, sample, written
 from topologies.errors import InputError
 from topologies.reader import load_topology
+
+OFFICE = (SAMPLES / "office.mn").read_text()
 
 
 def test_a_drawing_is_the_network_that_miniedit_builds():
@@ -35,3 +39,9 @@ def test_an_option_that_is_not_used_is_named(tmp_path):
 def test_a_mistake_is_named(tmp_path, good, bad, message):
     with pytest.raises(InputError, match=message):
         load_topology(altered(tmp_path, "office.mn", good, bad))
+
+
+@pytest.mark.parametrize(("given", "prefix"), [("10.1.0.77", 8), ("10.1.0.77/24", 24)])
+def test_an_address_without_a_prefix_length_gets_mininets(tmp_path, given, prefix):
+    text = re.sub(r'"10\.1\.0\.77[^"]*"', f'"{given}", "defaultRoute": "10.1.0.1"', OFFICE)
+    assert [host.prefix for host in written(tmp_path, "a.mn", text).hosts] == [prefix, 8]

@@ -3,7 +3,9 @@
 import pytest
 
 from tests.support.cli import qoslab
-from tests.support.samples import check_round_trip, noted
+from tests.support.samples import check_round_trip, noted, written
+from topologies.errors import InputError
+from topologies.export import to_yaml
 from topologies.model import IpRoute
 from topologies.reader import load_topology
 from topologies.subnets import Subnets
@@ -101,3 +103,37 @@ def test_a_route_that_linux_would_refuse_is_named(read):
     network = read("net.start(); net['ann'].cmd('ip route add 10.7.0.0/24 via 10.8.0.1')")
     assert noted(network, "the route of ann via 10.8.0.1 is left out")
     assert network.host("ann").next_hops == ("10.1.0.1",)
+
+
+def test_interfaces_keep_their_names_which_need_version_3(read, tmp_path):
+    network = read(
+        'r = net.addHost("r"); net.addLink(r, s1, port1=3); net.addLink(r, s2, intfName1="wan")\n'
+        'net.addLink(r, s2, port1=2, intfName2="up"); net.addLink(r, s1, intfName1="a;b")'
+    )
+    assert [host.interface for host in network.hosts] == [None, None, "r-eth3", "wan", None, None]
+    assert noted(network, "cannot have the interface 'a;b'") and noted(network, "ports, not: up")
+    assert "version: 2\n" in to_yaml(read("net.addLink(s1, s2)"))
+    for good, bad, message in (
+        ("version: 3", "version: 2", "interface: .*write `version: 3`"),
+        ("interface: wan", "interface: r-eth3", "interface r-eth3 of r is given twice"),
+        ("interface: wan", "interface: $(id)", "cannot name an interface"),
+    ):
+        with pytest.raises(InputError, match=message):
+            written(tmp_path, "bad.yaml", to_yaml(network).replace(good, bad))
+
+
+def test_a_mac_address_is_read_as_ifconfig_reads_it(read):
+    macs = {"2:0:0:0:1:C": "02:00:00:00:01:0c", "0200000a0B0c": "02:00:00:0a:0b:0c"}
+    macs |= {"0200:0000:0008": "02:00:00:00:00:08", "00000000b02": "00:00:00:00:b0:02"}
+    network = read(
+        f"for n, m in enumerate({[*macs]}): net.addLink(net.addHost(f'x{{n}}', mac=m), s1)"
+    )
+    assert [host.mac for host in network.hosts[2:]] == [*macs.values()]
+
+
+@pytest.mark.parametrize(
+    ("mac", "why"), [("3:0:0:0:0:1", "multicast"), ("0:0:0:0:0:0", "zeros"), ("2:0:1", "six bytes")]
+)
+def test_a_mac_address_is_refused_with_the_reason(read, mac, why):
+    with pytest.raises(InputError, match=f"host cy: mac: .*not a host's MAC address .*{why}"):
+        read(f"net.addLink(net.addHost('cy', mac={mac!r}), s1)")
