@@ -16,6 +16,7 @@ from controller.discovery.port_map import FORMAT_VERSION, PortId, PortMap
 from controller.discovery.prober import Prober
 from controller.net.sockets import background
 from controller.stores import StoreError
+from controller.stores.disk import disk_error
 from topologies.errors import InputError, LabError
 from topologies.model import Topology
 from topologies.ports.setup import PortSetup
@@ -151,7 +152,7 @@ def _load(file: Path) -> PortMap:
         check_addresses(port_map.topology(None, 1).hosts)
     except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
         why = getattr(error, "strerror", error)
-        raise StoreError(
+        raise disk_error(file, error) or StoreError(
             f"{file}: cannot be used: {why}. Restore it, or give another --store"
         ) from None
     return port_map
@@ -159,8 +160,11 @@ def _load(file: Path) -> PortMap:
 
 def _save(file: Path, port_map: PortMap) -> None:
     port_map.version = port_map.lowest_version
-    with (draft := file.with_suffix(".new")).open("wb") as stream:
-        stream.write(msgspec.json.encode(port_map))
-        stream.flush()
-        os.fsync(stream.fileno())
-    draft.rename(file)
+    try:
+        with (draft := file.with_suffix(".new")).open("wb") as stream:
+            stream.write(msgspec.json.encode(port_map))
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.rename(file)
+    except OSError as error:
+        raise disk_error(file, error) or error from None

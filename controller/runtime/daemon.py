@@ -24,6 +24,7 @@ from controller.runtime.agent import TelemetryAgent
 from controller.runtime.deployment import Deployment
 from controller.runtime.service import Service
 from controller.stores import DeposedError, Store, StoreError
+from controller.stores.disk import disk_error
 from controller.stores.sqlite import SqliteStore
 from topologies.errors import InputError, QoslabError
 
@@ -89,7 +90,8 @@ def _alone_with(path: Path) -> Iterator[None]:
                 f"{path}: another broker is using it: give another --store, or etcd for a standby"
             ) from None
         except OSError as error:
-            raise StoreError(f"{path.parent}: cannot be written: {error.strerror}") from None
+            gone = StoreError(f"{path.parent}: cannot be written: {error.strerror}")
+            raise disk_error(path, error) or gone from None
         yield
 
 

@@ -35,9 +35,9 @@ _OF_A_MEMBER = {
         "does not serve etcd's JSON API: give the client port of etcd 3.3 or later, "
         "and start etcd with --enable-grpc-gateway if it has that option"
     ),
-    "CERTIFICATE_VERIFY_FAILED": (
+    "CERTIFICATE_VERIFY_FAILED|CertificateError": (
         "has a certificate that cannot be verified: it must be signed by --ca, be in date, "
-        "and name the host in the URL"
+        "name the host in the URL, and pass `openssl verify -x509_strict`"
     ),
     "ALERT_(BAD_CERTIFICATE|UNKNOWN_CA|CERTIFICATE_)": (
         "refuses the broker's certificate: --cert must be signed by etcd's --trusted-ca-file"
@@ -49,6 +49,12 @@ _OF_AN_OUTAGE = {
     # A member that is just ending does the same, so this cannot be taken as final.
     "RemoteDisconnected|EOF occurred|BadStatusLine|reset by peer": (
         "etcd closes the connection: write etcds:// in the URL if it uses TLS, and etcd:// if not"
+    ),
+    "SSLError": "TLS fails: check the certificates, and etcd's TLS versions and ciphers",
+    # The gateway is a client of its own etcd, and shows that one's certificate to it.
+    "connection closed|authentication handshake failed|tls: bad certificate": (
+        "etcd's JSON gateway cannot reach etcd itself: with --client-cert-auth, etcd's own "
+        "certificate must allow clientAuth, and be signed by its --trusted-ca-file"
     ),
 }
 _NO_QUORUM = "most of etcd's members must be up and reachable"
@@ -98,13 +104,15 @@ class Members:
             if advice := _advice(_OF_THE_CLUSTER, reply):
                 raise StoreError(f"{self.url}: {advice}")
             if advice := _advice(_OF_A_MEMBER, reply):
-                misconfigured[client.base_url] = f"{client.base_url} {advice}"
+                reason = f" ({found})" if (found := _openssls_reason(reply)) else ""
+                misconfigured[client.base_url] = f"{client.base_url} {advice}{reason}"
             if all(member.base_url in misconfigured for member in self._clients):
                 raise StoreError(f"{self.url}: {misconfigured[client.base_url]}")
             self._clients.append(self._clients.pop(0))
             if time.monotonic() > deadline:
                 why = _advice(_OF_AN_OUTAGE, reply) or _NO_QUORUM
-                causes = "; ".join([f"{why} ({reply[:300]})", *misconfigured.values()])
+                reason = _openssls_reason(reply) or reply[:300]
+                causes = "; ".join([f"{why} ({reason})", *misconfigured.values()])
                 raise UnreachableError(f"{self.url}: no answer for {patience_s:g} s: {causes}")
             time.sleep(_PAUSE_S)
 
@@ -127,3 +135,9 @@ class Members:
 
 def _advice(table: dict[str, str], error: str) -> str | None:
     return next((advice for words, advice in table.items() if re.search(words, error)), None)
+
+
+def _openssls_reason(error: str) -> str | None:
+    """The client passes it on only as text, inside that of three other errors."""
+    found = re.search(r"\[(?:SSL|X509)[^]]*\] (.+?)\.? \(_ssl\.c", error)
+    return f"OpenSSL says: {found[1]}" if found else None

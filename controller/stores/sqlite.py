@@ -17,6 +17,7 @@ import msgspec
 from controller.brokers.effects import Write
 from controller.brokers.records import Record
 from controller.stores import ANOTHER_IDENTITY, StoreError, check_format
+from controller.stores.disk import disk_error
 
 # Script N takes a store from version N to N + 1. Add one to change the format; never edit one.
 MIGRATIONS = (
@@ -61,7 +62,7 @@ class SqliteStore:
                 self.epoch = self._open(identity, migrations)
                 self._opened = opened.pop_all()
         except (sqlite3.Error, OSError) as error:
-            raise self._unusable(str(error)) from None
+            raise disk_error(path, error) or self._unusable(str(error)) from None
 
     def _open(self, identity: str, migrations: Sequence[str]) -> int:
         db = self._db
@@ -111,7 +112,7 @@ class SqliteStore:
             rows = self._db.execute(query).fetchall()
             records = [decoder.decode(body) for body, _ in rows]
         except (sqlite3.Error, msgspec.DecodeError, UnicodeError) as error:
-            raise self._unusable(str(error)) from None
+            raise disk_error(self._path, error) or self._unusable(str(error)) from None
         if any(crc32(body) != crc for body, crc in rows):
             raise self._unusable("it is damaged (a record fails its checksum)")
         return records

@@ -326,10 +326,12 @@ def test_an_etcd_that_wants_a_user_is_named(tmp_path):
 def test_a_wrong_certificate_or_scheme_is_named(tmp_path, server):
     ours, other = Authority(tmp_path), Authority(tmp_path).issue()
     with member(tmp_path, good := ours.issue()) as url:
-        with refused("must be signed by --ca"):
+        with refused("must be signed by --ca.*OpenSSL says: .*unable to get local issuer"):
             EtcdStore(url, 1, "net", other)
-        with refused("must be signed by etcd's --trusted-ca-file"):
+        with refused("must be signed by etcd's --trusted-ca-file.*OpenSSL says: .*alert"):
             EtcdStore(url, 1, "net", type(other)(other.cert, other.key, good.ca))
+        with refused("OpenSSL says: .*Hostname mismatch.*'localhost'"):
+            EtcdStore(url.replace("127.0.0.1", "localhost"), 1, "net", good)
         for wrong in (url.replace("etcds:", "etcd:"), server.replace("etcd:", "etcds:")):
             with pytest.raises(StoreError, match=r"write etcds?:// in the URL"):
                 Members(wrong, good, 5).ask("kv/range", {"key": coded("x")}, 0)
@@ -379,6 +381,12 @@ def test_a_lasting_refusal_is_not_taken_for_an_outage(status, body, words):
 )
 def test_a_passing_refusal_is_an_outage(reply):
     with web_server(lambda _: reply) as address, pytest.raises(UnreachableError, match=reply[1]):
+        Members(f"etcd://{address}", None, 5).ask("kv/range", {}, 0)
+
+
+def test_a_gateway_that_etcd_refuses_as_its_client_is_named():
+    reply = 503, '{"error":"connection closed","code":14}'
+    with web_server(lambda _: reply) as address, pytest.raises(StoreError, match="clientAuth"):
         Members(f"etcd://{address}", None, 5).ask("kv/range", {}, 0)
 
 

@@ -7,6 +7,7 @@ import pytest
 from tests.support.cli import qoslab
 from tests.support.dask_cluster import DaskCluster, trials_in
 from tests.support.lab import eventually
+from tests.support.manual import ROOT
 
 STUDY = """
 topology: ring:5
@@ -61,3 +62,9 @@ def test_a_study_outlives_a_worker_and_gives_the_results_of_a_local_run(folder):
 def test_a_bad_address_is_named(folder, address):
     said = qoslab("experiment", "study.yaml", "--scheduler", address, cwd=folder, code=2).stderr
     assert f"no Dask scheduler answers at {address}" in said
+
+
+def test_the_manual_counts_its_workers_since_auto_would_replace_its_thread_count():
+    manual = (ROOT / "docs/workloads.md").read_text()
+    (command,) = (line for line in manual.splitlines() if "-m dask worker" in line)
+    assert '--nworkers "$(nproc)" --nthreads 1' in command
