@@ -70,8 +70,8 @@ class OpenVSwitch:
         for thread in threads if datapath == "kernel" else [pid]:
             linux.favour(thread, -15)
 
-    def widen_buffers(self) -> None:
-        widen_buffers(self._switch.pid)
+    def widen_buffers(self, interface: str) -> None:
+        widen_buffers(self._switch.pid, interface)
 
 
 def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":

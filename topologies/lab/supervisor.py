@@ -142,9 +142,10 @@ class Supervisor:
         tools.wait_until(obstacle, 60 + len(topology.switches))
         self._see_traffic_flow()
         switch_daemons.favour_forwarding(self._datapath)
-        if self._datapath == "user":
+        ports = [self._network.interface(s, to) for s, tos in topology.ports.items() for to in tos]
+        if self._datapath == "user" and ports:
             try:
-                switch_daemons.widen_buffers()
+                switch_daemons.widen_buffers(ports[0])
             except OSError as error:
                 self._notes.append(
                     f"cannot enlarge the userspace datapath's buffers ({error.strerror}), "

@@ -70,8 +70,8 @@ class PortSetup:
         self._widen_links(trunks.values(), max((p.mtu for p in edges.values()), default=_USUAL_MTU))
         self._stop_host_offloads(edges)
         self._stop_coalescing(local.values())
-        if any(port.userspace for port in local.values()):
-            self._widen_buffers()
+        if userspace := [port.name for port in local.values() if port.userspace]:
+            self._widen_buffers(userspace[0])
 
         wanted = {(port.switch, port.towards): port.shape for port in ports}
         shapes = {local[arc].name: shape for arc, shape in wanted.items() if arc in local}
@@ -197,10 +197,10 @@ class PortSetup:
         if stuck:
             self._say(f"{harm}: run `ethtool -K INTERFACE gro off lro off` for {_some(stuck)}")
 
-    def _widen_buffers(self) -> None:
+    def _widen_buffers(self, interface: str) -> None:
         pidfile = Path(os.environ.get("OVS_RUNDIR", "/run/openvswitch"), "ovs-vswitchd.pid")
         with suppress(OSError, ValueError):
-            widen_buffers(int(pidfile.read_text()))
+            widen_buffers(int(pidfile.read_text()), interface)
             return
         self._once(
             "cannot enlarge the userspace datapath's buffers, so a flood can make reserved flows "
