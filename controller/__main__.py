@@ -1,4 +1,4 @@
-"""One broker's process: `python -m controller CONFIG AREA API_SOCKET_FD`. The lab starts these."""
+"""A lab's broker process: `python -m controller CONFIG AREA API_SOCKET_FD DATAPATH`."""
 
 import socket
 import sys
@@ -9,7 +9,7 @@ import msgspec
 from controller.apps.hub import adopt_hub
 
 
-def main(config: str, area_text: str, api_fd: str) -> None:
+def main(config: str, area_text: str, api_fd: str, datapath: str) -> None:
     adopt_hub()
     from controller.api.flows import ask_lab
     from controller.runtime.daemon import run_broker, run_to_the_end

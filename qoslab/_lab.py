@@ -184,11 +184,19 @@ class Lab:
             errors="replace",
         )
 
-    def run(self, host: str | None, command: str | Sequence[str]) -> str:
-        """As `popen`, but waits and returns the output. Raises if the command fails."""
+    def run(
+        self, host: str | None, command: str | Sequence[str], *, timeout: str | None = None
+    ) -> str:
+        """As `popen`, but waits and returns the output. Raises if the command fails.
+
+        One that still runs after `timeout`, such as "30s", is ended and counts as failed.
+        """
+        timeout_s = optional("timeout", parse_duration, timeout)
         with self.popen(host, command) as process:
             try:
-                output, errors = process.communicate()
+                output, errors = process.communicate(timeout=timeout_s)
+            except subprocess.TimeoutExpired:
+                raise QoslabError(f"{command!r} did not end within {timeout}") from None
             finally:
                 process.kill()  # if we were interrupted
         if process.returncode:

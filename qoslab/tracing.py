@@ -110,7 +110,10 @@ class Tracer:
 
     def _run(self, *words: str) -> str:
         command = words if self._inside else self._lab.command(None, words)
-        done = subprocess.run(command, capture_output=True, text=True)
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, timeout=10)
+        except subprocess.TimeoutExpired:
+            raise QoslabError("Open vSwitch does not answer: `status` says what to do") from None
         if done.returncode:
             raise QoslabError(f"`{' '.join(words)}` failed: {done.stderr.strip()}")
         return done.stdout

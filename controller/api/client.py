@@ -19,6 +19,7 @@ from controller.api.schema import AWAY_HEADER, Answer, Change, Health, LinkView,
 from controller.brokers.records import UNDECIDED, Outcome
 from topologies.errors import InputError, QoslabError
 from topologies.lab.spec import LabStatus
+from topologies.model import Topology
 
 TOKEN_VARIABLE = "QOSLAB_TOKEN"
 REPEAT_FOR_S = 10.0
@@ -131,6 +132,9 @@ class ApiClient:
 
     def links(self) -> list[LinkView]:
         return _decode(self.send("GET", "/v1/links"), list[LinkView])
+
+    def topology(self) -> Topology:
+        return _decode(self.send("GET", "/v1/topology"), Topology)
 
     def health(self) -> Health:
         return _decode(self.send("GET", "/healthz"), Health)

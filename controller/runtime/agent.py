@@ -3,10 +3,13 @@
 A lab starts it as `python -m controller.runtime.agent CONFIG`. There it also repairs the queues.
 """
 
+import os
 import signal
 import socket
 import sys
+import threading
 import time
+import traceback
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
@@ -138,6 +141,12 @@ def main(config: str) -> None:
             print(f"queue entries corrected: {dict(drift)}", file=sys.stderr)
         return Counter({socket.if_nametoindex(name): count for name, count in drift.items()})
 
+    def end(failure: threading.ExceptHookArgs) -> NoReturn:
+        """Half an agent would look healthy. The lab restarts one that has ended."""
+        traceback.print_exception(failure.exc_value)
+        os._exit(1)
+
+    threading.excepthook = end
     background(agent.keep, repair)
     agent.run()
 

@@ -1,4 +1,4 @@
-"""Commands that start, show and stop a lab, and that cause failures in it."""
+"""Commands that start and stop a lab, and that cause failures in it."""
 
 import os
 import signal
@@ -8,27 +8,30 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qoslab.cli import options
-from qoslab.cli.output import print_json, print_table, say
+from qoslab.cli.output import print_json, say
+from qoslab.cli.status import print_lab, status
 from qoslab.cli.unused import note_unused_settings
 from topologies.errors import InputError, QoslabError
 
 if TYPE_CHECKING:
     from topologies.lab.handle import LabHandle, StartedLab
-    from topologies.lab.spec import Datapath, LabStatus
+    from topologies.lab.spec import Datapath
 
 
-def find_lab(name: str) -> "LabHandle":
+def find_lab(name: str, local_pids: bool = False) -> "LabHandle":
     from topologies.lab.handle import LabHandle
 
-    return LabHandle(name)
+    lab = LabHandle(name, local_pids)
+    for problem in lab.status.problems:
+        say(f"note: the lab is broken: {problem}")
+    return lab
 
 
 def enter_lab(name: str, purpose: str) -> "LabHandle":
     """For a command that works in the lab's namespaces, and may have been typed at its prompt."""
-    from topologies.lab.handle import LabHandle
     from topologies.system.tools import require_root
 
-    lab = LabHandle(name, local_pids=True)
+    lab = find_lab(name, local_pids=True)
     require_root(purpose)
     return lab
 
@@ -100,7 +103,7 @@ def lab(
     with start_lab(spec, say, prompt=not detach) as started:
         for note in (*network.notes, *started.status.notes):
             say(f"note: {note}")
-        _print_status(started.status, as_json)
+        print_lab(started.status, as_json)
         if detach:
             started.detach()
         else:
@@ -123,46 +126,6 @@ def _wait_for_prompt(started: "StartedLab") -> None:
         termios.tcsetattr(sys.stdin, termios.TCSANOW, modes)
     if failed:
         raise QoslabError("the lab was killed")
-
-
-@click.command()
-@options.name_option
-@options.json_option
-@click.option("--targets", is_flag=True, help="Print the brokers as a file_sd list for Prometheus.")
-def status(name: str, as_json: bool, targets: bool) -> None:
-    """Show the running lab."""
-    from topologies.lab.monitoring import targets_json
-
-    found = find_lab(name).status
-    if targets:
-        click.echo(targets_json({b.area: int(b.api.rpartition(":")[2]) for b in found.brokers}))
-    else:
-        _print_status(found, as_json)
-
-
-def _print_status(lab: "LabStatus", as_json: bool) -> None:
-    if as_json:
-        print_json(lab)
-        return
-    click.echo(f"lab {lab.name}: {lab.topology} on the {lab.datapath} datapath\n")
-    bridges = {switch.name: switch.bridge for switch in lab.switches}
-    header = ["Host", "Address", "Switch", "Broker"]
-    rows = [[host.name, host.ip, host.switch, f"area {host.area}"] for host in lab.hosts]
-    if any((h.node, bridges[h.switch]) != (h.name, h.switch) for h in lab.hosts):
-        header.append("In Mininet")
-        for row, host in zip(rows, lab.hosts, strict=True):
-            row.append(f"{host.node} on {bridges[host.switch]}")
-    print_table(header, rows)
-    click.echo()
-    print_table(
-        ["Broker", "Process", "API and /metrics"],
-        [
-            [f"area {b.area}" + ("" if b.area else " (parent)"), b.pid or "stopped", b.api]
-            for b in lab.brokers
-        ],
-    )
-    pages = {"Live page": lab.api, "Prometheus": lab.prometheus, "Grafana": lab.grafana}
-    click.echo("".join(f"\n{title}: {url}" for title, url in pages.items() if url))
 
 
 @click.command()

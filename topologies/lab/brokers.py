@@ -17,23 +17,26 @@ _FRUGAL = "env", "GLIBC_TUNABLES=glibc.malloc.tcache_count=0"
 
 
 class Brokers:
-    def __init__(self, spec: Controllers, outside_network: int) -> None:
-        self._command, self._agent_command = spec.command, spec.agent
-        self._agent: subprocess.Popen[bytes] | None = None
-        self._outside = outside_network
-        self._processes: dict[int, subprocess.Popen[bytes]] = {}
+    def __init__(self, spec: Controllers, outside_network: int, datapath: str) -> None:
+        self._command, self._outside, self._datapath = spec.command, outside_network, datapath
         self.ports = dict.fromkeys(spec.openflow, 0)
+        self.of_area = {area: self._daemon(area) for area in spec.openflow}
+        self.agent = daemons.Daemon(
+            "agent", "the agent", lambda: daemons.start_daemon("agent", [*spec.agent, str(_CONFIG)])
+        )
         _CONFIG.touch(0o600)  # it holds any tokens
         _CONFIG.write_text(spec.config)
 
-    def pid(self, area: int) -> int | None:
-        process = self._processes.get(area)
-        return process.pid if process and process.poll() is None else None
+    def _daemon(self, area: int) -> daemons.Daemon:
+        return daemons.Daemon(
+            f"broker-{area}",
+            f"the broker of area {area}",
+            lambda: self._launch(area),
+            lambda: self.health(area, daemons.ANSWER_S) is not None,
+        )
 
-    def start(self, area: int) -> None:
+    def _launch(self, area: int) -> "subprocess.Popen[bytes]":
         """A broker that was stopped comes back at the same address."""
-        if self.pid(area):
-            return
         try:
             with linux.in_network(self._outside):
                 api = socket.create_server(("127.0.0.1", self.ports[area]), backlog=1024)
@@ -41,40 +44,19 @@ class Brokers:
             raise LabError(f"cannot listen on port {self.ports[area]}: {error.strerror}") from None
         self.ports[area] = api.getsockname()[1]
         with api:
-            command = [*_FRUGAL, *self._command, str(_CONFIG), str(area), str(api.fileno())]
-            self._processes[area] = daemons.start_daemon(f"broker-{area}", command, [api.fileno()])
+            arguments = str(_CONFIG), str(area), str(api.fileno()), self._datapath
+            command = [*_FRUGAL, *self._command, *arguments]
+            return daemons.start_daemon(f"broker-{area}", command, [api.fileno()])
 
-    def start_agent(self) -> None:
-        self._agent = daemons.start_daemon("agent", [*self._agent_command, str(_CONFIG)])
-
-    @property
-    def agent_pid(self) -> int | None:
-        return self._agent.pid if self._agent and self._agent.poll() is None else None
-
-    def stop(self, area: int) -> None:
-        """As a crash would: a broker has nothing to save."""
-        if process := self._processes.pop(area, None):
-            process.kill()
-            process.wait()
-
-    @property
-    def died(self) -> list[int]:
-        """Those that have ended without being told to."""
-        return [area for area in self._processes if not self.pid(area)]
-
-    def check_alive(self, area: int) -> None:
-        if not self.pid(area):
-            tail = daemons.log_tail(f"broker-{area}")
-            raise LabError(f"the broker of area {area} has stopped. {tail}")
-
-    def health(self, area: int) -> dict[str, Any] | None:
-        connection = HTTPConnection("127.0.0.1", self.ports[area], timeout=1)
+    def health(self, area: int, timeout_s: float = 1) -> dict[str, Any] | None:
+        connection = HTTPConnection("127.0.0.1", self.ports[area], timeout=timeout_s)
         try:
             with linux.in_network(self._outside):
                 connection.request("GET", "/healthz")
-            health: dict[str, Any] = json.load(connection.getresponse())
+            response = connection.getresponse()
+            health: dict[str, Any] = json.load(response)
         except (OSError, HTTPException):
             return None
         finally:
             connection.close()
-        return health
+        return health if response.status == 200 else None

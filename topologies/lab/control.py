@@ -19,6 +19,8 @@ _PREFIX = "qoslab/lab/"
 class Describe(Struct, tag=True):
     local_pids: bool = False
     """Whether an asker that runs inside the lab wants the process ids that are valid there."""
+    ask_daemons: bool = False
+    """Whether each daemon must answer, which shows a hang but takes time."""
 
 
 class SetLabLink(Struct, tag="SetLink"):

@@ -21,14 +21,20 @@ from topologies.launch import python_command
 from topologies.system import tools
 
 _REPORTS: msgspec.json.Decoder[Report] = msgspec.json.Decoder(Report)
+_DESCRIBE_S, _FAULT_S, _END_S = 20, 180, 40
+_START_STEP_S = 600
 
 
 def _connect(name: str) -> socket.socket:
     sock = socket.socket(socket.AF_UNIX)
+    sock.settimeout(_DESCRIBE_S)
     try:
         sock.connect(control.address_of(name))
         if control.peer_of(sock)[1] == 0:  # anyone can take a name, but only root can run a lab
             return sock
+    except BlockingIOError:  # its queue of connections is full
+        sock.close()
+        raise LabError(f"lab {name!r} does not answer: its supervisor hangs") from None
     except OSError:
         pass
     sock.close()
@@ -66,12 +72,12 @@ def stop_lab(name: str) -> None:
 
 
 class LabHandle:
-    def __init__(self, name: str, local_pids: bool = False) -> None:
-        self.name, self._local_pids = name, local_pids
+    def __init__(self, name: str, local_pids: bool = False, ask_daemons: bool = False) -> None:
+        self.name, self._describe = name, control.Describe(local_pids, ask_daemons)
         self.refresh()
 
     def refresh(self) -> None:
-        self._order(control.Describe(self._local_pids))
+        self._order(self._describe, _DESCRIBE_S)
 
     @property
     def is_running(self) -> bool:
@@ -99,9 +105,9 @@ class LabHandle:
         enter = python_command("topologies.lab.enter")
         return [*enter, str(self.pid_of(host)), str(Path.cwd()), *words]
 
-    def _order(self, order: Order) -> None:
+    def _order(self, order: Order, timeout_s: float = _FAULT_S) -> None:
         with _connect(self.name) as sock:
-            sock.settimeout(180)
+            sock.settimeout(timeout_s)
             line = Line(sock)
             try:
                 line.send(order)
@@ -165,9 +171,14 @@ def start_lab(
         os.close(lifeline_end)
         lab = None
         try:
+            channel.settimeout(_START_STEP_S + len(spec.topology.switches))
             line = Line(channel)
-            line.send(spec)
-            if not _description(line, progress):
+            try:
+                line.send(spec)
+                started = _description(line, progress)
+            except TimeoutError:
+                raise LabError("the lab hung as it started: `doctor` checks this machine") from None
+            if not started:
                 errors.seek(0)
                 raise LabError(f"the lab ended as it started\n{errors.read().decode()}".strip())
             lab = StartedLab(spec.name, process, channel, lifeline)
@@ -176,4 +187,8 @@ def start_lab(
             os.close(lifeline)
             if not (lab and lab.detached):
                 channel.close()
-                process.wait()
+                try:
+                    process.wait(_END_S)
+                except subprocess.TimeoutExpired:
+                    process.kill()  # the lab's first process ends with it
+                    process.wait()

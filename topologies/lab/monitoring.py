@@ -3,14 +3,13 @@
 import json
 import shutil
 import socket
-import subprocess
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 from topologies.errors import LabError
-from topologies.lab import daemons
+from topologies.lab.daemons import Daemon
 from topologies.lab.spec import STATE_DIR
 from topologies.system import tools
 
@@ -19,6 +18,9 @@ NO_GRAFANA = (
     "the lab again, or use grafana/compose.yaml"
 )
 _GRAFANA_HOME = "/usr/share/grafana"
+
+Start = Callable[[str, Sequence[str]], Daemon]
+"""Takes a server's name and its command."""
 
 
 def targets_json(ports: Mapping[int, int]) -> str:
@@ -29,7 +31,7 @@ def targets_json(ports: Mapping[int, int]) -> str:
     return json.dumps(groups)
 
 
-def start_prometheus(files: Path, ports: Mapping[int, int], token: str | None) -> str:
+def start_prometheus(start: Start, files: Path, ports: Mapping[int, int], token: str | None) -> str:
     """Call these in the outside network. Each returns its server's address, once that answers."""
     if not shutil.which("prometheus"):
         raise LabError("prometheus not found: sudo apt-get install prometheus")
@@ -48,10 +50,10 @@ def start_prometheus(files: Path, ports: Mapping[int, int], token: str | None) -
         f"--storage.tsdb.path={folder}/data",
         "--storage.tsdb.retention.size=512MB",  # the lab's files are in memory
     ]
-    return _await("prometheus", daemons.start_daemon("prometheus", command), address, "/-/ready")
+    return _await(start("prometheus", command), address, "/-/ready")
 
 
-def start_grafana(files: Path, prometheus: str) -> str | None:
+def start_grafana(start: Start, files: Path, prometheus: str) -> str | None:
     found = shutil.which("grafana") or shutil.which("grafana", path=f"{_GRAFANA_HOME}/bin")
     if not found:
         return None
@@ -71,9 +73,7 @@ def start_grafana(files: Path, prometheus: str) -> str | None:
     }
     assignments = (f"{name}={value}" for name, value in settings.items())
     command = ["env", *assignments, found, "server", f"--homepath={_GRAFANA_HOME}"]
-    return _await(
-        "grafana", daemons.start_daemon("grafana", command), f"127.0.0.1:{port}", "/api/health"
-    )
+    return _await(start("grafana", command), f"127.0.0.1:{port}", "/api/health")
 
 
 def _free_port(usual: int) -> int:
@@ -83,14 +83,13 @@ def _free_port(usual: int) -> int:
         return int(sock.getsockname()[1])
 
 
-def _await(name: str, process: "subprocess.Popen[bytes]", address: str, path: str) -> str:
+def _await(server: Daemon, address: str, path: str) -> str:
     def obstacle() -> str | None:
-        if process.poll() is not None:
-            raise LabError(f"{name} has stopped. {daemons.log_tail(name)}")
+        server.check_alive()
         try:
             build_opener(ProxyHandler({})).open(f"http://{address}{path}", timeout=2).close()
         except OSError:
-            return f"{name} does not answer"
+            return f"{server.name} does not answer"
         return None
 
     tools.wait_until(obstacle, 90)

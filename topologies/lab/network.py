@@ -21,6 +21,7 @@ from topologies.subnets import MININET_PREFIX, Subnets
 from topologies.system import linux, tools
 
 _IPV4 = Path("/proc/sys/net/ipv4")
+_PATIENCE = "--timeout=20"
 _NOT_FOR_NODES = {"lo", "net", "probe"} | {
     name.removeprefix("do_") for name in dir(Prompt) if name.startswith("do_")
 }
@@ -104,11 +105,11 @@ class Network:
             self._set_routes(devices)
         self._start_switches(spec)
         interfaces = {self.interface(port.switch, port.towards): port.shape for port in spec.ports}
-        reconciler = QueueReconciler(
+        self.queues = QueueReconciler(
             interfaces, {self.interface(h.switch, h.name) for h in topology.hosts}
         )
-        reconciler.build()
-        LAB_QUEUES.write_bytes(msgspec.json.encode(reconciler))
+        self.queues.build()
+        LAB_QUEUES.write_bytes(msgspec.json.encode(self.queues))
 
     def _add_host(self, host: Host, on_link: bool) -> str:
         """Returns the name of its interface. With `on_link`, every address is a neighbour's."""
@@ -173,11 +174,11 @@ class Network:
         )
         if up:
             targets = ["tcp:{}:{}".format(*self._openflow[area]) for area in areas]
-            tools.run("ovs-vsctl", "set-controller", bridge, *targets)
+            tools.run("ovs-vsctl", _PATIENCE, "set-controller", bridge, *targets)
         else:
-            tools.run("ovs-vsctl", "del-controller", bridge)
+            tools.run("ovs-vsctl", _PATIENCE, "del-controller", bridge)
             for table in ("flows", "groups", "meters"):
-                tools.run("ovs-ofctl", "-O", "OpenFlow13", f"del-{table}", bridge)
+                tools.run("ovs-ofctl", _PATIENCE, "-O", "OpenFlow13", f"del-{table}", bridge)
 
     def _set_links(self, links: Sequence[Link], setting: str) -> None:
         script = [f"link set dev {self.interface(*a)} {setting}\n" for x in links for a in x.arcs]

@@ -1,7 +1,7 @@
 """The lab's own Open vSwitch daemons."""
 
 import os
-import subprocess
+import time
 from ctypes.util import find_library
 from pathlib import Path
 
@@ -43,7 +43,7 @@ class OpenVSwitch:
             os.environ[name] = str(_RUN_DIR)
         database, address = str(_RUN_DIR / "conf.db"), _RUN_DIR / "db.sock"
         tools.run("ovsdb-tool", "create", database)
-        self._database = _daemon("ovsdb-server", database, f"--remote=punix:{address}")
+        self.database = _daemon("ovsdb-server", database, f"--remote=punix:{address}")
         tools.wait_until(
             lambda: (
                 None
@@ -53,11 +53,17 @@ class OpenVSwitch:
             20,
         )
         tools.run("ovs-vsctl", "--retry", "--timeout=20", "--no-wait", "init")
-        self._switch = _daemon("ovs-vswitchd", f"unix:{address}")
+        self.switch = _daemon("ovs-vswitchd", f"unix:{address}")
         # Each change to a table has every cached flow checked again, so idle ones should go soon.
         tools.run(
             "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:max-idle=1000"
         )
+
+    def await_configuration(self) -> None:
+        """Returns when ovs-vswitchd has applied all that its database says."""
+        # ovs-vsctl waits only if it changes something.
+        stamp = f"external_ids:qoslab-checked={time.monotonic_ns()}"
+        tools.run("ovs-vsctl", "--timeout=10", "set", "Open_vSwitch", ".", stamp)
 
     def favour_forwarding(self, datapath: str) -> None:
         """Call it once all threads exist.
@@ -65,18 +71,30 @@ class OpenVSwitch:
         The userspace datapath forwards on the main one. The kernel's needs them all to fail over,
         just when the brokers are busiest.
         """
-        pid = self._switch.pid
+        pid = self._switch_pid()
         threads = [int(task.name) for task in Path(f"/proc/{pid}/task").iterdir()]
         for thread in threads if datapath == "kernel" else [pid]:
             linux.favour(thread, -15)
 
     def widen_buffers(self, interface: str) -> None:
-        widen_buffers(self._switch.pid, interface)
+        widen_buffers(self._switch_pid(), interface)
+
+    def _switch_pid(self) -> int:
+        if not (pid := self.switch.pid):
+            raise LabError(f"ovs-vswitchd has stopped. {daemons.log_tail('ovs-vswitchd')}")
+        return pid
 
 
-def _daemon(program: str, *arguments: str) -> "subprocess.Popen[bytes]":
+def _daemon(program: str, *arguments: str) -> daemons.Daemon:
     # The userspace datapath allocates thousands of buffers on each turn of its loop.
     allocator = ["env", f"LD_PRELOAD={found}"] if (found := find_library("jemalloc")) else []
-    return daemons.start_daemon(
-        program, [*allocator, program, *arguments, "--pidfile", "-vsyslog:off"]
+    command = [*allocator, program, *arguments, "--pidfile", "-vsyslog:off"]
+    ask = "ovs-appctl", f"--timeout={daemons.ANSWER_S}", f"--target={program}", "version"
+    daemon = daemons.Daemon(
+        program,
+        program,
+        lambda: daemons.start_daemon(program, command),
+        lambda: tools.succeeds(*ask),
     )
+    daemon.start()
+    return daemon

@@ -22,7 +22,7 @@ Datapath = Literal["auto", "kernel", "user"]
 
 
 class Controllers(Struct, frozen=True):
-    """One is run for each area, as `COMMAND CONFIG_FILE AREA API_SOCKET_FD`."""
+    """One is run for each area, as `COMMAND CONFIG_FILE AREA API_SOCKET_FD DATAPATH`."""
 
     command: tuple[str, ...]
     config: str
@@ -72,6 +72,16 @@ class BrokerStatus(Struct, frozen=True):
     metrics: str
 
 
+class DaemonStatus(Struct, frozen=True):
+    name: str
+    """Also that of its log."""
+    pid: int | None
+    restarts: int
+    last_end: str | None
+    """The signal or exit code with which it last ended, unless it was told to."""
+    problem: str | None
+
+
 class LabStatus(Struct, frozen=True):
     """Addresses and process ids are as they are outside the lab."""
 
@@ -89,3 +99,9 @@ class LabStatus(Struct, frozen=True):
     agent_pid: int | None
     prometheus: str | None
     grafana: str | None
+    daemons: tuple[DaemonStatus, ...] = ()
+
+    @property
+    def problems(self) -> list[str]:
+        """The lab is broken if there are any."""
+        return [daemon.problem for daemon in self.daemons if daemon.problem]

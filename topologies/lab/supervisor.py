@@ -4,9 +4,10 @@ import os
 import re
 import select
 import socket
+import subprocess
 import threading
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ from topologies.lab.spec import (
     FLOW_SOCKET,
     STATE_DIR,
     BrokerStatus,
+    DaemonStatus,
     HostStatus,
     LabSpec,
     LabStatus,
@@ -45,7 +47,6 @@ from topologies.units import format_rate
 
 _SETTLE_S = 20
 _FILLABLE_BPS = 10**8
-_FIRST_PAUSE_S, _LASTED_S = 0.1, 2.0
 
 
 class Outside(NamedTuple):
@@ -69,7 +70,7 @@ class Supervisor:
         self._spec = spec
         self._topology = spec.topology
         self._outside = outside
-        self._brokers = Brokers(spec.controllers, outside.network)
+        self._daemons: list[daemons.Daemon] = []
         self._notes: list[str] = []
         self._prometheus: str | None = None
         self._grafana: str | None = None
@@ -82,10 +83,10 @@ class Supervisor:
         if self._spec.monitoring:
             starter.send(Progress("starting Prometheus"))
             self._monitor(Path(self._spec.monitoring))
+        self._offer_flow_service()
+        for daemon in self._daemons:
+            threading.Thread(target=daemon.watch, daemon=True).start()
         threading.Thread(target=self._serve, args=(listener,), daemon=True).start()
-        threading.Thread(target=self._look_after, daemon=True).start()
-        flows = socket.create_server(str(FLOW_SOCKET), family=socket.AF_UNIX)
-        threading.Thread(target=self._run_flow_service, args=(flows,), daemon=True).start()
         starter.send(self._describe())
         starter.receive()  # it closes the connection once it has told the user
         if prompt:
@@ -119,45 +120,70 @@ class Supervisor:
                 "congestion, add --scale 10M"
             )
         progress(f"starting Open vSwitch ({self._datapath} datapath) and the brokers")
-        switch_daemons = OpenVSwitch()
-        for area in topology.areas:
-            self._brokers.start(area)
+        self._ovs = OpenVSwitch()
+        self._brokers = Brokers(self._spec.controllers, self._outside.network, self._datapath)
+        brokers = self._brokers.of_area.values()
+        for broker in brokers:
+            broker.start()
+        self._daemons += self._ovs.database, self._ovs.switch, self._brokers.agent, *brokers
         progress("building the switches and their queues")
         self._network = Network(self._spec, self._datapath, self._netem)
         self._host_pids = {
             host.name: self._outside.pid(self._network.pid_of(host.name)) for host in topology.hosts
         }
-        self._brokers.start_agent()
+        self._brokers.agent.start()
         progress("waiting for the brokers to confirm the links")
         # A link with heavy loss may never be confirmed, and must not keep the lab from starting.
         lossy = [list(link.ends) for link in topology.links if self._netem and link.loss > 0.2]
 
         def obstacle() -> str | None:
-            for area in topology.areas:
-                self._brokers.check_alive(area)
+            for daemon in self._daemons:
+                daemon.check_alive()
             return self._unsettled(
                 lambda h: all(ends in lossy for ends in h["links_down"]) and not h["unmeasured"]
             )
 
         tools.wait_until(obstacle, 60 + len(topology.switches))
         self._see_traffic_flow()
-        switch_daemons.favour_forwarding(self._datapath)
-        ports = [self._network.interface(s, to) for s, tos in topology.ports.items() for to in tos]
-        if self._datapath == "user" and ports:
+        self._tune_switch_daemon()
+        for daemon in (self._ovs.database, self._ovs.switch):
+            daemon.recovery += (
+                self._ovs.await_configuration,
+                self._tune_switch_daemon,
+                lambda: "the queues are not repaired" if self._network.queues.tune() else None,
+                lambda: self._unsettled(lambda _: True),
+            )
+
+    def _tune_switch_daemon(self) -> None:
+        self._ovs.favour_forwarding(self._datapath)
+        ports = self._topology.ports.items()
+        interfaces = [self._network.interface(switch, to) for switch, tos in ports for to in tos]
+        if self._datapath == "user" and interfaces:
             try:
-                switch_daemons.widen_buffers(ports[0])
+                self._ovs.widen_buffers(interfaces[0])
             except OSError as error:
-                self._notes.append(
+                note = (
                     f"cannot enlarge the userspace datapath's buffers ({error.strerror}), "
                     f"so {SMALL_BUFFERS}: {BUFFERS_REMEDY}"
                 )
+                if note not in self._notes:
+                    self._notes.append(note)
 
     def _monitor(self, files: Path) -> None:
+        def start(name: str, command: Sequence[str]) -> daemons.Daemon:
+            def launch() -> "subprocess.Popen[bytes]":
+                with linux.in_network(self._outside.network):
+                    return daemons.start_daemon(name, command)
+
+            self._daemons.append(server := daemons.Daemon(name, name, launch))
+            server.start()
+            return server
+
         with linux.in_network(self._outside.network):
             self._prometheus = monitoring.start_prometheus(
-                files, self._brokers.ports, self._spec.controllers.token
+                start, files, self._brokers.ports, self._spec.controllers.token
             )
-            self._grafana = monitoring.start_grafana(files, self._prometheus)
+            self._grafana = monitoring.start_grafana(start, files, self._prometheus)
         if not self._grafana:
             self._notes.append(monitoring.NO_GRAFANA)
 
@@ -179,7 +205,7 @@ class Supervisor:
 
     def _unsettled(self, expected: Callable[[dict[str, Any]], bool]) -> str | None:
         """What keeps the running brokers from agreeing with each other and with the switches."""
-        stopped = [area for area in self._topology.areas if not self._brokers.pid(area)]
+        stopped = [area for area in self._topology.areas if not self._brokers.of_area[area].pid]
         for area in self._topology.areas:
             if area in stopped:
                 continue
@@ -192,30 +218,24 @@ class Supervisor:
                 return f"the broker of area {area} still reports {health}"
         return None
 
-    def _look_after(self) -> None:
-        """Restarts a broker that died. One that keeps dying is tried less and less often."""
-        due_s = dict.fromkeys(self._topology.areas, 0.0)
-        pause_s = dict.fromkeys(self._topology.areas, _FIRST_PAUSE_S)
-        while True:
-            time.sleep(_FIRST_PAUSE_S)
-            with self._one_fault_at_a_time, suppress(LabError):
-                for area in self._brokers.died:
-                    if (now := time.monotonic()) >= due_s[area]:
-                        lasted = now > due_s[area] + _LASTED_S
-                        pause_s[area] = _FIRST_PAUSE_S if lasted else min(30, 2 * pause_s[area])
-                        due_s[area] = now + pause_s[area]
-                        self._brokers.start(area)
+    def _offer_flow_service(self) -> None:
+        """Most labs never need it, so it starts when the first order waits."""
+        listener = socket.create_server(str(FLOW_SOCKET), family=socket.AF_UNIX)
 
-    def _run_flow_service(self, listener: socket.socket) -> None:
-        """Most labs never need it, so it starts when an order waits, and again if it has died."""
-        lab_file, fd = STATE_DIR / "lab.json", listener.fileno()
-        command = [*self._spec.controllers.flow_service, str(lab_file), str(fd)]
-        waiting = select.poll()  # a large lab's descriptors are too high for select()
-        waiting.register(listener, select.POLLIN)
-        while waiting.poll():
+        def launch() -> "subprocess.Popen[bytes]":
+            lab_file, fd = STATE_DIR / "lab.json", listener.fileno()
             lab_file.write_bytes(msgspec.json.encode(self._describe(inside=True)))
-            daemons.start_daemon("flows", command, [fd]).wait()
-            time.sleep(_LASTED_S)
+            command = [*self._spec.controllers.flow_service, str(lab_file), str(fd)]
+            return daemons.start_daemon("flows", command, [fd])
+
+        def await_order() -> None:
+            waiting = select.poll()  # a large lab's descriptors are too high for select()
+            waiting.register(listener, select.POLLIN)
+            waiting.poll()
+            service.start()
+
+        self._daemons.append(service := daemons.Daemon("flows", "the flow service", launch))
+        threading.Thread(target=await_order, daemon=True).start()
 
     def _serve(self, listener: socket.socket) -> None:
         while True:
@@ -227,14 +247,20 @@ class Supervisor:
         with sock, suppress(OSError, msgspec.DecodeError):
             order: Order = msgspec.json.Decoder(Order).decode(line.receive())
             try:
-                if not isinstance(order, Describe):
-                    if control.peer_of(sock)[1] != 0:
-                        raise LabError("injecting a fault needs root: run it again with sudo")
-                    with self._one_fault_at_a_time:
-                        self._inject(order)
-                local = isinstance(order, Describe) and order.local_pids
-                # The id of a process outside our PID namespace reads as 0.
-                line.send(self._describe(inside=local and control.peer_of(sock)[0] != 0))
+                if isinstance(order, Describe):
+                    # The id of a process outside our PID namespace reads as 0.
+                    inside = order.local_pids and control.peer_of(sock)[0] != 0
+                    line.send(self._describe(inside, order.ask_daemons))
+                    return
+                if control.peer_of(sock)[1] != 0:
+                    raise LabError("injecting a fault needs root: run it again with sudo")
+                if not self._one_fault_at_a_time.acquire(timeout=3 * _SETTLE_S):
+                    raise LabError("the lab is still busy with other faults: try again")
+                try:
+                    self._inject(order)
+                finally:
+                    self._one_fault_at_a_time.release()
+                line.send(self._describe())
             except QoslabError as error:
                 line.send(Failure.of(error))
 
@@ -243,7 +269,7 @@ class Supervisor:
         if isinstance(order, SetLabLink):
             link, up = self._topology.link(order.a, order.b), order.up
             self._network.set_link(link, up)
-            if self._brokers.pid(link.area):
+            if self._brokers.of_area[link.area].pid:
                 ends = list(link.ends)
                 tools.wait_until(
                     lambda: self._unsettled(lambda h: (ends in h["links_down"]) != up), _SETTLE_S
@@ -254,11 +280,12 @@ class Supervisor:
             return
         area, running = order.area, order.running
         self._topology.check_area(area)
-        (self._brokers.start if running else self._brokers.stop)(area)
+        broker = self._brokers.of_area[area]
+        (broker.start if running else broker.stop)()
 
         def obstacle() -> str | None:
             if running:
-                self._brokers.check_alive(area)
+                broker.check_alive()
             return self._unsettled(lambda _: True)
 
         tools.wait_until(obstacle, _SETTLE_S)
@@ -273,13 +300,21 @@ class Supervisor:
             _SETTLE_S,
         )
 
-    def _describe(self, inside: bool = False) -> Description:
+    def _describe(self, inside: bool = False, ask_daemons: bool = False) -> Description:
         topology, network = self._topology, self._network
-        outer: Callable[[int], int] = (lambda pid: pid) if inside else self._outside.pid
+
+        def pid_of(daemon: daemons.Daemon) -> int | None:
+            with suppress(ProcessLookupError):
+                if pid := daemon.pid:
+                    return pid if inside else max(0, self._outside.pid(pid)) or None
+            return None
+
+        with ThreadPoolExecutor(len(self._daemons)) as pool:  # each that hangs takes its time
+            problems = list(pool.map(lambda daemon: daemon.problem(ask_daemons), self._daemons))
         brokers = []
         for area, port in self._brokers.ports.items():
-            pid, api = self._brokers.pid(area), f"http://127.0.0.1:{port}"
-            brokers.append(BrokerStatus(area, pid and outer(pid), api, f"{api}/metrics"))
+            pid, api = pid_of(self._brokers.of_area[area]), f"http://127.0.0.1:{port}"
+            brokers.append(BrokerStatus(area, pid, api, f"{api}/metrics"))
         hosts = tuple(
             HostStatus(
                 name=host.name,
@@ -306,7 +341,7 @@ class Supervisor:
             api=next((broker for broker in brokers if broker.pid), brokers[0]).api,
             datapath=self._datapath,
             netem=self._netem,
-            pid=outer(os.getpid()),
+            pid=os.getpid() if inside else self._outside.pid(os.getpid()),
             hosts=hosts,
             switches=switches,
             brokers=tuple(brokers),
@@ -314,6 +349,10 @@ class Supervisor:
             notes=tuple(self._notes),
             prometheus=self._prometheus,
             grafana=self._grafana,
-            agent_pid=self._brokers.agent_pid and outer(self._brokers.agent_pid),
+            agent_pid=pid_of(self._brokers.agent),
+            daemons=tuple(
+                DaemonStatus(it.name, pid_of(it), it.restarts, it.last_end, problem)
+                for it, problem in zip(self._daemons, problems, strict=True)
+            ),
         )
         return Description(status, topology)

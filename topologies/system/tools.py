@@ -2,10 +2,11 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from topologies.errors import LabError
 
@@ -20,6 +21,8 @@ PACKAGES = {
 
 LINUX_REMEDY = "run it in a Debian or Ubuntu virtual machine"
 ROOT_REMEDY = "run it again with sudo"
+_LONGEST_S = 300
+"""For a tool with no limit of its own. One call may build every switch of a large lab."""
 
 
 def missing_tools() -> list[str]:
@@ -41,14 +44,29 @@ def check_prerequisites() -> None:
 
 
 def run(*command: str, stdin: str = "") -> str:
-    done = subprocess.run(command, input=stdin, capture_output=True, text=True)
+    done = _finished(command, stdin)
+    if done.returncode == -signal.SIGALRM:  # how Open vSwitch's tools end at their --timeout
+        raise LabError(f"`{_shown(command)}` got no answer: check that Open vSwitch is running")
     if done.returncode:
-        raise LabError(f"`{' '.join(command)[:120]}` failed: {done.stderr.strip()[-600:]}")
+        raise LabError(f"`{_shown(command)}` failed: {done.stderr.strip()[-600:]}")
     return done.stdout
 
 
 def succeeds(*command: str) -> bool:
-    return subprocess.run(command, input=b"", capture_output=True).returncode == 0
+    return _finished(command, "").returncode == 0
+
+
+def _finished(command: Sequence[str], stdin: str) -> "subprocess.CompletedProcess[str]":
+    try:
+        return subprocess.run(
+            command, input=stdin, capture_output=True, text=True, timeout=_LONGEST_S
+        )
+    except subprocess.TimeoutExpired:
+        raise LabError(f"gave up after {_LONGEST_S} s: `{_shown(command)}` did not end") from None
+
+
+def _shown(command: Sequence[str]) -> str:
+    return " ".join(command)[:120]
 
 
 def wait_until(obstacle: Callable[[], str | None], timeout_s: float) -> None:

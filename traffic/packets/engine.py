@@ -1,7 +1,7 @@
 """The process that runs every stream: `python -m traffic.packets.engine STALL_LOG_FD`.
 
 It reads the hosts and then numbered streams as JSON lines, and writes each one's measurements.
-A number without a stream stops that stream.
+A number without a stream stops that stream. An empty line every second shows that it runs.
 It is a process of its own so that nothing else holds the interpreter when a packet is due.
 """
 
@@ -28,6 +28,7 @@ Report = tuple[int, Sample | None, Measured | None]
 LINGER_S = 1.5
 """How long after its end a stream waits for packets that are still missing."""
 _DRAIN_S = 0.02
+_HEARTBEAT_S = 1.0
 _LEAST_SLEEP_S = 0.0003
 
 
@@ -69,7 +70,7 @@ class Engine:
     def run(self, orders: bytes) -> None:
         """Until our input is closed."""
         decoder = msgspec.json.Decoder(tuple[int, Stream | None])
-        drain_due = 0.0
+        drain_due = heartbeat_due = 0.0
         while True:
             *lines, orders = orders.split(b"\n")
             for line in lines:
@@ -84,6 +85,9 @@ class Engine:
                 self._drain(self._udp)
                 self._sample(now)
                 self._finish(now)
+            if now >= heartbeat_due:
+                heartbeat_due = now + _HEARTBEAT_S
+                _write(b"")
             wake = min(drain_due, self._due[0][0]) if self._due else drain_due
             sleep_s = max(_LEAST_SLEEP_S, wake - time.monotonic())
             readable = select.select([0, self._tcp.fileno()], [], [], sleep_s)[0]
@@ -140,7 +144,11 @@ class Engine:
 
 
 def _report(report: Report) -> None:
-    sys.stdout.buffer.write(msgspec.json.encode(report) + b"\n")
+    _write(msgspec.json.encode(report))
+
+
+def _write(line: bytes) -> None:
+    sys.stdout.buffer.write(line + b"\n")
     sys.stdout.buffer.flush()
 
 

@@ -1,6 +1,8 @@
 """Plays streams between a lab's hosts."""
 
 import itertools
+import os
+import select
 import subprocess
 import threading
 from collections.abc import Callable
@@ -20,6 +22,7 @@ from traffic.packets.stream import Measured, Sample, Stream
 
 OnSample = Callable[[Sample], object]
 _STOPPED = "the traffic generator has stopped"
+_SILENCE_S = 30.0
 
 
 def require_sent(stream: Stream, measured: Measured) -> Measured:
@@ -51,9 +54,9 @@ class Player:
             start_new_session=True,
         )
         favour(self._engine.pid, -10)
-        self._tell({host.name: (host.pid, host.ip) for host in lab.status.hosts})
         self._collector = threading.Thread(target=self._collect, daemon=True)
         self._collector.start()
+        self._tell({host.name: (host.pid, host.ip) for host in lab.status.hosts})
 
     def __enter__(self) -> "Player":
         return self
@@ -101,12 +104,15 @@ class Player:
 
     def _collect(self) -> None:
         assert self._engine.stdout is not None
+        output, reports, unfinished = self._engine.stdout.fileno(), select.poll(), b""
+        reports.register(output, select.POLLIN)
         try:
-            for line in self._engine.stdout:
-                if line.endswith(b"\n"):
+            while reports.poll(1000 * _SILENCE_S) and (data := os.read(output, 2**16)):
+                *lines, unfinished = (unfinished + data).split(b"\n")
+                for line in filter(None, lines):
                     self._deliver(*msgspec.json.decode(line, type=Report))
         finally:
-            self._engine.kill()  # if a listener raised, nobody reads what it reports
+            self._engine.kill()  # it hangs, or a listener raised and nobody reads its reports
             while self._playing:
                 self._playing.popitem()[1].set_exception(LabError(_STOPPED))
 

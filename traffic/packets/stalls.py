@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
+from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
 from typing import TYPE_CHECKING, NamedTuple
 
 from topologies.launch import python_command
@@ -108,6 +108,10 @@ def detecting(lab: "LabHandle | None" = None) -> Iterator[StallLog]:
             yield StallLog(log.fileno())
         finally:
             detector.terminate()
+            try:
+                detector.wait(5)
+            except TimeoutExpired:  # it is suspended with its lab
+                detector.kill()
 
 
 def _watch(core: int) -> None:
