@@ -5,8 +5,10 @@ import sys
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from controller.apps.hub import adopt_hub
+from topologies.system import meters
 
 
 def main(config: str, area_text: str, api_fd: str, datapath: str) -> None:
@@ -17,6 +19,8 @@ def main(config: str, area_text: str, api_fd: str, datapath: str) -> None:
 
     def run() -> None:
         plan, area = msgspec.json.decode(Path(config).read_bytes(), type=Deployment), int(area_text)
+        loose = datapath == "kernel" and meters.has_large_buckets()
+        plan = replace(plan, settings=replace(plan.settings, loose_meters=loose))
         sys.path += [folder for folder in plan.import_path if folder not in sys.path]
         api = socket.socket(fileno=int(api_fd))
         run_broker(plan, area, plan.peers[area][0], api, flows=ask_lab)

@@ -29,6 +29,12 @@ NOT_OFFERED = Refusal(
     "for a bound that is not proven",
     cause="policy",
 )
+LOOSE_METERS = Refusal(
+    "these switches cannot guarantee a delay, because the kernel datapath's meters pass too "
+    "large a burst before Linux 5.13: use a later kernel or the userspace datapath, or ask "
+    "without a burst for a bound that is not proven",
+    cause="policy",
+)
 _PROTECTED_TRIES = 12
 _PLAIN = Reserve(Options(widest_shortest))
 

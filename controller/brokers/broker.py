@@ -59,7 +59,7 @@ class Broker:
         self.mcqos = McqosAgents(node, lsdb, settings.hop_limit) if policy.distributed else None
         summaries = settings.new_summaries(topology, area)
         selector = PathSelector(policy, node.counts, settings.caching, summaries, self.mcqos)
-        self.coordinator = Coordinator(node, lsdb, self.two_phase, selector)
+        self.coordinator = Coordinator(node, lsdb, self.two_phase, selector, settings.loose_meters)
         self.headend = HeadEnd(node, lsdb, policy, settings, drain_s)
         pairs = (
             (src, dst)

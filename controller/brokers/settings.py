@@ -31,6 +31,8 @@ class Settings(Struct, frozen=True):
     class_routing: ClassRouting | None = None
     quotas: tuple[tuple[str, int], ...] = ()
     """By tenant, the most that its reservations may add up to at any instant."""
+    loose_meters: bool = False
+    """Whether the switches' meters pass more than their burst, which voids a delay proof."""
 
     @property
     def caching(self) -> bool:

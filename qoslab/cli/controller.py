@@ -1,6 +1,8 @@
 """Commands that run a broker or an agent for switches that someone else started."""
 
+import platform
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,6 +91,22 @@ def _port_setup() -> "PortSetup":
             f"{error}. Queues are set up as root, on the machine where Open vSwitch runs; "
             "add --no-queues to run without them"
         ) from None
+
+
+def _check_meters() -> bool:
+    """Warns of this machine's kernel datapath. Returns whether its meters void a delay proof."""
+    from topologies.ports.bridges import read_bridges
+    from topologies.system import kernel, meters
+
+    if kernel.module_state(kernel.OPENVSWITCH, platform.release()) not in ("present", "installed"):
+        return False
+    with suppress(QoslabError, OSError):  # bridges that are yet to come may take either datapath
+        ports = [port for bridge in read_bridges().values() for port in bridge.values()]
+        if ports and all(port.userspace for port in ports):
+            return False
+    for warning in meters.warnings():
+        say(f"note: {warning}")
+    return meters.has_large_buckets()
 
 
 def _note_fail_mode() -> None:
@@ -189,7 +207,7 @@ def controller(
 
     from controller.brokers.settings import Settings
     from controller.discovery.learner import Learner
-    from controller.net.sockets import bind
+    from controller.net.sockets import bind, is_loopback
     from controller.runtime.daemon import run_broker, run_to_the_end
     from controller.runtime.deployment import Deployment
     from topologies.formats.budgets import too_small
@@ -233,6 +251,9 @@ def controller(
         except OSError as error:
             raise InputError(f"--store: cannot make {store}: {error.strerror}") from None
     api_socket = bind(for_users)
+    is_beside_switches = is_loopback(plan.openflow[area]) or (plan.learnt and not no_queues)
+    if is_beside_switches and _check_meters():
+        plan = replace(plan, settings=replace(plan.settings, loose_meters=True))
     learner = None
     if plan.learnt:
         port_setup = None if no_queues else _port_setup()
@@ -291,6 +312,8 @@ def agent(
         note_unused("with --no-queues, no queue is set up", "--policy", "--queues")
     elif not network.limited_links:
         note_unused("no link has a capacity, so there are no queues", "--policy", "--queues")
+    if _check_meters():
+        say("note: a broker on another machine does not know this, and still gives delay bounds")
     reader = TelemetryAgent(
         network, _brokers("--to", brokers, network), options.access_from(access_file).token
     )

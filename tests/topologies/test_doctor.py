@@ -16,7 +16,7 @@ from topologies.lab.doctor import Machine, findings
 from topologies.system import kernel
 
 ALL = {module.name: "present" for module in kernel.MODULES}
-GOOD = Machine("Linux", "6.1", "3.11.2", True, (), "3.1.0", "2.3.0", ALL, True, True, "")
+GOOD = Machine("Linux", "6.1", "3.11.2", True, (), "3.5.3", "2.3.0", ALL, True, True, "")
 
 
 @pytest.mark.parametrize(
@@ -47,6 +47,19 @@ GOOD = Machine("Linux", "6.1", "3.11.2", True, (), "3.1.0", "2.3.0", ALL, True, 
             "modprobe",
         ),
         ({"borrows_sockets": False}, {"pidfd_getfd": "limited"}, "Linux 5.6"),
+        ({"release": "5.12.19-generic"}, {"meters": "limited"}, "userspace datapath"),
+        ({"release": "5.4.0-216-generic"}, {"meters": "limited"}, "later kernel"),
+        ({"release": "5.13.0-rc1"}, {}, ""),
+        *(
+            ({"openvswitch": version}, {"meters": "limited"}, "3.3.7")
+            for version in ("2.17.9", "3.1.0", "3.3.6", "3.4.4", "3.5")
+        ),
+        *(({"openvswitch": version}, {}, "") for version in ("3.3.7", "3.4.10", "3.6.0", "4.0")),
+        (
+            {"release": "5.4.0", "modules": ALL | {"openvswitch": "absent"}},
+            {"openvswitch": "limited"},
+            "modprobe",
+        ),
     ],
 )
 def test_each_lack_has_its_effect_and_its_remedy(changes, expected, remedy):

@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import re
 import shutil
 import sys
 from contextlib import suppress
@@ -16,7 +15,7 @@ from topologies.errors import LabError
 from topologies.lab.namespaces import NAMESPACES_REMEDY
 from topologies.lab.openvswitch import BUFFERS_REMEDY, NO_TUN, SMALL_BUFFERS, TUN_REMEDY, has_tun
 from topologies.launch import python_command
-from topologies.system import kernel, linux, tools
+from topologies.system import kernel, linux, meters, tools
 
 Status = Literal["ok", "limited", "missing", "unknown"]
 """A lab runs without what is `limited`, but not without what is `missing`."""
@@ -64,7 +63,7 @@ def examine() -> Machine:
         *basics,
         root=root,
         missing_tools=tuple(missing),
-        openvswitch=_openvswitch_version(),
+        openvswitch=meters.openvswitch_version(),
         mininet=next((found.version for found in metadata.distributions(name="mininet")), None),
         modules=modules,
         tun=has_tun(),
@@ -79,13 +78,6 @@ def _probe(modules: list[str]) -> tuple[dict[str, bool], str]:
     except LabError as error:
         reason = str(error).partition("` failed: ")[2].removesuffix(f": {NAMESPACES_REMEDY}")
         return {}, reason.rpartition("\n")[2] or "the trial was killed"
-
-
-def _openvswitch_version() -> str | None:
-    with suppress(LabError, OSError):
-        if found := re.search(r"[0-9]+\.[0-9.]+", tools.run("ovs-vswitchd", "--version")):
-            return found[0]
-    return None
 
 
 def _borrows_sockets() -> bool:
@@ -138,7 +130,18 @@ def findings(machine: Machine) -> list[Finding]:
             f"on the userspace datapath, {SMALL_BUFFERS}",
             BUFFERS_REMEDY,
         ),
+        _meters(machine),
     ]
+
+
+def _meters(machine: Machine) -> Finding:
+    if machine.modules[kernel.OPENVSWITCH.name] == "absent":
+        return Finding("meters", "ok", "those of the userspace datapath")
+    found = f"Linux {machine.release}, Open vSwitch {machine.openvswitch or 'not found'}"
+    if faults := meters.faults(machine.release, machine.openvswitch):
+        effects, remedies = zip(*faults, strict=True)
+        return Finding("meters", "limited", found, "; ".join(effects), "; ".join(remedies))
+    return Finding("meters", "ok", found)
 
 
 def _version(name: str, version: str | None, remedy: str) -> Finding:

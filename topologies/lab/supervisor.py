@@ -42,7 +42,7 @@ from topologies.lab.spec import (
     SwitchStatus,
 )
 from topologies.subnets import Subnets
-from topologies.system import kernel, linux, tools
+from topologies.system import kernel, linux, meters, tools
 from topologies.units import format_rate
 
 _SETTLE_S = 20
@@ -114,6 +114,8 @@ class Supervisor:
         self._datapath, self._netem = choose_datapath(self._spec.datapath), has_netem()
         if not self._netem and any(link.delay_ms or link.loss for link in topology.links):
             self._notes.append(f"this kernel has no netem: {kernel.NETEM.effect}")
+        if self._datapath == "kernel":
+            self._notes += meters.warnings()
         if any(link.capacity_bps > _FILLABLE_BPS for link in topology.links):
             self._notes.append(
                 f"an emulator may not fill links above {format_rate(_FILLABLE_BPS)}: to see "

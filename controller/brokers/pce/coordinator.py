@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from controller.admission.guaranteed import NOT_OFFERED
+from controller.admission.guaranteed import LOOSE_METERS, NOT_OFFERED
 from controller.admission.policy import Candidate, FlowSpec, Refusal
 from controller.admission.refusals import cut_off
 from controller.admission.route import Route
@@ -61,8 +61,14 @@ class _Choice(NamedTuple):
 
 class Coordinator:
     def __init__(
-        self, node: Node, lsdb: Lsdb, two_phase: TwoPhaseCommit, selector: PathSelector
+        self,
+        node: Node,
+        lsdb: Lsdb,
+        two_phase: TwoPhaseCommit,
+        selector: PathSelector,
+        loose_meters: bool,
     ) -> None:
+        self._loose_meters = loose_meters
         self._node = node
         self._lsdb = lsdb
         self._two_phase = two_phase
@@ -101,6 +107,8 @@ class Coordinator:
         request = ask.request
         if request.is_guaranteed and not self._policy.guarantees_delay:
             return Decision.rejection(request, self._node.area, NOT_OFFERED)
+        if request.is_guaranteed and self._loose_meters:
+            return Decision.rejection(request, self._node.area, LOOSE_METERS)
         rate_bps = self._policy.booked_bps(request.traffic_class, request.rate_bps)
         repair = ask.repair or bool(ask.spare and ask.current)
         query = self._must_query(ask, rate_bps)

@@ -94,6 +94,14 @@ def test_a_policy_that_cannot_prove_a_bound_refuses(policy):
     assert "use policy reserve or mcqos" in refused.reason
 
 
+def test_meters_that_pass_too_much_leave_only_the_bound_that_is_not_proven():
+    cluster = Cluster(network("AB"), loose_meters=True)
+    refused = ask(cluster, "A", "B", **CALL)
+    assert (refused.outcome, refused.cause) == (Outcome.REJECTED, "policy")
+    assert "before Linux 5.13" in refused.reason
+    assert ask(cluster, "A", "B", max_delay_ms=150).outcome is Outcome.ADMITTED
+
+
 def test_a_bound_without_a_burst_is_not_proven_and_has_a_queue_of_its_own():
     cluster = Cluster(network("AB", "BC"))
     plain, bounded = ask(cluster, "A", "C"), ask(cluster, "A", "C", max_delay_ms=1)
