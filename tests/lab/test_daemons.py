@@ -1,6 +1,7 @@
 """The lab restarts its daemons, or says that it is broken. All cases share one lab."""
 
 import os
+import re
 import signal
 from contextlib import contextmanager
 from pathlib import Path
@@ -132,3 +133,20 @@ def test_a_daemon_that_keeps_ending_breaks_the_lab_until_it_can_run(lab):
     lab.run(None, "mv", f"{database}.away", database)
     await_recovery(lab)
     lab.cli("status")
+
+
+def test_a_controller_enlarges_the_send_buffer_before_any_traffic_and_after_a_restart(machine):
+    def widened():
+        sockets = machine.run("ss", "--packet", "--all", "--memory", "--oneline", "--numeric")
+        sizes = re.findall(r"\[0\]:\* .*,tb(\d+)", sockets)
+        return sizes and min(map(int, sizes)) >= 2**28
+
+    machine.qoslab("controller", "--capacity", "5M")
+    machine.mn("--topo", "single,3")
+    machine.await_network(1, 0, 3)
+    eventually(widened, "a wide buffer")
+    machine.run("sh", "-c", "kill -KILL $(cat /run/openvswitch/ovs-vswitchd.pid)")
+    eventually(lambda: not widened(), "the socket to go")
+    machine.run("ovs-vswitchd", "--detach", "--pidfile", "-vsyslog:off")
+    eventually(widened, "a wide buffer again")
+    machine.await_ping("h1", "10.0.0.3")
