@@ -1,8 +1,10 @@
 """The os-ken app of a parent or child broker. It hands every event to the broker."""
 
+import io
 import logging
 import socket
 import ssl
+import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -138,6 +140,8 @@ def start_openflow(
     """os-ken has no launcher, and its own listener does not tell its caller when it fails."""
     manager = AppManager.get_instance()
     manager.load_apps([__name__])
+    if own_apps:
+        _show_what_apps_say()
     for name in own_apps:
         if name.endswith(".py") and not Path(name).is_file():
             raise InputError(f"--app: {name}: there is no such file: check its path")
@@ -159,6 +163,14 @@ def start_openflow(
         OSKenApp.start(app) if isinstance(app, OFPHandler) else app.start()
     serve(server, datapath_connection_factory, context)
     return next(app for app in apps if isinstance(app, BrokerApp))
+
+
+def _show_what_apps_say() -> None:
+    """As ryu-manager does. An app may log under any name, so it takes the root's level."""
+    logging.getLogger().setLevel(logging.INFO)
+    logging.getLogger(AppManager.__module__).setLevel(logging.WARNING)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a broker ends without flushing it
+        sys.stdout.reconfigure(line_buffering=True)
 
 
 @contextmanager
