@@ -107,6 +107,20 @@ class Subnets:
             return Leg(link, dst, by_gateway=True)
         return Leg(link, self.as_seen_from(link.switch, self.owners[route.via or dst.ip]))
 
+    def way(self, src: Host, dst: Host) -> tuple[list[Leg], str | None]:
+        """The legs from router to router, and why they end before `dst`, if they do."""
+        legs, here = list[Leg](), src
+        while here.machine != dst.machine:
+            if any(leg.src.machine == here.machine for leg in legs):
+                return legs, f"the routes to {dst.ip} form a loop at {here.machine}: correct them"
+            if isinstance(leg := self.first_leg(here, dst), str):
+                if legs:
+                    leg = f"{_crossing(src, dst, legs)} for the way to {here.machine}. There, {leg}"
+                return legs, leg
+            legs.append(leg)
+            here = leg.dst
+        return legs, None
+
     def why_not_covered(self, src_name: str, dst_name: str) -> str | None:
         """Why a reservation between two hosts would miss their packets, and what would not."""
         if not self._topology.is_routed:
@@ -114,16 +128,9 @@ class Subnets:
         src, dst = self._topology.host(src_name), self._topology.host(dst_name)
         if src.machine == dst.machine:
             return f"{src.name} and {dst.name} are links of one host: name two different hosts"
-        legs, here = list[Leg](), src
-        while here.machine != dst.machine:
-            if any(leg.src.machine == here.machine for leg in legs):
-                return f"the routes to {dst.ip} form a loop at {here.machine}: correct them"
-            if isinstance(leg := self.first_leg(here, dst), str):
-                if not legs:
-                    return leg
-                return f"{_crossing(src, dst, legs)} for the way to {here.machine}. There, {leg}"
-            legs.append(leg)
-            here = leg.dst
+        legs, obstacle = self.way(src, dst)
+        if obstacle:
+            return obstacle
         if len(legs) > 1:
             return f"{_crossing(src, dst, legs[:-1], legs[-1])} instead"
         if (legs[0].src, legs[0].dst) == (src, dst):

@@ -9,6 +9,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.brokers.headend.meter_counters import MeterReading
+from controller.pipeline.cookies import BROKER_TAG
 from controller.pipeline.entries import Action, Failover, FlowEntry, Meter, PacketMeter, match
 from controller.pipeline.label_allocation import STORM_METERS
 from controller.pipeline.queues import CONTROL
@@ -17,7 +18,6 @@ from controller.pipeline.tables import LLDP
 _NOT_COUNTED = 2**64 - 1
 COOKIE_MASK = 0xFFFF_FFFF_FFFF_0000
 _TIME = struct.Struct("!d")
-_COOKIE_TAG = 0x716C  # "ql"
 
 # Each verb's os-ken class, and the attribute that holds its argument.
 VERBS: dict[str, tuple[Any, str | None]] = {
@@ -41,7 +41,7 @@ _REFUSED = {
 
 def cookie_of(area: int) -> int:
     """Marks a flow as this broker's. It reads and deletes no others."""
-    return _COOKIE_TAG << 48 | area << 16
+    return BROKER_TAG << 48 | area << 16
 
 
 def decode_flow(stats: Any) -> FlowEntry:

@@ -10,12 +10,13 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from controller.apps import decode
 from controller.apps.encode import encode_mod
 from controller.discovery.port_map import PortId, PortMap, Station
+from controller.pipeline.cookies import DISCOVERY_TAG
 from controller.pipeline.entries import CONTROLLER, FlowEntry, match
 from controller.pipeline.sync import TableMod
 from controller.pipeline.tables import ARP, LLDP, Table
 from topologies.subnets import GATEWAY_MAC
 
-_COOKIE = decode.cookie_of(0) + (1 << 48)  # outside every broker's range
+_COOKIE = DISCOVERY_TAG << 48  # outside every broker's range
 _TO_US = (("output", CONTROLLER),)
 FLOWS = (
     FlowEntry(Table.PORT, 0, match(eth_type=LLDP), _TO_US),

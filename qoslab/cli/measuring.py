@@ -1,24 +1,28 @@
 """Runs the flow of `send` with its progress, and prints what it got beside what was promised."""
 
+import os
 from concurrent.futures import wait
 from dataclasses import asdict
 from typing import NamedTuple
 
 import click
+from msgspec.structs import replace
 
-from controller.api.client import ApiClient
+from controller.api.client import TOKEN_VARIABLE, ApiClient
 from controller.api.flows import Measurement
 from controller.api.schema import Answer
+from controller.brokers.records import State
 from qoslab.cli.interrupts import catching_interrupts
 from qoslab.cli.output import format_ms, measured_ms, measured_rate, print_json, print_table, say
 from qoslab.tracing import Tracer
 from topologies.errors import LabError, QoslabError
 from topologies.lab.handle import LabHandle
+from topologies.subnets import Leg, Subnets
 from topologies.units import format_rate
 from traffic.packets.measurement import measurement
 from traffic.packets.player import Player, require_sent
 from traffic.packets.stream import SAMPLE_S, Measured, Sample, Stream
-from traffic.packets.verdict import Verdict, covering, judge
+from traffic.packets.verdict import Cover, Verdict, covering, judge_way
 
 _SAMPLES_A_LINE = round(1 / SAMPLE_S)
 _NOTABLE_SLIP = 0.02
@@ -34,39 +38,55 @@ class Outcome(NamedTuple):
 
 
 def measure(lab: LabHandle, stream: Stream, profile: str | None, title: str) -> Outcome:
-    answers = _reservations(lab, stream)
-    held = covering(answers or (), stream)
-    policed_before = _policed(lab, stream) if held else 0
+    legs, _ = Subnets(lab.topology).way(*map(lab.topology.host, (stream.src, stream.dst)))
+    answers, before = _look(lab, stream, legs)
     measured, samples = _play(lab, stream, title)
     _note_troubles(measured)
     verdict = None
-    if answers is not None and (later := _reservations(lab, stream)) is not None:
-        policed = max(0, _policed(lab, stream) - policed_before) if held else 0
-        verdict = judge(held, covering(later, stream), stream, measured, policed)
-    if not held:
-        for other in answers or ():
-            if (other.src, other.dst) == (stream.src, stream.dst) and other.match != stream.match:
+    if before is not None and (after := _look(lab, stream, legs)[1]) is not None:
+        verdict = judge_way(before, after, stream, measured)
+    for leg in (cover.leg for cover in before or () if not cover.held):
+        for other in answers:
+            if (other.src, other.dst) == (
+                leg.src.name,
+                leg.dst.name,
+            ) and other.match != stream.match:
                 say(f"note: {other.id} is for {other.match}, and this flow is {stream.match}")
+    held = next((cover.held for cover in before or () if cover.held), None)
     return Outcome(stream, measurement(measured, profile), samples, held, verdict)
 
 
-def _reservations(lab: LabHandle, stream: Stream) -> list[Answer] | None:
+def _look(
+    lab: LabHandle, stream: Stream, legs: list[Leg]
+) -> tuple[list[Answer], list[Cover] | None]:
     """Switches forward without the brokers, so a flow can be measured without them too."""
-    area = lab.topology.home_of[lab.topology.host(stream.src).switch]
+    areas = [lab.topology.home_of[leg.src.switch] for leg in legs]
     try:
-        answers, unreachable = ApiClient.of(lab.status, area).reservations()
-        if area not in unreachable:
-            return answers
-        why = f"the broker of area {area} is not answering"
+        answers, unreachable = ApiClient.of(lab.status, *areas[:1]).reservations()
+        if not (away := [area for area in areas if area in unreachable]):
+            return answers, [_cover(lab, stream, leg, answers, len(legs) > 1) for leg in legs]
+        why = f"the broker of area {away[0]} is not answering"
     except QoslabError as error:
         why = str(error)
     say(f"note: the flow cannot be compared with a reservation: {why}")
-    return None
+    return [], None
 
 
-def _policed(lab: LabHandle, stream: Stream) -> int:
-    """Read from the ingress switch itself, since a broker's count is a moment old."""
-    return next(Tracer(lab).follow(stream.src, stream.dst, stream.match, stream.dscp)).policed or 0
+def _cover(
+    lab: LabHandle, stream: Stream, leg: Leg, answers: list[Answer], is_routed: bool
+) -> Cover:
+    """The policer is read in the ingress switch itself, since a broker's count is a moment old."""
+    held = covering(answers, replace(stream, src=leg.src.name, dst=leg.dst.name))
+    if not held and not os.environ.get(TOKEN_VARIABLE):  # then no reservation is hidden
+        return Cover(leg, None)
+    step = next(Tracer.of_lab(lab).follow(leg.src.name, stream.dst, stream.match, stream.dscp))
+    if held:
+        if is_routed:  # its bound is for this leg, and only the whole way is measured
+            held = replace(held, delay_bound_ms=None)
+        return Cover(leg, held, step.policed or 0)
+    ending = (a for a in answers if a.state is State.ENDING and a.src == leg.src.name)
+    is_policed = step.meter is not None and not step.foreign_rule
+    return Cover(leg, None, is_hidden=is_policed and not any(a.dst == leg.dst.name for a in ending))
 
 
 def _play(lab: LabHandle, stream: Stream, title: str) -> tuple[Measured, list[Sample]]:

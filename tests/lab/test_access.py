@@ -30,6 +30,13 @@ def test_a_tenant_is_held_to_its_quota_and_metrics_still_flow(tmp_path):
     try:
         assert "QOSLAB_TOKEN" in using("", "list", code=1).stderr
         using("the-operators-own-token", "reserve", "A", "C", "--rate", "1M")
+        flow = "--rate", "2M", "--duration", "0.3s", "--json"
+        (covered,), (bare,) = (json_lines(using(ada, "send", "A", to, *flow)) for to in "CB")
+        assert (covered["verdict"], bare["verdict"]) == ("not-yours", "unreserved")
+        assert covered["reservation"] is covered["reserved_bps"] is None
+        assert not any(map(str.isdigit, covered["reason"]))
+        by_api = "trace", "A", "C", "--json", "--api", status["brokers"][0]["api"]
+        assert json_lines(using(ada, *by_api))[0]["meter"]
         using(ada, "reserve", "A", "L", "--rate", "2M")
         assert "quota" in using(ada, "reserve", "L", "J", "--rate", "2M", code=3).stdout
         assert len(json_lines(using(ada, "list", "--json"))) == 1

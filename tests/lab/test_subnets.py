@@ -3,6 +3,8 @@
 import json
 import re
 
+from msgspec.structs import replace
+
 from controller.api.schema import ReservationRequest
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
@@ -39,15 +41,25 @@ topos = {"campus": Campus}
 
 
 def test_reservations_across_subnets_and_up_to_routers_hold_under_a_flood():
-    with running(sample("routed.yaml")) as bench, Player(bench.lab) as player:
+    routed, names = sample("routed.yaml"), {"r1-eth1": "wan", "cat": "cat-eth3"}
+    hosts = tuple(replace(host, interface=names.get(host.name)) for host in routed.hosts)
+    with running(replace(routed, hosts=hosts)) as bench, Player(bench.lab) as player:
+        assert "10.9.0.1/30" in bench.run("r1", "ip", "addr", "show", "dev", "wan")
+        assert "10.3.0.10/24" in bench.run("cat", "ip", "addr", "show", "dev", "cat-eth3")
         assert "1 received" in bench.run("cat", "ping", "-c", 1, "-w", 5, "10.3.0.1")
         assert bench.pings("cat", "dan") and bench.pings("ann", "bob")
         bench.reserve("cat", "dan", "400k", match="udp:5004")
         refusal = bench.ask("ann", "bob", "400k", match="udp:5004")
         legs = re.findall(r"`(\S+) (\S+)`", refusal.reason)
         assert (refusal.admitted, len(legs)) == (False, 3)
-        for leg in legs:
-            bench.reserve(*leg, "400k", match="udp:5004")
+        first, *_ = [bench.reserve(*leg, "400k", match="udp:5004") for leg in legs]
+        bench.reserve(*legs[-1], "100k", match="udp:5006")
+        words = "send", "ann", "bob", "--duration", "0.5s", "--json", "--rate"
+        (whole,) = json_lines(bench.cli(*words, "100k"))
+        assert whole["reservation"] == first.id and "inside r1 and r2" in whole["reason"]
+        (part,) = json_lines(bench.cli(*words, "2M", "--to", "udp:5006"))
+        assert part["verdict"] == "too-fast" and "The policer dropped" in part["reason"]
+        assert "reserve `ann r1` and `r1-eth1 r2`" in part["reason"]
         steps = bench.cli("trace", "cat", "dan", "--match", "udp:5004", "--json")
         assert [(s["to"], s["queue"]) for s in json_lines(steps)] == [("east", "ef"), ("dan", None)]
 

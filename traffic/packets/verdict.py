@@ -1,21 +1,37 @@
 """Compares what a flow got with what its reservation promises, and names the cause of a miss."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from controller.api.schema import Answer
 from controller.brokers.records import State
 from controller.pipeline.policer import metered_bps
+from topologies.subnets import Leg
 from topologies.units import format_rate
 from traffic.packets.stalls import LEAST_STALL_S
 from traffic.packets.stream import Measured, Source, Stream, without_stalls
 
 _TCP_OVERRUN = 0.05  # of its duration. TCP loses nothing, so harm shows as data that comes late.
+_RANKS = {"changed": 0, "too-fast": 1, "failed": 2, "stalled": 3, "unreserved": 5, "kept": 6}
+_NO_CAUSE = 4
 
 
 class Verdict(NamedTuple):
-    word: Literal["kept", "too-fast", "stalled", "failed", "changed", "unreserved"]
+    word: Literal[
+        "kept", "too-fast", "stalled", "failed", "changed", "unreserved", "partial", "not-yours"
+    ]
     reason: str
+
+
+class Cover(NamedTuple):
+    """What covers a stream at one moment, on one leg of its way."""
+
+    leg: Leg
+    held: Answer | None
+    policed: int = 0
+    """All that the policer of `held` has dropped so far."""
+    is_hidden: bool = False
+    """Whether the stream meets the policer of a reservation that the user may not see."""
 
 
 def covering(answers: Iterable[Answer], stream: Stream) -> Answer | None:
@@ -27,6 +43,45 @@ def covering(answers: Iterable[Answer], stream: Stream) -> Answer | None:
         and answer.state not in (State.SCHEDULED, State.ENDING)
     }
     return matches.get(stream.match) or matches.get(stream.source.protocol) or matches.get("ip")
+
+
+def judge_way(
+    before: Sequence[Cover], after: Sequence[Cover], stream: Stream, measured: Measured
+) -> Verdict:
+    """A reservation ends at a router, so each leg of the way has its own, or none."""
+    judged = [
+        (judge(a.held, b.held, stream, measured, max(0, b.policed - a.policed)), a.held, b.held)
+        for a, b in zip(before, after, strict=True)
+        if a.held or b.held
+    ]
+    if judged:
+        verdict, held, _ = telling = min(judged, key=lambda one: _rank(*one))
+        if held and _rank(*telling) == _NO_CAUSE and not all(cover.held for cover in before):
+            harm = _harm(held, stream, measured)
+            verdict = Verdict("partial", f"Your reservation covers only part of the way: {harm}.")
+    elif any(cover.is_hidden for cover in (*before, *after)):
+        verdict = Verdict(
+            "not-yours", "Someone else's reservation covers this flow, so it cannot be judged."
+        )
+    else:
+        return judge(None, None, stream, measured)
+    return verdict._replace(reason=verdict.reason + _about_routers(before))
+
+
+def _rank(verdict: Verdict, before: Answer | None, after: Answer | None) -> int:
+    """Harm shows in the verdict of every leg, so the one that knows a cause comes first."""
+    is_quiet = before and after and after.state is State.ACTIVE and after.path == before.path
+    return _NO_CAUSE if verdict.word == "failed" and is_quiet else _RANKS[verdict.word]
+
+
+def _about_routers(covers: Sequence[Cover]) -> str:
+    if not (routers := [cover.leg.dst.machine for cover in covers[:-1]]):
+        return ""
+    bare = [f"`{c.leg.src.name} {c.leg.dst.name}`" for c in covers if not (c.held or c.is_hidden)]
+    said = (
+        f" A reservation ends at a router, so nothing is promised inside {' and '.join(routers)}."
+    )
+    return said + (f" To cover the rest, reserve {' and '.join(bare)}." if bare else "")
 
 
 def judge(

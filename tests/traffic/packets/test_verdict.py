@@ -5,9 +5,11 @@ from msgspec.structs import replace
 
 from controller.api.schema import Answer
 from controller.brokers.records import Decision, Outcome, Request, State
+from tests.support.samples import sample
+from topologies.subnets import Subnets
 from traffic.packets.sources import source_of
 from traffic.packets.stream import Measured, Stream
-from traffic.packets.verdict import covering, judge
+from traffic.packets.verdict import Cover, covering, judge, judge_way
 
 CALL = Stream("a", "b", 5004, source_of("g711"), 5)
 TCP = Stream("a", "b", 80, source_of(None, 80_000, "tcp", 214), 5)
@@ -101,3 +103,34 @@ def test_a_flow_that_arrives_while_its_reservation_is_down_was_only_lucky():
     for before, after in (down, down), (down, held()), (held(), down):
         verdict = judge(before, after, CALL, got())
         assert verdict.word == "unreserved" and "was down: no path" in verdict.reason
+
+
+ROUTED = sample("routed.yaml")
+LEGS, _ = Subnets(ROUTED).way(ROUTED.host("ann"), ROUTED.host("bob"))
+DEGRADED = held(state=State.DEGRADED, reason="s2 drops it")
+
+
+@pytest.mark.parametrize(
+    ("answers", "lost", "policed", "word", "says"),
+    [
+        ([held()] * 3, 0, 0, "kept", "nothing is promised inside r1 and r2."),
+        ([held(), None, None], 0, 0, "kept", "reserve `r1-eth1 r2` and `r2-eth1 bob`."),
+        ([None, None, held()], 9, 0, "partial", "9 of 250 packets did not arrive"),
+        ([None, None, held()], 9, 9, "too-fast", "dropped 9"),
+        ([held()] * 3, 9, 0, "failed", "9 of 250"),
+        ([held()] * 3, 9, 9, "too-fast", "dropped 9"),
+        ([held(), held(rate_bps=9000), None], 9, 0, "too-fast", "9 kbit/s is reserved"),
+        ([held(), None, DEGRADED], 9, 0, "failed", "s2 drops it"),
+        ([None] * 3, 9, 0, "unreserved", "No reservation covers"),
+    ],
+)
+def test_a_flow_through_routers_is_judged_on_each_leg(answers, lost, policed, word, says):
+    before = [Cover(leg, answer, 100) for leg, answer in zip(LEGS, answers, strict=True)]
+    after = [*before[:2], before[2]._replace(policed=100 + policed)]
+    verdict = judge_way(before, after, CALL, got(lost))
+    assert verdict.word == word and says in verdict.reason
+
+
+def test_a_reservation_that_the_user_may_not_see_is_not_taken_for_none():
+    hidden = [Cover(LEGS[0], None, is_hidden=True)]
+    assert judge_way(hidden, hidden, CALL, got(lost=9)).word == "not-yours"
