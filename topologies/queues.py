@@ -25,6 +25,11 @@ def check_rates(topology: Topology) -> None:
             )
 
 
+def lowest_bps(*limits: int | None) -> int | None:
+    """None is no limit."""
+    return min(filter(None, limits), default=None)
+
+
 class Queue(Struct, frozen=True):
     number: int
     name: str
@@ -77,7 +82,7 @@ class PortQueues(Struct, frozen=True):
 
 
 class Shaping(Struct, frozen=True):
-    """As Mininet's TCLink has it."""
+    """As Mininet's TCLink has it, or the user's own `tc` commands."""
 
     rate_bps: int | None = None
     delay_ms: float = 0.0

@@ -298,6 +298,8 @@ class Symptom(Enum):
     STARVED = "starved"
     """A queue holds packets back while its link has reserved capacity to spare."""
     NO_QUEUES = "no-queues"
+    LIMITED = "limited"
+    """Someone else has limited a port to less than its link's capacity."""
     REBUILT = "rebuilt"
     MISSED = "missed"
     """The userspace datapath lost packets before it had read them."""
@@ -316,7 +318,7 @@ class Fault(Struct, frozen=True, array_like=True):
     queue: int | None
     """None if it concerns all of the link's packets."""
     figure: float
-    """Packets for a loss, and milliseconds for a wait."""
+    """Packets for a loss, milliseconds for a wait, and bit/s for a limit."""
 
 
 def would_preempt(victims: Iterable[Terms], later: bool) -> str | None:

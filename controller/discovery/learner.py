@@ -19,6 +19,7 @@ from controller.stores import StoreError
 from controller.stores.disk import disk_error
 from topologies.errors import InputError, LabError
 from topologies.model import Topology
+from topologies.ports.limits import Limits
 from topologies.ports.setup import PortSetup
 from topologies.queues import check_rates
 from topologies.subnets import Subnets, check_addresses
@@ -62,7 +63,9 @@ class Learner:
         for end, learnt in self._port_map.learnt_ports():
             port = port_setup.bridges.get(end.dpid, {}).get(end.port) if port_setup else None
             if port_setup and port and learnt.shaping:
-                port_setup.shaping.setdefault(port.name, learnt.shaping)
+                limits = port_setup.limits.get(port.name, Limits())
+                shaping = limits.shaping or learnt.shaping
+                port_setup.limits[port.name] = limits._replace(shaping=shaping)
 
     def run(self, agent: _Agent, changed: Callable[[Topology], None]) -> NoReturn:
         """Needs a thread of its own, as it waits for Open vSwitch."""
@@ -102,12 +105,12 @@ class Learner:
             if topology != self._refused:
                 log.warning("the previous topology stays in use: %s", error)
             self._refused, topology = topology, self.topology
-        if is_new := topology != self.topology:
+        else:  # a limit can change while the topology does not, and must still be put back
             _save(self._file, self._port_map)
         self.prober.gateways = Subnets(topology).gateways_by_dpid
         if self._port_setup:  # first, so that nothing is admitted onto a port without queues
             agent.drift += self._port_setup.fit(topology, self._settings.queued_ports(topology))
-        if is_new:
+        if topology != self.topology:
             sizes = map(len, (topology.switches, topology.links, topology.hosts))
             log.info("switches: %d, links: %d, hosts: %d", *sizes)
             for note in topology.notes:
@@ -128,7 +131,8 @@ class Learner:
             port_map.switches[dpid].local = True
             for number, port in port_setup.bridges[dpid].items():
                 end = PortId(dpid, number)
-                port_map.learnt_port(end).shaping = port_setup.shaping.get(port.name)
+                learnt, limits = port_map.learnt_port(end), port_setup.limits.get(port.name)
+                learnt.shaping, learnt.qos_bps, learnt.policing_bps = limits or Limits()
                 if neighbour := port_setup.neighbours.get(port.name):
                     port_map.seen_locally(end, neighbour.host, neighbour.sends_bps)
                 elif mac := port_setup.unaddressed.get(port.name):
@@ -147,7 +151,7 @@ def _load(file: Path) -> PortMap:
         text = file.read_bytes()
         if not 1 <= (version := msgspec.json.decode(text, type=_Outline).version) <= FORMAT_VERSION:
             raise ValueError(f"its format is version {version}, not 1 to {FORMAT_VERSION}")
-        # Version 2 only adds fields, whose defaults say what version 1 meant.
+        # Each version only adds fields, whose defaults say what the one before it meant.
         port_map = msgspec.json.decode(text, type=PortMap)
         check_addresses(port_map.topology(None, 1).hosts)
     except (OSError, ValueError, RecursionError, msgspec.DecodeError) as error:
@@ -160,9 +164,12 @@ def _load(file: Path) -> PortMap:
 
 def _save(file: Path, port_map: PortMap) -> None:
     port_map.version = port_map.lowest_version
+    text = msgspec.json.encode(port_map)
+    if file.exists() and file.read_bytes() == text:
+        return
     try:
         with (draft := file.with_suffix(".new")).open("wb") as stream:
-            stream.write(msgspec.json.encode(port_map))
+            stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())
         draft.rename(file)

@@ -1,6 +1,6 @@
 """What has been learnt of each port, and the topology that follows from it. No I/O."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ from msgspec.structs import asdict, replace
 from topologies.formats.budgets import short_budgets
 from topologies.generators import CAPACITY_BPS
 from topologies.model import EdgePort, Host, IpRoute, Link, Topology
-from topologies.queues import Shaping
+from topologies.queues import Shaping, lowest_bps
 from topologies.subnets import Subnets
 from topologies.units import format_rate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class PortId(NamedTuple):
@@ -51,6 +51,17 @@ class LearntPort(Struct, omit_defaults=True, forbid_unknown_fields=True):
     """The rate at which the station sends, if that is not the port's. Since version 2."""
     unaddressed: str = ""
     """The MAC address of a host that has no IP address. Since version 2."""
+    qos_bps: int | None = None
+    """The limit in the user's QoS row. Since version 3."""
+    policing_bps: int | None = None
+    """The limit on what it receives. Since version 3."""
+    cut: bool = False
+    """Whether it is an end of one of several parallel cables, and has failed. Since version 3."""
+
+    @property
+    def limit_bps(self) -> int | None:
+        """On what it sends."""
+        return lowest_bps(self.shaping.rate_bps if self.shaping else None, self.qos_bps)
 
 
 class Switch(Struct, forbid_unknown_fields=True):
@@ -70,7 +81,9 @@ class PortMap(Struct, forbid_unknown_fields=True):
 
     @property
     def lowest_version(self) -> int:
-        """That can hold it, so that the release before can still read a flat network."""
+        """That can hold it, so that earlier releases can still read a simple network."""
+        if any(p.qos_bps or p.policing_bps or p.cut for _, p in self.learnt_ports()):
+            return 3
         newer = (p.addressing or p.sends_bps or p.unaddressed for _, p in self.learnt_ports())
         return 2 if any(newer) else 1
 
@@ -107,6 +120,14 @@ class PortMap(Struct, forbid_unknown_fields=True):
         switch = self.switches.get(far.dpid) if far else None
         return bool(far and switch and switch.ports.get(far.port, LearntPort()).hears == end)
 
+    def cables(self) -> list[list[tuple[PortId, PortId]]]:
+        """For each pair of switches that are joined, the two ends of each cable between them."""
+        found: dict[tuple[int, int], list[tuple[PortId, PortId]]] = {}
+        for end, learnt in self.learnt_ports():
+            if (far := learnt.hears) and end < far and self.is_trunk(end):
+                found.setdefault((end.dpid, far.dpid), []).append((end, far))
+        return list(found.values())
+
     def is_silent(self, end: PortId) -> bool:
         learnt = self.learnt_port(end)
         return not (learnt.station or learnt.unaddressed)
@@ -140,8 +161,26 @@ class PortMap(Struct, forbid_unknown_fields=True):
             here.station = here.addressing = here.sends_bps = None
             here.unaddressed = mac
 
+    def _limits(self, cable: tuple[PortId, PortId]) -> tuple[int | None, int | None]:
+        """From its first end to its second, and back."""
+        near, far = map(self.learnt_port, cable)
+        return (
+            lowest_bps(near.limit_bps, far.policing_bps),
+            lowest_bps(far.limit_bps, near.policing_bps),
+        )
+
+    def _best(self, cables: list[tuple[PortId, PortId]], usual_bps: int) -> tuple[PortId, PortId]:
+        """The fastest that works. One without a limit has the usual capacity."""
+        return max(
+            cables,
+            key=lambda cable: (
+                not any(self.learnt_port(end).cut for end in cable),
+                lowest_bps(*self._limits(cable)) or usual_bps,
+            ),
+        )
+
     def topology(self, given: Topology | None, default_bps: int | None) -> Topology:
-        """A capacity is the one `given` for the same names, else the port's own shaping's.
+        """A capacity is the one `given` for the same names, but never above a port's own limit.
 
         What `given` only assumes comes last. `default_bps` is --capacity, if there is one.
         """
@@ -158,22 +197,26 @@ class PortMap(Struct, forbid_unknown_fields=True):
                     hosts.append(_host(learnt, names[end.dpid], end.port, given, taken))
                 elif learnt.unaddressed:
                     unaddressed.append(EdgePort(names[end.dpid], end.port, learnt.unaddressed))
+        for cables in self.cables():
+            ends = names[cables[0][0].dpid], names[cables[0][1].dpid]
+            if len(pair := frozenset(ends)) == 1:
+                notes.append(f"port {cables[0][0].port} of {ends[0]} leads back to it: not used")
                 continue
-            if (far := learnt.hears) is None or far < end:
-                continue
-            ends = names[end.dpid], names[far.dpid]
-            if (pair := frozenset(ends)) in links or len(pair) == 1:
+            usual_bps = known[pair].capacity_bps if pair in known else default_bps or CAPACITY_BPS
+            end, far = cable = self._best(cables, usual_bps)
+            if len(cables) > 1:
                 notes.append(
-                    f"port {end.port} of {ends[0]} is a second link to {ends[1]}: not used"
+                    f"{len(cables)} cables join {ends[0]} and {ends[1]}: the one at port "
+                    f"{end.port} of {ends[0]} is used, and another takes over if it fails"
                 )
-                continue
-            there, back = (p.shaping or Shaping() for p in (learnt, self.learnt_port(far)))
+            there, back = (self.learnt_port(port).shaping or Shaping() for port in cable)
             delay_ms, loss = max(there.delay_ms, back.delay_ms), max(there.loss, back.loss)
-            link = known.get(pair, Link(ends, default_bps or CAPACITY_BPS, delay_ms, loss))
-            rates = [link.along(arc).capacity_bps for arc in (ends, (ends[1], ends[0]))]
-            measured = [shaping.rate_bps for shaping in (there, back) if shaping.rate_bps]
+            link = known.get(pair, Link(ends, usual_bps, delay_ms, loss))
+            capacities = (link.along(arc).capacity_bps for arc in (ends, (ends[1], ends[0])))
+            measured = any(limits := self._limits(cable))
+            rates = tuple(map(lowest_bps, capacities, limits))
             if measured and (pair not in known or pair in assumed):
-                rates = measured
+                rates = limits
                 if pair in assumed:
                     link = replace(link, delay_ms=link.delay_ms or delay_ms, loss=link.loss or loss)
             guessed += pair not in known and not measured
@@ -216,9 +259,9 @@ def _host(
     station = learnt.station
     name = station.name if station.name and station.name not in taken else station.ip
     taken.add(name)
-    measured = learnt.shaping.rate_bps if learnt.shaping else None, learnt.sends_bps
-    host = Host(name, switch, station.ip)
-    host = replace(host, **_both_ways([rate_bps for rate_bps in measured if rate_bps]))
+    sends_bps = learnt.sends_bps or (learnt.shaping.rate_bps if learnt.shaping else None)
+    limits = learnt.limit_bps, lowest_bps(sends_bps, learnt.policing_bps)
+    host = replace(Host(name, switch, station.ip), **_both_ways(limits))
     if learnt.addressing:
         host = replace(host, **asdict(learnt.addressing))
     for known in given.hosts if given else ():
@@ -226,16 +269,17 @@ def _host(
             host = replace(host, trust_dscp=known.trust_dscp)
             outranked = host.capacity_bps and given and (switch, name) in given.assumed
             if known.capacity_bps and not outranked:
-                host = replace(host, capacity_bps=known.capacity_bps, reverse_bps=known.reverse_bps)
+                rates = known.capacity_bps, known.reverse_bps or known.capacity_bps
+                host = replace(host, **_both_ways(map(lowest_bps, rates, limits)))
         if not station.name and known.ip == station.ip:  # ARP tells nothing of these
             host = replace(host, prefix=known.prefix, routes=known.routes, router=known.router)
             host = replace(host, node=given.host(known.node).ip if given and known.node else None)
     return replace(host, port=port, given_mac=station.mac)
 
 
-def _both_ways(rates: list[int]) -> dict[str, int | None]:
+def _both_ways(limits: Iterable[int | None]) -> dict[str, int | None]:
     """The capacity fields of a link or a host. A single rate holds for both directions."""
-    if not rates:
+    if not (rates := list(filter(None, limits))):
         return {}
     return {"capacity_bps": rates[0], "reverse_bps": rates[-1] if rates[-1] != rates[0] else None}
 

@@ -29,6 +29,8 @@ _NEW_S = 1.0
 """How long a new port is probed at every tick, since it may still lead to a switch."""
 _PROBE_S = 2.0
 _RELAYS_PER_TICK = 20
+_TICKS_UNTIL_PROBE, _TICKS_UNTIL_CUT = 3, 15
+"""Counting probes, not seconds, keeps a controller that stalled from blaming a cable."""
 
 
 class Prober:
@@ -36,6 +38,7 @@ class Prober:
         self._port_map = port_map
         self._datapaths: dict[int, Any] = {}
         self._since_s: dict[PortId, float] = {}
+        self._unanswered: dict[PortId, int] = {}
         self._now = self._probe_due = 0.0
         self._relays = 0
         self.gateways: dict[int, set[str]] = {}
@@ -64,6 +67,8 @@ class Prober:
         end, frame = PortId(message.datapath.id, message.match["in_port"]), message.data
         if sender := decode.decode_probe(frame):
             self._port_map.heard(PortId(*sender), end)
+            if end in self._unanswered:
+                self._unanswered[end] = 0
         elif len(frame) >= _ARP.size and self._is_edge(end):
             kind, operation, mac, own, wanted = _ARP.unpack_from(frame)
             if kind == _ARP_FOR_IPV4 and any(own) and not mac[0] & 1:
@@ -90,6 +95,23 @@ class Prober:
                 _send(decode.encode_probe(self._datapaths[end.dpid], end.port))
             for ip in self.gateways.get(end.dpid, ()) if regular else ():
                 self._ask_if_silent(end, _arp_probe(ip))
+        self._watch_parallel_cables()
+
+    def _watch_parallel_cables(self) -> None:
+        """The broker knows only the one that is in use, so it cannot tell which others work."""
+        groups = (cables for cables in self._port_map.cables() if len(cables) > 1)
+        before, self._unanswered = self._unanswered, {}
+        for cable in (cable for cables in groups for cable in cables):
+            if not all(end.dpid in self._datapaths for end in cable):
+                continue
+            is_up = all(end in self._since_s for end in cable)
+            for end, far in cable, cable[::-1]:
+                learnt = self._port_map.learnt_port(end)
+                missed = before.get(end, _TICKS_UNTIL_CUT * learnt.cut)
+                missed = missed if is_up else _TICKS_UNTIL_CUT
+                learnt.cut, self._unanswered[end] = missed >= _TICKS_UNTIL_CUT, missed + 1
+                if is_up and missed >= _TICKS_UNTIL_PROBE:  # the broker's own probes come sooner
+                    _send(decode.encode_probe(self._datapaths[far.dpid], far.port))
 
     def _is_edge(self, end: PortId) -> bool:
         settled = self._now >= self._since_s.get(end, self._now) + _NEW_S

@@ -28,6 +28,7 @@ from topologies.lab.spec import LAB_QUEUES
 from topologies.model import Arc, Topology
 from topologies.ports.bridges import local_arcs, read_bridges
 from topologies.ports.counters import Qdiscs
+from topologies.ports.limits import LimitWatcher
 from topologies.ports.packet_sockets import PacketSockets
 from topologies.ports.reconciler import QueueReconciler
 from topologies.ports.setup import PortSetup
@@ -42,6 +43,7 @@ class _LocalPort(NamedTuple):
     ifindex: int
     arc: Arc
     userspace: bool
+    name: str
 
 
 class TelemetryAgent:
@@ -82,6 +84,7 @@ class TelemetryAgent:
     def run(self) -> NoReturn:
         qdiscs, sockets, local = Qdiscs(), PacketSockets(), dict[int, list[_LocalPort]]()
         scanned, known, scan_due, had_queues = None, set[int](), 0.0, set[int]()
+        background((limits := LimitWatcher()).run)
         while True:
             now, topology = time.monotonic(), self.topology
             try:
@@ -89,6 +92,8 @@ class TelemetryAgent:
             except OSError:  # a reading is missed, and the brokers see if that lasts
                 time.sleep(INTERVAL_S)
                 continue
+            if topology is not scanned:
+                limits.forget()
             if topology is not scanned or (not queues.keys() <= known and now > scan_due):
                 scanned, scan_due = topology, now + _RESCAN_S
                 with suppress(LabError):  # Open vSwitch is unreachable, and is asked again
@@ -110,6 +115,7 @@ class TelemetryAgent:
                             for p in some
                             if p.userspace and p.ifindex in received
                         ),
+                        limits_bps=tuple(x for p in some for x in limits.of(p.name, p.arc)),
                     )
                     self._send(area, readings)
             time.sleep(max(INTERVAL_S / 2, now + INTERVAL_S - time.monotonic()))
@@ -127,7 +133,7 @@ def _scan(topology: Topology) -> dict[int, list[_LocalPort]]:
     by_area = defaultdict(list)
     for arc, port in local_arcs(topology, read_bridges()).items():
         area = owner.get(arc, topology.home_of[arc[0]])
-        by_area[area].append(_LocalPort(port.ifindex, arc, port.userspace))
+        by_area[area].append(_LocalPort(port.ifindex, arc, port.userspace, port.name))
     return by_area
 
 

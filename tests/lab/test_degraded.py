@@ -96,6 +96,14 @@ def test_a_throttled_queue_degrades_its_flows_and_moves_the_one_that_can_move(la
     assert lab.client.reservation(staying.id).path == ("A", "B")
 
 
+def test_a_limit_on_a_port_without_queues_is_named_until_it_goes(lab):
+    flow, arc = lab.reserve("B", "D", "1M"), ("D", lab.topology.host("D").name)
+    tc(lab, arc, "qdisc add dev $P root tbf rate 300kbit burst 9k limit 9k")()
+    degraded_by(lab, flow, f"{' -> '.join(arc)} to 300 kbit/s")
+    tc(lab, arc, "qdisc del dev $P root")()
+    recovers(lab, flow)
+
+
 def test_a_shrunk_queue_and_a_removed_tree_are_named(lab):
     flow, number = lab.reserve("B", "D", "1M"), lab.lab.status.queues["ef"]
     leaf = f"parent 1:{number + 1:x} handle {16 + number:x}: pfifo_head_drop limit 1"

@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from controller.api.schema import ReservationRequest
+from controller.brokers.records import State
 from tests.support.cli import QOSLAB
 from tests.support.lab import eventually
 from tests.support.machine import API, child_of
@@ -29,6 +30,26 @@ class Shaped(Topo):
         self.addLink(self.addHost("h2"), s3)
 
 topos = {"shaped": Shaped}
+"""
+BY_HAND = """
+for n in 1 2; do
+    ovs-vsctl add-br s$n -- set Bridge s$n datapath_type=netdev fail_mode=secure \\
+        other_config:datapath-id=000000000000000$n other_config:disable-in-band=true
+done
+plug() { ip link set $2 up; ovs-vsctl add-port $1 $2; }
+for cable in slow fast; do
+    ip link add s1-$cable type veth peer s2-$cable; plug s1 s1-$cable; plug s2 s2-$cable
+done
+for n in 1 2; do
+    ip netns add n$n; ip link add s$n-host type veth peer eth0 netns n$n; plug s$n s$n-host
+    ip -n n$n address add 10.0.0.$n/24 dev eth0; ip -n n$n link set eth0 up
+done
+tc qdisc add dev s1-slow root handle 1: htb default 10
+tc class add dev s1-slow parent 1: classid 1:10 htb rate 500kbit ceil 1mbit
+ovs-vsctl set Port s1-fast qos=@s -- --id=@s create QoS type=linux-htb queues:0=@q \\
+    other_config:max-rate=20000000 -- --id=@q create Queue other_config:max-rate=8000000
+ovs-vsctl set Interface s2-host ingress_policing_rate=7000
+for n in 1 2; do ovs-vsctl set-controller s$n tcp:127.0.0.1:6653; done
 """
 SEND_IN_BULK = """
 import contextlib, socket
@@ -114,6 +135,71 @@ def test_tclink_gives_the_capacity_and_gets_its_place_back_even_after_a_crash(ma
     assert re.search(r"htb 5:1 .*rate 5Mbit", machine.run("tc", "class", "show", "dev", "s1-eth2"))
 
 
+def test_a_network_that_was_built_by_hand_keeps_its_limits_and_uses_its_best_cable(machine):
+    def sh(script):
+        return machine.run("sh", "-ec", script)
+
+    def capacity_bps(*arc):
+        return next((k.capacity_bps for k in machine.client.links() if (k.src, k.dst) == arc), None)
+
+    def becomes(state, words=""):
+        def has_become():
+            seen = machine.client.reservation(flow.id)
+            print(seen.state, seen.reason)
+            return seen.state is state and words in (seen.reason or "")
+
+        eventually(has_become, f"{state} {words}")
+
+    def pings():
+        sh("timeout 30 ip netns exec n1 sh -c 'until ping -c1 -W1 10.0.0.2; do :; done'")
+        return "3 received" in sh("ip netns exec n1 ping -c3 -i.1 10.0.0.2")
+
+    first = machine.qoslab("controller")
+    sh(BY_HAND)
+    row = sh("ovs-vsctl get Port s1-fast qos")
+    machine.await_network(2, 1, 2)  # the hosts have no process, and have sent nothing
+    eventually(lambda: capacity_bps("s1", "s2") == 8e6, "the faster cable")
+    assert capacity_bps("10.0.0.2", "s2") == 7e6
+    flow = machine.client.reserve(ReservationRequest("10.0.0.1", "10.0.0.2", 5 * 10**6))
+    assert flow.admitted and pings()
+
+    tbf = "tc qdisc replace dev {} root tbf rate 2mbit burst 9k limit 9k"
+    for port, arc in (("s1-host", ("s1", "10.0.0.1")), ("s2-fast", ("s2", "s1"))):
+        sh(tbf.format(port))  # the first had no queues
+        eventually(lambda arc=arc: capacity_bps(*arc) == 2e6, "the new limit")
+    becomes(State.DOWN, "10.0.0.1")
+    assert not re.search("ceil [3-9]Mbit", sh("tc class show dev s2-fast"))
+    sh("tc qdisc del dev s1-host root; tc qdisc del dev s2-fast root")
+    becomes(State.ACTIVE)
+
+    for cut, mend in (
+        ("ip link set s2-fast down", "ip link set s2-fast up"),
+        ("ovs-ofctl mod-port s2 s2-fast no-receive", "ovs-ofctl mod-port s2 s2-fast receive"),
+    ):
+        sh(cut)
+        eventually(lambda: capacity_bps("s1", "s2") == 1e6, "the slower cable")
+        becomes(State.DOWN, "s1 -> s2")
+        assert pings()
+        sh(mend)
+        becomes(State.ACTIVE)
+
+    sh(tbf.format("s1-host"))
+    eventually(lambda: capacity_bps("s1", "10.0.0.1") == 2e6, "the limit")
+    os.kill(child_of(first.pid), signal.SIGKILL)
+    first.wait()
+    second = machine.qoslab("controller")
+    machine.await_network(2, 1, 2)
+    eventually(lambda: machine.client.links()[0].carried_bps is not None, "readings")
+    assert (capacity_bps("s1", "s2"), capacity_bps("s1", "10.0.0.1")) == (8e6, 2e6)
+    second.terminate()
+    assert second.wait(60) == 0
+    assert sh("ovs-vsctl get Port s1-fast qos") == row
+    assert "ceil 8Mbit" in sh("tc class show dev s1-fast")
+    assert "ceil 1Mbit" in sh("tc class show dev s1-slow")
+    assert re.search("tbf .* rate 2Mbit", sh("tc qdisc show dev s1-host"))
+    assert "qoslab" not in sh("ovs-vsctl list Port -- list QoS") and "Traceback" not in machine.log
+
+
 def test_one_controller_follows_one_mininet_after_another(machine):
     machine.qoslab("controller")
     first = machine.mn("--topo", "linear,4")
@@ -148,8 +234,11 @@ def test_an_agent_keeps_the_queues_of_a_network_that_a_file_describes(machine, t
     machine.await_network(2, 1, 2)
     eventually(lambda: machine.client.links()[0].carried_bps is not None, "readings", 60)
     assert "ceil 3Mbit" in machine.run("tc", "class", "show", "dev", "s1-eth2")
+    machine.run("sh", "-c", "tc qdisc replace dev s1-eth2 root tbf rate 1mbit burst 9k limit 9k")
+    eventually(lambda: "would raise its limit of 1 Mbit/s to 3" in machine.log, "the agent")
     agent.terminate()
     assert agent.wait(60) == 0
+    assert "rate 1Mbit" in machine.run("tc", "qdisc", "show", "dev", "s1-eth2")
     assert machine.run("ovs-vsctl", "list", "QoS") == ""
 
 

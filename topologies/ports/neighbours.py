@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from topologies.errors import LabError
 from topologies.model import Host
-from topologies.ports import ip_state, tclink
+from topologies.ports import ip_state, shapers
 from topologies.ports.ip_state import IpState
 from topologies.subnets import is_flat
 from topologies.system import linux, tools
@@ -22,12 +22,13 @@ _NAT_LOOK_S = 15
 
 
 class Neighbour(NamedTuple):
-    pid: int
+    netns: str
+    """The file that stands for its network namespace."""
     interface: str
     host: Host
     """Its name, addresses and routes. It names no switch."""
     sends_bps: int | None
-    """What TCLink limits its interface to."""
+    """What TCLink or `tc` limits its interface to."""
 
 
 class Found(NamedTuple):
@@ -41,32 +42,40 @@ class Found(NamedTuple):
 
 def find_neighbours(ports: Collection[str]) -> Found:
     links = json.loads(tools.run("ip", "-json", "link", "show", "type", "veth"))
-    listing = tools.run("lsns", "--type=net", "--noheadings", "--output=NETNSID,PID")
-    pids = dict(line.split()[:2] for line in listing.splitlines() if len(line.split()) > 1)
-    cabled: dict[int, dict[int, str]] = {}
+    namespaces = _namespaces()  # after the links, since listing those gives each namespace its id
+    cabled: dict[str, dict[int, str]] = {}
     found, unaddressed, unsupported = Found({}, {}, [])
     for link in (link for link in links if link.get("ifname") in ports):
-        if process := pids.get(str(link.get("link_netnsid"))):
-            cabled.setdefault(int(process), {})[link["link_index"]] = link["ifname"]
+        if netns := namespaces.get(str(link.get("link_netnsid"))):
+            cabled.setdefault(netns, {})[link["link_index"]] = link["ifname"]
         elif nat := re.fullmatch(r"(nat\d*)-eth\d+", link.get("link", "")):  # `mn --nat`
             unsupported.append(_nat(nat[1]))
-    for pid, port_of in cabled.items():
-        with suppress(OSError, KeyError), linux.in_network_of(pid):  # it may end meanwhile
+    for netns, port_of in cabled.items():
+        with suppress(OSError, KeyError), linux.in_network_at(netns):  # it may end meanwhile
             state = ip_state.read_state()
             names = {index: state.names[index] for index in port_of}
-            shaping = tclink.read_shaping(names)
+            shaped = shapers.read_shaping(names)
             for index, host in hosts_of(state, port_of).items():
-                sends_bps = shaping[names[index]].rate_bps if names[index] in shaping else None
-                found[port_of[index]] = Neighbour(pid, names[index], host, sends_bps)
+                sends_bps = shaping.rate_bps if (shaping := shaped.get(names[index])) else None
+                found[port_of[index]] = Neighbour(netns, names[index], host, sends_bps)
             unaddressed |= {port_of[i]: state.macs[i] for i in port_of if i not in state.addresses}
             first = min(names.values())
-            unsupported += _unsupported(state, _node(first) or first, pid)
+            unsupported += _unsupported(state, _node(first) or first, netns)
     if is_flat([neighbour.host for neighbour in found.values()]):
         found = {
             port: neighbour._replace(host=replace(neighbour.host, prefix=None, routes=()))
             for port, neighbour in found.items()
         }
     return Found(found, unaddressed, unsupported)
+
+
+def _namespaces() -> dict[str, str]:
+    """The file of each network namespace, by its id. One from `ip netns` needs no process."""
+    listing = tools.run("lsns", "--type=net", "--noheadings", "--output=NETNSID,PID")
+    rows = [line.split() for line in listing.splitlines()]
+    named = json.loads(tools.run("ip", "-json", "netns", "list").strip() or "[]")
+    files = {row[0]: f"/proc/{row[1]}/ns/net" for row in rows if len(row) > 1}
+    return files | {str(it["id"]): f"/var/run/netns/{it['name']}" for it in named if "id" in it}
 
 
 def hosts_of(state: IpState, cabled: Collection[int]) -> dict[int, Host]:
@@ -106,13 +115,13 @@ def _natural(name: str) -> tuple[int, str]:
     return len(name), name
 
 
-def _unsupported(state: IpState, name: str, pid: int) -> Iterator[str]:
+def _unsupported(state: IpState, name: str, netns: str) -> Iterator[str]:
     if state.has_ipv6:
         yield f"IPv6 is not supported: the switches drop the IPv6 packets of {name}"
     if state.has_vlans:
         yield f"VLANs are not supported: the switches do not keep those of {name} apart"
     may_route = sum(map(len, state.addresses.values())) > 1
-    if may_route and _translates(pid, time.monotonic() // _NAT_LOOK_S):
+    if may_route and _translates(netns, time.monotonic() // _NAT_LOOK_S):
         yield _nat(name)
 
 
@@ -124,7 +133,7 @@ def _nat(name: str) -> str:
 
 
 @lru_cache(256)
-def _translates(pid: int, _period: float) -> bool:
+def _translates(netns: str, _period: float) -> bool:
     """For the current network namespace. It starts a process, so each period asks only once."""
     with suppress(LabError):
         if shutil.which("iptables-save"):

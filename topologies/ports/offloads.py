@@ -24,9 +24,9 @@ COALESCING = {
 """A switch port would join the frames that it receives into such packets again."""
 
 
-def turn_off(offloads: Mapping[str, str], interface: str, pid: int | None = None) -> set[str]:
-    """Returns those that were on. With `pid`, the interface is in that process's namespace."""
-    ethtool = ("nsenter", f"--net=/proc/{pid}/ns/net", "ethtool") if pid else ("ethtool",)
+def turn_off(offloads: Mapping[str, str], interface: str, netns: str | None = None) -> set[str]:
+    """Returns those that were on. `netns` is the file of the interface's network namespace."""
+    ethtool = ("nsenter", f"--net={netns}", "ethtool") if netns else ("ethtool",)
     listing = tools.run(*ethtool, "-k", interface)
     on = offloads.keys() & re.findall(r"^\s*(\S+): on$", listing, re.MULTILINE)
     if on:

@@ -50,8 +50,7 @@ class QueueReconciler:
         return drift
 
     def remove(self) -> None:
-        rows = QosRows()
-        rows.assign(dict.fromkeys(filter(rows.is_ours, self.ports)))
+        QosRows().hand_back(self.ports)
 
     def _wrong_rows(self, rows: QosRows) -> list[str]:
         return [n for n, port in self.ports.items() if rows.has(n) and not rows.is_right(n, port)]
@@ -72,13 +71,14 @@ class QueueReconciler:
     def _rebuild(self, names: Collection[str], rows: QosRows) -> None:
         if missing := [name for name in names if not rows.has(name)]:
             raise LabError(f"cannot build queues on {', '.join(missing)}: no such switch port")
+        theirs = {name: rows.users_row(name) for name in names}
         # Open vSwitch remembers the tree that it made, until a port is without a row.
         if shaped := list(filter(rows.is_shaped, names)):
             rows.assign(dict.fromkeys(shaped))
             rows = QosRows()
         with suppress(LabError):  # most have no root left to delete
             _tc(f"qdisc del dev {name} root" for name in names)
-        rows.assign({name: self.ports[name] for name in names})
+        rows.assign({name: self.ports[name] for name in names}, noting=theirs)
         try:
             _tc(
                 command

@@ -8,20 +8,23 @@ from pathlib import Path
 
 from topologies.errors import LabError
 from topologies.model import Arc, Topology
-from topologies.ports import fail_mode, offloads, tclink
+from topologies.ports import fail_mode, offloads, shapers
 from topologies.ports.bridges import Bridges, Interface, local_arcs, read_bridges
+from topologies.ports.limits import Limits, read_limits
 from topologies.ports.neighbours import Neighbour, find_neighbours
 from topologies.ports.ovsdb import QosRows
 from topologies.ports.reconciler import QueueReconciler
 from topologies.ports.socket_buffers import widen_buffers
-from topologies.queues import CORE_MTU, LABEL_BYTES, Port, Shaping
+from topologies.queues import CORE_MTU, LABEL_BYTES, Port, PortQueues, Shaping
 from topologies.system import tools
+from topologies.units import format_rate
 
 SET_FAIL_MODE = (
     "run `ovs-vsctl set-fail-mode BRIDGE secure`, "
     "or a switch drops its flows after 15 s without its broker"
 )
 _USUAL_MTU = 1500
+_LEAST_BPS = 1000  # below this, the smallest queue's share is less than HTB can count
 
 
 class PortSetup:
@@ -32,13 +35,14 @@ class PortSetup:
         self._say = say
         self._said: set[str] = set()
         self._reconciler = QueueReconciler({}, set())
-        self._without_offload: set[tuple[int, str] | int] = set()  # hosts' links; ports
+        self._without_offload: set[tuple[str, str] | int] = set()  # hosts' links; ports
         self._topology: Topology | None = None
         self.bridges: Bridges = {}
         self.neighbours: dict[str, Neighbour] = {}
         self.unaddressed: dict[str, str] = {}
-        self.shaping: dict[str, Shaping] = {}
-        """What each port had before it got our queues."""
+        self.limits: dict[str, Limits] = {}
+        """The user's, also where our queues have taken their place."""
+        self._to_restore: dict[str, Shaping] = {}
         self.look()
 
     def look(self) -> None:
@@ -52,9 +56,7 @@ class PortSetup:
             )
         for message in unsupported:
             self._once(message)
-        ours = QosRows().is_ours
-        kept = {name: shaping for name, shaping in self.shaping.items() if ours(name)}
-        self.shaping = kept | tclink.read_shaping({p.ifindex: name for name, p in ports.items()})
+        self.limits = read_limits(self.limits)
 
     def fit(self, topology: Topology, ports: Iterable[Port]) -> Counter[int]:
         """Does only what is lacking. Returns the drift in queues that it had built, by index."""
@@ -74,30 +76,55 @@ class PortSetup:
             self._widen_buffers(userspace[0])
 
         wanted = {(port.switch, port.towards): port.shape for port in ports}
-        shapes = {local[arc].name: shape for arc, shape in wanted.items() if arc in local}
+        shapes = {
+            local[arc].name: shape
+            for arc, shape in wanted.items()
+            if arc in local
+            and self._may_shape(local[arc].name, topology.limited_arcs[arc].capacity_bps)
+        }
         if bare := [f"{a} -> {b}" for a, b in wanted if (a, b) not in local and a not in elsewhere]:
             self._once(
                 f"a port that is missing or a patch port can have no queues, "
                 f"so nothing is guaranteed on {_some(bare)}"
             )
-        before, to_hosts = self._reconciler.ports, {port.name for port in edges.values()}
-        self._reconciler = QueueReconciler(shapes, to_hosts)
-        self._hand_back(before.keys() - shapes.keys())
-        if not (wrong := self._reconciler.tune()):
-            return Counter()
-        if new := [n for n in wrong if before.get(n) != shapes[n] or not QosRows().is_ours(n)]:
-            QueueReconciler({name: shapes[name] for name in new}, to_hosts).build()
-            self._tell_of_queues(new, to_hosts)
+        drift = self._keep_queues(shapes, {port.name for port in edges.values()})
         indexes = {port.name: port.ifindex for port in local.values()}
-        return Counter({indexes[name]: count for name, count in self._reconciler.repair().items()})
+        return Counter({indexes[name]: count for name, count in drift.items()})
 
     def close(self) -> None:
         names, self._reconciler = set(self._reconciler.ports), QueueReconciler({}, set())
         try:
+            self.limits = read_limits(self.limits)
             self._hand_back(names, sweep=True)
         finally:
             if self._topology:
                 self._restore_fail_mode(self._topology)
+
+    def _may_shape(self, name: str, capacity_bps: int) -> bool:
+        limit_bps = self.limits.get(name, Limits()).sends_bps or capacity_bps
+        if limit_bps < capacity_bps:
+            self._once(
+                f"{name} gets no queues, because they would raise its limit of "
+                f"{format_rate(limit_bps)} to {format_rate(capacity_bps)}: remove the limit, or "
+                "give the link that capacity"
+            )
+        elif capacity_bps < _LEAST_BPS:
+            self._once(f"{name} gets no queues, because they need {format_rate(_LEAST_BPS)}")
+        return _LEAST_BPS <= capacity_bps <= limit_bps
+
+    def _keep_queues(self, shapes: dict[str, PortQueues], to_hosts: set[str]) -> Counter[str]:
+        before = self._reconciler.ports
+        self._hand_back(before.keys() - shapes.keys())
+        self._reconciler = QueueReconciler(shapes, to_hosts)
+        if not (drift := self._reconciler.tune()):
+            return Counter()
+        # A limit that was set since the last look must be learnt first, or it would be lost.
+        limits, is_ours = read_limits(self.limits), QosRows().is_ours
+        wrong = {n: shapes[n] for n in drift if limits.get(n) == self.limits.get(n)}
+        if new := [n for n in wrong if before.get(n) != shapes[n] or not is_ours(n)]:
+            QueueReconciler({name: shapes[name] for name in new}, to_hosts).build()
+            self._tell_of_queues(new, to_hosts)
+        return QueueReconciler(wrong, to_hosts).repair()
 
     def _make_secure(self, topology: Topology) -> None:
         self._topology = topology
@@ -123,24 +150,34 @@ class PortSetup:
         """With `sweep`, also the rows of ports that have gone: Open vSwitch never drops them."""
         if names or sweep:
             rows = QosRows()
-            ours = [name for name in names if rows.is_ours(name)]
-            rows.assign(dict.fromkeys(ours))
-            tclink.restore_shaping(
-                {name: self.shaping[name] for name in ours if name in self.shaping}
-            )
+            # If a signal interrupts this, `close` must still know what the ports had.
+            for name in filter(rows.is_ours, names & self.limits.keys()):
+                if shaping := self.limits[name].shaping:
+                    self._to_restore[name] = shaping
+            rows.hand_back(names)
+            shapers.restore_shaping({n: it for n, it in self._to_restore.items() if rows.has(n)})
+            self._to_restore.clear()
 
     def _tell_of_queues(self, names: list[str], to_hosts: set[str]) -> None:
         self._say(f"set up the queues of {_some(names)}")
-        if shaped := [name for name in names if name in self.shaping]:
-            self._say(
-                f"TCLink shaping on {_some(shaped)}: qoslab's queues replace it while qoslab runs"
-            )
-        if any(self.shaping[name].delay_ms or self.shaping[name].loss for name in shaped):
-            self._once("TCLink's delay and loss guide routing, but are not emulated meanwhile")
-        if to_hosts.intersection(shaped):
+        limits = {name: self.limits[name] for name in names if name in self.limits}
+        shaped = {name: its.shaping for name, its in limits.items() if its.shaping}
+        for what, ports in (
+            ("tc or TCLink shaping", list(shaped)),
+            ("Open vSwitch's QoS", [name for name, its in limits.items() if its.qos_bps]),
+        ):
+            if ports:
+                self._say(f"{what} on {_some(ports)}: qoslab's queues replace it while qoslab runs")
+        if any(shaping.delay_ms or shaping.loss for shaping in shaped.values()):
+            self._once("netem's delay and loss guide routing, but are not emulated meanwhile")
+        if any(
+            (name in self.neighbours and self.neighbours[name].sends_bps) or its.policing_bps
+            for name, its in limits.items()
+            if name in to_hosts
+        ):
             self._once(
-                "TCLink also shapes what hosts send, in one queue: "
-                "a host that floods its own link delays its own reserved flows"
+                "what hosts send is also limited, without qoslab's queues: "
+                "a host that floods its own link harms its own reserved flows"
             )
 
     def _widen_links(self, trunks: Iterable[Interface], hosts_mtu: int) -> None:
@@ -162,11 +199,13 @@ class PortSetup:
         for (_, host), port in edges.items():
             unwanted = offloads.SEGMENTATION | (offloads.CHECKSUM if port.userspace else {})
             if neighbour := self.neighbours.get(port.name):
-                if (link := (neighbour.pid, neighbour.host.mac)) in self._without_offload:
+                if (link := (neighbour.netns, neighbour.host.mac)) in self._without_offload:
                     continue
                 self._without_offload.add(link)
                 with suppress(LabError):
-                    stopped[host] = offloads.turn_off(unwanted, neighbour.interface, neighbour.pid)
+                    stopped[host] = offloads.turn_off(
+                        unwanted, neighbour.interface, neighbour.netns
+                    )
                     continue
             self._once(
                 f"if TCP stalls on {host}, run `ethtool -K INTERFACE tx off` there"

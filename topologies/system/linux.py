@@ -4,7 +4,7 @@ import ctypes
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -50,9 +50,13 @@ def in_network(fd: int) -> Iterator[None]:
         os.close(own)
 
 
+def in_network_of(pid: int) -> AbstractContextManager[None]:
+    return in_network_at(f"/proc/{pid}/ns/net")
+
+
 @contextmanager
-def in_network_of(pid: int) -> Iterator[None]:
-    fd = open_namespace(pid, "net")
+def in_network_at(file: str) -> Iterator[None]:
+    fd = os.open(file, os.O_RDONLY)
     try:
         with in_network(fd):
             yield

@@ -11,6 +11,7 @@ from controller.brokers.records import Fault, Request, Symptom
 from controller.pipeline.classes import DELAY_QUEUES, LOW_DELAY
 from controller.pipeline.queues import QueuePlan
 from topologies.model import Arc
+from topologies.units import format_rate
 
 
 class Cause(Enum):
@@ -23,6 +24,7 @@ class Cause(Enum):
     LINK_DOWN = "link-down"
     EMULATOR = "emulator"
     QUEUE_MISSING = "queue-missing"
+    PORT_LIMIT = "port-limit"
     QUEUE_DROPS = "queue-drops"
     QUEUE_DELAY = "queue-delay"
     BOUNDS = "bounds"
@@ -38,6 +40,11 @@ _MEANINGS = {
     Symptom.MISSED: (Cause.EMULATOR, _BEHIND + "lost {figure} packets from {src} unread"),
     Symptom.UNREAD: (Cause.EMULATOR, _BEHIND + "is late in reading the packets from {src}"),
     Symptom.NO_QUEUES: (Cause.QUEUE_MISSING, "the queues of {src} -> {dst} have been removed"),
+    Symptom.LIMITED: (
+        Cause.PORT_LIMIT,
+        "someone else has limited a port of {src} -> {dst} to {rate}: remove the limit, or give "
+        "the link that capacity",
+    ),
     Symptom.DROPS: (Cause.QUEUE_DROPS, "{queue} dropped {figure} packets"),
     Symptom.WAIT: (Cause.QUEUE_DELAY, "packets wait at least {figure} ms in {queue}"),
     Symptom.STARVED: (
@@ -91,7 +98,8 @@ class Diagnosis:
             else f"queue {self._plan.names[fault.queue]} of {src} -> {dst}"
         )
         words = _MEANINGS[fault.symptom][1]
-        return words.format(src=src, dst=dst, queue=queue, figure=floor(fault.figure))
+        figure = floor(fault.figure)
+        return words.format(src=src, dst=dst, queue=queue, figure=figure, rate=format_rate(figure))
 
     def _in_the_way(self, request: Request, route: Route | None) -> Iterator[Fault]:
         if not self._lsdb.faults or not self._plan.books(request.traffic_class):

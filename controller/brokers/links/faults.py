@@ -27,6 +27,7 @@ class FaultDetector:
         """Packets that the userspace datapath never read, by switch."""
         self.faults: tuple[Fault, ...] = ()
         self._ports = topology.ports
+        self._links = links
         self._observers = {
             arc: PortObserver(link, wait_limits_ms(link, plan)) for arc, link in links.items()
         }
@@ -51,6 +52,10 @@ class FaultDetector:
                     self._seen[arc, symptom, queue].append((now, figure))
         for arc in self._observers.keys() & readings.bare:
             self._seen[arc, Symptom.NO_QUEUES, None].append((now, 1))
+        for arc, limit_bps in readings.limits_bps:
+            # On a link with no capacity, nothing keeps the reservations within any limit.
+            if arc not in self._links or limit_bps < self._links[arc].capacity_bps:
+                self._seen[arc, Symptom.LIMITED, None].append((now, limit_bps))
 
     def rebuilt(self, arc: Arc, entries: int, now: float) -> None:
         self._seen[arc, Symptom.REBUILT, None].append((now, entries))

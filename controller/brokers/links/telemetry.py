@@ -29,6 +29,8 @@ class Readings(Struct, frozen=True, array_like=True):
     """Ports that had queues, and have none now."""
     sockets: tuple[tuple[Arc, SocketStats], ...] = ()
     """On the userspace datapath, by the link whose packets each receives."""
+    limits_bps: tuple[tuple[Arc, int], ...] = ()
+    """What someone else has limited these links to, at either end."""
 
 
 class Smoother:

@@ -53,6 +53,7 @@ class Watched(Cluster):
 FAULTS = {
     "drops": (RATE_ALONE, {"queue": "ef", "drops": 2}, "queue-drops", "ef of A -> B dropped"),
     "starved": (RATE_ALONE, {"queue": "ef", "stuck": True}, "queue-delay", "not served at its"),
+    "limit": (RATE_ALONE, {"limits_bps": ((AB, 500_000),)}, "port-limit", "A -> B to 500 kbit/s"),
     "no queues": (RATE_ALONE, {"bare": (AB,)}, "queue-missing", "A -> B have been removed"),
     "over budget": (
         BIG,

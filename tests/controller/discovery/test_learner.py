@@ -39,7 +39,7 @@ def test_only_a_switch_of_this_machine_is_forgotten_when_it_is_away(tmp_path):
     [
         lambda text: "",
         lambda text: "{}",
-        lambda text: text.replace('"version":1', '"version":3'),
+        lambda text: text.replace('"version":1', '"version":4'),
         lambda text: text.replace("switches", "switchez"),
         lambda text: text.replace("station", "statiom"),
         lambda text: text.replace("10.0.0.1", "10.0.0,1"),

@@ -9,7 +9,7 @@ from controller.discovery.carry_over import carry_over
 from controller.discovery.port_map import PortId, PortMap, Station
 from tests.support.cluster import Cluster, M
 from tests.support.discovery import changed, plug
-from topologies.model import Link, Topology
+from topologies.model import Host, Link, Topology
 from topologies.queues import Shaping
 
 
@@ -28,7 +28,7 @@ def learnt(port_map, given=None):
     return port_map.topology(given, 10 * M)
 
 
-def test_ports_are_as_found_and_a_file_outranks_tclink_and_that_the_default(triangle):
+def test_ports_are_as_found_and_a_file_can_lower_tclink_which_outranks_the_default(triangle):
     triangle.learnt_port(PortId(2, 1)).shaping = triangle.learnt_port(PortId(1, 3)).shaping = (
         Shaping(5 * M)
     )
@@ -37,6 +37,42 @@ def test_ports_are_as_found_and_a_file_outranks_tclink_and_that_the_default(tria
     assert [link.capacity_bps for link in found.links] == [5 * M, 2 * M, 10 * M]
     assert (found.ports["s2"], found.areas) == ({"h2": 9, "s1": 1, "s3": 3}, (0,))
     assert "not found: s3 - s7" in found.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("near", "far", "learnt_rates", "rates_under_a_file"),
+    [
+        ({"qos_bps": M}, {}, (M, None), (M, 8 * M)),
+        ({"qos_bps": 3 * M, "shaping": Shaping(M)}, {"qos_bps": 9 * M}, (M, 9 * M), (M, 8 * M)),
+        ({"qos_bps": 20 * M}, {}, (20 * M, None), (8 * M, None)),
+        ({"qos_bps": 3 * M, "policing_bps": M}, {}, (3 * M, M), (3 * M, M)),
+        ({"qos_bps": 3 * M}, {"policing_bps": M, "qos_bps": 2 * M}, (M, 2 * M), (M, 2 * M)),
+    ],
+)
+def test_a_limit_is_a_capacity_that_no_file_raises(
+    triangle, near, far, learnt_rates, rates_under_a_file
+):
+    for dpid, port, limits in ((1, 2, near), (2, 1, far), (1, 9, near)):
+        for name, value in limits.items():
+            setattr(triangle.learnt_port(PortId(dpid, port)), name, value)
+    host = Host("h1", "s1", "10.0.0.1", capacity_bps=8 * M)
+    file = Topology("file", (), (Link(("s1", "s2"), 8 * M),), (host,))
+    for given, rates in ((None, learnt_rates), (file, rates_under_a_file)):
+        found = learnt(triangle, given)
+        for link in found.links[:1] + (() if far else found.hosts[:1]):
+            assert (link.capacity_bps, link.reverse_bps) == rates
+    assert triangle.lowest_version == 3
+
+
+def test_the_fastest_cable_that_works_is_used_at_its_own_rate(triangle):
+    for port, rate_bps in ((6, M), (7, 20 * M)):
+        plug(triangle, (1, port), (2, port))
+        triangle.learnt_port(PortId(2, port)).shaping = Shaping(rate_bps)
+    assert triangle.lowest_version == 1
+    for ports, capacity_bps in (((7, 7), 20 * M), ((2, 1), 10 * M), ((6, 6), M), ((7, 7), 20 * M)):
+        link, *others = learnt(triangle).links
+        assert (link.ports, link.capacity_bps, len(others)) == (ports, capacity_bps, 2)
+        triangle.learnt_port(PortId(1, ports[0])).cut = True
 
 
 def test_a_host_can_neither_make_a_link_nor_take_a_known_hosts_address(triangle):
@@ -48,7 +84,7 @@ def test_a_host_can_neither_make_a_link_nor_take_a_known_hosts_address(triangle)
 
 def test_a_second_cable_is_named_and_a_moved_one_takes_the_old_ones_place(triangle):
     plug(triangle, (1, 7), (2, 7))
-    assert "port 7 of s1 is a second link to s2" in learnt(triangle).notes[0]
+    assert "2 cables join s1 and s2: the one at port 2 of s1 is used" in learnt(triangle).notes[0]
     triangle.add_switch(4, "s1")
     plug(triangle, (3, 1), (4, 1))
     ends = [link.ends for link in learnt(triangle).links]

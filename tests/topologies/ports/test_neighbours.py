@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 
 import pytest
 
-from topologies.ports import neighbours, netlink, tclink
+from topologies.ports import neighbours, netlink, shapers
 from topologies.system import linux
 
 PORT = {"ifname": "s1-eth1", "link_netnsid": 0, "link_index": 2}
@@ -47,8 +47,8 @@ def find(tmp_path, monkeypatch):
 
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(netlink, "connect", nullcontext)
-    monkeypatch.setattr(linux, "in_network_of", nullcontext)
-    monkeypatch.setattr(tclink, "read_shaping", lambda _: {})
+    monkeypatch.setattr(linux, "in_network_at", nullcontext)
+    monkeypatch.setattr(shapers, "read_shaping", lambda _: {})
     return found
 
 
