@@ -175,10 +175,12 @@ class Broker:
                 return self.headend.pairs.confirm(question)
             case m.ShowPairs():
                 return self.headend.pairs.show(question)
+            case m.Recheck():
+                return self.headend.pairs.recheck(question)
             case m.Outlive():
                 return await self.headend.pairs.outlive(question)
             case m.End():
-                return _if_any(await self.headend.reservations.release(question))
+                return _if_any(await self.headend.pairs.release(question))
             case m.Resize(reservation_id, rate_bps, dry_run):
                 return _if_any(
                     await self.headend.reservations.resize(reservation_id, rate_bps, dry_run)

@@ -91,6 +91,12 @@ class PairsFound(Message, frozen=True):
     """Ask again for these."""
 
 
+class Recheck(Message, frozen=True):
+    """These halves have been released. Whoever asked for that may never reach the others."""
+
+    ids: tuple[str, ...]
+
+
 class Outlive(Message, frozen=True):
     """This half is about to be pre-empted, and the other shall stay."""
 
@@ -293,6 +299,7 @@ Question = (
     | End
     | Confirm
     | ShowPairs
+    | Recheck
     | Outlive
     | Resize
     | Show

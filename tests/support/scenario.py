@@ -1,7 +1,6 @@
 """One seeded run of a network: operations alone, operations under faults, recovery, and the end."""
 
 from controller.brokers.broker import AUDIT_INTERVAL_S
-from controller.brokers.effects import USER_TIMEOUT_S
 from controller.brokers.records import Decision, Outcome, State
 from tests.support.checked_cluster import ids_of
 from tests.support.operations import Users
@@ -154,7 +153,7 @@ class Scenario:
         """Ends with messages still on their way, if the last operation is slow."""
         cluster, random = self.cluster, self.random
         schedule = Schedule(cluster, random, **faults)
-        since_s = cluster.now
+        self._lossy = bool(schedule.drop)
         most_steps = random.choice([3, 10, 25])
         for left in reversed(range(operations)):
             while not cluster.brokers:
@@ -166,7 +165,6 @@ class Scenario:
                     break
             if random.random() < 0.3:
                 cluster.elapse(random.choice([0.5, 1, 4 - cluster.now % 4]))
-        self._lossy = bool(schedule.drop) or cluster.now - since_s >= USER_TIMEOUT_S
 
     def recover(self):
         """Ends the faults. One audit must then put everything right."""
@@ -177,7 +175,7 @@ class Scenario:
         for pair in cluster.partitions.copy():
             cluster.heal(pair)
         cluster.settle()
-        # Only an audit finds what was lost, or given up for lost, on a connection that stayed up.
+        # Only an audit finds what was lost on a connection that stayed up.
         if not self._lossy:
             self.check_calls()
         # A PCE that still waits for a lost answer books only after the audit has gone out.

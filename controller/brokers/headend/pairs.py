@@ -1,7 +1,7 @@
 """Ends the half of a two-way call that a crash or a lost message has left alone.
 
 A head-end checks a half by asking the other's head-end, and ends it only on the answer that the
-other is gone. It checks soon after each request for it, and at each audit.
+other is gone. It checks soon after each request or release of the call, and at each audit.
 
 That answer may be overtaken by a request that is still making the other half. So a request voids
 the answers that are on their way, and its frontend confirms the first half before the user hears.
@@ -33,6 +33,7 @@ class Pairs:
         self._next_round_s = 0.0
         self._asking: set[int] = set()
         self._leaving: list[Tunnel] = []
+        self._released: dict[int, list[str]] = defaultdict(list)  # by the other's head-end
 
     # A request.
 
@@ -55,6 +56,20 @@ class Pairs:
             return m.Ack(f"{order.id} ended before its way back was admitted: try again")
         tunnel.confirmed = True
         self._check_later(tunnel)
+        return m.Ack()
+
+    # A release.
+
+    async def release(self, order: m.End) -> Decision | None:
+        decision = await self._reservations.release(order)
+        # The simulator has no faults and runs no rounds, so there the list would only grow.
+        if decision and (pair := decision.request.pair) and self._next_round_s:
+            self._released[home_in_id(pair) or 0].append(decision.request.id)
+        return decision
+
+    def recheck(self, news: m.Recheck) -> m.Ack:
+        for tunnel in filter(None, map(self._tunnels.other_half_of, news.ids)):
+            self._check_later(tunnel)
         return m.Ack()
 
     # A pre-emption, which takes only one direction.
@@ -96,6 +111,9 @@ class Pairs:
         if now < self._next_round_s:
             return
         self._next_round_s = now + _ROUND_S
+        while self._released:
+            home, ids = self._released.popitem()
+            self._node.ask(home, m.Recheck(tuple(ids)), m.Ack, OWNER_TIMEOUT_S)
         by_home: dict[int, list[Tunnel]] = defaultdict(list)
         for tunnel, due_s in self._due_s.items():
             if due_s <= now:

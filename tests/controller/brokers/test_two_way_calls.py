@@ -277,6 +277,17 @@ def test_a_first_half_that_a_repeat_made_anew_does_not_confirm_the_old_request()
     assert answer.value.outcome is Outcome.UNAVAILABLE
 
 
+def test_a_release_that_arrives_long_after_its_sender_died_leaves_no_half():
+    cluster, call = calling()
+    cluster.result(cluster.submit(call))
+    cluster.end_call(call, via=3)
+    cluster.crash(3)
+    cluster.start(3)
+    assert pass_time_holding(cluster, 10, carrying(End))
+    rest(cluster)
+    assert ids_in(cluster) == set()
+
+
 def test_calls_that_are_whole_cost_no_message_between_audits():
     cluster, call = calling()
     cluster.result(cluster.submit(call))
