@@ -18,6 +18,7 @@ USUAL = (
     "scale",
     "advance",
     "protection",
+    "healing",
     "big_lab",
     "hierarchy",
 )

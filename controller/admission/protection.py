@@ -23,14 +23,20 @@ def has_bandwidth(graph: Graph, route: Route, rate_bps: int) -> bool:
 
 
 def protected_route(
-    policy: Policy, graph: Graph, spec: FlowSpec, cached: Path | None
+    policy: Policy,
+    graph: Graph,
+    spec: FlowSpec,
+    cached: Path | None,
+    detours: tuple[Path, ...] = (),
 ) -> Route | Refusal:
+    """`detours` are backup paths of `cached`, each to be taken without a search if it fits."""
     rate_bps = policy.booked_bps(spec.traffic_class, spec.rate_bps)
     exposed: list[Arc] = []
     while not isinstance(path := policy.decide(graph.without(exposed), spec, cached), Refusal):
         route = Route(path)
         for place, arc in enumerate(pairwise(path)):
-            if not (detour := _detour(graph, spec, rate_bps, route, place)):
+            known = detours[place] if detours and path == cached else None
+            if not (detour := _detour(graph, spec, rate_bps, route, place, known)):
                 exposed.append(arc)
                 break
             route = Route(path, (*route.detours, detour))
@@ -46,7 +52,9 @@ def protected_route(
     )
 
 
-def _detour(graph: Graph, spec: FlowSpec, rate_bps: int, route: Route, place: int) -> Path | None:
+def _detour(
+    graph: Graph, spec: FlowSpec, rate_bps: int, route: Route, place: int, known: Path | None
+) -> Path | None:
     """The backup path for which the least bandwidth must be set aside, beyond what already is.
 
     It keeps off the links already behind it, which would then carry the flow twice.
@@ -62,8 +70,12 @@ def _detour(graph: Graph, spec: FlowSpec, rate_bps: int, route: Route, place: in
         shared_bps = left_bps - link.available_bps
         return _HOP_COST + (0 if arc in booked else max(0, 1 - shared_bps / (rate_bps or 1)))
 
-    detour = cheapest(graph, a, spec.dst, ANY_RATE, cost)
     bounds = spec.bounds.after(*delay_and_loss(graph.links(behind)))
+    if known and graph.fits(known, ANY_RATE):
+        links = graph.links(known)
+        if max(map(cost, links)) < inf and bounds.met_by(links):
+            return known
+    detour = cheapest(graph, a, spec.dst, ANY_RATE, cost)
     if not detour or bounds.met_by(graph.links(detour)):
         return detour
     usable = Graph(graph.out, (link for link in graph.all_links if cost(link) < inf))

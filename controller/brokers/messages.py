@@ -116,8 +116,8 @@ class Allocate(Message, frozen=True):
     """Where the flow is now, if it has a path."""
     stay: bool = False
     """Whether to keep that if it has the bandwidth."""
-    prefer: Path = ()
-    """A path to take if it fits."""
+    prefer: Route | None = None
+    """A path, and backup paths, each to be taken if it fits."""
     noticed_at: int | None = None
     """The place on it from which a repair works its way upstream."""
     repair: bool = False

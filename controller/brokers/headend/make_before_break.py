@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
+from controller.admission.route import Route
 from controller.brokers.effects import LONGEST_DRAIN_S, Node, Write
 from controller.brokers.headend.link_index import LinkIndex
 from controller.brokers.headend.path_requests import PathRequests
@@ -76,6 +77,8 @@ class MakeBeforeBreak:
         after = replace(before, placement=to, rate_bps=rate_bps, retiring=retiring, ending=ending)
         if forced or before.former:
             after = replace(after, former=_former_path(before, to))
+        if forced and not tunnel.former_route and (old := before.placement) and old.route.detours:
+            tunnel.former_route = Route(old.route.path, old.route.detours)
         if (error := await self.place(tunnel, after, confirmed)) and to:
             undone = spawn(self.place(tunnel, replace(before, retiring=(*before.retiring, to))))
             self._states.review(tunnel)  # it may have been judged on the new path meanwhile
@@ -151,7 +154,9 @@ class MakeBeforeBreak:
     def _note(self, tunnel: Tunnel, held: Reservation) -> None:
         before, tunnel.reservation = tunnel.reservation, held
         self._index.moved(tunnel, before.placement if before else None)
-        if held.former and not held.ending:
+        if (to := held.placement) and tunnel.former_route == Route(to.route.path, to.route.detours):
+            tunnel.former_route = None
+        if (held.former or tunnel.former_route) and not held.ending:
             self._displaced.add(tunnel)
         else:
             self._displaced.discard(tunnel)

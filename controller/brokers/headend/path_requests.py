@@ -56,6 +56,7 @@ class PathRequests:
         self._strict_areas = strict_areas
         self._distributed = distributed
         self._bookings: set[int] = set()
+        self.repairs_unanswered = 0
 
     def knows(self, booking: int) -> bool:
         """A booking that its head-end does not know is an orphan."""
@@ -102,7 +103,9 @@ class PathRequests:
     async def book(self, ask: Allocate) -> Decision:
         """The caller must then use the path, or give it to `tear_down`."""
         self._bookings.add(ask.booking)
+        self.repairs_unanswered += ask.repair
         decision = await self._allocate(ask)
+        self.repairs_unanswered -= ask.repair
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self._bookings.remove(ask.booking)
             if ask.avoid and decision.cause in ("bandwidth", "bounds", "delay", "protection"):

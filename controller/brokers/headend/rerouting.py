@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
+from math import inf
 from operator import attrgetter
 
 from msgspec.structs import replace
@@ -11,6 +12,7 @@ from controller.brokers.effects import HANDOVER_S, OWNER_TIMEOUT_S, Node
 from controller.brokers.headend.backups import why_withdrawn
 from controller.brokers.headend.diagnosis import NO_PATH_HELPS, Cause
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
+from controller.brokers.headend.pacing import AT_ONCE, Pacer
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
@@ -19,7 +21,7 @@ from controller.brokers.messages import Allocate, Decisions, Show
 from controller.brokers.records import Decision, Outcome, Reservation, State, Status, home_in_id
 from controller.brokers.tasks import spawn
 from controller.routing.bounded import UNBOUNDED
-from controller.routing.graph import Path
+from controller.routing.graph import Graph, Path
 from topologies.model import Arc
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
@@ -37,6 +39,10 @@ _RANK = attrgetter("rank")
 @dataclass(slots=True)
 class _Backoff:
     due_s: float = 0.0
+    is_paced: bool = False
+    """Whether its last try failed, and nothing has happened since that should help it."""
+    for_backup: bool = False
+    """Whether its last try was only for a backup. If it is harmed meanwhile, it need not wait."""
     retry_s: float = FIRST_RETRY_S
     hold_s: float = FIRST_HOLD_S
     """Dampening: a flow that is still carried waits this long after a move, twice that the next."""
@@ -62,10 +68,15 @@ class Rerouting:
         self._backoff: dict[Tunnel, _Backoff] = {}
         self._heard_from: frozenset[int] | None = None  # while any link is down
         self._links_down: set[Arc] = set()
+        self._bookable: Graph | None = None
+        self._retries = Pacer(node)
+        self.background = Pacer(node, lambda: paths.repairs_unanswered >= AT_ONCE)
+        """For flows that are carried meanwhile. They wait while the PCE is busy with repairs."""
 
     def tick(self) -> None:
+        long_ago_s = self._node.now - 2 * LAST_HOLD_S
         for tunnel, backoff in list(self._backoff.items()):
-            if not tunnel.is_live or self._node.now > backoff.due_s + 2 * LAST_HOLD_S:
+            if not tunnel.is_live or backoff.due_s < long_ago_s:
                 del self._backoff[tunnel]
         self._doubt_backups()
         self._bypass_overdue()
@@ -80,22 +91,35 @@ class Rerouting:
             }
         for tunnel in sorted(touched, key=_RANK):
             self._ingress.end_bypass(tunnel)
+            if self._down_since_s.get(tunnel) == inf:
+                del self._down_since_s[tunnel]
             if tunnel.is_live:
                 self._states.review(tunnel)
             if self._has_withdrawn_backup(tunnel):  # if it is on that now, it harms others
                 self._ingress.bypass(tunnel)
         self._doubt_backups()
         came_back, self._links_down = self._links_down - self._lsdb.down, set(self._lsdb.down)
+        before, self._bookable = self._bookable, self._lsdb.bookable
+        turned = before is not self._bookable  # and not only a measurement, which may come often
         for tunnel in self._states.troubled:
             if backoff := self._backoff.get(tunnel):
                 if came_back and backoff.retry_s > FIRST_RETRY_S:  # its last try failed
                     backoff.due_s, backoff.retry_s = self._node.now, FIRST_RETRY_S
-                elif self._is_urgent(tunnel):
+                if self._is_urgent(tunnel):
                     backoff.due_s = self._node.now
+                    backoff.is_paced &= not (turned or tunnel in touched)
         self._repair_due()
 
     def try_at(self, tunnel: Tunnel, due_s: float) -> None:
-        self._backoff.setdefault(tunnel, _Backoff()).due_s = due_s
+        backoff = self._backoff.setdefault(tunnel, _Backoff())
+        backoff.due_s, backoff.is_paced, backoff.for_backup = due_s, False, False
+
+    def must_wait(self, tunnel: Tunnel) -> bool:
+        """Whether it is in trouble, but has moved or made way too recently to move again."""
+        backoff = self._backoff.get(tunnel)
+        if not backoff or backoff.is_paced or backoff.for_backup:  # its last try failed
+            return False
+        return tunnel in self._states.troubled and self._node.now < backoff.due_s
 
     async def repair(self, tunnel: Tunnel, held: Reservation) -> None:
         """For whoever holds the tunnel. It also starts an advance reservation that is due."""
@@ -150,6 +174,8 @@ class Rerouting:
 
         def announce() -> None:
             self._states.review(tunnel, "started" if starts else "rerouted")
+            self._retries.succeeded(tunnel)
+            self.background.succeeded(tunnel)
 
         error = await self._ingress.move(tunnel, found.placement, confirmed=announce, forced=forced)
         if error:
@@ -177,20 +203,42 @@ class Rerouting:
     def _bypass_overdue(self) -> None:
         now, down = self._node.now, (t for t in self._states.troubled if t.state is State.DOWN)
         self._down_since_s = {tunnel: self._down_since_s.get(tunnel, now) for tunnel in down}
-        for tunnel in sorted(self._down_since_s, key=_RANK):
-            if now >= self._down_since_s[tunnel] + _BYPASS_AFTER_S:
-                self._ingress.bypass(tunnel)
+        overdue = (
+            t for t, since_s in self._down_since_s.items() if now >= since_s + _BYPASS_AFTER_S
+        )
+        for tunnel in sorted(overdue, key=_RANK):
+            self._ingress.bypass(tunnel)
+            self._down_since_s[tunnel] = inf
 
     def _repair_due(self) -> None:
-        idle = (t for t in self._states.troubled if not t.busy and t.cause not in NO_PATH_HELPS)
-        for tunnel in sorted(idle, key=_RANK):
-            backoff = self._backoff.get(tunnel)
-            if not tunnel.busy and (not backoff or backoff.due_s <= self._node.now):
-                spawn(self._retry(tunnel))
+        """A flow that is harmed gets its first try at once. All other tries are paced."""
+        first, again, unharmed = [], [], []
+        for tunnel in filter(self._is_due, self._states.troubled):
+            if self._lacks_only_backup(tunnel):
+                unharmed.append(tunnel)
+            elif (backoff := self._backoff.get(tunnel)) and backoff.is_paced:
+                again.append(tunnel)
+            else:
+                first.append(tunnel)
+        for tunnel in sorted(first, key=_RANK):
+            spawn(self._retry(tunnel))
+        for pacer, tunnels in (self._retries, again), (self.background, unharmed):
+            pacer.add(tunnels, self._retry)
+            pacer.run()
+
+    def _is_due(self, tunnel: Tunnel) -> bool:
+        if tunnel.busy or tunnel.cause in NO_PATH_HELPS:
+            return False
+        if not (backoff := self._backoff.get(tunnel)) or backoff.due_s <= self._node.now:
+            return True
+        return backoff.for_backup and tunnel.cause is not Cause.NO_BACKUP
+
+    def _lacks_only_backup(self, tunnel: Tunnel) -> bool:
+        return tunnel.cause is Cause.NO_BACKUP and not self._has_withdrawn_backup(tunnel)
 
     async def _retry(self, tunnel: Tunnel) -> None:
-        async with tunnel:
-            if tunnel in self._states.troubled and tunnel.reservation:
+        if tunnel in self._states.troubled and tunnel.reservation and self._is_due(tunnel):
+            async with tunnel:
                 await self.repair(tunnel, tunnel.reservation)
 
     async def _seek(
@@ -210,6 +258,8 @@ class Rerouting:
         due = starting and held.placement is not None and held.placement.route.deferred
         ask = self._paths.again(held, stay=starting)
         ask = replace(ask, repair=True, preempt=due or not patient, drop_victims=due)
+        if not lost:
+            ask = replace(ask, prefer=tunnel.former_route)
         if not starting and not ask.terms.start_s:
             ask = self._paths.around_faults(ask, held.placement.route if held.placement else None)
         # The MCQoS agents, which would mend the path, know nothing of the links to avoid.
@@ -234,9 +284,11 @@ class Rerouting:
 
     def _back_off(self, tunnel: Tunnel, moved: bool) -> None:
         backoff = self._backoff.setdefault(tunnel, _Backoff())
+        backoff.for_backup = not moved and self._lacks_only_backup(tunnel)
+        backoff.is_paced = not (moved or backoff.for_backup)
         if not moved:
             wait_s = backoff.retry_s
-            if self._lsdb.down and tunnel.cause is Cause.NO_BACKUP and not self._is_urgent(tunnel):
+            if backoff.for_backup:
                 turn_s = len(self._states.troubled) / _BACKUP_SEARCHES_PER_S
                 wait_s = max(wait_s, min(LAST_HOLD_S, turn_s))
             backoff.due_s = self._node.now + wait_s

@@ -1,34 +1,36 @@
 """Returns reservations to a better path once the network has healed, make-before-break.
 
-A better path is the one that the flow was forced to leave, or one with fewer links. A flow is
-moved only while it is getting what it asked for. It pre-empts nobody, and goes nowhere that it
-would be pre-empted later.
+A better path is the one that the flow was forced to leave, or one with fewer links. A flow loses
+nothing by the move. It pre-empts nobody, and goes nowhere that it would be pre-empted later.
+
+A protected flow also returns to its former backup paths. Those that it found during the failure
+take the bandwidth that other flows need to get their own backups back.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
-from operator import attrgetter
 
 from msgspec.structs import replace
 
+from controller.admission.route import Route
 from controller.brokers.effects import Node
+from controller.brokers.headend.diagnosis import Cause
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.states import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.records import Outcome, Reservation, Status
-from controller.brokers.tasks import spawn
+from controller.brokers.records import Decision, Outcome, Reservation, State, Status
+from controller.routing.bounded import Bounds, delay_and_loss
 from controller.routing.graph import Path
 from topologies.model import Arc
 
 WAIT_TO_RESTORE_S = 10.0
 LONGEST_WAIT_S = 160.0
 _ROUND_S = 1.0
-_AT_ONCE = 50
 
 
 @dataclass(slots=True)
@@ -101,6 +103,7 @@ class Reversion:
         now = self._node.now
         if now < self._round_due_s:
             return
+        self._round_due_s = now + _ROUND_S
         self._could_shorten = {t: links for t, links in self._could_shorten.items() if t.is_live}
         self._tries = {
             tunnel: self._tries.get(tunnel) or _Timer(now + WAIT_TO_RESTORE_S)
@@ -110,21 +113,14 @@ class Reversion:
             self._came_back -= over
             if any(self._dampening.is_steady(arc, now) for arc in over):  # or it failed again
                 self._tries = {tunnel: _Timer(now) for tunnel in self._tries}
-        due = (tunnel for tunnel, timer in self._tries.items() if timer.due_s <= now)
-        spawn(self._round(sorted(due, key=attrgetter("rank"))))
-
-    async def _round(self, due: list[Tunnel]) -> None:
-        """A few at a time, so that new requests do not wait behind thousands."""
-        self._round_due_s = inf
-        for first in range(0, len(due), _AT_ONCE):
-            for pending in [spawn(self._try(tunnel)) for tunnel in due[first : first + _AT_ONCE]]:
-                await pending
-        self._round_due_s = self._node.now + _ROUND_S
+        due = (t for t, timer in self._tries.items() if timer.due_s <= now and self._is_ready(t))
+        self._rerouting.background.add(due, self._try)
+        self._rerouting.background.run()
 
     async def _try(self, tunnel: Tunnel) -> None:
         async with tunnel:
             held, timer = tunnel.reservation, self._tries.get(tunnel)
-            if not (held and timer and self._is_ready(tunnel, held)):
+            if not (held and timer and self._is_ready(tunnel)):
                 return
             # Another link may come back while it waits for an answer.
             again = await self._revert(tunnel, held) or self._came_back
@@ -133,39 +129,72 @@ class Reversion:
             if not again:
                 self._could_shorten.pop(tunnel, None)
 
-    def _is_ready(self, tunnel: Tunnel, held: Reservation) -> bool:
-        """One in trouble, or about to start, is left to `Rerouting`."""
-        now = self._node.now
-        if not tunnel.is_live or tunnel.reason or not held.placement or held.end_s <= now:
+    def _is_ready(self, tunnel: Tunnel) -> bool:
+        """One that is down, or about to start, is left to `Rerouting`."""
+        now, held = self._node.now, tunnel.reservation
+        if not (held and held.placement and now < held.end_s):
+            return False
+        if not tunnel.is_live or tunnel.state is State.DOWN or self._rerouting.must_wait(tunnel):
             return False
         if not held.placement.labels and held.start_s <= now:
             return False
-        return tunnel in self._could_shorten or self._dampening.is_steady(held.former, now)
+        if tunnel in self._could_shorten:
+            return True
+        if held.former:
+            return self._dampening.is_steady(held.former, now)
+        return bool(held.placement.route.detours)  # or `Rerouting` is looking for its backups
 
     async def _revert(self, tunnel: Tunnel, held: Reservation) -> bool:
         """Returns whether a later try may do better."""
+        assert held.placement is not None
+        route, former = held.placement.route, tunnel.former_route
         ask = self._paths.around_faults(self._paths.again(held))
+        # Had all that it asked for been available, `Rerouting` would have moved it already.
+        request, unbounded = ask.request, tunnel.cause is Cause.BOUNDS and not route.bucket
+        if not route.detours:
+            request, former = replace(request, protect=False), None
+        if unbounded:
+            request = replace(request, max_delay_ms=None, max_loss=None)
         waiting = self._dampening.waiting(self._node.now)
         # A longer path is taken again only if the routing algorithm still chooses it.
-        prefer = held.former if len(held.former) <= len(ask.current) else ()
-        ask = replace(ask, prefer=prefer, avoid=ask.avoid + waiting, repair=True, preempt=False)
+        prefer: Route | None = former or Route(held.former)
+        if prefer and not 0 < len(prefer.path) <= len(route.path):
+            prefer = None
+        ask = replace(ask, request=request, prefer=prefer, avoid=ask.avoid + waiting)
+        ask = replace(ask, repair=True, preempt=False)
         # It asks as a new flow, and so keeps off what an advance reservation will pre-empt.
         ask = replace(ask, terms=replace(ask.terms, admitted=False))
 
-        def is_better(path: Path) -> bool:
-            wanted = path == held.former or len(path) < len(ask.current)
-            return bool(path) and wanted and self._dampening.is_steady(path, self._node.now)
+        def is_better(found: Decision) -> bool:
+            if not found.placement or not set(ask.avoid).isdisjoint(pairwise(path := found.path)):
+                return False
+            if unbounded and not self._is_no_worse(path, than=route.path):
+                return False
+            wanted = path == held.former or len(path) < len(route.path)
+            if former and path == route.path == former.path:
+                wanted = _in_common(found.placement.route, former) > _in_common(route, former)
+            return wanted and self._dampening.is_steady(path, self._node.now)
 
         found = await self._paths.book(replace(ask, request=replace(ask.request, dry_run=True)))
-        if not is_better(found.path):
+        if not is_better(found):
             too_long = self._could_shorten.get(tunnel, inf) < len(ask.current) - 1
-            return bool(prefer or waiting or too_long) or found.outcome is Outcome.UNAVAILABLE
+            later = prefer or waiting or too_long or (tunnel.former_route and not former)
+            return bool(later) or found.outcome is Outcome.UNAVAILABLE
         found = await self._paths.book(ask)
-        if is_better(found.path):
+        if is_better(found):
             await self._rerouting.take(tunnel, ask, found, forced=False)
         elif found.placement:
             await self._paths.tear_down(found.placement)
         return True
+
+    def _is_no_worse(self, path: Path, than: Path) -> bool:
+        """In delay and in loss. A path that has only just got worse may soon be as before."""
+        if not self._dampening.is_steady(than, self._node.now):
+            return False
+        new, old = (
+            delay_and_loss(map(self._lsdb.links.__getitem__, pairwise(p))) for p in (path, than)
+        )
+        return Bounds(*old).admit(*new)
 
     def _shortened_by(self, arc: Arc) -> dict[Tunnel, float]:
         """Those that would have fewer links if they took this one, and how many."""
@@ -179,3 +208,7 @@ class Reversion:
             if (path := held.placement.route.path)
             if (links := before.get(path[0], inf) + 1 + after.get(path[-1], inf)) < len(path) - 1
         }
+
+
+def _in_common(route: Route, other: Route) -> int:
+    return len(set(route.detours) & set(other.detours))

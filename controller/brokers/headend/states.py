@@ -78,6 +78,10 @@ class Tunnel:
     """While it is down: why its last repair failed."""
     confirmed: bool = False
     """For a half of a two-way call: whether a user may have heard that both are admitted."""
+    former_route: Route | None = None
+    """The path and backups that it was first forced to leave, until it has them again."""
+    repeated: bool = False
+    """Whether its request has come more than once."""
     busy: Future[None] | None = field(default=None, repr=False)
 
     async def __aenter__(self) -> None:

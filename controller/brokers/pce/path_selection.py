@@ -51,8 +51,8 @@ class PathSelector:
 
     async def _choose_links(self, view: View, ask: Allocate) -> Route | Refusal:
         graph, spec = view.graph, view.spec
-        if ask.prefer and graph.fits(ask.prefer, 0):
-            return self.search(graph, spec, protect=ask.request.protect, first=ask.prefer)
+        if (prefer := ask.prefer) and graph.fits(prefer.path, 0):
+            return self.search(graph, spec, ask.request.protect, prefer.path, prefer.detours)
         if ask.request.protect:
             return self.search(graph, spec, protect=True, first=ask.current if ask.stay else None)
         rate_bps = self.policy.booked_bps(spec.traffic_class, spec.rate_bps)
@@ -81,12 +81,17 @@ class PathSelector:
         return route
 
     def search(
-        self, graph: Graph, spec: FlowSpec, protect: bool = False, first: Path | None = None
+        self,
+        graph: Graph,
+        spec: FlowSpec,
+        protect: bool = False,
+        first: Path | None = None,
+        detours: tuple[Path, ...] = (),
     ) -> Route | Refusal:
-        """`first` is a path to take if it fits."""
+        """`first` is a path to take if it fits, and so is each of its `detours`."""
         if protect:
             self._counts["path_searches"] += 1
-            return protected_route(self.policy, graph, spec, first)
+            return protected_route(self.policy, graph, spec, first, detours)
         path = self.policy.decide(graph, spec, first)
         self._counts["cache_hits" if path is first else "path_searches"] += 1
         return path if isinstance(path, Refusal) else Route(path)

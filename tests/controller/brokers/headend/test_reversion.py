@@ -11,7 +11,7 @@ from controller.pipeline.lsp import Ingress
 from tests.support.checked_cluster import CheckedCluster
 from tests.support.cluster import Cluster, M
 from tests.support.networks import HBB, MCI, network_from
-from tests.support.reservations import all_events, path_and_state
+from tests.support.reservations import all_events, events_of, now_of, path_and_state
 
 TRIANGLE = network_from("AB 4 1, AC 4 1, CB 4 1")
 
@@ -240,3 +240,48 @@ def test_a_flow_that_cannot_be_protected_again_still_returns():
     cluster.set_link("A", "B", Status.UP)
     wait(cluster, WAIT_S + 3)
     assert path_and_state(cluster, flow) == ("AB", State.ACTIVE)
+
+
+def test_a_flow_that_has_no_backup_on_either_path_returns():
+    cluster = CheckedCluster(network_from("AB 4 1, AC 4 1, CB 4 1, BD 4 1, BE 4 1, ED 4 1"))
+    flow = cluster.reserve("A", "D", M, protect=True)
+    cluster.set_link("B", "E", Status.DOWN)  # for good, so nothing can protect B -> D
+    cluster.set_link("A", "C", Status.DOWN)
+    cluster.set_link("A", "B", Status.DOWN)
+    cluster.pass_time(1)
+    cluster.set_link("A", "C", Status.UP)
+    assert path_and_state(cluster, flow) == ("ACBD", State.DEGRADED)
+    cluster.set_link("A", "B", Status.UP)
+    wait(cluster, WAIT_S + 3)
+    assert path_and_state(cluster, flow) == ("ABD", State.DEGRADED)
+
+
+@pytest.mark.parametrize(("delay_ms", "path"), [(20, "AB"), (90, "ACB")])
+def test_a_flow_that_is_out_of_bounds_returns_unless_that_is_worse(delay_ms, path):
+    cluster = Cluster(network_from("AB 4 1, AC 4 20, CB 4 20"))
+    flow = cluster.reserve("A", "B", M, max_delay_ms=10)
+    cluster.impair("A", "B", delay_ms)
+    outage(cluster, "A", "B")
+    assert path_and_state(cluster, flow) == ("ACB", State.DEGRADED)
+    wait(cluster, 2 * WAIT_S + 3)
+    assert path_and_state(cluster, flow) == (path, State.DEGRADED)
+
+
+def test_a_flow_leaves_the_backup_that_another_needs_to_get_its_own_back():
+    links = "AB 9 1, AP 2 1, PB 2 1, AQ 3 1, QB 3 1, CA 9 1, CD 9 1, DA 9 1"
+    cluster = CheckedCluster(network_from(links))
+    large = cluster.reserve("C", "B", 3 * M, protect=True)
+    small = cluster.reserve("A", "B", 2 * M, protect=True)
+    for link in ("CA", "CD", "AP"):
+        cluster.set_link(*link, Status.DOWN)
+        cluster.pass_time(1)
+    assert now_of(cluster, small).placement.route.detours == (tuple("AQB"),)
+    for link in ("CA", "CD", "AP"):
+        cluster.set_link(*link, Status.UP)
+    assert path_and_state(cluster, large) == ("CAB", State.DEGRADED)
+    cluster.announced.clear()
+    wait(cluster, WAIT_S + 5)
+    for flow in (large, small):
+        assert now_of(cluster, flow).state is State.ACTIVE
+        assert now_of(cluster, flow).placement.route == flow.placement.route
+    assert events_of(cluster, small) == ["rerouted"]
