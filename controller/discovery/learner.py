@@ -19,6 +19,7 @@ from controller.stores import StoreError
 from controller.stores.disk import disk_error
 from topologies.errors import InputError, LabError
 from topologies.model import Topology
+from topologies.ports.bucket_resets import BucketResets
 from topologies.ports.limits import Limits
 from topologies.ports.setup import PortSetup
 from topologies.queues import check_rates
@@ -72,8 +73,11 @@ class Learner:
         if self._port_setup:
             background(agent.run)
         look_due, last = 0.0, (self.topology, set[int]())
+        resets = BucketResets() if self._port_setup else None
         while True:
             time.sleep(_TICK_S)
+            if resets and resets.wait(0):
+                look_due = 0.0
             with self._busy:
                 self.prober.tick(now := time.monotonic())
                 for _ in range(len(self._inbox)):

@@ -27,6 +27,7 @@ from topologies.errors import LabError
 from topologies.lab.spec import LAB_QUEUES
 from topologies.model import Arc, Topology
 from topologies.ports.bridges import local_arcs, read_bridges
+from topologies.ports.bucket_resets import BucketResets
 from topologies.ports.counters import Qdiscs
 from topologies.ports.limits import LimitWatcher
 from topologies.ports.packet_sockets import PacketSockets
@@ -59,8 +60,9 @@ class TelemetryAgent:
 
     def keep(self, repair: Callable[[], Counter[int]]) -> NoReturn:
         """A repair waits for Open vSwitch, so this needs a thread of its own."""
+        resets = BucketResets()
         while True:
-            time.sleep(_CHECK_S)
+            resets.wait(_CHECK_S)
             try:
                 self.drift += repair()
             except (LabError, OSError) as error:

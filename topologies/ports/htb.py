@@ -10,6 +10,9 @@ _TOP_CLASS = HTB | 0xFFFE
 _FIRST_LEAF = 0x10
 _IP, _MPLS, _LLDP = 0x0800, 0x8847, 0x88CC
 _ROUNDING_S = 2e-6  # tc gives the kernel a bucket in whole microseconds
+_BUCKET_S = 0.0005
+"""A timer wakes HTB late, and a class loses the tokens that its bucket cannot hold meanwhile."""
+_RATE_TO_QUANTUM, _MOST_QUANTUM = 10, 200_000  # HTB's defaults
 
 _Filter = tuple[int, int, tuple[tuple[int, int], ...]]
 """Priority, protocol, and a value and a mask for each of the first words of the packet."""
@@ -69,8 +72,15 @@ def tuning(interface: str, found: Tree, port: PortQueues, to_host: bool) -> Iter
     for handle, wanted in _own_classes(port, to_host).items():
         has = settings["class", handle]
         assert isinstance(has, HtbClass)
+        if handle == _TOP_CLASS:  # a class with children has no use for its quantum, and keeps it
+            has = has._replace(quantum=wanted.quantum)
         if not all(isclose(a, b, abs_tol=_ROUNDING_S) for a, b in zip(has, wanted, strict=True)):
             yield _setting(interface, handle, wanted)
+
+
+def was_reset(handle: int, it: HtbClass) -> bool:
+    """Whether this is the top class of a fast port, with a bucket that is too small for it."""
+    return handle == _TOP_CLASS and _is_fast(it.ceil) and it.cburst_s < _BUCKET_S - _ROUNDING_S
 
 
 def _wanted(port: PortQueues, to_host: bool) -> Tree:
@@ -90,23 +100,34 @@ def _own_classes(port: PortQueues, to_host: bool) -> dict[int, HtbClass]:
     """The classes that Open vSwitch's rows cannot describe, by handle, with parents first."""
 
     def exact(parent: int, rate: int, ceil: int, priority: int = 0, weight: int = 1) -> HtbClass:
-        burst_s = (CORE_MTU if rate == ceil else 1) / rate
-        return HtbClass(
-            parent, rate, ceil, priority, weight * CORE_MTU, 0, burst_s, CORE_MTU / ceil
-        )
+        borrows_all = weight and rate != ceil
+        burst_s = 1 / rate if borrows_all else _bucket_s(rate)
+        quantum = weight * CORE_MTU or min(max(rate // _RATE_TO_QUANTUM, CORE_MTU), _MOST_QUANTUM)
+        return HtbClass(parent, rate, ceil, priority, quantum, 0, burst_s, _bucket_s(ceil))
 
-    classes, parents = {}, dict[int, int]()
+    classes, parents, top_rate = {}, dict[int, int](), port.rate_bps // 8
+    # Open vSwitch gives every class a bucket of one MTU, and has no setting for the top one.
+    if is_fast := _is_fast(top_rate):
+        classes[_TOP_CLASS] = exact(ROOT, top_rate, top_rate)
     for depth, group in enumerate(port.groups, 1):
         classes[_TOP_CLASS - depth] = exact(_TOP_CLASS - depth + 1, *_rates(group))
         parents |= dict.fromkeys(group.queues, _TOP_CLASS - depth)
     for queue in port.queues:
-        if queue.weight:
+        if queue.weight or is_fast:
             parent = parents.get(queue.number, _TOP_CLASS)
             leaf = exact(parent, *_rates(queue), queue.priority, queue.weight)
             if queue.number == 0:  # most of its frames have no label, so its ceiling counts all
                 leaf = leaf._replace(overhead=-_overhead(port, to_host))
             classes[_class_of(queue.number)] = leaf
     return classes
+
+
+def _is_fast(rate: int) -> bool:
+    return rate * _BUCKET_S > CORE_MTU
+
+
+def _bucket_s(rate: int) -> float:
+    return max(CORE_MTU / rate, _BUCKET_S)
 
 
 def _setting(interface: str, handle: int, it: HtbClass) -> str:

@@ -15,6 +15,7 @@ Tree = set[tuple[tuple[object, ...], object]]
 ROOT, HTB = 0xFFFFFFFF, 0x10000
 LEAF = "pfifo_head_drop"
 QDISCS, CLASSES, _FILTERS = 38, 42, 46
+_NEW_CLASS = 40
 _NLMSG_DONE, _NLMSG_ERROR = 3, 2
 _MESSAGE = struct.Struct("=IHH8x4xiIII")  # length, type, flags, interface, handle, parent, info
 DUMP = 0x301
@@ -103,6 +104,15 @@ def read_trees(indexes: Collection[int]) -> dict[int, Tree]:
                     keys = u32[_TCA_U32_SEL][_U32_KEYS_AT:]
                     tree.add(((*rule, keys), None if _TCA_U32_ACT in u32 else target))
     return trees
+
+
+def changed_class(notice: bytes) -> tuple[int, HtbClass] | None:
+    """The handle and settings, if a notice from the kernel says that an HTB class was set."""
+    length, message, _, _, handle, parent, _ = _MESSAGE.unpack_from(notice)
+    if message != _NEW_CLASS:
+        return None
+    kind, options = kind_and_options(notice[_MESSAGE.size : length])
+    return (handle, _htb_class(parent, options)) if kind == "htb" else None
 
 
 def u32_keys(words: Iterable[tuple[int, int]]) -> bytes:
