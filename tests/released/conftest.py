@@ -9,4 +9,4 @@ _RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/network
 @pytest.fixture(params=_RELEASES, ids=lambda folder: folder.name)
 def release(request, tmp_path):
     """A copy of what record.py kept of a release, since opening a store changes it."""
-    return shutil.copytree(request.param, tmp_path / "release")
+    return shutil.copytree(request.param, tmp_path / request.param.name)

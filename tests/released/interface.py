@@ -23,6 +23,7 @@ from tests.support.lab import eventually
 
 M = 1_000_000
 _FAR = {"start_at_s": 9e9, "duration_s": 60}
+_MAY_CHANGE = "reason", "note", "labels"
 _given = []
 
 
@@ -153,7 +154,7 @@ def _replaced(name, **options):
 
 
 def files(folder):
-    """What the topology, workload and experiment files mean. `api` tries the access file."""
+    """What the topology, trace, workload and experiment files mean. `api` tries the access file."""
     network = folder / "network.yaml"
     (topology,) = _invoke("topology", "show", network)
     yield from _values("topology", topology | {"notes": None})
@@ -163,6 +164,9 @@ def files(folder):
     yield f"workload has {len(calls)} calls"
     for number, call in enumerate(calls):
         yield f"workload call {number:02}: {[*map(call.get, asked), bool(call['pair'])]}"
+    for trace in folder.glob("*.csv"):
+        for number, call in enumerate(_invoke("simulate", network, "--requests", trace)):
+            yield from _values(f"trace call {number}", call | dict.fromkeys(_MAY_CHANGE))
     words = "experiment", "experiment.yaml", "--json"
     (written,) = shell.json_lines(shell.qoslab(*words, cwd=folder, env=ENVIRONMENT))
     yield from _values("experiment", written)
@@ -217,6 +221,8 @@ def _answers(network):
 
     held, wanted = network.reserve("A", "F", M), {"src": "A", "dst": "D", "rate_bps": 1000}
     yield from answer("POST", "/v1/reservations", wanted)
+    voice = wanted | {"profile": "g711", "max_delay_ms": 60_000, "protect": True, "dry_run": True}
+    yield from answer("POST", "/v1/reservations", voice, what=" as a guaranteed dry run")
     yield from answer("POST", "/v1/batch", [wanted | {"match": "udp"}])
     for path in ("reservations", "reservations/{id}", "links", "topology"):
         yield from answer("GET", f"/v1/{path}")
@@ -343,4 +349,4 @@ def _values(name, value):
 PARTS = {
     part.__name__: part for part in (commands, python, routing_function, lab_commands, files, api)
 }
-"""Each takes a folder that has the four YAML files, and may write there."""
+"""Each takes a folder that has the YAML and CSV files, and may write there."""

@@ -1,7 +1,7 @@
 """Has a release write the stores and the interface that later code is tested against.
 
-Make a folder here that is named after the commit, and copy the four YAML files into it from the
-last one. Add the release's new keys to them, and its new kinds of reservation to `reserve`. Then:
+Make a folder here that is named after the commit, and copy the YAML and CSV files into it from
+the last one. Add the release's new keys to them, and its new kinds of reservation to `reserve`. Then:
 
     PYTHONPATH=CHECKOUT_OF_THE_RELEASE:. python tests/released/record.py tests/released/COMMIT
 
@@ -20,10 +20,10 @@ from tests.released.network import ACME, LAB, SOURCE, STORES, Network, running_e
 
 _FAR_S = 9e9  # in the year 2255
 
-# What only a real Open vSwitch can tell: a host's name, and the shaping that Mininet gave a port.
+# What only a real Open vSwitch can tell: a host's name and routes, and a port's shaping.
 # The release reads this, learns all the rest, and writes the file anew.
 _KNOWN = {
-    "version": 1,
+    "version": 2,
     "switches": {
         "26": {
             "name": "A",
@@ -36,6 +36,12 @@ _KNOWN = {
                 "1": {
                     "station": {"ip": "10.0.0.2", "mac": "02:00:0a:00:00:02", "name": "bob"},
                     "shaping": {"rate_bps": 4_000_000},
+                    "sends_bps": 3_000_000,
+                    "addressing": {
+                        "prefix": 8,
+                        "routes": [{"to": "192.0.2.0/24", "via": "10.0.0.6"}],
+                        "more_ips": ["10.0.0.22/8"],
+                    },
                 }
             },
         },
@@ -45,6 +51,8 @@ _KNOWN = {
 
 def reserve(network):
     """The host at F has a capacity. The bounds are wide, as a busy machine delays the probes."""
+    voice = {"profile": "g711", "max_delay_ms": 60_000}
+    bursty = {"burst_bytes": 3000, "max_frame_bytes": 500}
     wanted = {
         "plain": ("A", "C", 1_000_000, {"match": "ip"}),
         "across areas": ("A", "D", 64_000, {"class": "af4", "match": "tcp:80"}),
@@ -62,6 +70,11 @@ def reserve(network):
         "a tenant's": ("A", "F", 300_000, {"token": ACME, "priority": 3}),
         "a tenant's, two-way": ("C", "D", 60_000, {"token": ACME, "reverse_rate_bps": 40_000}),
         "with no quota": ("D", "C", 2_000_000, {"token": LAB}),
+        "with a burst": ("D", "A", 120_000, bursty),
+        "guaranteed": ("A", "F", 110_000, bursty | {"max_delay_ms": 60_000}),
+        "guaranteed, protected": ("A", "D", None, voice | {"protect": True}),
+        "guaranteed, two-way": ("C", "F", None, voice | {"reverse_rate_bps": 85_600}),
+        "guaranteed, advance": ("G", "C", None, voice | {"start_at_s": _FAR_S, "duration_s": 60}),
     }
     for port, (name, (src, dst, rate_bps, fields)) in enumerate(wanted.items(), 5001):
         answer = network.reserve(src, dst, rate_bps, key=name, **{"match": f"udp:{port}"} | fields)
@@ -103,7 +116,7 @@ def _an_item_a_line(document):
 @contextmanager
 def _scratch(release):
     with TemporaryDirectory() as folder:
-        for file in release.glob("*.yaml"):
+        for file in [*release.glob("*.yaml"), *release.glob("*.csv")]:
             shutil.copy(file, folder)
         yield Path(folder)
 

@@ -22,8 +22,10 @@ def with_keys_of(recorded, found):
     }
 
 
-def as_released(entries):
-    """An ingress rule has since come to match its host's MAC address, and to set the TTL."""
+def as_released(release, entries):
+    """After 378bb48, an ingress rule came to match its host's MAC address, and to set the TTL."""
+    if release.name != "378bb48":
+        return entries
     added = r"eth_dst=[0-9a-f:]{17},| SetMplsTtl\(mpls_ttl=64\)"
     return sorted(re.sub(added, "", entry) for entry in entries)
 
@@ -54,7 +56,7 @@ def test_a_released_store_opens_whole_and_can_be_emptied(release, store):
             for part in ("reservations", "links", "hosts"):
                 assert with_keys_of(recorded[part], state[part]) == recorded[part]
             assert state["tenant"] == recorded["tenant"]
-            assert as_released(network.release_all()) == recorded["entries"]
+            assert as_released(release, network.release_all()) == recorded["entries"]
             assert_empty(network)
             left = network.switches.entries()
 
