@@ -16,6 +16,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_addoption(parser):
+    parser.addoption(
+        "--quiet-seconds", type=int, default=6, help="How long to watch for false alarms."
+    )
     parser.addoption("--schedules", type=int, help="How many seeds of faults to try.")
     parser.addoption("--first-schedule", type=int, default=0, help="The seed to begin with.")
     parser.addoption("--kills", type=int, default=12, help="How often to kill a lab's brokers.")

@@ -43,7 +43,10 @@ class Queue(Struct, frozen=True):
     """The same for packets whose label has been popped, on a link to a host."""
     lldp: bool = False
     inner_dscps: tuple[int, ...] = ()
-    """If given, a labelled packet must also have one of these, and then goes to no other queue."""
+    """If given, a labelled packet must also have one of these, and then goes to no other queue.
+
+    Without `tcs`, its traffic class does not matter.
+    """
     weight: int = 0
     """Its share among borrowers of the same priority. With 0, Open vSwitch's default stays."""
 

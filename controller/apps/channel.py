@@ -8,14 +8,18 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from controller.apps import decode
-from controller.apps.encode import Packed, encode_mod
+from controller.apps.encode import Packed, encode_mod, encode_packet_out
 from controller.apps.fencing import Fence
 from controller.pipeline.entries import Entry, Key, Meter
+from controller.pipeline.foreign_rules import ForeignRule
 from controller.pipeline.label_allocation import METERS, STORM_METERS, fence_range
+from controller.pipeline.queues import CONTROL
 from controller.pipeline.sync import Batch, SwitchSync, TableMod
 
 CHECK_INTERVAL_S = 10.0
 _CHECK_ENTRY_S = 0.05
+_OFTEN_S, _QUIET_TICKS = 3.0, 10
+_FOREIGN_INTERVAL_S, _FOREIGN_RULE_S = 2.0, 0.01
 _TICKS_UNTIL_ECHO = 10
 TICKS_UNTIL_HUNG = 60
 """About 3 s. Counting ticks, not seconds, keeps a broker that stalled from blaming its switches.
@@ -41,7 +45,10 @@ class Channel:
         """`drifted` is told how many entries a reading found wrong, and if it was the first."""
         self._groups = groups
         self._drifted = drifted
-        self._read_due = 0.0
+        self._read_due = self._extra_read_due = self._foreign_due = 0.0
+        self._unchanged_ticks = 0
+        self._foreign_xid: int | None = None
+        self._foreign: list[tuple[ForeignRule, int]] = []
         self.datapath = datapath
         self.sync = sync
         self.reconciled = False
@@ -82,16 +89,20 @@ class Channel:
     def tick(self) -> None:
         """One echo request is enough, as TCP does not lose it."""
         self._silent_ticks += 1
+        self._unchanged_ticks += 1
         if self._silent_ticks == _TICKS_UNTIL_ECHO:
             self._queue(parser.OFPEchoRequest(self.datapath))
 
     def close(self) -> None:
         self.datapath.send(b"", close_socket=True)
 
-    def read_switch(self, now: float) -> None:
+    def read_switch(self, now: float, often: bool = False) -> None:
         """On connecting, and then every so often, since anyone can edit a switch by hand."""
-        if self._reading is not None or now < self._read_due:
+        # Requests would wait for a reading, so an extra one is made only between them.
+        extra = often and self._unchanged_ticks >= _QUIET_TICKS and now >= self._extra_read_due
+        if self._reading is not None or (now < self._read_due and not extra):
             return
+        self._extra_read_due = now + _OFTEN_S
         spread = 1 + self.datapath.id % 8 / 16  # so that not all are read at once
         self._read_due = now + spread * (CHECK_INTERVAL_S + len(self.sync.wanted) * _CHECK_ENTRY_S)
         self.sync.begin_check()
@@ -106,6 +117,28 @@ class Channel:
             questions.append(parser.OFPMeterConfigStatsRequest(datapath, 0, ofp.OFPM_ALL))
         self._asked = {self._queue(question) for question in questions}
         self._reading = self._queue(parser.OFPBarrierRequest(datapath))
+
+    def read_foreign_rules(self, now: float) -> None:
+        if self._foreign_xid is None and now >= self._foreign_due:
+            self._foreign_due = now + _FOREIGN_INTERVAL_S
+            question = parser.OFPFlowStatsRequest(self.datapath, cookie_mask=decode.OWN_COOKIE_BIT)
+            self._foreign_xid = self._queue(question)
+
+    def foreign_rules(self, message: Any) -> list[tuple[ForeignRule, int]] | None:
+        """With their packet counts, if this flow stats reply completes the answer to that."""
+        if message.xid != self._foreign_xid:
+            return None
+        self._foreign_due += len(message.body) * _FOREIGN_RULE_S
+        for stats in message.body:
+            if rule := ForeignRule.of(self.sync.name, decode.decode_flow(stats)):
+                self._foreign.append((rule, stats.packet_count))
+        if message.flags & ofp.OFPMPF_REPLY_MORE:
+            return None
+        found, self._foreign, self._foreign_xid = self._foreign, [], None
+        return found
+
+    def send_control(self, port: int, frame: bytes) -> None:
+        self._queue(encode_packet_out(frame, (("set_queue", CONTROL), ("output", port))))
 
     def probe(self, port: int, now: float) -> None:
         if port not in self._probes:
@@ -159,7 +192,7 @@ class Channel:
 
     def flush(self) -> None:
         if batch := self.sync.next_batch():
-            xids = []
+            xids, self._unchanged_ticks = [], 0
             for stage in batch.stages:
                 # Open vSwitch clears the counters of a meter that changes. A reading on each side
                 # saves the old counts, and shows whether this switch has cleared them.

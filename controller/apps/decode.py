@@ -18,6 +18,8 @@ from controller.pipeline.tables import LLDP
 _NOT_COUNTED = 2**64 - 1
 COOKIE_MASK = 0xFFFF_FFFF_FFFF_0000
 _TIME = struct.Struct("!d")
+OWN_COOKIE_BIT = 1 << 62
+"""OpenFlow cannot ask for all cookies but ours. It can ask for those that lack one of our bits."""
 
 # Each verb's os-ken class, and the attribute that holds its argument.
 VERBS: dict[str, tuple[Any, str | None]] = {
@@ -64,6 +66,8 @@ def decode_flow(stats: Any) -> FlowEntry:
 def _decode_action(action: Any) -> Action:
     if isinstance(action, parser.OFPActionSetField):
         return action.key, action.value
+    if isinstance(action, parser.NXActionResubmitTable):
+        return "resubmit", action.table_id
     verb, attribute = _VERB_OF.get(type(action), ("foreign", "type"))
     return verb, getattr(action, attribute) if attribute else None
 
@@ -113,7 +117,8 @@ def bridge_name(datapath: Any) -> str:
 
 
 def port_is_up(port: Any) -> bool:
-    return not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
+    closed = ofp.OFPPC_PORT_DOWN | ofp.OFPPC_NO_FWD | ofp.OFPPC_NO_RECV
+    return not (port.state & ofp.OFPPS_LINK_DOWN or port.config & closed)
 
 
 def encode_probe(datapath: Any, port: int) -> Any:

@@ -22,6 +22,7 @@ _METER_FLAGS = ofp.OFPMF_BURST | ofp.OFPMF_STATS
 
 _HEADER = Struct(ofp.OFP_HEADER_PACK_STR)
 _FLOW_MOD = Struct(ofp.OFP_FLOW_MOD_PACK_STR0)
+_PACKET_OUT = Struct(ofp.OFP_PACKET_OUT_PACK_STR)
 _TYPE_AND_LENGTH = Struct("!HH")
 _APPLY = Struct(ofp.OFP_INSTRUCTION_ACTIONS_PACK_STR)
 _USE_METER = Struct(ofp.OFP_INSTRUCTION_METER_PACK_STR)
@@ -57,6 +58,12 @@ def encode_mod(change: TableMod, cookie: int) -> Packed:
     if isinstance(entry, (Meter, PacketMeter)):
         return Packed(ofp.OFPT_METER_MOD, _meter(entry, verb))
     return Packed(ofp.OFPT_GROUP_MOD, _group(entry, verb))
+
+
+def encode_packet_out(frame: bytes, actions: tuple[Action, ...]) -> Packed:
+    steps = b"".join(map(_action, actions))
+    head = _PACKET_OUT.pack(ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, len(steps))
+    return Packed(ofp.OFPT_PACKET_OUT, head + steps + frame)
 
 
 def _flow(flow: FlowEntry, delete: bool, cookie: int) -> bytes:

@@ -12,15 +12,19 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from controller.apps import decode
 from controller.apps.channel import Channel
 from controller.apps.fencing import Fence
+from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.headend.meter_counters import ROUND_S, MeterCounters
 from controller.brokers.links.liveness import PROBE_INTERVAL_S, Liveness
 from controller.brokers.links.monitor import Monitor
 from controller.brokers.records import Status
 from controller.pipeline.fabric import Fabric
 from controller.pipeline.label_allocation import group_range
+from controller.pipeline.lsp_ping import echo_in
+from controller.pipeline.tables import is_reserved
 from topologies.model import Arc, Topology
 
 _LONGEST_PROBE_MS = 60_000
+_FEW_ENTRIES = 1000
 
 log = logging.getLogger(__name__)
 
@@ -34,16 +38,20 @@ class Switches:
         link_changed: Callable[[str, str, Status], None],
         monitor: Monitor,
         meters: MeterCounters,
+        prober: LspProber,
         clock: Callable[[], float],
         fence: Fence | None,
     ) -> None:
         self._fence = fence
         self._monitor = monitor
         self._meters = meters
+        self._prober = prober
+        self._faults = monitor.switch_faults
         self._clock = clock
         self._arcs = {arc for link in topology.links if link.area == area for arc in link.arcs}
         self._counters: dict[str, dict[int, Any]] = {}
         self._count_due = 0.0
+        self._read_often: set[str] = set()
         self._topology = topology
         self._area = area
         self._fabric = fabric
@@ -87,8 +95,10 @@ class Switches:
             drifted=drifted,
             fence=self._fence,
         )
-        ports = datapath.ports.copy()
-        self._liveness.connected(name, {n: decode.port_is_up(port) for n, port in ports.items()})
+        ports_up = {n: decode.port_is_up(port) for n, port in datapath.ports.copy().items()}
+        self._liveness.connected(name, ports_up)
+        for port in self._topology.ports[name].values():
+            self._faults.port_changed(name, port, ports_up.get(port, False))
         log.info("switch %s connected", name)
 
     def _drifted(self, name: str, entries: int, on_connecting: bool) -> None:
@@ -118,7 +128,9 @@ class Switches:
             self.connected(message.datapath)
             return
         channel.heard()
-        if isinstance(message, parser.OFPPacketIn):
+        if isinstance(message, parser.OFPPacketIn) and (echo := echo_in(message.data)):
+            self._prober.answered(echo)
+        elif isinstance(message, parser.OFPPacketIn):
             dpid, port = decode.decode_probe(message.data) or (0, 0)
             sender = self._names.get(dpid, "")
             if self._liveness.heard(sender, port, name, message.match["in_port"]):
@@ -135,6 +147,11 @@ class Switches:
         elif isinstance(message, parser.OFPPortStatus):
             up = message.reason != ofp.OFPPR_DELETE and decode.port_is_up(message.desc)
             self._liveness.port_changed(name, message.desc.port_no, up)
+            self._faults.port_changed(name, message.desc.port_no, up)
+        elif isinstance(message, parser.OFPFlowStatsReply) and (
+            (rules := channel.foreign_rules(message)) is not None
+        ):
+            self._faults.read_rules(name, rules, self._clock())
         else:
             channel.received(message, self._clock())
 
@@ -160,7 +177,8 @@ class Switches:
                 self._hung[name] = channel
             else:
                 channel.tick()
-                channel.read_switch(now)
+                channel.read_switch(now, name in self._read_often)
+        self._faults.count_away(self._fabric.switches.keys() - self.channels.keys())
         regular = now >= self._probe_due
         if regular:
             self._probe_due = now + PROBE_INTERVAL_S
@@ -169,8 +187,12 @@ class Switches:
         prompt = {name for name in ready if not self.channels[name].is_behind}
         for a, b in self._liveness.probes(prompt, unconfirmed_only=not regular):
             self.channels[a].probe(self._topology.ports[a][b], self._clock())
+        for probe in self._prober.due(now, prompt):
+            (a, b, *_), frame = probe.path, self._fabric.lsp_ping.frame(probe)
+            self.channels[a].send_control(self._topology.ports[a][b], frame)
         for name in ready if regular else ():
             self.channels[name].time_round_trip(self._clock())
+            self.channels[name].read_foreign_rules(now)
         if now >= self._count_due:
             self._count_due = now + ROUND_S
             self._compare_counters()
@@ -178,6 +200,14 @@ class Switches:
                 self.channels[name].read_ports()
             for name in self._meters.next_round(ready):
                 self.channels[name].read_meters()
+            self._read_often = self._small_and_in_use()
+
+    def _small_and_in_use(self) -> set[str]:
+        """Probes do not pass every entry that a flow needs. So where it is cheap, all are read."""
+        syncs = self._fabric.switches.values()
+        if sum(len(sync.wanted) for sync in syncs) > _FEW_ENTRIES:
+            return set()
+        return {sync.name for sync in syncs if any(map(is_reserved, sync.wanted.values()))}
 
     def _compare_counters(self) -> None:
         """A frame that a port could not send was lost on the link, like one that never arrived."""

@@ -9,6 +9,7 @@ from itertools import chain
 
 from controller.admission.policy import FlowSpec
 from controller.brokers.records import Claim, Fault, LinkReport, Quality, Request, Status
+from controller.pipeline.foreign_rules import ForeignRule
 from controller.pipeline.policer import envelope
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Graph, LinkState
@@ -39,6 +40,8 @@ class Lsdb:
         self.faults: dict[Arc, list[Fault]] = {}
         self._faults_of: dict[int, tuple[Fault, ...]] = {}
         self._faults_version: dict[int, int] = {}
+        self.foreign_rules: dict[str, list[ForeignRule]] = {}
+        self._rules_of: dict[int, tuple[ForeignRule, ...]] = {}
         self.topology = topology
         self.subnets = Subnets(topology)
         self._area = area
@@ -115,10 +118,25 @@ class Lsdb:
                     link.delay_ms, link.loss = report.delay_ms, report.loss
                     self.changed.append(arc)
 
-    def learn_faults(self, area: int, faults: tuple[Fault, ...], version: int) -> None:
+    def learn_faults(
+        self,
+        area: int,
+        faults: tuple[Fault, ...],
+        version: int,
+        rules: tuple[ForeignRule, ...] = (),
+    ) -> None:
         if version > self._faults_version.get(area, 0):
             self._faults_version[area] = version
             self._set_faults(area, faults)
+            self._set_rules(area, rules)
+
+    def _set_rules(self, area: int, rules: tuple[ForeignRule, ...]) -> None:
+        if different := set(rules) ^ set(self._rules_of.get(area, ())):
+            for switch in sorted({rule.switch for rule in different}):
+                self.changed += ((sender, switch) for sender in self.topology.ports[switch])
+            self._rules_of[area], self.foreign_rules = rules, {}
+            for rule in chain.from_iterable(self._rules_of.values()):
+                self.foreign_rules.setdefault(rule.switch, []).append(rule)
 
     def _set_faults(self, area: int, faults: tuple[Fault, ...]) -> None:
         if different := set(faults) ^ set(self._faults_of.get(area, ())):
@@ -192,8 +210,9 @@ class Lsdb:
     def set_present(self, areas: set[int]) -> None:
         """Says which brokers can be reached. The others' links cannot be booked."""
         self._present = {self._area, *areas}
-        for area in self._faults_of.keys() - self._present:  # nobody would say when they end
+        for area in self._faults_version.keys() - self._present:  # nobody would say when they end
             self._set_faults(area, ())
+            self._set_rules(area, ())
         self._forget_graphs(all_of_them=False)
 
     def is_present(self, area: int) -> bool:

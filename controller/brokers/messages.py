@@ -17,12 +17,13 @@ from controller.brokers.records import (
     Request,
     Terms,
 )
+from controller.pipeline.foreign_rules import ForeignRule
 from controller.routing.graph import Path
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.path_vector import Best, Found, Query
 from topologies.model import Arc
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 
 class Message(Struct, frozen=True, tag=True, omit_defaults=True):
@@ -239,6 +240,8 @@ class Qualities(Message, frozen=True):
     faults: tuple[Fault, ...] = ()
     """All that the sender's links have now."""
     version: int = 0
+    foreign_rules: tuple[ForeignRule, ...] = ()
+    """All that its switches have now."""
 
 
 class Loads(Message, frozen=True):

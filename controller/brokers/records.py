@@ -195,7 +195,7 @@ class State(Enum):
     SCHEDULED = "scheduled"
     ACTIVE = "active"
     DEGRADED = "degraded"
-    """Carried, but outside its bounds, with losses or without its protection."""
+    """Installed, but outside its bounds, with losses, unconfirmed or without its protection."""
     DOWN = "down"
     ENDING = "ending"
 
@@ -305,6 +305,13 @@ class Symptom(Enum):
     """The userspace datapath lost packets before it had read them."""
     UNREAD = "unread"
     """It has a standing backlog of packets to read."""
+    HOST_DOWN = "host-down"
+    PORT_DOWN = "port-down"
+    """Of a link between switches, whose owner is not there to say that the link is down."""
+    SWITCH_AWAY = "switch-away"
+    FOREIGN_RULE = "foreign-rule"
+    SILENT = "silent"
+    """Probes do not come back from its far end."""
 
 
 EMULATOR_SYMPTOMS = Symptom.MISSED, Symptom.UNREAD
@@ -319,6 +326,7 @@ class Fault(Struct, frozen=True, array_like=True):
     """None if it concerns all of the link's packets."""
     figure: float
     """Packets for a loss, milliseconds for a wait, and bit/s for a limit."""
+    detail: str = ""
 
 
 def would_preempt(victims: Iterable[Terms], later: bool) -> str | None:

@@ -22,6 +22,8 @@ CLASSES = {
 }
 UNRESERVED_TC, TRUSTED_TC = 7, 6
 """On the LSPs of class routing, whose packets must not pass for reserved ones."""
+CONTROL_DSCP = 48
+"""Of the brokers' probes: network control (RFC 4594)."""
 
 
 class DelayQueue(NamedTuple):

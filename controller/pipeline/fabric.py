@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from controller.pipeline.lsp import Rule
+from controller.pipeline.lsp_ping import LspPing
 from controller.pipeline.queues import QueuePlan
 from controller.pipeline.sync import Job, SwitchSync
 from controller.pipeline.tables import Pipeline
@@ -16,6 +17,7 @@ class Fabric:
         self, topology: Topology, area: int, queues: QueuePlan, known_macs: bool = True
     ) -> None:
         self._pipeline = Pipeline(topology, queues, area, known_macs)
+        self.lsp_ping = LspPing(topology, area)
         self._finished: list[Job] = []
         self.switches = {
             name: SwitchSync(name, self._finished) for name in topology.switches_in(area)
@@ -24,7 +26,7 @@ class Fabric:
         self._homed = [name for name in self.switches if topology.home_of[name] == area]
         self._trees: dict[str, dict[str, TreePlace]] = {e.switch: {} for e in topology.edge_ports}
         for name in self._homed:
-            for entry in self._pipeline.base(name):
+            for entry in (*self._pipeline.base(name), *self.lsp_ping.entries(name)):
                 self.switches[name].want(entry.key, entry)
 
     def program(self, ticket: int, add: Iterable[Rule], remove: Iterable[Rule]) -> None:

@@ -67,6 +67,11 @@ def fence_range(groups: range) -> range:
     return groups[_LABELS : _LABELS + _LABELS // 2]
 
 
+def reflector_group(groups: range, port: int) -> int:
+    """The group that answers probes for a host's port. These follow the fence's."""
+    return fence_range(groups).stop + port
+
+
 @dataclass(slots=True)
 class _Labels:
     labels: tuple[int, ...]

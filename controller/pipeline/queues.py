@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from controller.pipeline.classes import CLASSES, DELAY_QUEUES, LOW_DELAY, TRUSTED_TC
+from controller.pipeline.classes import CLASSES, CONTROL_DSCP, DELAY_QUEUES, LOW_DELAY, TRUSTED_TC
 from topologies.errors import InputError, suggest
 from topologies.queues import Group, PortQueues, Queue
 
@@ -25,13 +25,17 @@ TRUSTED = 8
 _CONTROL_SHARE = 0.01
 _NO_RATE_BPS = 8  # the least that HTB takes
 _NOT_BOOKED = 4  # the last priority
-# For LLDP and a ping or two. A link that is reservable to the last bit gets it on top.
-_LEAST_FLOOR_BPS = 4000
+_LEAST_CONTROL_BPS, _MOST_CONTROL_BPS = 4000, 16_000
 _FRAME_BITS = 1514 * 8
 _BUFFER_S = 0.25  # the classic rule for a router: one long round trip
 # Booked traffic is policed, and cannot build a standing queue. So its buffer can hold the buckets
 # of 4,000 reservations in the smallest frames, and takes memory only while it does.
 _BOOKED_BUFFER_PACKETS = 500_000
+
+
+def control_bps(capacity_bps: int) -> int:
+    """What LLDP and probes may use. A link that is reservable to the last bit gets it on top."""
+    return min(max(round(capacity_bps * _CONTROL_SHARE), _LEAST_CONTROL_BPS), _MOST_CONTROL_BPS)
 
 
 class Share(NamedTuple):
@@ -96,8 +100,9 @@ class QueuePlan:
         if buffer_ms is not None:
             short = max(2, round(capacity_bps * buffer_ms / 1000 / _FRAME_BITS))
             short = min(short, 2**32 - 1)  # the most that tc takes
-        control_bps = round(capacity_bps * _CONTROL_SHARE)
-        control = Queue(CONTROL, "control", control_bps, capacity_bps, 0, 16, lldp=True)
+        min_bps = max(round(capacity_bps * _CONTROL_SHARE), control_bps(capacity_bps))
+        rates = min(min_bps, capacity_bps), capacity_bps
+        control = Queue(CONTROL, "control", *rates, 0, 16, lldp=True, inner_dscps=(CONTROL_DSCP,))
         if self.guaranteed:
             return self._by_priority(capacity_bps, reservable_bps, short, control)
         return PortQueues(capacity_bps, (*self._by_share(capacity_bps, short), control))
@@ -136,7 +141,7 @@ class QueuePlan:
         # Booked traffic leaves a floor to the rest, and has the other half of what cannot be
         # reserved to work off its bursts.
         floor_bps = min(capacity_bps // (1 + ahead), (capacity_bps - reservable_bps) // 2)
-        floor_bps = max(floor_bps, _LEAST_FLOOR_BPS)
+        floor_bps = max(floor_bps, control_bps(capacity_bps))
         ceiling_bps = max(reservable_bps, capacity_bps - floor_bps, capacity_bps // 2)
         booked = tuple(queue.number for queue in queues if queue.priority != _NOT_BOOKED)
         groups = [Group(booked, _NO_RATE_BPS, ceiling_bps)]

@@ -11,6 +11,7 @@
     flooding         STORM_CONTROL -> DISCOVERY -> FLOOD -> out to many
 
 A packet that matches nothing is dropped. This includes a labelled packet from a host.
+`lsp_ping` adds the entries that answer the brokers' probes.
 
 ROUTE goes by the MAC address and leaves the IP TTL alone, as a learning switch does. So a packet
 reaches the router that its sender chose, and a host at whatever address it has taken. A packet for
@@ -55,7 +56,7 @@ _ARP_REQUEST, _ARP_REPLY = 1, 2
 _ECHO_REQUEST, _ECHO_REPLY = 8, 0
 
 _GROUP_ADDRESSES = ("01:00:00:00:00:00",) * 2  # a value and its mask
-_DETOUR_LABEL = 0  # IPv4 explicit null (RFC 3032)
+DETOUR_LABEL = 0  # IPv4 explicit null (RFC 3032)
 _COPIES_PPS = 2000
 """What one host's floods may add to the whole network: a fifth of what the emulator carries."""
 _LEAST_FLOOD_PPS, _FLOOD_BURST = 20, 100
@@ -127,7 +128,7 @@ class Pipeline:
         for tc, queue in self._queue_of_tc.items():
             labelled = match(eth_type=MPLS, mpls_tc=tc)
             yield FlowEntry(Table.QUEUE, 1, labelled, (("set_queue", queue),), goto=Table.LABEL)
-        on_detour = match(eth_type=MPLS, mpls_label=_DETOUR_LABEL)
+        on_detour = match(eth_type=MPLS, mpls_label=DETOUR_LABEL)
         yield FlowEntry(Table.QUEUE, 2, on_detour, (("dec_mpls_ttl", None),), goto=Table.ROUTE)
         yield from self._storm_control(switch)
         yield from self._arp_responder(switch)
@@ -243,7 +244,7 @@ class Pipeline:
     @property
     def _detour_label(self) -> tuple[Action, ...]:
         ttl = min(len(self._topology.switches), MAX_TTL)  # more than any path without a loop needs
-        marks = ("mpls_tc", UNRESERVED_TC), ("mpls_label", _DETOUR_LABEL), ("set_mpls_ttl", ttl)
+        marks = ("mpls_tc", UNRESERVED_TC), ("mpls_label", DETOUR_LABEL), ("set_mpls_ttl", ttl)
         return ("push_mpls", MPLS), *marks
 
     def _floods(self, switch: str, root: str, place: TreePlace) -> Iterator[FlowEntry]:
@@ -341,6 +342,11 @@ class Pipeline:
             covered, steps = match(**packets, **fields), (*rewrite, *actions)
             entries.append(FlowEntry(Table.RESERVATION, priority, covered, steps, meter=flow.meter))
         return entries
+
+
+def is_reserved(entry: Entry) -> bool:
+    """Whether it is there for a reservation."""
+    return entry.table == Table.LABEL if isinstance(entry, FlowEntry) else isinstance(entry, Meter)
 
 
 def _asking_for(ip: str) -> _Fields:

@@ -76,6 +76,7 @@ class BrokerEngine:
             link_changed=self._link_changed,
             monitor=broker.monitor,
             meters=broker.headend.tunnels.counters,
+            prober=broker.headend.prober,
             clock=clock,
             fence=fence,
         )

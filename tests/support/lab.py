@@ -111,7 +111,7 @@ class Bench:
         ]
         found += [(s, meters) for s, meters in self.dump("dump-meters").items() if "kbps" in meters]
         found += [
-            (s, groups) for s, groups in self.dump("dump-groups").items() if "group_id" in groups
+            (s, groups) for s, groups in self.dump("dump-groups").items() if "mpls_label" in groups
         ]
         return found + [link for link in self.client.links() if link.booked_bps]
 

@@ -20,6 +20,7 @@ class Switch:
 
     def __init__(self):
         self.entries = {}
+        self.ports_down = set()
 
     def apply(self, batch):
         for stage in batch.stages:
@@ -31,12 +32,20 @@ class Switch:
                     continue
                 if isinstance(entry, Meter | PacketMeter):
                     assert (entry.key in before) == (verb == "modify"), f"cannot {verb} {entry}"
-                elif entry.meter is not None:
+                elif isinstance(entry, FlowEntry) and entry.meter is not None:
                     assert entry.meter in before, f"{entry} came before its meter"
                 self.entries[entry.key] = entry
             gone = before.keys() - self.entries.keys()
             in_use = {e.meter for e in before.values() if isinstance(e, FlowEntry)}
             assert not gone & in_use, "a meter was deleted before its flow"
+
+    def actions_of(self, flow):
+        for verb, value in flow.actions:
+            if verb != "group":
+                yield verb, value
+            else:
+                buckets = self.entries[value,].buckets
+                yield from next((then for port, then in buckets if port not in self.ports_down), ())
 
     def lookup(self, table, fields):
         hits = [
@@ -54,6 +63,8 @@ class Switch:
 def _matches(found, wanted):
     if not isinstance(wanted, tuple):
         return found == wanted
+    if found is None:
+        return False
     found, value, mask = (int(mac.replace(":", ""), 16) for mac in (found, *wanted))
     return found & mask == value
 
@@ -145,13 +156,15 @@ class Network:
         # Naming the input port by its number sends nothing; it takes IN_PORT.
         ends = {port: end for end, port in ports.items() if end != sender}
         ends |= {IN_PORT: sender, CONTROLLER: "controller"}
-        table, queue = 0, 0
-        while flow := switch.lookup(table, fields | {"in_port": ports[sender]}):
+        table, queue, in_port = 0, 0, ports[sender]
+        while flow := switch.lookup(table, fields | {"in_port": in_port}):
             if flow.meter is not None:
                 meters.append(switch.entries[flow.meter])
-            for verb, value in flow.actions:
-                if verb == "output":
-                    if value != ports[sender]:
+            for verb, value in switch.actions_of(flow):
+                if verb == "in_port_nxm":
+                    ends[in_port], in_port = sender, value
+                elif verb == "output":
+                    if value != in_port:
                         yield Sent(name, ends[value], queue, dict(fields))
                 elif verb == "set_queue":
                     queue = value

@@ -9,6 +9,7 @@ from topologies.queues import CORE_MTU, LABEL_BYTES, Group, PortQueues, Queue
 _TOP_CLASS = HTB | 0xFFFE
 _FIRST_LEAF = 0x10
 _IP, _MPLS, _LLDP = 0x0800, 0x8847, 0x88CC
+_ANY = 0, 0
 _ROUNDING_S = 2e-6  # tc gives the kernel a bucket in whole microseconds
 _BUCKET_S = 0.0005
 """A timer wakes HTB late, and a class loses the tokens that its bucket cannot hold meanwhile."""
@@ -35,7 +36,7 @@ def completion(interface: str, port: PortQueues, to_host: bool) -> Iterator[str]
             f"qdisc replace dev {interface} parent {name} "
             f"handle {_FIRST_LEAF + queue.number:x}: {LEAF} limit {queue.limit_packets}"
         )
-        for priority, protocol, words in _filters(port, queue, to_host):
+        for priority, protocol, words in _filters(queue, to_host):
             matches = " ".join(
                 f"match u32 {value:#010x} {mask:#010x} at {4 * place}"
                 for place, (value, mask) in enumerate(words)
@@ -90,7 +91,7 @@ def _wanted(port: PortQueues, to_host: bool) -> Tree:
         handle, leaf = _class_of(queue.number), (_FIRST_LEAF + queue.number) << 16
         classes[handle] = HtbClass(_TOP_CLASS, *_rates(queue), queue.priority)
         tree.add((("qdisc", handle), (leaf, LEAF, queue.limit_packets)))
-        for priority, protocol, words in _filters(port, queue, to_host):
+        for priority, protocol, words in _filters(queue, to_host):
             tree.add((("filter", priority, protocol, u32_keys(words)), handle))
     classes |= _own_classes(port, to_host)
     return tree | {(("class", handle), htb_class) for handle, htb_class in classes.items()}
@@ -139,16 +140,15 @@ def _setting(interface: str, handle: int, it: HtbClass) -> str:
     )
 
 
-def _filters(port: PortQueues, queue: Queue, to_host: bool) -> list[_Filter]:
+def _filters(queue: Queue, to_host: bool) -> list[_Filter]:
     """The userspace datapath ignores set_queue, so the packet itself must name its queue."""
     tcs = [(tc << 9, 0x7 << 9) for tc in queue.tcs]
     if to_host:
         return [(1, _IP, (_dscp(dscp),)) for dscp in queue.dscps]
-    if queue.inner_dscps:
-        return [(1, _MPLS, (tc, _dscp(dscp))) for tc in tcs for dscp in queue.inner_dscps]
-    later = 2 if any(other.inner_dscps for other in port.queues) else 1
-    lldp: _Filter = later + 1, _LLDP, ((0, 0),)
-    return [(later, _MPLS, (tc,)) for tc in tcs] + [lldp] * queue.lldp
+    if not queue.inner_dscps:
+        return [(2, _MPLS, (tc,)) for tc in tcs]
+    lldp: list[_Filter] = [(3, _LLDP, (_ANY,))] * queue.lldp
+    return lldp + [(1, _MPLS, (tc, _dscp(d))) for tc in tcs or [_ANY] for d in queue.inner_dscps]
 
 
 def _dscp(dscp: int) -> tuple[int, int]:

@@ -1,13 +1,15 @@
-"""What the faults that link owners have measured mean for one flow."""
+"""What the faults that link owners and probes have found mean for one flow."""
 
 from collections.abc import Collection, Iterator
 from enum import Enum
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import floor, inf
 
 from controller.admission.route import Route
+from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.records import Fault, Request, Symptom
+from controller.brokers.records import Fault, Placement, Request, Symptom
+from controller.pipeline import foreign_rules
 from controller.pipeline.classes import DELAY_QUEUES, LOW_DELAY
 from controller.pipeline.queues import QueuePlan
 from topologies.model import Arc
@@ -22,7 +24,11 @@ class Cause(Enum):
 
     NO_PATH = "no-path"
     LINK_DOWN = "link-down"
+    HOST_LINK_DOWN = "host-link-down"
+    UNCHECKED = "unchecked"
+    FOREIGN_RULE = "foreign-rule"
     EMULATOR = "emulator"
+    NOT_DELIVERED = "not-delivered"
     QUEUE_MISSING = "queue-missing"
     PORT_LIMIT = "port-limit"
     QUEUE_DROPS = "queue-drops"
@@ -32,13 +38,30 @@ class Cause(Enum):
     QUEUE_DRIFT = "queue-drift"
 
 
-NO_PATH_HELPS = Cause.EMULATOR, Cause.QUEUE_DRIFT
-"""One process forwards on every path, and drift is reported once it has been corrected."""
+NO_PATH_HELPS = Cause.HOST_LINK_DOWN, Cause.UNCHECKED, Cause.EMULATOR, Cause.QUEUE_DRIFT
+"""All paths share their ends and the emulator, and drift is reported once it has been corrected."""
 
 _BEHIND = "the emulator cannot keep up: switch {dst} "
 _MEANINGS = {
+    Symptom.HOST_DOWN: (Cause.HOST_LINK_DOWN, "not carried now: the link {src} -> {dst} is down"),
+    Symptom.PORT_DOWN: (
+        Cause.LINK_DOWN,
+        "the link {src} -> {dst} is down, and the broker that owns it is not answering",
+    ),
+    Symptom.SWITCH_AWAY: (
+        Cause.UNCHECKED,
+        "its delivery cannot be checked: switch {dst} is not connected to its broker",
+    ),
+    Symptom.FOREIGN_RULE: (
+        Cause.FOREIGN_RULE,
+        "someone else's rule in switch {dst} ({detail}) takes its packets from {src}",
+    ),
     Symptom.MISSED: (Cause.EMULATOR, _BEHIND + "lost {figure} packets from {src} unread"),
     Symptom.UNREAD: (Cause.EMULATOR, _BEHIND + "is late in reading the packets from {src}"),
+    Symptom.SILENT: (
+        Cause.NOT_DELIVERED,
+        "its path does not deliver: probes come back from {src}, but not across {src} -> {dst}",
+    ),
     Symptom.NO_QUEUES: (Cause.QUEUE_MISSING, "the queues of {src} -> {dst} have been removed"),
     Symptom.LIMITED: (
         Cause.PORT_LIMIT,
@@ -57,26 +80,36 @@ _MEANINGS = {
     ),
 }
 _ORDER = list(_MEANINGS)
+_OF_SWITCHES = Symptom.HOST_DOWN, Symptom.PORT_DOWN, Symptom.SWITCH_AWAY
+"""These harm a flow also where its class is not booked."""
 _GUARANTEED = {queue.number for level, queue in DELAY_QUEUES.items() if level != LOW_DELAY}
 
 
 class Diagnosis:
-    def __init__(self, lsdb: Lsdb, plan: QueuePlan) -> None:
+    def __init__(self, lsdb: Lsdb, plan: QueuePlan, prober: LspProber) -> None:
         self._lsdb = lsdb
         self._plan = plan
+        self._prober = prober
 
-    def of(self, request: Request, route: Route) -> tuple[Cause, str] | None:
+    def of(self, request: Request, placement: Placement) -> tuple[Cause, str] | None:
         """The gravest fault that harms a flow on its path."""
-        if not self._lsdb.faults or not self._plan.books(request.traffic_class):
+        lsdb, route = self._lsdb, placement.route
+        silent = self._prober.silent_link(placement, request.dst)
+        if not (lsdb.faults or lsdb.foreign_rules or silent):
             return None
         own = {use.arc: DELAY_QUEUES[use.level].number for use in route.queues}
         by_class, slack_ms = self._plan.queue_of(request.traffic_class), self._slack(request, route)
-        harmful = (
+        harmful = [
             fault
             for arc in pairwise((request.src, *route.path, request.dst))
-            for fault in self._lsdb.faults.get(arc, ())
-            if _harms(fault, request, [own.get(arc, by_class)], slack_ms)
-        )
+            for fault in lsdb.faults.get(arc, ())
+            if self._harms(fault, request, [own.get(arc, by_class)], slack_ms)
+        ]
+        arrivals = pairwise((request.src, *route.path))
+        for arc, label in zip(arrivals, (None, *placement.labels[0]), strict=True):
+            harmful += self._taken(request, arc, label)
+        if silent:
+            harmful.append(Fault(silent, Symptom.SILENT, None, 0))
         if not (fault := min(harmful, key=lambda f: _ORDER.index(f.symptom), default=None)):
             return None
         reason = self.describe(fault)
@@ -86,9 +119,40 @@ class Diagnosis:
             reason += f", and {allows} {budget_ms or max(0, slack_ms):.4g} ms"
         return _MEANINGS[fault.symptom][0], reason
 
-    def to_avoid(self, request: Request, route: Route | None = None) -> dict[Arc, Fault]:
-        """The links on which a flow would be harmed in a queue that it may be given."""
-        return {fault.arc: fault for fault in self._in_the_way(request, route)}
+    def to_avoid(self, request: Request, placement: Placement | None = None) -> dict[Arc, Fault]:
+        """The links on which a flow would be harmed, in any queue that it may be given."""
+        route, dpids = placement.route if placement else None, self._lsdb.topology.dpids
+        labels = {}
+        if placement and placement.labels:
+            labels = dict(zip(pairwise(placement.route.path), placement.labels[0], strict=True))
+        taken = (
+            fault
+            for switch in self._lsdb.foreign_rules
+            for sender in self._lsdb.topology.ports[switch]
+            if sender in dpids
+            for fault in self._taken(request, (sender, switch), labels.get((sender, switch)))
+        )
+        return {fault.arc: fault for fault in chain(self._in_the_way(request, route), taken)}
+
+    @property
+    def lost_probes(self) -> Iterator[Arc]:
+        """Links that did so lately. They may have been mended since."""
+        return self._prober.avoided
+
+    def _taken(self, request: Request, arc: Arc, label: int | None) -> Iterator[Fault]:
+        """By someone else's rule, from a flow that enters a switch by this link."""
+        (sender, switch), topology = arc, self._lsdb.topology
+        if rules := self._lsdb.foreign_rules.get(switch):
+            src, dst = topology.host(request.src), topology.host(request.dst)
+            flow = foreign_rules.flow_header(src, dst, request.match)
+            port = topology.ports[switch][sender]
+            if sender == src.name:
+                headers = foreign_rules.at_ingress(flow, port)
+            else:
+                headers = foreign_rules.on_lsp(flow, port, label, egress=switch == dst.switch)
+            if rule := foreign_rules.rule_that_takes(rules, headers):
+                which = f"table {rule.table}, priority {rule.priority}"
+                yield Fault(arc, Symptom.FOREIGN_RULE, None, 0, which)
 
     def describe(self, fault: Fault) -> str:
         src, dst = fault.arc
@@ -99,10 +163,11 @@ class Diagnosis:
         )
         words = _MEANINGS[fault.symptom][1]
         figure = floor(fault.figure)
-        return words.format(src=src, dst=dst, queue=queue, figure=figure, rate=format_rate(figure))
+        figures = {"figure": figure, "rate": format_rate(figure), "detail": fault.detail}
+        return words.format(src=src, dst=dst, queue=queue, **figures)
 
     def _in_the_way(self, request: Request, route: Route | None) -> Iterator[Fault]:
-        if not self._lsdb.faults or not self._plan.books(request.traffic_class):
+        if not self._lsdb.faults:
             return
         queues = {self._plan.queue_of(request.traffic_class)}
         if request.is_guaranteed:
@@ -113,7 +178,7 @@ class Diagnosis:
         for faults in self._lsdb.faults.values():
             for fault in faults:
                 lasting = _MEANINGS[fault.symptom][0] not in NO_PATH_HELPS
-                if lasting and _harms(fault, request, queues, slack_ms):
+                if lasting and self._harms(fault, request, queues, slack_ms):
                     yield fault
 
     def _slack(self, request: Request, route: Route | None) -> float:
@@ -126,10 +191,13 @@ class Diagnosis:
         arcs = pairwise(route.path if route else ())
         return request.max_delay_ms - sum(self._lsdb.links[arc].delay_ms for arc in arcs)
 
-
-def _harms(fault: Fault, request: Request, queues: Collection[int], slack_ms: float) -> bool:
-    if fault.queue is None:
-        return fault.symptom is not Symptom.UNREAD or request.max_delay_ms is not None
-    if fault.symptom is Symptom.WAIT and fault.queue not in _GUARANTEED:
-        return fault.queue in queues and fault.figure > slack_ms
-    return fault.queue in queues  # a wait in a guaranteed queue is reported only over its budget
+    def _harms(
+        self, fault: Fault, request: Request, queues: Collection[int], slack_ms: float
+    ) -> bool:
+        if not self._plan.books(request.traffic_class):
+            return fault.symptom in _OF_SWITCHES
+        if fault.queue is None:
+            return fault.symptom is not Symptom.UNREAD or request.max_delay_ms is not None
+        if fault.symptom is Symptom.WAIT and fault.queue not in _GUARANTEED:
+            return fault.queue in queues and fault.figure > slack_ms
+        return fault.queue in queues  # a guaranteed queue's wait is reported only over its budget

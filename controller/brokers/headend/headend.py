@@ -7,6 +7,7 @@ from operator import attrgetter
 from controller.admission.policy import Policy
 from controller.brokers.effects import Node
 from controller.brokers.headend.diagnosis import Diagnosis
+from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.pairs import Pairs
 from controller.brokers.headend.path_requests import PathRequests
@@ -28,7 +29,8 @@ class HeadEnd:
     ) -> None:
         self._node = node
         self.tunnels = TunnelTable(node.topology, node.area)
-        diagnosis = Diagnosis(lsdb, policy.options.queues)
+        self.prober = LspProber(lsdb, node.area)
+        diagnosis = Diagnosis(lsdb, policy.options.queues, self.prober)
         self.states = StateMachine(node, lsdb, diagnosis)
         self.paths = PathRequests(
             node,
@@ -37,7 +39,7 @@ class HeadEnd:
             strict_areas=settings.strict_areas,
             distributed=policy.distributed,
         )
-        self._ingress = MakeBeforeBreak(node, lsdb, self.states, self.paths, drain_s)
+        self._ingress = MakeBeforeBreak(node, lsdb, self.states, self.paths, self.prober, drain_s)
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)
         self.rerouting = Rerouting(node, lsdb, *parts)

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from controller.admission.route import Route
 from controller.brokers.effects import LONGEST_DRAIN_S, Node, Write
 from controller.brokers.headend.link_index import LinkIndex
+from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel, is_severed
 from controller.brokers.lsdb import Lsdb
@@ -29,12 +30,19 @@ class MakeBeforeBreak:
     """
 
     def __init__(
-        self, node: Node, lsdb: Lsdb, states: StateMachine, paths: PathRequests, drain_s: float
+        self,
+        node: Node,
+        lsdb: Lsdb,
+        states: StateMachine,
+        paths: PathRequests,
+        prober: LspProber,
+        drain_s: float,
     ) -> None:
         self._node = node
         self._lsdb = lsdb
         self._states = states
         self._paths = paths
+        self._prober = prober
         self._drain_s = drain_s
         self._unconfirmed: set[Tunnel] = set()
         self._bypassed: set[Tunnel] = set()
@@ -153,7 +161,9 @@ class MakeBeforeBreak:
 
     def _note(self, tunnel: Tunnel, held: Reservation) -> None:
         before, tunnel.reservation = tunnel.reservation, held
-        self._index.moved(tunnel, before.placement if before else None)
+        left = before.placement if before else None
+        self._index.moved(tunnel, left)
+        self._prober.moved(held.request.dst, left, held.placement)
         if (to := held.placement) and tunnel.former_route == Route(to.route.path, to.route.detours):
             tunnel.former_route = None
         if (held.former or tunnel.former_route) and not held.ending:

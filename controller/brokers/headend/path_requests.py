@@ -3,7 +3,6 @@
 from msgspec.structs import replace
 
 from controller.admission.policy import Refusal
-from controller.admission.route import Route
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
 from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.interning import shared
@@ -70,9 +69,10 @@ class PathRequests:
         ask = Allocate(key, request, terms, low_delay=request.is_low_delay)
         return self.around_faults(ask) if request.is_guaranteed and not terms.start_s else ask
 
-    def around_faults(self, ask: Allocate, route: Route | None = None) -> Allocate:
-        """The same question without the links whose queues would harm the flow, now on `route`."""
-        return replace(ask, avoid=tuple(self._diagnosis.to_avoid(ask.request, route)))
+    def around_faults(self, ask: Allocate, now_on: Placement | None = None) -> Allocate:
+        """The same question without the links that would harm the flow."""
+        doubted = self._diagnosis.lost_probes if ask.terms.admitted else ()
+        return replace(ask, avoid=(*self._diagnosis.to_avoid(ask.request, now_on), *doubted))
 
     def again(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
         """The question that finds a reservation another path, or books its own path anew."""

@@ -261,7 +261,7 @@ class Rerouting:
         if not lost:
             ask = replace(ask, prefer=tunnel.former_route)
         if not starting and not ask.terms.start_s:
-            ask = self._paths.around_faults(ask, held.placement.route if held.placement else None)
+            ask = self._paths.around_faults(ask, held.placement)
         # The MCQoS agents, which would mend the path, know nothing of the links to avoid.
         if carrying and held.request.bounds != UNBOUNDED and not ask.avoid:
             ask = replace(ask, noticed_at=self._first_to_notice(ask.current))

@@ -203,9 +203,9 @@ def assess(held: Reservation, lsdb: Lsdb, diagnosis: Diagnosis, now: float) -> V
     if why := why_withdrawn(route, lsdb):
         return Verdict(DEGRADED, Cause.NO_BACKUP, why)
     # This goes before the bounds, since an emulator that is behind also makes the links seem slow.
-    fault = diagnosis.of(held.request, route)
+    fault = diagnosis.of(held.request, held.placement)
     if fault and fault[0] is not Cause.QUEUE_DRIFT:
-        return Verdict(DEGRADED, *fault)
+        return Verdict(DOWN if fault[0] is Cause.HOST_LINK_DOWN else DEGRADED, *fault)
     if (bounds := held.request.bounds) != UNBOUNDED:
         delay_ms, loss = delay_and_loss(lsdb.links[arc] for arc in pairwise(route.path))
         if not bounds.admit(delay_ms, loss):

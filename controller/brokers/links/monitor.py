@@ -7,6 +7,7 @@ from controller.admission.policy import Policy
 from controller.brokers.effects import Node
 from controller.brokers.links.faults import FaultDetector
 from controller.brokers.links.quality import QualityEstimator
+from controller.brokers.links.switch_faults import SwitchFaults
 from controller.brokers.links.telemetry import Readings, Smoother
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Loads, Qualities
@@ -33,6 +34,7 @@ class Monitor:
         self._books = policy.books
         owned = {arc: lsdb.links[arc] for arc in self.smoothers}
         self.detector = FaultDetector(node.topology, owned, policy.options.queues)
+        self.switch_faults = SwitchFaults(node.topology, node.area, lsdb.is_present)
         self._estimators = {
             arc: QualityEstimator(link)
             for link in node.topology.links
@@ -93,7 +95,8 @@ class Monitor:
             and advertiser.lose_sight()
         ]
         self._advertise(unseen)
-        if self.detector.update(now) and self._books:
+        in_queues, in_switches = self.detector.update(now), self.switch_faults.update(now)
+        if (in_queues and self._books) or in_switches:
             self._publish([])
 
     def report(self, arcs: Iterable[Arc] | None = None) -> Qualities:
@@ -102,7 +105,8 @@ class Monitor:
             estimator, advertiser = self._estimators[arc], self._advertisers.get(arc)
             indexes = advertiser.advertised if advertiser else None
             items.append(Quality(arc, estimator.delay_ms, estimator.loss, indexes, version))
-        return Qualities(tuple(items), self.detector.faults if self._books else (), version)
+        faults = self.switch_faults.faults + (self.detector.faults if self._books else ())
+        return Qualities(tuple(items), faults, version, self.switch_faults.foreign_rules)
 
     def _advertise(self, arcs: list[Arc]) -> None:
         if arcs:
@@ -112,5 +116,7 @@ class Monitor:
     def _publish(self, arcs: list[Arc]) -> None:
         report = self.report(arcs)
         self._lsdb.learn_quality(report.items)
-        self._lsdb.learn_faults(self._node.area, report.faults, report.version)
+        self._lsdb.learn_faults(
+            self._node.area, report.faults, report.version, report.foreign_rules
+        )
         self._node.broadcast(report)

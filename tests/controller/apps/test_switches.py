@@ -12,7 +12,9 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from controller.apps.channel import TICKS_UNTIL_HUNG
 from controller.apps.switches import Switches
+from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.headend.meter_counters import MeterCounters
+from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Status, Usage
 from controller.brokers.settings import Settings
 from controller.pipeline.entries import FlowEntry, Meter, match
@@ -76,6 +78,7 @@ class Area:
             lambda *it: self.link.append(it[2]),
             Mock(),
             self.meters,
+            LspProber(Lsdb(PAIR, 0, True), 0),
             lambda: self.now,
             None,
         )

@@ -59,7 +59,8 @@ def test_a_port_keeps_its_capacity_unless_nothing_is_left_for_lldp(
 ):
     reservable_bps = capacity_bps * percent // 100
     port = QueuePlan(profile, guaranteed).port(capacity_bps, reservable_bps)
-    assert port.rate_bps == max(capacity_bps, reservable_bps + 4000 if guaranteed else 0)
+    control = min(16_000, max(4000, round(capacity_bps / 100)))
+    assert port.rate_bps == max(capacity_bps, reservable_bps + control if guaranteed else 0)
     assert all(0 < queue.min_bps <= queue.max_bps <= capacity_bps for queue in port.queues)
 
 

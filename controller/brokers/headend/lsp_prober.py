@@ -1,0 +1,206 @@
+"""Probes each LSP that carries a reservation, and finds the link at which its packets stop.
+
+An LSP is probed once for each destination host, however many reservations it carries. When a probe
+does not come back, further probes go one link further each, as in a traceroute.
+"""
+
+from collections import OrderedDict
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from itertools import count, islice, pairwise
+from math import ceil, log
+
+from controller.brokers.lsdb import Lsdb
+from controller.brokers.records import Placement
+from controller.pipeline.lsp_ping import PROBE_BYTES, Echo, Probe
+from controller.pipeline.queues import control_bps
+from controller.routing.bounded import delay_and_loss
+from topologies.model import Arc
+
+INTERVAL_S = 1.0
+SWITCHES_PER_S = 300
+"""How many switches the routine probes of all brokers may pass in a second."""
+RETRY_S = 0.25
+TRIES = 8
+"""Counting probes, not seconds, keeps a machine that stalled from blaming its links."""
+AVOID_S = 300.0
+"""How long flows keep off a link that lost probes, since nothing probes it once they have left."""
+
+_FALSE_ALARMS = 1e-6  # how likely it may be that a link's usual loss takes all tries
+_RETRIES_PER_TICK = 4
+_SAVED_S = 0.1
+_LLDP_BPS = 1000
+
+_Key = tuple[str, str, int, str]
+
+
+@dataclass(slots=True, eq=False)
+class _Session:
+    number: int
+    path: tuple[str, ...]
+    """The switches, and then the destination host."""
+    label: int
+    users: int = 0
+    sent_s: float = 0.0
+    links: int = 0
+    """How far the next probe goes."""
+    unanswered: int = 0
+    tracing: bool = False
+    silent: Arc | None = None
+
+    @property
+    def arcs(self) -> list[Arc]:
+        """Between switches."""
+        return list(pairwise(self.path[:-1]))
+
+    @property
+    def target(self) -> Arc:
+        return self.path[self.links - 1], self.path[self.links]
+
+    def aim(self, links: int) -> None:
+        self.links, self.unanswered, self.tracing = links, 0, True
+
+
+class LspProber:
+    """It finds no fault unless someone sends its probes, and so none in a simulation."""
+
+    def __init__(self, lsdb: Lsdb, area: int) -> None:
+        self._lsdb = lsdb
+        self._area = area
+        self._numbers = count()
+        self._sessions: dict[_Key, _Session] = {}
+        self._turns: OrderedDict[int, _Session] = OrderedDict()
+        self._waiting: dict[_Session, float] = {}  # for an answer, and until when
+        self._free_s = 0.0
+        self._avoided: dict[Arc, float] = {}
+        self._silent = 0
+        self.cycle_s = 0.0
+        """The time between the last two routine probes of the LSP that was probed last."""
+
+    @property
+    def avoided(self) -> Iterator[Arc]:
+        return (arc for arc in self._avoided if arc[1] in self._lsdb.topology.dpids)
+
+    def silent_link(self, placement: Placement, dst: str) -> Arc | None:
+        """The first link of its path from whose far end no probe comes back."""
+        key = _key(placement, dst) if self._silent else None
+        return session.silent if key and (session := self._sessions.get(key)) else None
+
+    def moved(self, dst: str, before: Placement | None, after: Placement | None) -> None:
+        if after and (key := _key(after, dst)):
+            if (session := self._sessions.get(key)) is None:
+                path = (*after.route.path, dst)
+                session = _Session(next(self._numbers) % 2**32, path, key[2], links=len(path) - 1)
+                self._sessions[key] = self._turns[session.number] = session
+            session.users += 1
+        if key := _key(before, dst):
+            session = self._sessions[key]
+            session.users -= 1
+            if not session.users:
+                del self._sessions[key], self._turns[session.number]
+                self._waiting.pop(session, None)
+                self._silent -= session.silent is not None
+
+    def due(self, now: float, ready: Container[str]) -> list[Probe]:
+        """What to send now, from switches that are `ready`. Call it many times a second."""
+        for arc, until_s in list(self._avoided.items()):
+            if now > until_s or arc in self._lsdb.down:
+                del self._avoided[arc]
+        sessions = [
+            *islice(self._retries(now, ready), _RETRIES_PER_TICK),
+            *self._routine(now, ready),
+        ]
+        for session in sessions:
+            session.unanswered += 1
+            if session.target != session.silent:
+                delay_ms = sum(self._lsdb.links[arc].delay_ms for arc in session.arcs)
+                self._waiting[session] = now + RETRY_S + 2 * delay_ms / 1000
+        return [Probe(s.path, s.label, Echo(self._area, s.number, s.links)) for s in sessions]
+
+    def answered(self, echo: Echo) -> None:
+        session = self._turns.get(echo.session) if echo.area == self._area else None
+        if session is None or echo.links < session.links:
+            return
+        if echo.links < len(session.path) - 1:
+            session.aim(echo.links + 1)
+            self._waiting[session] = 0.0
+            return
+        self._reset(session)
+        for arc in pairwise(session.path) if self._avoided and not self._silent else ():
+            self._avoided.pop(arc, None)
+
+    def _routine(self, now: float, ready: Container[str]) -> Iterator[_Session]:
+        """Each in turn, and with many LSPs each more rarely."""
+        self._free_s = max(self._free_s, now - _SAVED_S)
+        while self._turns and self._free_s <= now:
+            session = next(iter(self._turns.values()))
+            if now < session.sent_s + INTERVAL_S:
+                return
+            self._turns.move_to_end(session.number)
+            self.cycle_s, session.sent_s = now - (session.sent_s or now), now
+            self._free_s += self._cost_s(session)
+            if session not in self._waiting and self._can_probe(session, ready):
+                if session.silent:
+                    self._avoided[session.silent] = now + AVOID_S
+                    if session.unanswered >= 2 * TRIES:  # an earlier link may have failed since
+                        session.aim(1)
+                yield session
+
+    def _retries(self, now: float, ready: Container[str]) -> Iterator[_Session]:
+        for session in [session for session, until_s in self._waiting.items() if until_s <= now]:
+            del self._waiting[session]
+            if not self._can_probe(session, ready):
+                continue
+            if not session.tracing:
+                session.aim(1)
+            if session.unanswered < self._tries(session):
+                yield session
+            else:
+                self._blame(session, now)
+
+    def _can_probe(self, session: _Session, ready: Container[str]) -> bool:
+        if self._lsdb.down and not self._lsdb.down.isdisjoint(session.arcs):
+            self._reset(session)  # the link's owner will say when it works again
+            return False
+        return session.path[0] in ready
+
+    def _blame(self, session: _Session, now: float) -> None:
+        arc = session.target
+        self._set_silent(session, arc)
+        if arc not in self._avoided:  # with many LSPs, their turns may be far off
+            for other in self._turns.values():
+                if not other.tracing and arc in (arcs := list(pairwise(other.path))):
+                    other.aim(arcs.index(arc) + 1)
+                    self._waiting[other] = 0.0
+        self._avoided[arc] = now + AVOID_S
+
+    def _reset(self, session: _Session) -> None:
+        session.links, session.unanswered, session.tracing = len(session.path) - 1, 0, False
+        self._waiting.pop(session, None)
+        self._set_silent(session, None)
+
+    def _set_silent(self, session: _Session, arc: Arc | None) -> None:
+        if arc != session.silent:
+            self._silent += (arc is not None) - (session.silent is not None)
+            session.silent = arc
+            self._lsdb.changed.append(session.arcs[0])  # so that its flows are reviewed
+
+    def _tries(self, session: _Session) -> int:
+        _, loss = delay_and_loss(self._lsdb.links[arc] for arc in session.arcs)
+        missed = min(0.9, 1 - (1 - loss) ** 2)  # there or back
+        return max(TRIES, ceil(log(_FALSE_ALARMS) / log(missed))) if missed else TRIES
+
+    def _cost_s(self, session: _Session) -> float:
+        """Its share of the switches' time, or of the control queue of its slowest link."""
+        slowest_bps = min(self._lsdb.links[arc].capacity_bps for arc in session.arcs)
+        on_link_s = 8 * PROBE_BYTES / (control_bps(slowest_bps) - _LLDP_BPS)
+        in_switches_s = (len(session.path) - 1) / SWITCHES_PER_S
+        return len(self._lsdb.topology.areas) * max(on_link_s, in_switches_s)
+
+
+def _key(placement: Placement | None, dst: str) -> _Key | None:
+    """None without an LSP: for a flow that has not started, or that stays in one switch."""
+    if placement and placement.labels and (labels := placement.labels[0]):
+        path = placement.route.path
+        return path[0], path[1], labels[0], dst
+    return None

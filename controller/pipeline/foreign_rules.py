@@ -1,0 +1,120 @@
+"""Flow entries that someone else has put in a switch, and which packets they take from ours."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from ipaddress import IPv4Address
+from operator import attrgetter
+
+from msgspec import Struct
+
+from controller.pipeline.classes import IP_PROTOCOLS
+from controller.pipeline.entries import FlowEntry
+from controller.pipeline.tables import IPV4, MPLS, Table
+from topologies.model import Host
+
+Header = Mapping[str, int]
+"""The fields in which all packets of a flow are alike."""
+
+_OUR_PRIORITY: dict[int, int] = {
+    Table.PORT: 1,
+    Table.RESERVATION: 2,
+    Table.QUEUE: 1,
+    Table.LABEL: 1,
+    Table.ROUTE: 1,
+}
+"""The tables that a reserved packet passes, and the lowest priority of its entry in each."""
+_ALL_BITS = -1
+
+
+class ForeignRule(Struct, frozen=True, array_like=True):
+    switch: str
+    table: int
+    priority: int
+    match: tuple[tuple[str, int, int], ...]
+    """Each field with its value and its mask."""
+    passes_on: bool
+    """Whether its packets all go on to a later table of ours."""
+    in_use: bool = False
+    """Whether it has counted packets lately."""
+
+    @classmethod
+    def of(cls, switch: str, entry: FlowEntry) -> "ForeignRule | None":
+        """None if it can take no reserved packet. Of equal priorities, a switch may use either."""
+        if entry.table not in _OUR_PRIORITY or entry.priority < _OUR_PRIORITY[entry.table]:
+            return None
+        tables = entry.goto, *(table for verb, table in entry.actions if verb == "resubmit")
+        onward = any(table in _OUR_PRIORITY and table != entry.table for table in tables)
+        fields = tuple((name, *_value_and_mask(value)) for name, value in entry.match)
+        return cls(switch, entry.table, entry.priority, fields, onward and entry.meter is None)
+
+    def overlaps(self, header: Header) -> bool:
+        return not any((header.get(name, value) ^ value) & mask for name, value, mask in self.match)
+
+    def covers(self, header: Header) -> bool:
+        return all(name in header for name, _, _ in self.match) and self.overlaps(header)
+
+
+def rule_that_takes(
+    rules: Iterable[ForeignRule], headers: Iterable[tuple[int, int, Header]]
+) -> ForeignRule | None:
+    """`headers` has each table that a flow passes, our entry's priority, and its packets there.
+
+    A rule for only some of the flow's possible packets counts while packets do hit it.
+    """
+    rules = sorted(rules, key=attrgetter("priority"), reverse=True)
+    for table, ours, header in headers:
+        for rule in rules:
+            if rule.table == table and rule.priority >= ours and rule.overlaps(header):
+                whole = rule.covers(header)
+                if not rule.passes_on and (whole or rule.in_use):
+                    return rule
+                if whole:
+                    break
+    return None
+
+
+def flow_header(src: Host, dst: Host, match: str) -> Header:
+    protocol, _, port = match.partition(":")
+    header = {"eth_type": IPV4, "eth_src": _number(src.mac), "eth_dst": _number(dst.mac)}
+    header |= {"ipv4_src": _number(src.ip), "ipv4_dst": _number(dst.ip)}
+    if protocol != "ip":
+        header["ip_proto"] = IP_PROTOCOLS[protocol]
+    if port:
+        header[f"{protocol}_dst"] = int(port)
+    return header
+
+
+def at_ingress(flow: Header, in_port: int) -> Iterator[tuple[int, int, Header]]:
+    header = {**flow, "in_port": in_port}
+    narrower = sum(name in flow for name in ("ip_proto", "tcp_dst", "udp_dst"))
+    yield Table.PORT, _OUR_PRIORITY[Table.PORT], header
+    yield Table.RESERVATION, _OUR_PRIORITY[Table.RESERVATION] + narrower, header
+
+
+def on_lsp(
+    flow: Header, in_port: int, label: int | None, egress: bool
+) -> Iterator[tuple[int, int, Header]]:
+    header = {"in_port": in_port, "eth_type": MPLS, "mpls_bos": 1}
+    header |= {name: flow[name] for name in ("eth_src", "eth_dst")}
+    if label is not None:
+        header["mpls_label"] = label
+    for table in Table.PORT, Table.QUEUE, Table.LABEL:
+        yield table, _OUR_PRIORITY[table], header
+    if egress:
+        yield Table.ROUTE, _OUR_PRIORITY[Table.ROUTE], {**flow, "in_port": in_port}
+
+
+def _value_and_mask(value: object) -> tuple[int, int]:
+    if isinstance(value, tuple):
+        return _number(value[0]), _number(value[1])
+    return _number(value), _ALL_BITS
+
+
+def _number(value: object) -> int:
+    """Of a field as os-ken gives it. One that no `Header` has, such as IPv6's, needs no value."""
+    if isinstance(value, int):
+        return value % 2**63
+    try:
+        text = str(value)
+        return int(IPv4Address(text)) if "." in text else int(text.replace(":", ""), 16) % 2**48
+    except ValueError:
+        return 0
