@@ -5,7 +5,10 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import count, cycle, islice, pairwise
+from pathlib import Path
+from statistics import median
 
+from benchmarks import unchecked_app
 from benchmarks.figures import Figure
 from benchmarks.labs import clients, running, shell, total
 from benchmarks.networks import of_areas, pairs
@@ -17,6 +20,7 @@ from topologies.system.tools import wait_until
 
 PAIRS, FEW, MANY = 200, 1000, 10_000
 _BATCH = 250
+_TURNS, _TURN_S = 10, 2.2
 
 
 def _entries(lab: LabHandle, table: Table, having: str) -> set[str]:
@@ -35,6 +39,38 @@ def _reserve(lab: LabHandle, wanted: Iterator[ReservationRequest], number: int) 
             answers += broker.batch(by_home[area][first : first + _BATCH])
     assert all(answer.admitted for answer in answers)
     return answers
+
+
+def _checking(lab: LabHandle) -> Iterator[Figure]:
+    """The processor time of an idle lab with the check of delivery and without it, in turns."""
+    inside = Path(f"/proc/{lab.pid_of(None)}/root")
+    vswitchd = inside / "proc" / (inside / "run/openvswitch/ovs-vswitchd.pid").read_text().strip()
+    processes = {
+        "the brokers": [Path(f"/proc/{broker.pid}") for broker in lab.status.brokers],
+        "the switches": [vswitchd],
+    }
+
+    def busy_ns(name: str) -> int:
+        threads = (path for process in processes[name] for path in process.glob("task/*/schedstat"))
+        return sum(int(path.read_text().split()[0]) for path in threads)
+
+    def shares() -> dict[str, float]:
+        before = {name: busy_ns(name) for name in processes}
+        time.sleep(_TURN_S)
+        return {name: (busy_ns(name) - before[name]) / _TURN_S / 1e7 for name in processes}
+
+    flag, checked, unchecked = inside / unchecked_app.FLAG.relative_to("/"), [], []
+    for _ in range(_TURNS):
+        flag.touch()
+        unchecked.append(shares())
+        flag.unlink()
+        checked.append(shares())
+    added = 0.0
+    for name in processes:
+        with_it, without = (median(turn[name] for turn in turns) for turns in (checked, unchecked))
+        added += with_it - without
+        yield Figure(f"idle, {name}, with the check of delivery", with_it, "% of a core", without)
+    yield Figure("  the check adds", added, "% of a core", at_most=5)
 
 
 def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:
@@ -64,7 +100,7 @@ def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:
 
 def measure() -> Iterator[Figure]:
     topology, began = of_areas(4, 25, 10**8), time.monotonic()
-    with running(topology) as lab:
+    with running(topology, apps=(unchecked_app.__file__,)) as lab:
         yield Figure("up and forwarding", time.monotonic() - began, "s", at_most=30)
         ends = cycle(islice(pairs(topology, 1), PAIRS))
         wanted = (ReservationRequest(*next(ends), 1000, match=f"udp:{n}") for n in count(1))
@@ -78,4 +114,5 @@ def measure() -> Iterator[Figure]:
         yield Figure("reservations in the switches", live, at_least=MANY)
         labels = len(_entries(lab, Table.LABEL, "mpls_label"))
         yield Figure(f"core entries, against {FEW:,} live", labels, "", with_few, at_most=1)
+        yield from _checking(lab)
         yield from _cut(lab, answers)

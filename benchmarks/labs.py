@@ -17,9 +17,11 @@ from topologies.model import Topology
 
 @contextmanager
 def running(
-    topology: Topology, monitor: bool = False, store: Path = STATE_DIR
+    topology: Topology, monitor: bool = False, store: Path = STATE_DIR, apps: tuple[str, ...] = ()
 ) -> Iterator[LabHandle]:
-    spec = lab_spec(f"bench-{os.getpid()}", topology, Settings(), monitor=monitor, store=store)
+    spec = lab_spec(
+        f"bench-{os.getpid()}", topology, Settings(), monitor=monitor, store=store, apps=apps
+    )
     with start_lab(spec) as lab:
         yield lab
 

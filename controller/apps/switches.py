@@ -187,7 +187,7 @@ class Switches:
         prompt = {name for name in ready if not self.channels[name].is_behind}
         for a, b in self._liveness.probes(prompt, unconfirmed_only=not regular):
             self.channels[a].probe(self._topology.ports[a][b], self._clock())
-        for probe in self._prober.due(now, prompt):
+        for probe in self._prober.due(now, prompt, regular):
             (a, b, *_), frame = probe.path, self._fabric.lsp_ping.frame(probe)
             self.channels[a].send_control(self._topology.ports[a][b], frame)
         for name in ready if regular else ():

@@ -116,6 +116,9 @@ HEALTH = {
     "emulator_missed_packets_total": Spec(
         "counter", "Packets that the userspace datapath lost before it read them.", ("switch",)
     ),
+    "probe_interval_seconds": Spec(
+        "gauge", "The time between two probes of an LSP that starts in this area."
+    ),
     "peer_connected": Spec("gauge", "1 if that area's broker is connected.", ("peer",)),
 }
 SECTIONS = {

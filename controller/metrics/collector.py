@@ -94,6 +94,7 @@ class Metrics(Collector):
         for cause in Cause:
             yield "violation_causes_total", [cause.value], broker.headend.states.violations[cause]
         yield "lsps", (), len(broker.two_phase.lsps)
+        yield "probe_interval_seconds", (), broker.headend.prober.cycle_s
         for name in COUNTS:
             yield name, (), node.counts[name.removesuffix("_total")]
         away, detector = self._switches_away(), broker.monitor.detector

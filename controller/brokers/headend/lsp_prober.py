@@ -28,7 +28,6 @@ AVOID_S = 300.0
 
 _FALSE_ALARMS = 1e-6  # how likely it may be that a link's usual loss takes all tries
 _RETRIES_PER_TICK = 4
-_SAVED_S = 0.1
 _LLDP_BPS = 1000
 
 _Key = tuple[str, str, int, str]
@@ -101,15 +100,16 @@ class LspProber:
                 self._waiting.pop(session, None)
                 self._silent -= session.silent is not None
 
-    def due(self, now: float, ready: Container[str]) -> list[Probe]:
-        """What to send now, from switches that are `ready`. Call it many times a second."""
+    def due(self, now: float, ready: Container[str], regular: bool) -> list[Probe]:
+        """What to send now, from switches that are `ready`. Call it many times a second.
+
+        Routine probes wait for a `regular` round of LLDP, as a switch wakes once for them all.
+        """
         for arc, until_s in list(self._avoided.items()):
             if now > until_s or arc in self._lsdb.down:
                 del self._avoided[arc]
-        sessions = [
-            *islice(self._retries(now, ready), _RETRIES_PER_TICK),
-            *self._routine(now, ready),
-        ]
+        sessions = list(islice(self._retries(now, ready), _RETRIES_PER_TICK))
+        sessions += self._routine(now, ready) if regular else ()
         for session in sessions:
             session.unanswered += 1
             if session.target != session.silent:
@@ -131,10 +131,10 @@ class LspProber:
 
     def _routine(self, now: float, ready: Container[str]) -> Iterator[_Session]:
         """Each in turn, and with many LSPs each more rarely."""
-        self._free_s = max(self._free_s, now - _SAVED_S)
+        self._free_s = max(self._free_s, now - INTERVAL_S / 2)
         while self._turns and self._free_s <= now:
             session = next(iter(self._turns.values()))
-            if now < session.sent_s + INTERVAL_S:
+            if now < session.sent_s + 0.9 * INTERVAL_S:  # rounds are not exactly on time
                 return
             self._turns.move_to_end(session.number)
             self.cycle_s, session.sent_s = now - (session.sent_s or now), now
@@ -142,7 +142,7 @@ class LspProber:
             if session not in self._waiting and self._can_probe(session, ready):
                 if session.silent:
                     self._avoided[session.silent] = now + AVOID_S
-                    if session.unanswered >= 2 * TRIES:  # an earlier link may have failed since
+                    if session.unanswered >= TRIES:  # an earlier link may have failed since
                         session.aim(1)
                 yield session
 

@@ -1,0 +1,203 @@
+"""From probes, ports and other people's rules to the state of a reservation, and its repair."""
+
+import random
+from itertools import pairwise
+
+import pytest
+
+from controller.brokers.headend.lsp_prober import AVOID_S, SWITCHES_PER_S
+from controller.brokers.records import State
+from controller.pipeline.entries import FlowEntry, match
+from controller.pipeline.foreign_rules import ForeignRule
+from controller.pipeline.lsp_ping import PROBE_BYTES
+from controller.pipeline.queues import control_bps
+from controller.pipeline.tables import IPV4, MPLS, Table
+from controller.runtime.service import TICK_S
+from tests.support.cluster import Cluster, M
+from tests.support.reservations import now_of
+from topologies.reader import load_topology
+
+
+class Probed(Cluster):
+    """A probe comes back unless it meets a link in `broken`, or is lost by chance."""
+
+    def __init__(self, topology, **settings):
+        super().__init__(topology, **settings)
+        self.broken, self.sent, self.loss, self.random = set(), [], 0, random.Random(1)
+
+    def run(self, seconds):
+        for _ in range(round(seconds / TICK_S)):
+            for area in self.brokers:
+                self.call(area, self._probe)
+            self.elapse(TICK_S)
+            self.settle()
+
+    def _probe(self, broker):
+        prober = broker.headend.prober
+        for probe in prober.due(self.now, self.topology.dpids, round(self.now / TICK_S) % 10 == 0):
+            self.sent.append(probe)
+            arcs = pairwise(probe.path[: probe.echo.links + 1])
+            if self.broken.isdisjoint(arcs) and self.random.random() >= self.loss:
+                prober.answered(probe.echo)
+
+    def see(self, switch, report):
+        self.call(self.topology.home_of[switch], lambda b: report(b.monitor.switch_faults))
+        self.run(0.1)
+
+    def add_rules(self, switch, *entries, packets=0):
+        found = [(rule, packets) for e in entries if (rule := ForeignRule.of(switch, e))]
+        self.see(switch, lambda faults: faults.read_rules(switch, found, self.now))
+
+
+@pytest.fixture
+def hbb():
+    return Probed(load_topology("hbb-example"))
+
+
+@pytest.mark.parametrize("place", range(7))
+def test_probes_name_the_link_at_which_they_stop_without_any_other_broker(hbb, place):
+    flow = hbb.reserve("A", "L", M // 2)
+    for area in 0, 2:
+        hbb.crash(area)
+    hbb.run(3)
+    assert now_of(hbb, flow).state is State.ACTIVE
+    hbb.broken = {arc := list(pairwise((*flow.path, "h12")))[place]}
+    hbb.run(4)
+    assert now_of(hbb, flow).state is State.DEGRADED
+    assert f"not across {' -> '.join(arc)}" in now_of(hbb, flow).reason
+    hbb.broken = set()
+    hbb.run(2)
+    assert now_of(hbb, flow).state is State.ACTIVE
+
+
+def test_the_reason_follows_a_fault_that_moves_upstream():
+    line = Probed(load_topology("linear:4"))
+    flow = line.reserve("s1", "s4", M)
+    for arc in ("s3", "s4"), ("s1", "s2"), ("s2", "s3"):
+        line.broken = {arc}
+        line.run(15)
+        assert f"not across {' -> '.join(arc)}" in now_of(line, flow).reason
+
+
+def test_a_flow_leaves_a_silent_link_and_keeps_off_it_for_a_while():
+    ring = Probed(load_topology("ring:3"))
+    flow = ring.reserve("s1", "s2", M)
+    ring.broken = {("s1", "s2")}
+    ring.run(5)
+    assert (now_of(ring, flow).state, now_of(ring, flow).path) == (State.ACTIVE, ("s1", "s3", "s2"))
+    ring.run(AVOID_S - 10)
+    assert ring.brokers[0].node.counts["reroutes"] == 1
+    ring.broken = set()
+    ring.run(200)
+    assert now_of(ring, flow).path == flow.path
+
+
+def test_lost_probes_here_and_there_and_a_stall_raise_no_alarm(hbb):
+    hbb.reserve("A", "L", M // 2)
+    hbb.loss = 0.2
+    for _ in range(10):
+        hbb.run(5)
+        hbb.now += 30
+    assert not hbb.brokers[1].headend.states.violations
+
+
+def test_the_probes_do_not_grow_with_the_reservations_and_end_with_the_last(hbb):
+    def probes_in_ten_seconds():
+        hbb.sent.clear()
+        hbb.run(10)
+        return len(hbb.sent)
+
+    flows = [hbb.reserve("A", "B", 1000)]
+    assert 8 <= probes_in_ten_seconds() <= 10
+    flows += [hbb.reserve("A", "B", 1000) for _ in range(50)]
+    assert 8 <= probes_in_ten_seconds() <= 10
+    for flow in flows:
+        hbb.release(flow)
+    assert probes_in_ten_seconds() == 0
+
+
+@pytest.mark.parametrize("scale", [1, 0.01])
+def test_many_lsps_take_turns_within_the_switches_time_and_the_control_queue(scale):
+    grid = Probed(load_topology("grid:4").scaled(scale))
+    switches = grid.topology.switches
+    paths = {grid.reserve(a, b, 1000).path for a in switches for b in switches if a != b}
+    grid.run(seconds := 40)
+    assert {probe.path[:-1] for probe in grid.sent} == paths
+    assert sum(probe.echo.links for probe in grid.sent) <= 1.02 * SWITCHES_PER_S * seconds
+    slowest_bps = min(link.capacity_bps for link in grid.topology.links)
+    assert len(grid.sent) * 8 * PROBE_BYTES <= control_bps(slowest_bps) * seconds
+
+
+@pytest.mark.parametrize("policy", ["reserve", "none"])
+@pytest.mark.parametrize(("switch", "link"), [("A", "h1 -> A"), ("L", "L -> h12")])
+def test_a_flow_is_down_while_a_hosts_link_is_and_keeps_its_path(policy, switch, link):
+    hbb = Probed(load_topology("hbb-example"), policy=policy)
+    flow, port = hbb.reserve("A", "L", M // 2), hbb.topology.host(switch).name
+    port = hbb.topology.ports[switch][port]
+    hbb.see(switch, lambda faults: faults.port_changed(switch, port, False))
+    hbb.run(3)
+    assert (now_of(hbb, flow).state, now_of(hbb, flow).path) == (State.DOWN, flow.path)
+    assert f"the link {link} is down" in now_of(hbb, flow).reason
+    hbb.see(switch, lambda faults: faults.port_changed(switch, port, True))
+    assert (now_of(hbb, flow).state, now_of(hbb, flow).labels) == (State.ACTIVE, flow.labels)
+
+
+def test_a_flow_whose_switch_is_away_says_that_it_is_unchecked(hbb):
+    flow, other = hbb.reserve("A", "B", M), hbb.reserve("B", "A", M)
+    for ticks, state in (10, State.ACTIVE), (20, State.DEGRADED):
+        hbb.see("A", lambda faults, n=ticks: [faults.count_away(["A"]) for _ in range(n)])
+        assert now_of(hbb, flow).state is state
+    assert "cannot be checked: switch A is not connected" in now_of(hbb, flow).reason
+    assert now_of(hbb, other).state is State.ACTIVE
+    hbb.see("A", lambda faults: faults.count_away([]))
+    assert now_of(hbb, flow).state is State.ACTIVE
+
+
+def rule(priority=9, table=Table.PORT, goto=None, **fields):
+    return FlowEntry(table, priority, match(**fields), goto=goto)
+
+
+UDP = {"eth_type": IPV4, "ip_proto": 17}
+RULES = {
+    "everything": ("A", [rule()], 0, True),
+    "the table-miss rule of an app": ("A", [rule(0)], 5, False),
+    "another table": ("A", [rule(table=20)], 5, False),
+    "its port": ("A", [rule(**UDP, udp_dst=5001)], 0, True),
+    "another port": ("A", [rule(**UDP, udp_dst=53)], 5, False),
+    "its subnet": ("A", [rule(eth_type=IPV4, ipv4_dst=("10.0.0.8", "255.255.255.248"))], 0, True),
+    "another subnet": ("A", [rule(ipv4_dst=("10.0.0.0", "255.255.255.248"))], 5, False),
+    "a source port that nobody uses": ("A", [rule(**UDP, udp_src=80)], 0, False),
+    "a source port in use": ("A", [rule(**UDP, udp_src=80)], 5, True),
+    "below its ingress rule": ("A", [rule(3, Table.RESERVATION)], 5, False),
+    "above its ingress rule": ("A", [rule(5, Table.RESERVATION)], 0, True),
+    "one that only counts": ("A", [rule(goto=Table.RESERVATION)], 5, False),
+    "allowed before all is denied": ("A", [rule(), rule(10, goto=3, **UDP)], 5, False),
+    "IP under the label": ("H", [rule(eth_type=IPV4)], 5, False),
+    "labelled packets": ("H", [rule(eth_type=MPLS)], 0, True),
+    "another label": ("H", [rule(eth_type=MPLS, mpls_label=17)], 5, False),
+    "IP after the pop": ("L", [rule(table=Table.ROUTE, eth_type=IPV4)], 0, True),
+    "IPv6": ("A", [rule(eth_type=0x86DD, ipv6_dst=("fe80::", "ffff::"))], 5, False),
+    "off its path": ("K", [rule()], 5, False),
+}
+
+
+@pytest.mark.parametrize(("switch", "rules", "packets", "takes"), RULES.values(), ids=RULES)
+def test_someone_elses_rule_counts_if_it_takes_the_flows_packets(
+    hbb, switch, rules, packets, takes
+):
+    flow = hbb.reserve("A", "L", M // 2, match="udp:5001")
+    hbb.add_rules(switch, *rules, packets=packets)
+    assert (f"rule in switch {switch}" in (now_of(hbb, flow).reason or "")) == takes
+    hbb.add_rules(switch)
+    assert now_of(hbb, flow).state is State.ACTIVE
+
+
+def test_a_flow_moves_around_someone_elses_rule_and_returns_when_it_is_gone(hbb):
+    flow = hbb.reserve("A", "L", M // 2)
+    hbb.add_rules("E", rule(eth_type=MPLS))
+    hbb.run(60)
+    assert now_of(hbb, flow).state is State.ACTIVE
+    assert "E" not in now_of(hbb, flow).path
+    hbb.add_rules("E")
+    hbb.run(60)
+    assert now_of(hbb, flow).path == flow.path
