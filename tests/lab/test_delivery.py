@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -82,7 +83,7 @@ def shell(lab, script, host=None):
 
 def arrived(lab):
     """Echo requests at L, so that the way back does not matter."""
-    with open(f"/proc/{lab.lab.pid_of('h12')}/net/snmp") as counters:
+    with Path(f"/proc/{lab.lab.pid_of('h12')}/net/snmp").open() as counters:
         names, values = (line.split() for line in counters if line.startswith("Icmp:"))
     return int(values[names.index("InEchos")])
 

@@ -14,6 +14,9 @@ def test_a_hung_switch_counts_as_disconnected_and_a_stalled_broker_blames_none(h
     def connected():
         return lab.metric(0, "qoslab_switch_connected")
 
+    def reason():
+        return lab.client.reservation(held.id).reason or ""
+
     def log():
         return lab.run(None, "cat", "/run/qoslab/broker-0.log")
 
@@ -32,10 +35,12 @@ def test_a_hung_switch_counts_as_disconnected_and_a_stalled_broker_blames_none(h
             assert not lab.ask("s3", "s1", "1M").admitted
             eventually(lambda: connected() == 0, "the switches to count as disconnected")
             assert lab.client.health().links_down == []
+            eventually(lambda: "switch s1 is not connected" in reason(), "the flow to say so")
         finally:
             lab.run(None, "sh", "-c", f"kill -CONT {vswitchd}")
         eventually(lambda: connected() == 3, "the switches to return")
         eventually(lambda: not lab.client.health().links_unconfirmed, "the links to return")
+        eventually(lambda: not reason(), "the flow to recover")
         assert held in lab.client.reservations()[0]
         lab.reserve("s3", "s1", "1M")
         assert lab.pings("s3", "s1")

@@ -12,6 +12,7 @@ from topologies.ports.ovsdb import QosRows
 from topologies.queues import Shaping, lowest_bps
 
 _WATCH_S = 2.0
+_CORE_SHARE = 0.01  # with many ports, they are read more rarely
 
 
 class Limits(NamedTuple):
@@ -53,9 +54,10 @@ class LimitWatcher:
     def run(self) -> NoReturn:
         """Needs a thread of its own, as it waits for Open vSwitch."""
         while True:
+            began_s = time.thread_time()
             with suppress(LabError, OSError):  # the last reading stands until the next
                 self._limits = read_limits()
-            time.sleep(_WATCH_S)
+            time.sleep(max(_WATCH_S, (time.thread_time() - began_s) / _CORE_SHARE))
 
     def forget(self) -> None:
         """For when the capacities have changed: the last reading may be older than they are."""
