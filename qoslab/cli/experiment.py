@@ -55,10 +55,10 @@ def experiment(
 
     from topologies.errors import LabError
     from topologies.system.tools import check_prerequisites
-    from traffic.experiments import load_study
     from traffic.experiments.report import write_report
     from traffic.experiments.runner import run_study
     from traffic.experiments.study import Effort
+    from traffic.studies import load_study
 
     study = load_study(name, Effort(quick, seeds))
     if _only_replays(study):

@@ -2,7 +2,7 @@
 
 from tests.support.stalls import attempts
 from topologies.reader import load_topology
-from traffic.experiments.delay_lab import in_lab
+from traffic.studies.delay.lab import in_lab
 
 
 def test_it_measures_colliding_bursts_beside_a_flood():

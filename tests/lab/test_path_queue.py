@@ -11,9 +11,9 @@ from controller.pipeline.tables import Table
 from controller.routing.congestion import ClassRouting
 from tests.support.lab import eventually, running
 from tests.support.stalls import attempts
-from traffic.experiments.class_routing import part_ways, route_changes
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
+from traffic.studies.class_routing import part_ways, route_changes
 
 DIRECT = ("EGW", "ER0")
 

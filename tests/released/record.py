@@ -1,7 +1,8 @@
 """Has a release write the stores and the interface that later code is tested against.
 
 Make a folder here that is named after the commit, and copy the YAML and CSV files into it from
-the last one. Add the release's new keys to them, and its new kinds of reservation to `reserve`. Then:
+the last one. Add the release's new keys to them, and its new kinds of reservation to `reserve`.
+Then:
 
     PYTHONPATH=CHECKOUT_OF_THE_RELEASE:. python tests/released/record.py tests/released/COMMIT
 

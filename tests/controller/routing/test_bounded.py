@@ -10,7 +10,7 @@ from controller.routing.bounded import Bounds, CutShortError, bounded_path
 from controller.routing.graph import Graph, LinkState
 from controller.routing.path_vector import Query, Region
 from tests.support.graphs import M, queries, width_bps
-from traffic.experiments.overlays import Agents
+from traffic.studies.mcqos.overlays import Agents
 
 # Delay in ms and Mbit/s: a network that gives the four paths of the paper's Figure 2.
 FIGURE_2 = "AB 1 10, BC 3 10, CE 6 5, CF 8 8, FE 9 8, BD 5 10, DE 10 7, DG 44 10, GE 50 10"

@@ -6,10 +6,11 @@ from random import Random
 
 import pytest
 
-from traffic.experiments import load_study, trials
+from traffic.experiments import trials
 from traffic.experiments.findings import Comparison
 from traffic.experiments.report import write_report
 from traffic.experiments.study import Effort, Measure, Result, Results, Study, Sweep, Trial
+from traffic.studies import load_study
 
 DELAY = Comparison(Measure("delay_ms", "Delay", "ms"), "the delay", "load", "At load {}", True)
 SUCCESS = Comparison(Measure("success", "Success", "%"), "success", "load", "At load {}")

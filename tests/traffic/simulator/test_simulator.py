@@ -9,9 +9,9 @@ from controller.routing import ALGORITHMS
 from tests.support.cli import json_lines, qoslab
 from topologies.reader import load_topology
 from traffic.experiments import trials
-from traffic.experiments.bound import most_carried_bps, upper_bound
 from traffic.simulator.replay import replay_file
 from traffic.simulator.simulator import Simulator
+from traffic.studies.routing.fluid_bound import most_carried_bps, upper_bound
 from traffic.workloads.call import Call
 from traffic.workloads.workload import Traffic, Workload
 from traffic.workloads.workload_file import load_workload

@@ -8,7 +8,7 @@ from controller.routing.congestion import ClassRouting
 from tests.support.cluster import Cluster, M
 from tests.support.measured_cluster import MeasuredCluster
 from tests.support.networks import HBB, RAN
-from traffic.experiments.class_routing import three_ways
+from traffic.studies.class_routing import three_ways
 
 
 def test_ran_has_its_60_lsps_before_any_call_and_after_a_restart():

@@ -4,9 +4,6 @@ from collections import Counter
 from functools import partial
 
 from topologies.reader import load_topology
-from traffic.experiments import delay_lab, delay_rules
-from traffic.experiments.delay_flows import KINDS, MIXES
-from traffic.experiments.delay_rules import OURS, RULES
 from traffic.experiments.findings import Comparison
 from traffic.experiments.plots import new_axes, styles
 from traffic.experiments.study import (
@@ -21,6 +18,9 @@ from traffic.experiments.study import (
     Trial,
     x_text,
 )
+from traffic.studies.delay import lab, rules
+from traffic.studies.delay.flows import KINDS, MIXES
+from traffic.studies.delay.rules import OURS, RULES
 
 NETWORKS = "mci", "hbb-example", "fat-tree:4"
 
@@ -47,14 +47,14 @@ def study(effort: Effort) -> Study:
 def _admission(name: str, effort: Effort) -> Sweep:
     topology, requests = load_topology(name), effort.pick(600, 300)
     sweep = [
-        Trial(rule, mix, seed, delay_rules.admitted, (rule, topology, mix, requests, seed))
+        Trial(rule, mix, seed, rules.admitted, (rule, topology, mix, requests, seed))
         for mix in effort.pick([*MIXES], ["mixed"])
         for seed in effort.seed_range(5)
         for rule in RULES
     ]
     frames, ms, sizes = (
         ", ".join(map(x_text, values))
-        for values in (delay_rules.SILO_FRAMES, delay_rules.SILO_MS, delay_rules.QJUMP_PACKET_BYTES)
+        for values in (rules.SILO_FRAMES, rules.SILO_MS, rules.QJUMP_PACKET_BYTES)
     )
     settings = _FLOWS | {
         "Requests": f"{requests} between random hosts, the same for each rule; no flow ends",
@@ -104,14 +104,14 @@ def _beside_baselines(results: Results) -> list[ResultTable]:
 def _lab(effort: Effort) -> Sweep:
     topology, duration_s = load_topology("linear:4").scaled(0.4), effort.pick(8, 4)
     sweep = [
-        Trial(OURS, mix, seed, delay_lab.in_lab, (topology, mix, duration_s, seed))
+        Trial(OURS, mix, seed, lab.in_lab, (topology, mix, duration_s, seed))
         for mix in effort.pick([*MIXES], ["mixed"])
         for seed in effort.seed_range(3)
     ]
     settings = _FLOWS | {
         "Network": "four switches in a line, with links of 4 Mbit/s",
-        "Flows": f"all in one direction, until {delay_lab.REFUSALS} in a row are refused",
-        "Senders": f"all send their whole burst at the same instant, every {delay_lab.PERIOD_S} s",
+        "Flows": f"all in one direction, until {lab.REFUSALS} in a row are refused",
+        "Senders": f"all send their whole burst at the same instant, every {lab.PERIOD_S} s",
         "Floods": "full frames without a reservation, at twice the capacity of each link",
         "Each run": f"{duration_s} s; packets sent near a stall of the machine are set aside",
     }

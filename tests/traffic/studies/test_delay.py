@@ -6,10 +6,10 @@ import pytest
 
 from tests.support.cli import qoslab
 from topologies.reader import load_topology
-from traffic.experiments.delay_flows import Flow
-from traffic.experiments.delay_lab import against_bounds
-from traffic.experiments.delay_rules import RULES
 from traffic.packets.stream import Measured
+from traffic.studies.delay.flows import Flow
+from traffic.studies.delay.lab import against_bounds
+from traffic.studies.delay.rules import RULES
 
 LINE = load_topology("linear:3").scaled(0.4)  # links of 4 Mbit/s
 

@@ -9,10 +9,8 @@ from controller.brokers.settings import Settings
 from topologies.model import Topology
 from topologies.reader import load_topology
 from traffic.experiments import trials
-from traffic.experiments.bound import upper_bound
 from traffic.experiments.estimates import Estimate
 from traffic.experiments.findings import Comparison
-from traffic.experiments.offline_bound import offline_bound
 from traffic.experiments.study import (
     Effort,
     Finding,
@@ -25,6 +23,8 @@ from traffic.experiments.study import (
     Trial,
     x_text,
 )
+from traffic.studies.routing.fluid_bound import upper_bound
+from traffic.studies.routing.offline_bound import offline_bound
 from traffic.workloads.workload import Workload
 from traffic.workloads.workload_file import load_workload
 

@@ -9,11 +9,11 @@ from controller.brokers.settings import Settings
 from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import start_lab
 from topologies.model import Topology
-from traffic.experiments.delay_flows import KINDS, Kind, flows
 from traffic.experiments.study import Result
 from traffic.live import stall_flags
 from traffic.packets.player import Player
 from traffic.packets.stream import Measured, Source, Stream, without_stalls
+from traffic.studies.delay.flows import KINDS, Kind, flows
 
 REFUSALS = 30
 PERIOD_S = 0.16

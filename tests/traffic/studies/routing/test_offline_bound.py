@@ -12,9 +12,10 @@ from scipy.optimize import linprog
 from controller.brokers.settings import Settings
 from topologies.model import Link, Topology, default_hosts
 from topologies.reader import load_topology
-from traffic.experiments import routing, trials
-from traffic.experiments.bound import upper_bound
-from traffic.experiments.offline_bound import most_accepted, offline_bound
+from traffic.experiments import trials
+from traffic.studies import routing
+from traffic.studies.routing.fluid_bound import upper_bound
+from traffic.studies.routing.offline_bound import most_accepted, offline_bound
 from traffic.workloads.call import Call
 from traffic.workloads.workload import Workload
 from traffic.workloads.workload_file import load_workload

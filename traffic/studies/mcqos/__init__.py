@@ -12,14 +12,6 @@ from controller.brokers.records import Claim, Terms
 from controller.routing.graph import Graph
 from controller.routing.path_vector import Query
 from traffic.experiments.findings import Comparison
-from traffic.experiments.overlays import (
-    Agents,
-    Point,
-    best_points,
-    point_of,
-    random_network,
-    random_rate_bps,
-)
 from traffic.experiments.study import (
     Effort,
     Finding,
@@ -30,6 +22,14 @@ from traffic.experiments.study import (
     Study,
     Sweep,
     Trial,
+)
+from traffic.studies.mcqos.overlays import (
+    Agents,
+    Point,
+    best_points,
+    point_of,
+    random_network,
+    random_rate_bps,
 )
 
 HOP_LIMITS = 0, 1, 2, 3, 5

@@ -11,9 +11,9 @@ from controller.brokers.records import Outcome, Request
 from controller.brokers.settings import Settings
 from topologies.model import MAX_FRAME_BYTES, Topology
 from topologies.units import format_rate
-from traffic.experiments.delay_flows import KINDS, Flow, flows
 from traffic.experiments.study import Result
 from traffic.simulator.mesh import Mesh
+from traffic.studies.delay.flows import KINDS, Flow, flows
 
 Tries = Iterator[tuple[str, list[Flow]]]
 """For each setting of a rule, its description and the flows that it admits."""
