@@ -6,6 +6,7 @@ import re
 import click
 import pytest
 
+from controller.admission.policy import RefusalCause
 from qoslab.cli import qoslab
 from tests.support.manual import ROOT, first_unseen
 
@@ -106,3 +107,7 @@ def test_troubleshooting_quotes_real_messages():
 )
 def test_a_guided_labs_lines_are_matched_whole_and_in_order(shown, unseen):
     assert first_unseen(shown, "sent 20,   10% lost\n\nrtt 1/2.5/4 ms\n") == unseen
+
+
+def test_every_cause_of_refusal_is_explained():
+    assert [cause for cause in RefusalCause if f"`{cause}`" not in prose("docs/api.md")] == []

@@ -7,7 +7,7 @@ from math import ceil, inf
 
 from msgspec.structs import replace
 
-from controller.admission.policy import FlowSpec, Options, Refusal
+from controller.admission.policy import FlowSpec, Options, Refusal, RefusalCause
 from controller.admission.protection import has_bandwidth, protected_route
 from controller.admission.queue_assignment import Blocked, QueueChooser
 from controller.admission.reserve import CUT_SHORT, Reserve
@@ -27,13 +27,13 @@ from controller.routing.widest_shortest import widest_shortest
 NOT_OFFERED = Refusal(
     "this policy cannot guarantee a delay: use policy reserve or mcqos, or ask without a burst "
     "for a bound that is not proven",
-    cause="policy",
+    cause=RefusalCause.POLICY,
 )
 LOOSE_METERS = Refusal(
     "these switches cannot guarantee a delay, because the kernel datapath's meters pass too "
     "large a burst before Linux 5.13: use a later kernel or the userspace datapath, or ask "
     "without a burst for a bound that is not proven",
-    cause="policy",
+    cause=RefusalCause.POLICY,
 )
 _PROTECTED_TRIES = 12
 _PLAIN = Reserve(Options(widest_shortest))
@@ -61,7 +61,8 @@ def guarantee(
     If its queues do not allow the bound, other routes are searched. For a new flow without
     protection that search is exact: it refuses only if no path and no choice of queues will do.
     """
-    if isinstance(chosen, Refusal) and chosen.cause not in ("bounds", "protection", "cut-short"):
+    worth_a_search = RefusalCause.BOUNDS, RefusalCause.PROTECTION, RefusalCause.CUT_SHORT
+    if isinstance(chosen, Refusal) and chosen.cause not in worth_a_search:
         return chosen
     chooser, blocked = QueueChooser(graph, spec, held), None
     if isinstance(chosen, Route):
@@ -85,12 +86,14 @@ def guarantee(
         return Refusal(
             f"no path from {spec.src} to {spec.dst} can guarantee a delay for this burst now: "
             f"{_describe(blocked)}; ask for a smaller burst, or release a guaranteed flow",
-            cause="delay",
+            cause=RefusalCause.DELAY,
         )
     return chosen if isinstance(chosen, Refusal) else _NO_ROUTE
 
 
-_NO_ROUTE = Refusal("no route with a guaranteed delay was found within max loss", cause="delay")
+_NO_ROUTE = Refusal(
+    "no route with a guaranteed delay was found within max loss", cause=RefusalCause.DELAY
+)
 
 
 def _meets(route: Route, spec: FlowSpec) -> bool:
@@ -185,7 +188,7 @@ def _too_slow(spec: FlowSpec, bound_ms: float, route: Route, blocked: Blocked | 
         f"a delay of {spec.bounds.delay_ms:g} ms cannot be guaranteed from {spec.src} to "
         f"{spec.dst}: {why}; the least bound now is {least_ms:.10g} ms, "
         f"on {' -> '.join(route.path)}",
-        cause="delay",
+        cause=RefusalCause.DELAY,
         min_delay_ms=least_ms,
     )
 

@@ -9,7 +9,15 @@ from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
-from controller.admission.policy import Candidate, FlowSpec, Options, Policy, Refusal, no_path
+from controller.admission.policy import (
+    Candidate,
+    FlowSpec,
+    Options,
+    Policy,
+    Refusal,
+    RefusalCause,
+    no_path,
+)
 from controller.routing.bounded import delay_and_loss, joined_loss
 from controller.routing.disjoint import disjoint_paths
 from controller.routing.graph import Graph, LinkState, Path
@@ -54,7 +62,9 @@ class PathQueue(Policy):
         if feasible := [candidate for candidate in candidates if not candidate.pruned]:
             return self._select(feasible, spec).path
         said = "; ".join(f"on {' -> '.join(c.path)}, {c.pruned}" for c in candidates)
-        return Refusal(f"no LSP can take {format_rate(spec.rate_bps)} now: {said}", cause="queues")
+        return Refusal(
+            f"no LSP can take {format_rate(spec.rate_bps)} now: {said}", cause=RefusalCause.QUEUES
+        )
 
     def candidates(self, graph: Graph, spec: FlowSpec) -> tuple[Candidate, ...]:
         ends = spec.src, spec.dst

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from enum import Enum
 from typing import ClassVar
 
 from msgspec import Struct
@@ -36,12 +37,34 @@ class FlowSpec(Struct, frozen=True):
         return tuple((link.src, link.dst) for link in self.access) if self.access else ()
 
 
+class RefusalCause(str, Enum):
+    """An answer's `cause`, and a label of the metrics. docs/api.md explains each."""
+
+    BANDWIDTH = "bandwidth"
+    NO_PATH = "no-path"
+    BOUNDS = "bounds"
+    PROTECTION = "protection"
+    DELAY = "delay"
+    POLICY = "policy"
+    HOST_ROUTES = "host-routes"
+    HOPS = "hops"
+    ROUTING = "routing"
+    QUEUES = "queues"
+    CLASS = "class"
+    CUT_SHORT = "cut-short"
+    QUOTA = "quota"
+    CONTENTION = "contention"
+    UNDECIDED = "undecided"
+    """Of an `UNAVAILABLE` request that may be admitted all the same. A repeat will tell."""
+
+    __str__ = str.__str__  # as in Python 3.11's StrEnum
+
+
 class Refusal(Struct, frozen=True):
     reason: str
     max_rate_bps: int | None = None
     """The most that would fit now, where bandwidth is what is in the way."""
-    cause: str = "bandwidth"
-    """One of a few words, for metrics. docs/api.md lists them."""
+    cause: RefusalCause = RefusalCause.BANDWIDTH
     min_delay_ms: float | None = None
     """The least bound that could be guaranteed now, where the deadline is what is in the way."""
 
@@ -104,4 +127,4 @@ class Policy(ABC):
 
 def no_path(src: str, dst: str, because: str | None = None) -> Refusal:
     reason = f"no working links lead from {src} to {dst}"
-    return Refusal(f"{reason}: {because}" if because else reason, 0, "no-path")
+    return Refusal(f"{reason}: {because}" if because else reason, 0, RefusalCause.NO_PATH)

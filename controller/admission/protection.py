@@ -3,7 +3,7 @@
 from itertools import pairwise
 from math import inf
 
-from controller.admission.policy import FlowSpec, Policy, Refusal
+from controller.admission.policy import FlowSpec, Policy, Refusal, RefusalCause
 from controller.admission.route import Route, link_of
 from controller.routing.bounded import UNBOUNDED, CutShortError, bounded_path, delay_and_loss
 from controller.routing.graph import Graph, LinkState, Path
@@ -48,7 +48,7 @@ def protected_route(
         f"cannot be protected: the link {' -> '.join(exposed[-1])} cannot be avoided, as no backup "
         f"path can take {format_rate(spec.rate_bps)}"
         + (" within the bounds" if spec.bounds != UNBOUNDED else ""),
-        cause="protection",
+        cause=RefusalCause.PROTECTION,
     )
 
 

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Collection
 
-from controller.admission.policy import FlowSpec, Refusal, no_path
+from controller.admission.policy import FlowSpec, Refusal, RefusalCause, no_path
 from controller.pipeline.policer import most_within
 from controller.routing.bottleneck import blocking_links, widest_bps
 from controller.routing.bounded import (
@@ -34,12 +34,12 @@ def explain(graph: Graph, spec: FlowSpec) -> Refusal:
     most = most_within(min(limits))
     fits = f"at most {format_rate(most)} would fit now" if most else "nothing would fit now"
     if not in_the_way and most < rate_bps:
-        return Refusal(f"{_bound_in_the_way(graph, spec)}; {fits}", most, "bounds")
+        return Refusal(f"{_bound_in_the_way(graph, spec)}; {fits}", most, RefusalCause.BOUNDS)
     if not in_the_way:
         return Refusal(
             f"the routing algorithm accepts none of the paths from {src} to {dst} "
             f"that have bandwidth for {format_rate(rate_bps)}",
-            cause="routing",
+            cause=RefusalCause.ROUTING,
         )
     named = [
         f"{link.src} -> {link.dst} has {format_rate(max(0, link.available_bps))} free"

@@ -1,6 +1,6 @@
 """Policy `reserve`: admit a request if one path has its whole rate to spare, within its bounds."""
 
-from controller.admission.policy import FlowSpec, Options, Policy, Refusal
+from controller.admission.policy import FlowSpec, Options, Policy, Refusal, RefusalCause
 from controller.admission.refusals import explain
 from controller.routing.bounded import MAX_LABELS, UNBOUNDED, CutShortError, bounded_path
 from controller.routing.graph import Algorithm, Graph, Path
@@ -10,7 +10,7 @@ from controller.routing.tables import Tables
 CUT_SHORT = Refusal(
     f"the search was cut short after {MAX_LABELS} partial paths, so a path may exist: "
     "loosen or drop one bound",
-    cause="cut-short",
+    cause=RefusalCause.CUT_SHORT,
 )
 
 
@@ -64,7 +64,7 @@ def check_access(graph: Graph, spec: FlowSpec) -> Refusal | None:
             return Refusal(
                 f"class be cannot be guaranteed on the host link {link.src} -> {link.dst}: "
                 "ask for ef or an af class",
-                cause="class",
+                cause=RefusalCause.CLASS,
             )
     if any(link.available_bps < spec.rate_bps for link in spec.access):
         return explain(graph, spec)

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from controller.admission.policy import Refusal
+from controller.admission.policy import Refusal, RefusalCause
 from controller.pipeline.lsp import MAX_TTL, Lsp
 from controller.routing.graph import Path
 from controller.routing.network_calculus import QueueUse, TokenBucket
@@ -76,7 +76,7 @@ class Route(Struct, frozen=True, gc=False, omit_defaults=True):
         return Refusal(
             f"the route from {self.path[0]} to {self.path[-1]} has {self.most_links} links, and an "
             f"MPLS label's TTL ends after {MAX_TTL}: choose hosts that are closer together",
-            cause="hops",
+            cause=RefusalCause.HOPS,
         )
 
     def _levels(self, way: Path) -> tuple[int, ...]:

@@ -14,9 +14,10 @@ from urllib.parse import SplitResult, quote, urlsplit
 
 import msgspec
 
+from controller.admission.policy import RefusalCause
 from controller.api.access import TOKEN
 from controller.api.schema import AWAY_HEADER, Answer, Change, Health, LinkView, ReservationRequest
-from controller.brokers.records import UNDECIDED, Outcome
+from controller.brokers.records import Outcome
 from topologies.errors import InputError, QoslabError
 from topologies.lab.spec import LabStatus
 from topologies.model import Topology
@@ -101,13 +102,14 @@ class ApiClient:
                     raise
                 doubt = doubt or f"{error}; it may have admitted the request, so look for it later"
             else:
-                undecided = answer.cause == UNDECIDED and not request.dry_run
+                undecided = answer.cause == RefusalCause.UNDECIDED and not request.dry_run
                 # A broker that has just come back may not reach the others yet.
                 if answer.outcome is not Outcome.UNAVAILABLE or not (doubt or undecided):
                     return answer
                 doubt = doubt or answer.reason
                 if time.monotonic() >= until_s:
-                    return msgspec.structs.replace(answer, reason=doubt, cause=UNDECIDED)
+                    answer.reason, answer.cause = doubt, RefusalCause.UNDECIDED.value
+                    return answer
             if time.monotonic() >= until_s:
                 raise QoslabError(doubt)
             time.sleep(_REPEAT_EVERY_S)

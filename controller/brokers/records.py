@@ -7,7 +7,7 @@ from math import inf
 from msgspec import Struct
 from msgspec.structs import replace
 
-from controller.admission.policy import Candidate, Refusal
+from controller.admission.policy import Candidate, Refusal, RefusalCause
 from controller.admission.route import Backups, Route
 from controller.pipeline.lsp import Hop
 from controller.pipeline.policer import metered_bps
@@ -187,10 +187,6 @@ class Outcome(Enum):
     """A broker or switch that was needed is unreachable, or a switch refused."""
 
 
-UNDECIDED = "undecided"
-"""The cause of an `UNAVAILABLE` request that may be admitted all the same. A repeat will tell."""
-
-
 class State(Enum):
     SCHEDULED = "scheduled"
     ACTIVE = "active"
@@ -222,7 +218,7 @@ class Decision(Struct, frozen=True, tag=True, omit_defaults=True):
     state: State | None = None
     start_s: float = 0.0
     end_s: float = FOREVER
-    cause: str | None = None
+    cause: RefusalCause | None = None
     min_delay_ms: float | None = None
     victims: tuple[Terms, ...] = ()
     """The flows that made way for it and wait to hear of the outcome, or in a dry run would."""

@@ -2,13 +2,13 @@
 
 from msgspec.structs import replace
 
+from controller.admission.policy import RefusalCause
 from controller.brokers import messages as m
 from controller.brokers.effects import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Announce, Node, broker_name
 from controller.brokers.headend.path_requests import conclude_preemption
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import (
     LOWEST_PRIORITY,
-    UNDECIDED,
     Claim,
     Decision,
     Outcome,
@@ -86,7 +86,8 @@ class Frontend:
 
     def _undecided(self, request: Request, reason: str) -> Decision:
         reason += f"; it may still admit the request, so look for {request.id} when it is back"
-        return replace(self._node.refuse(request, Outcome.UNAVAILABLE, reason), cause=UNDECIDED)
+        refused = self._node.refuse(request, Outcome.UNAVAILABLE, reason)
+        return replace(refused, cause=RefusalCause.UNDECIDED)
 
     async def _both_ways(self, request: Request) -> Decision:
         """A two-way call is two reservations, each at its own head-end. Both, or neither."""

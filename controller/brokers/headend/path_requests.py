@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from controller.admission.policy import Refusal
+from controller.admission.policy import Refusal, RefusalCause
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
 from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.interning import shared
@@ -108,7 +108,12 @@ class PathRequests:
         self.repairs_unanswered -= ask.repair
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self._bookings.remove(ask.booking)
-            if ask.avoid and decision.cause in ("bandwidth", "bounds", "delay", "protection"):
+            if ask.avoid and decision.cause in (
+                RefusalCause.BANDWIDTH,
+                RefusalCause.BOUNDS,
+                RefusalCause.DELAY,
+                RefusalCause.PROTECTION,
+            ):
                 for fault in self._diagnosis.to_avoid(ask.request).values():
                     why = f"a faulty link counts as full: {self._diagnosis.describe(fault)}"
                     return replace(decision, reason=f"{decision.reason} ({why})")
@@ -127,7 +132,8 @@ class PathRequests:
     async def _allocate(self, ask: Allocate) -> Decision:
         node, request, own = self._node, ask.request, None
         if why := self._lsdb.subnets.why_not_covered(request.src, request.dst):
-            return Decision.rejection(request, node.area, Refusal(why, cause="host-routes"))
+            refusal = Refusal(why, cause=RefusalCause.HOST_ROUTES)
+            return Decision.rejection(request, node.area, refusal)
         pces = (
             (node.area,)
             if self._distributed
@@ -137,7 +143,7 @@ class PathRequests:
             last_resort = ask.preempt and not self._lsdb.is_present(BACKBONE)
             local = replace(ask, preempt=last_resort)
             own = await node.ask(node.area, local, Decision, ALLOCATE_TIMEOUT_S)
-            if own and (own.outcome is Outcome.ADMITTED or own.cause == "quota"):
+            if own and (own.outcome is Outcome.ADMITTED or own.cause is RefusalCause.QUOTA):
                 return own
         if decision := await node.ask(pces[-1], ask, Decision, ALLOCATE_TIMEOUT_S):
             return decision

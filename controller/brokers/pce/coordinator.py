@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from controller.admission.guaranteed import LOOSE_METERS, NOT_OFFERED
-from controller.admission.policy import Candidate, FlowSpec, Refusal
+from controller.admission.policy import Candidate, FlowSpec, Refusal, RefusalCause
 from controller.admission.refusals import cut_off
 from controller.admission.route import Route
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, broker_name
@@ -49,7 +49,7 @@ from topologies.units import format_rate
 MAX_ATTEMPTS = 8
 _CONTENTION = Refusal(
     f"concurrent requests took the bandwidth on all {MAX_ATTEMPTS} attempts: try again",
-    cause="contention",
+    cause=RefusalCause.CONTENTION,
 )
 
 
@@ -168,7 +168,7 @@ class Coordinator:
             f"{format_rate(quota.quota_bps)}, in which {left} would fit: "
             "ask for less, or release a reservation"
         )
-        return Decision.rejection(request, node.area, Refusal(reason, left_bps, "quota"))
+        return Decision.rejection(request, node.area, Refusal(reason, left_bps, RefusalCause.QUOTA))
 
     async def _choose(
         self, ask: Allocate, spec: FlowSpec, rate_bps: int, query: bool
@@ -255,7 +255,7 @@ class Coordinator:
             path = None
             if all(link.available_bps >= rate_bps for link in spec.access):
                 path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, rate_bps)
-            if not path and refusal.cause == "no-path":  # links may work that we cannot see
+            if not path and refusal.cause is RefusalCause.NO_PATH:  # unseen links may work
                 path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, ANY_RATE)
             for arc in pairwise(path or ()):
                 if not lsdb.is_present(owner := lsdb.owner[arc]):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from controller.admission.policy import FlowSpec, Refusal
+from controller.admission.policy import FlowSpec, Refusal, RefusalCause
 from controller.admission.refusals import explain
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node
 from controller.brokers.lsdb import Lsdb
@@ -15,7 +15,8 @@ from controller.routing.search import ANY_RATE
 
 _WAITS, _WAIT_S = 10, 0.05
 _BEHIND_THE_TIMES = Refusal(
-    "the agents' tables have not learnt of a recent change: try again", cause="contention"
+    "the agents' tables have not learnt of a recent change: try again",
+    cause=RefusalCause.CONTENTION,
 )
 
 
@@ -82,7 +83,7 @@ class McqosAgents:
             return Refusal(
                 f"discovery was cut short at hop limit {self._hop_limit} (queries: "
                 f"{found.queries}): a higher --hop-limit would find a path",
-                cause="cut-short",
+                cause=RefusalCause.CUT_SHORT,
             )
         return _BEHIND_THE_TIMES
 
