@@ -16,9 +16,9 @@ from topologies.formats.budgets import check_budgets
 from topologies.formats.native import Written, read_native
 from topologies.formats.recognition import read_foreign
 from topologies.formats.repetita import DELAY_UNITS, delay_unit_note
-from topologies.formats.sketch import CAPACITY_UNUSED, some
 from topologies.generators import GENERATORS, generate
 from topologies.model import Topology
+from topologies.sketch.sketch import CAPACITY_UNUSED, some
 from topologies.units import MAX_RATE_BPS, format_rate, parse_rate
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
@@ -49,7 +49,7 @@ def load_topology(
         raise InputError(f"--delay-unit: {delay_unit!r} is not known here: write us or ms")
     budgets: Written = {}
     if name is None:
-        from topologies.formats.mininet_topo import read_mininet  # Mininet needs Unix
+        from topologies.mininet_reader.topo import read_mininet  # Mininet needs Unix
 
         file = None if custom is None else relative_to / custom
         topology = read_mininet(file, topo, script_args, capacity_bps).finish(capacity_bps)

@@ -59,9 +59,9 @@ def _networks(
     topology: str | None, capacities: str | None, reading: dict[str, Any]
 ) -> tuple["Topology", "Topology | None"]:
     """Returns the network to start from, and the source of a learnt network's capacities."""
-    from topologies.formats.sketch import CAPACITY_UNUSED
     from topologies.model import Topology
     from topologies.reader import load_topology
+    from topologies.sketch.sketch import CAPACITY_UNUSED
 
     if topology and capacities:
         raise InputError(

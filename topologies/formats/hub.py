@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from topologies.errors import InputError, suggest
-from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, on_earth
-from topologies.formats.sketch import Edge, Sketch, Vertex
+from topologies.sketch.geography import FIBRE_KM_PER_MS, fibre_ms, on_earth
+from topologies.sketch.sketch import Edge, Sketch, Vertex
 
 PREFIX = "topohub:"
 

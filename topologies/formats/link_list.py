@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from topologies.files.table import Row, read_rows
 from topologies.files.text import folded
-from topologies.formats.quantities import CAPACITIES, DELAYS, LOSSES, SYNONYMS, parse_area
-from topologies.formats.sketch import Edge, Sketch, Vertex
+from topologies.sketch.quantities import CAPACITIES, DELAYS, LOSSES, SYNONYMS, parse_area
+from topologies.sketch.sketch import Edge, Sketch, Vertex
 
 T = TypeVar("T")
 

@@ -9,19 +9,7 @@ from msgspec.structs import replace
 from topologies.errors import same_host_message, suggest
 from topologies.files.document import Value, check_version, read_document
 from topologies.files.text import folded
-from topologies.formats.addresses import (
-    MAX_PORT,
-    fill_in_ips,
-    parse_dpid,
-    parse_interface,
-    parse_ip,
-    parse_mac,
-    parse_prefix,
-    parse_subnet,
-)
 from topologies.formats.budgets import SINCE_VERSION, read_budgets
-from topologies.formats.geography import on_earth
-from topologies.formats.quantities import parse_number
 from topologies.model import (
     MAX_AREAS,
     MAX_NAME,
@@ -34,6 +22,18 @@ from topologies.model import (
     Topology,
     default_hosts,
 )
+from topologies.sketch.addresses import (
+    MAX_PORT,
+    fill_in_ips,
+    parse_dpid,
+    parse_interface,
+    parse_ip,
+    parse_mac,
+    parse_prefix,
+    parse_subnet,
+)
+from topologies.sketch.geography import on_earth
+from topologies.sketch.quantities import parse_number
 from topologies.subnets import DEFAULT_ROUTE, complete_addressing
 from topologies.units import parse_ms, parse_rate, parse_share
 

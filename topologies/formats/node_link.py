@@ -1,9 +1,9 @@
 """The node-link JSON of networkx and D3. Its attributes are read as those of GML are."""
 
 from topologies.files.document import Value
-from topologies.formats.sketch import Sketch
 from topologies.formats.tree import Element
 from topologies.formats.zoo import read_gml
+from topologies.sketch.sketch import Sketch
 
 
 def read_node_link(document: Value) -> Sketch:

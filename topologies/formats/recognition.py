@@ -10,8 +10,8 @@ from topologies.files.yaml_tree import parse_yaml
 from topologies.formats import repetita, sndlib, zoo
 from topologies.formats.link_list import read_link_list
 from topologies.formats.node_link import read_node_link
-from topologies.formats.sketch import Sketch
 from topologies.formats.tree import Element, parse_gml, parse_xml
+from topologies.sketch.sketch import Sketch
 
 _READ = (
     "qoslab's YAML or JSON, a CSV list of links, GML, GraphML (also from yEd), networkx's "
@@ -75,7 +75,7 @@ def _document(text: str, file: str, capacity_bps: int | None) -> Sketch | None:
     if "nodes" in top and all(node.is_mapping for node in top["nodes"].items()):
         return read_node_link(document)
     if "application" in top or "controllers" in top:
-        from topologies.formats.miniedit import read_miniedit  # Mininet needs Unix
+        from topologies.mininet_reader.miniedit import read_miniedit  # Mininet needs Unix
 
         return read_miniedit(document, capacity_bps)
     return None

@@ -7,10 +7,10 @@ from statistics import median
 
 from topologies.errors import InputError
 from topologies.files.text import check_not_empty, read_text
-from topologies.formats.geography import fibre_ms, great_circle_km, on_earth
-from topologies.formats.quantities import in_unit, parse_count_of, parse_number
-from topologies.formats.sketch import Edge, Sketch, Vertex
 from topologies.formats.tree import MAX_ELEMENTS, Element
+from topologies.sketch.geography import fibre_ms, great_circle_km, on_earth
+from topologies.sketch.quantities import in_unit, parse_count_of, parse_number
+from topologies.sketch.sketch import Edge, Sketch, Vertex
 from topologies.units import parse_ms
 
 DEMANDS = ".demands"

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from topologies.errors import InputError, is_slip_for
-from topologies.formats.quantities import parse_count_of, parse_number
-from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.formats.tree import MAX_ELEMENTS, Element
+from topologies.sketch.quantities import parse_count_of, parse_number
+from topologies.sketch.sketch import Edge, Sketch, Vertex, few, some
 from topologies.units import format_rate
 
 _Parser = Callable[[str], int]

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from topologies.errors import is_slip_for
-from topologies.formats import quantities, yed
-from topologies.formats.quantities import delay_in, in_unit, parse_number, speed_in
-from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
+from topologies.formats import yed
 from topologies.formats.tree import Element
+from topologies.sketch import quantities
+from topologies.sketch.quantities import delay_in, in_unit, parse_number, speed_in
+from topologies.sketch.sketch import Edge, Sketch, Vertex, few, some
 from topologies.units import format_rate, parse_rate
 
 T = TypeVar("T")

@@ -3,10 +3,11 @@ import pytest
 
 from tests.support.samples import SAMPLES, altered, noted, sample, written
 from topologies.errors import InputError
-from topologies.formats import sketch, tree
-from topologies.formats.quantities import speed_in
+from topologies.formats import tree
 from topologies.model import Link
 from topologies.reader import load_topology
+from topologies.sketch import sketch
+from topologies.sketch.quantities import speed_in
 
 
 def test_an_awkward_network_is_read_and_each_assumption_noted():

@@ -8,9 +8,9 @@ from statistics import median_low
 
 from topologies.errors import InputError, suggest
 from topologies.files.text import UNDECODED, tidy
-from topologies.formats.geography import FIBRE_KM_PER_MS, fibre_ms, great_circle_km, on_earth
 from topologies.generators import CAPACITY_BPS
 from topologies.model import MAX_AREAS, MAX_NAME, Demand, Host, Link, Place, Topology, default_hosts
+from topologies.sketch.geography import FIBRE_KM_PER_MS, fibre_ms, great_circle_km, on_earth
 from topologies.subnets import complete_addressing
 from topologies.units import format_rate
 

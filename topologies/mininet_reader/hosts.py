@@ -8,16 +8,16 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from topologies.errors import InputError, parse_field
-from topologies.formats.addresses import (
+from topologies.mininet_reader.record import Interface, Node
+from topologies.model import Host, IpRoute
+from topologies.sketch.addresses import (
     fill_in_ips,
     is_interface_name,
     parse_ifconfig_mac,
     parse_ip,
     parse_subnet,
 )
-from topologies.formats.mininet_record import Interface, Node
-from topologies.formats.sketch import Edge, Sketch, Vertex, few
-from topologies.model import Host, IpRoute
+from topologies.sketch.sketch import Edge, Sketch, Vertex, few
 from topologies.subnets import DEFAULT_ROUTE, needs_routing
 
 _NO_IP = "no ip defined"  # MiniEdit writes this for a host whose address is left empty

@@ -9,8 +9,8 @@ import pytest
 
 from tests.support.samples import noted
 from topologies.errors import InputError
-from topologies.formats.mininet_record import Request
-from topologies.formats.mininet_topo import record
+from topologies.mininet_reader.record import Request
+from topologies.mininet_reader.topo import record
 from topologies.reader import load_topology
 
 IMPORTS = """\

@@ -2,7 +2,7 @@
 
 import re
 
-from topologies.formats.mininet_record import Interface, Network, Node
+from topologies.mininet_reader.record import Interface, Network, Node
 
 _OTHER_TABLE = r"\bip r.* table (?!main\b|254\b)"
 _UNSUPPORTED = {

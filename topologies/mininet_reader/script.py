@@ -17,11 +17,11 @@ from msgspec.structs import replace
 
 from topologies.errors import InputError, suggest
 from topologies.files.text import check_not_empty, read_text
-from topologies.formats.mininet_dry_run import DryRun
-from topologies.formats.mininet_isolation import RefusedError
-from topologies.formats.mininet_record import Network, Recording, Request
-from topologies.formats.missing_modules import allow_imports, is_within
-from topologies.formats.python2 import compile_script, is_python2_module, may_be_python2
+from topologies.mininet_reader.dry_run import DryRun
+from topologies.mininet_reader.isolation import RefusedError
+from topologies.mininet_reader.missing_modules import allow_imports, is_within
+from topologies.mininet_reader.python2 import compile_script, is_python2_module, may_be_python2
+from topologies.mininet_reader.record import Network, Recording, Request
 
 _Makers = dict[str, Callable[..., Any]]
 _READS_ARGUMENTS = re.compile(r"\b(argv|argparse|optparse|getopt|click|docopt)\b")

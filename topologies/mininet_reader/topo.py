@@ -13,13 +13,13 @@ from typing import TypeVar
 import msgspec
 
 from topologies.errors import InputError, parse_field
-from topologies.formats.addresses import MAX_PORT, parse_dpid
-from topologies.formats.mininet_commands import apply_commands, unsupported
-from topologies.formats.mininet_hosts import HostLink, add_hosts
-from topologies.formats.mininet_record import Interface, Network, Node, Recording, Request
-from topologies.formats.quantities import in_unit
-from topologies.formats.sketch import Edge, Sketch, Vertex, few, some
 from topologies.launch import python_command
+from topologies.mininet_reader.commands import apply_commands, unsupported
+from topologies.mininet_reader.hosts import HostLink, add_hosts
+from topologies.mininet_reader.record import Interface, Network, Node, Recording, Request
+from topologies.sketch.addresses import MAX_PORT, parse_dpid
+from topologies.sketch.quantities import in_unit
+from topologies.sketch.sketch import Edge, Sketch, Vertex, few, some
 from topologies.units import format_rate, parse_ms, parse_rate, parse_share
 
 T = TypeVar("T")
@@ -66,7 +66,7 @@ def record(request: Request) -> Recording:
 
 
 def _run_reader(request: Request) -> tuple[Recording, str]:
-    command = python_command("topologies.formats.mininet_script")
+    command = python_command("topologies.mininet_reader.script")
     with tempfile.TemporaryFile() as printed, tempfile.TemporaryDirectory() as scratch:
         try:
             answer = subprocess.run(

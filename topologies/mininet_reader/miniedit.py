@@ -6,9 +6,9 @@ from pathlib import Path
 
 from topologies.errors import InputError, suggest
 from topologies.files.document import Value
-from topologies.formats.mininet_record import Interface, Network, Node
-from topologies.formats.mininet_topo import mininet_sketch
-from topologies.formats.sketch import Sketch
+from topologies.mininet_reader.record import Interface, Network, Node
+from topologies.mininet_reader.topo import mininet_sketch
+from topologies.sketch.sketch import Sketch
 from topologies.subnets import MININET_PREFIX
 
 # MiniEdit writes these for every node, or needs them only to draw it and to start its controller.

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from topologies.formats.mininet_isolation import isolate
-from topologies.formats.mininet_record import Interface, Network, Node
+from topologies.mininet_reader.isolation import isolate
+from topologies.mininet_reader.record import Interface, Network, Node
 
 _AFTER_START_S = 5
 _MAX_WAITS = 1000  # more than this after the start is a loop that keeps the network up
