@@ -40,6 +40,8 @@ class Cause(Enum):
 
 NO_PATH_HELPS = Cause.HOST_LINK_DOWN, Cause.UNCHECKED, Cause.EMULATOR, Cause.QUEUE_DRIFT
 """All paths share their ends and the emulator, and drift is reported once it has been corrected."""
+STOPS_PACKETS = Cause.FOREIGN_RULE, Cause.NOT_DELIVERED
+"""Any path that works is better than one with these, even without bounds or a backup."""
 
 _BEHIND = "the emulator cannot keep up: switch {dst} "
 _MEANINGS = {

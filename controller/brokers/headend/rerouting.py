@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from controller.brokers.effects import HANDOVER_S, OWNER_TIMEOUT_S, Node
 from controller.brokers.headend.backups import why_withdrawn
-from controller.brokers.headend.diagnosis import NO_PATH_HELPS, Cause
+from controller.brokers.headend.diagnosis import NO_PATH_HELPS, STOPS_PACKETS, Cause
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.pacing import AT_ONCE, Pacer
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
@@ -272,6 +272,10 @@ class Rerouting:
             # Its link may have come back while it waited for an answer.
             if outcome is not Outcome.ADMITTED and (starting or tunnel.state is State.DOWN):
                 outcome = await self.move(tunnel, replace(lesser, repair=True, drop_victims=False))
+        for lesser in self._paths.for_less(held) if ask.avoid else ():
+            if outcome is not Outcome.ADMITTED and tunnel.cause in STOPS_PACKETS:
+                detour = replace(lesser, repair=True, drop_victims=False, avoid=ask.avoid)
+                outcome = await self.move(tunnel, detour)
         return outcome
 
     def _is_handing_over(self, held: Reservation) -> bool:

@@ -92,6 +92,16 @@ def test_a_flow_leaves_a_silent_link_and_keeps_off_it_for_a_while():
     assert now_of(ring, flow).path == flow.path
 
 
+def test_a_protected_flow_gives_up_its_backup_for_a_path_that_delivers():
+    ring = Probed(load_topology("ring:3"))
+    flow = ring.reserve("s1", "s2", M, protect=True)
+    ring.broken = {("s1", "s2")}
+    ring.run(60)
+    assert now_of(ring, flow).path == ("s1", "s3", "s2")
+    assert "has no backup" in now_of(ring, flow).reason
+    assert ring.brokers[0].node.counts["reroutes"] == 1
+
+
 def test_lost_probes_here_and_there_and_a_stall_raise_no_alarm(hbb):
     hbb.reserve("A", "L", M // 2)
     hbb.loss = 0.2
