@@ -1,7 +1,6 @@
 """Large networks of areas, and calls for them."""
 
 from collections.abc import Iterator, Sequence
-from itertools import count
 from random import Random
 
 from msgspec.structs import replace
@@ -53,7 +52,7 @@ def requests(
 ) -> Iterator[tuple[int, Request]]:
     """Each comes with its head-end's area, and with an id and match as long as the API's."""
     random = Random(1)
-    for number, (src, dst) in zip(count(), ends):
+    for number, (src, dst) in enumerate(ends, 1):
         area = topology.home_of[topology.host(src).switch]
         rate_bps = random.choice(rates_bps)
         yield area, Request(f"{area}-{number:012}", src, dst, rate_bps, match=f"udp:{number}")

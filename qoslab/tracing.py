@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from msgspec import Struct
 
 from controller.api.client import ApiClient
-from controller.pipeline.classes import IP_PROTOCOLS
 from controller.pipeline.cookies import is_ours
 from controller.pipeline.lsp import MAX_TTL
+from controller.pipeline.match import Match
 from controller.pipeline.tables import Table
 from topologies.errors import QoslabError
 from topologies.lab.handle import LabHandle
@@ -80,10 +80,8 @@ class Tracer:
     def follow(self, src: str, dst: str, match: str, dscp: int) -> Iterator[Step]:
         topology = self._topology
         source, target = topology.host(src), topology.host(dst)
-        protocol, _, port = match.partition(":")
         header = f"ip,nw_src={source.ip},nw_dst={target.ip},nw_ttl=64"
-        header += f",nw_proto={IP_PROTOCOLS[protocol]}" if protocol in IP_PROTOCOLS else ""
-        header += f",{protocol}_dst={port}" if port else ""
+        header += "".join(f",{name}={value}" for name, value in Match.parse(match).header.items())
         if isinstance(leg := Subnets(topology).first_leg(source, target), str):
             raise QoslabError(leg)
         packet = f"{header},ip_dscp={dscp},dl_src={leg.src.mac}"

@@ -1,7 +1,7 @@
 """Orders for a lab's flow service. They come from a broker's API, and from `send --background`."""
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -9,7 +9,9 @@ import msgspec
 from msgspec import Meta, Struct
 
 from controller.admission.profiles import PROFILES
-from controller.api.schema import BusyError, Bytes, HostAlias, Rate
+from controller.api.schema import Answer, BusyError, Bytes, HostAlias, Rate
+from controller.brokers.records import State
+from controller.pipeline.match import Match
 from topologies.errors import InputError
 from topologies.lab.control import Failure, Line
 from topologies.lab.spec import FLOW_SOCKET
@@ -87,6 +89,18 @@ class FlowView(Struct):
     error: Annotated[str | None, Meta(description="Why packets could not be sent.")]
     samples: Annotated[list[FlowSample], Meta(description="The last minute, oldest first.")]
     result: Annotated[Measurement | None, Meta(description="Of the whole flow, once it has ended.")]
+
+
+class ListedFlow(FlowView):
+    reservation: Annotated[str | None, Meta(description="The id of the one that covers it now.")]
+
+
+def covering(answers: Iterable[Answer], src: str, dst: str, to: str) -> Answer | None:
+    """The reservation whose policer a flow meets. Its hosts must be given by their names."""
+    between = (answer for answer in answers if (answer.src, answer.dst) == (src, dst))
+    in_force = (a for a in between if a.state not in (State.SCHEDULED, State.ENDING))
+    found = (answer for answer in in_force if Match.parse(answer.match).covers(Match.parse(to)))
+    return max(found, key=lambda answer: Match.parse(answer.match).rank, default=None)
 
 
 class StartFlow(Struct, tag=True):

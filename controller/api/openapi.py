@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from controller.api.flows import FlowRequest, FlowView
+from controller.api.flows import FlowRequest, FlowView, ListedFlow
 from controller.api.schema import (
     Answer,
     Change,
@@ -69,7 +69,7 @@ _OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
     "get /v1/flows": (
         "List a lab's flows, with what each received in the last minute.",
         None,
-        {200: list[FlowView], 501: Problem, 503: Problem},
+        {200: list[ListedFlow], 501: Problem, 503: Problem},
     ),
     "delete /v1/flows/{id}": (
         "Stop a flow.",

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import msgspec
 from flask import Flask, Response, abort, request
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
@@ -18,9 +18,11 @@ from controller.api.flows import (
     FlowRequest,
     FlowService,
     FlowView,
+    ListedFlow,
     ListFlows,
     StartFlow,
     StopFlow,
+    covering,
 )
 from controller.api.gate import Gate
 from controller.api.ids import belongs_to
@@ -179,7 +181,16 @@ class _Routes:
         )
 
     def flows(self) -> Response:
-        return _json(self._ask_lab(ListFlows()))
+        if not (flows := self._ask_lab(ListFlows())):
+            return _json([])  # an open page asks every second
+        ends = {(flow.src, flow.dst) for flow in flows}
+        found = (d for reply in self._ask_all(Frontend.show)[0].values() for d in reply.items)
+        answers = [Answer.of(d) for d in found if (d.request.src, d.request.dst) in ends]
+        listed = []
+        for flow in flows:
+            held = covering(answers, flow.src, flow.dst, flow.to)
+            listed.append(ListedFlow(**asdict(flow), reservation=held.id if held else None))
+        return _json(listed)
 
     def start_flow(self) -> Response:
         return _json(self._ask_lab(StartFlow(_body(FlowRequest)))[0], 201)

@@ -12,7 +12,8 @@ from controller.admission.route import Route
 from controller.api.access import Tenant
 from controller.api.ids import new_stem, without_others
 from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
-from controller.pipeline.classes import DELAY_QUEUES, parse_class, parse_match
+from controller.pipeline.classes import DELAY_QUEUES, parse_class
+from controller.pipeline.match import Match
 from controller.routing.network_calculus import needed_bits
 from topologies.errors import InputError, QoslabError, parse_field, same_host_message
 from topologies.model import Topology
@@ -113,7 +114,9 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
             dst=dst.name,
             **traffic._asdict(),
             traffic_class=parse_field("class", parse_class, self.traffic_class),
-            match=parse_field("match", parse_match, "ip" if self.match is None else self.match),
+            match=str(
+                parse_field("match", Match.parse, "ip" if self.match is None else self.match)
+            ),
             dry_run=self.dry_run,
             max_delay_ms=self.max_delay_ms,
             max_loss=self.max_loss,

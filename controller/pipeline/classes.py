@@ -1,9 +1,8 @@
-"""The DiffServ classes, and the flow matches that a reservation can name."""
+"""The DiffServ classes, and the queues that are served before them."""
 
-import re
 from typing import NamedTuple
 
-from topologies.errors import InputError, suggest
+from topologies.errors import InputError
 
 
 class Marking(NamedTuple):
@@ -51,8 +50,6 @@ DELAY_QUEUES = {
 
 _ALIASES = {f"af{n}1": f"af{n}" for n in range(1, 5)} | {"af": "af1", "best-effort": "be"}
 
-IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
-
 
 def parse_class(text: str) -> str:
     name = text.strip().lower()
@@ -60,24 +57,3 @@ def parse_class(text: str) -> str:
     if name not in CLASSES:
         raise InputError(f"unknown class {text!r}: choose from {', '.join(CLASSES)}")
     return name
-
-
-def parse_match(text: str) -> str:
-    """The one spelling of a match: `ip`, `icmp`, `tcp`, `udp`, `tcp:PORT` or `udp:PORT`."""
-    protocol, colon, port = text.strip().lower().partition(":")
-    if protocol != "ip" and protocol not in IP_PROTOCOLS:
-        suggestion = suggest(protocol, ["ip", *IP_PROTOCOLS])
-        raise InputError(f"{text!r} names no protocol: write it like udp:5001; {suggestion}")
-    if not colon:
-        return protocol
-    if protocol not in ("tcp", "udp"):
-        raise InputError(f"{text!r}: only tcp and udp have ports; write {protocol}")
-    if not re.fullmatch(r"[0-9]{1,5}", port) or not 1 <= int(port) <= 65535:
-        raise InputError(f"{text!r}: the port is a number from 1 to 65535, as in {protocol}:5001")
-    return f"{protocol}:{int(port)}"
-
-
-def overlap(first: str, second: str) -> bool:
-    """Whether some packet meets both matches."""
-    wider, narrower = sorted((first, second), key=len)
-    return wider in ("ip", narrower, narrower.partition(":")[0])

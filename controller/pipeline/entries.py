@@ -5,7 +5,7 @@ from typing import NamedTuple
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
 
-Match = tuple[tuple[str, object], ...]
+MatchFields = tuple[tuple[str, object], ...]
 """OpenFlow match fields by their os-ken names, sorted."""
 
 Action = tuple[str, object]
@@ -15,7 +15,7 @@ Action = tuple[str, object]
 class FlowEntry(NamedTuple):
     table: int
     priority: int
-    match: Match
+    match: MatchFields
     actions: tuple[Action, ...] = ()
     goto: int | None = None
     meter: int | None = None
@@ -57,9 +57,9 @@ class Failover(NamedTuple):
 
 
 Entry = FlowEntry | Meter | PacketMeter | Failover
-Key = tuple[int, int, Match] | int | tuple[int]
+Key = tuple[int, int, MatchFields] | int | tuple[int]
 """What makes two entries the same entry to a switch."""
 
 
-def match(**fields: object) -> Match:
+def match(**fields: object) -> MatchFields:
     return tuple(sorted(fields.items()))

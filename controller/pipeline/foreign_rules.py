@@ -6,8 +6,8 @@ from operator import attrgetter
 
 from msgspec import Struct
 
-from controller.pipeline.classes import IP_PROTOCOLS
 from controller.pipeline.entries import FlowEntry
+from controller.pipeline.match import Match
 from controller.pipeline.tables import IPV4, MPLS, Table
 from topologies.model import Host
 
@@ -72,22 +72,15 @@ def rule_that_takes(
     return None
 
 
-def flow_header(src: Host, dst: Host, match: str) -> Header:
-    protocol, _, port = match.partition(":")
+def flow_header(src: Host, dst: Host, match: Match) -> Header:
     header = {"eth_type": IPV4, "eth_src": _number(src.mac), "eth_dst": _number(dst.mac)}
-    header |= {"ipv4_src": _number(src.ip), "ipv4_dst": _number(dst.ip)}
-    if protocol != "ip":
-        header["ip_proto"] = IP_PROTOCOLS[protocol]
-    if port:
-        header[f"{protocol}_dst"] = int(port)
-    return header
+    return header | {"ipv4_src": _number(src.ip), "ipv4_dst": _number(dst.ip)} | match.header
 
 
-def at_ingress(flow: Header, in_port: int) -> Iterator[tuple[int, int, Header]]:
+def at_ingress(flow: Header, in_port: int, match: Match) -> Iterator[tuple[int, int, Header]]:
     header = {**flow, "in_port": in_port}
-    narrower = sum(name in flow for name in ("ip_proto", "tcp_dst", "udp_dst"))
     yield Table.PORT, _OUR_PRIORITY[Table.PORT], header
-    yield Table.RESERVATION, _OUR_PRIORITY[Table.RESERVATION] + narrower, header
+    yield Table.RESERVATION, _OUR_PRIORITY[Table.RESERVATION] + match.rank, header
 
 
 def on_lsp(

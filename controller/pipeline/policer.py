@@ -2,6 +2,7 @@
 
 from math import ceil
 
+from controller.pipeline.match import Match
 from controller.routing.network_calculus import TokenBucket
 from topologies.model import MAX_FRAME_BYTES
 
@@ -28,7 +29,7 @@ def most_within(available_bps: int) -> int:
 
 def bucket_kbit(rate_bps: int, match: str, burst_bytes: int | None) -> int:
     if burst_bytes is None:
-        burst_s = _TCP_BURST_S if match.partition(":")[0] in ("ip", "tcp") else _BURST_S
+        burst_s = _TCP_BURST_S if Match.parse(match).overlaps(Match("tcp")) else _BURST_S
         return ceil((rate_bps * burst_s + _BURST_BITS) / 1000)
     # A meter's clock counts whole milliseconds, so its tokens may come one millisecond late.
     return ceil((8 * burst_bytes + rate_kbps(rate_bps)) / 1000)

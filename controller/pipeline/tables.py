@@ -21,16 +21,9 @@ a gateway that the switches answer for gets its host's MAC address at the first 
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from functools import lru_cache
-from itertools import cycle
+from itertools import cycle, product
 
-from controller.pipeline.classes import (
-    CLASSES,
-    DELAY_QUEUES,
-    IP_PROTOCOLS,
-    LOW_DELAY,
-    TRUSTED_TC,
-    UNRESERVED_TC,
-)
+from controller.pipeline.classes import CLASSES, DELAY_QUEUES, LOW_DELAY, TRUSTED_TC, UNRESERVED_TC
 from controller.pipeline.entries import (
     CONTROLLER,
     IN_PORT,
@@ -44,6 +37,7 @@ from controller.pipeline.entries import (
 )
 from controller.pipeline.label_allocation import STORM_METERS, group_range
 from controller.pipeline.lsp import MAX_TTL, USUAL_TTL, Hop, Ingress, Rule, Steer
+from controller.pipeline.match import IP_PROTOCOLS, Match
 from controller.pipeline.policer import bucket_kbit, rate_kbps
 from controller.pipeline.queues import BEST_EFFORT, TRUSTED, QueuePlan
 from controller.routing.best_effort import TreePlace
@@ -313,11 +307,7 @@ class Pipeline:
     def _ingress(self, flow: Ingress) -> list[Entry]:
         ports = self._topology.ports[flow.switch]
         src, dst = self._topology.host(flow.src), self._topology.host(flow.dst)
-        protocol, _, port = flow.match.partition(":")
-        narrower = {} if protocol == "ip" else {"ip_proto": IP_PROTOCOLS[protocol]}
-        if port:
-            narrower[f"{protocol}_dst"] = int(port)
-        packets: dict[str, object] = {"in_port": ports[src.name], "eth_type": IPV4, **narrower}
+        packets: dict[str, object] = {"in_port": ports[src.name], "eth_type": IPV4}
         if self._subnets.has_one_address(src):
             packets["ipv4_src"] = src.ip
 
@@ -337,9 +327,10 @@ class Pipeline:
 
         bucket = bucket_kbit(flow.rate_bps, flow.match, flow.burst_bytes)
         entries = [Meter(flow.meter, rate_kbps(flow.rate_bps), bucket), *groups]
-        priority = 2 + len(narrower)  # where two reservations cover a packet, the narrower takes it
-        for fields, rewrite in self._addressed(src, dst):
-            covered, steps = match(**packets, **fields), (*rewrite, *actions)
+        wanted = Match.parse(flow.match)
+        priority = 2 + wanted.rank
+        for rule, (fields, rewrite) in product(wanted.rules, self._addressed(src, dst)):
+            covered, steps = match(**packets, **rule, **fields), (*rewrite, *actions)
             entries.append(FlowEntry(Table.RESERVATION, priority, covered, steps, meter=flow.meter))
         return entries
 

@@ -9,7 +9,7 @@ import click
 from msgspec.structs import replace
 
 from controller.api.client import TOKEN_VARIABLE, ApiClient
-from controller.api.flows import Measurement
+from controller.api.flows import Measurement, covering
 from controller.api.schema import Answer
 from controller.brokers.records import State
 from qoslab.cli.interrupts import catching_interrupts
@@ -22,7 +22,7 @@ from topologies.units import format_rate
 from traffic.packets.measurement import measurement
 from traffic.packets.player import Player, require_sent
 from traffic.packets.stream import SAMPLE_S, Measured, Sample, Stream
-from traffic.packets.verdict import Cover, Verdict, covering, judge_way
+from traffic.packets.verdict import Cover, Verdict, judge_way
 
 _SAMPLES_A_LINE = round(1 / SAMPLE_S)
 _NOTABLE_SLIP = 0.02
@@ -76,7 +76,7 @@ def _cover(
     lab: LabHandle, stream: Stream, leg: Leg, answers: list[Answer], is_routed: bool
 ) -> Cover:
     """The policer is read in the ingress switch itself, since a broker's count is a moment old."""
-    held = covering(answers, replace(stream, src=leg.src.name, dst=leg.dst.name))
+    held = covering(answers, leg.src.name, leg.dst.name, stream.match)
     if not held and not os.environ.get(TOKEN_VARIABLE):  # then no reservation is hidden
         return Cover(leg, None)
     step = next(Tracer.of_lab(lab).follow(leg.src.name, stream.dst, stream.match, stream.dscp))

@@ -41,7 +41,7 @@ def trace(
 ) -> None:
     """Trace a packet from SRC to DST, or one of a reservation, through the real flow tables."""
     from controller.api.client import TOKEN_VARIABLE, ApiClient
-    from controller.pipeline.classes import CLASSES, parse_class, parse_match
+    from controller.pipeline.classes import CLASSES, parse_class
     from qoslab.tracing import Tracer
     from topologies.lab.control import running_labs
 
@@ -63,7 +63,7 @@ def trace(
         ends, match = (held.src, held.dst), held.match
     steps: list[Step] = []
     try:
-        for step in tracer.follow(ends[0], ends[1], parse_match(match), dscp):
+        for step in tracer.follow(ends[0], ends[1], match, dscp):
             steps.append(step)
     finally:  # the way up to a loop, or to a switch on another machine, is worth seeing too
         if steps:

@@ -70,6 +70,17 @@ def test_a_call_is_started_sampled_stopped_and_then_forgotten(api, player):
     assert api.delete(f"{URL}/{flow['id']}").status_code == 404
 
 
+def test_a_listed_flow_names_the_narrowest_reservation_that_covers_it(api):
+    def reserve(**fields):
+        return api.post("/v1/reservations", json=CALL | fields).json["id"]
+
+    for to in ("udp:5004", "udp:5005", "tcp:80"):
+        api.post(URL, json=FLOOD | {"to": to})
+    udp, port = reserve(match="udp"), reserve(match="udp:5004")
+    reserve(match="tcp", start_in_s=60), reserve(dst="K"), reserve(src="L", dst="A")
+    assert [flow["reservation"] for flow in api.get(URL).json] == [port, udp, None]
+
+
 def test_a_call_that_is_started_again_has_the_port_that_its_reservation_matches(api):
     first, second = (api.post(URL, json=CALL).json for _ in range(2))
     assert (first["to"], second["to"]) == ("udp:5004", "udp:5005")

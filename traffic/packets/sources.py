@@ -3,7 +3,7 @@
 from typing import Literal
 
 from controller.admission.profiles import check_burst, traffic_spec
-from controller.pipeline.classes import parse_match
+from controller.pipeline.match import Match
 from topologies.errors import InputError, parse_field, same_host_message
 from topologies.model import Topology
 from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source
@@ -19,10 +19,10 @@ def two_hosts(topology: Topology, src: str, dst: str) -> tuple[str, str]:
 
 
 def parse_destination(text: str) -> tuple[Literal["udp", "tcp"], int]:
-    protocol, _, port = parse_match(text).partition(":")
-    if not port:
+    match = Match.parse(text)
+    if not match.port:
         raise InputError(f"{text!r} has no port: write it like udp:5001 or tcp:80")
-    return "tcp" if protocol == "tcp" else "udp", int(port)
+    return "tcp" if match.protocol == "tcp" else "udp", match.port
 
 
 def checked_frame(frame_bytes: int) -> int:

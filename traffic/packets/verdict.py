@@ -1,6 +1,6 @@
 """Compares what a flow got with what its reservation promises, and names the cause of a miss."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from controller.api.schema import Answer
@@ -32,17 +32,6 @@ class Cover(NamedTuple):
     """All that the policer of `held` has dropped so far."""
     is_hidden: bool = False
     """Whether the stream meets the policer of a reservation that the user may not see."""
-
-
-def covering(answers: Iterable[Answer], stream: Stream) -> Answer | None:
-    """The reservation whose policer the stream meets. The stream must name hosts by their names."""
-    matches = {
-        answer.match: answer
-        for answer in answers
-        if (answer.src, answer.dst) == (stream.src, stream.dst)
-        and answer.state not in (State.SCHEDULED, State.ENDING)
-    }
-    return matches.get(stream.match) or matches.get(stream.source.protocol) or matches.get("ip")
 
 
 def judge_way(

@@ -53,10 +53,8 @@ export class Reservations {
     [this.chosenId, this.dryRun] = [id, dryRun];
   }
 
-  // The reservation that a flow's packets use: the one with the narrowest match.
-  covering({ src, dst, to }) {
-    const between = this.all.filter((r) => r.src === src && r.dst === dst && r.state !== "scheduled");
-    return [to, to.split(":")[0], "ip"].map((match) => between.find((r) => r.match === match)).find(Boolean);
+  covering(flow) {
+    return this.all.find((r) => r.id === flow.reservation);
   }
 
   // A profile's figures show as placeholders, so that the user may still override them.

@@ -11,6 +11,7 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Fault, Placement, Request, Symptom
 from controller.pipeline import foreign_rules
 from controller.pipeline.classes import DELAY_QUEUES, LOW_DELAY
+from controller.pipeline.match import Match
 from controller.pipeline.queues import QueuePlan
 from topologies.model import Arc
 from topologies.units import format_rate
@@ -146,10 +147,11 @@ class Diagnosis:
         (sender, switch), topology = arc, self._lsdb.topology
         if rules := self._lsdb.foreign_rules.get(switch):
             src, dst = topology.host(request.src), topology.host(request.dst)
-            flow = foreign_rules.flow_header(src, dst, request.match)
+            match = Match.parse(request.match)
+            flow = foreign_rules.flow_header(src, dst, match)
             port = topology.ports[switch][sender]
             if sender == src.name:
-                headers = foreign_rules.at_ingress(flow, port)
+                headers = foreign_rules.at_ingress(flow, port, match)
             else:
                 headers = foreign_rules.on_lsp(flow, port, label, egress=switch == dst.switch)
             if rule := foreign_rules.rule_that_takes(rules, headers):

@@ -7,8 +7,8 @@ from heapq import heapify, heappop, heappush
 from controller.brokers.headend.meter_counters import MeterCounters
 from controller.brokers.headend.states import Tunnel
 from controller.brokers.records import FOREVER, Request, Reservation, State, Usage
-from controller.pipeline.classes import overlap
 from controller.pipeline.label_allocation import METERS, Pool
+from controller.pipeline.match import Match
 from topologies.model import Topology
 
 
@@ -96,9 +96,7 @@ class TunnelTable:
         self._expect_tenant(request)
         if not (known := self._matches.get((request.src, request.dst))):
             return None
-        protocol, _, port = request.match.partition(":")
-        # There may be thousands of ports, and a port overlaps no other port.
-        matches = ("ip", protocol) if port else (m for m in known if overlap(m, request.match))
+        matches = Match.parse(request.match).overlapping(known)
         others = self._during(request, matches, start_s, end_s)
         return next((other for other in others if other.request.tenant != request.tenant), None)
 

@@ -3,13 +3,14 @@
 import pytest
 from msgspec.structs import replace
 
+from controller.api.flows import covering
 from controller.api.schema import Answer
 from controller.brokers.records import Decision, Outcome, Request, State
 from tests.support.samples import sample
 from topologies.subnets import Subnets
 from traffic.packets.sources import source_of
 from traffic.packets.stream import Measured, Stream
-from traffic.packets.verdict import Cover, covering, judge, judge_way
+from traffic.packets.verdict import Cover, judge, judge_way
 
 CALL = Stream("a", "b", 5004, source_of("g711"), 5)
 TCP = Stream("a", "b", 80, source_of(None, 80_000, "tcp", 214), 5)
@@ -91,10 +92,10 @@ def test_tcp_is_judged_by_when_its_data_has_arrived_and_not_by_the_bound():
 def test_the_narrowest_reservation_that_is_in_force_covers_a_flow():
     wide, udp, port = (held(match=match) for match in ("ip", "udp", "udp:5004"))
     others = [held(match="udp:5005"), held(src="b", dst="a"), replace(port, state=State.SCHEDULED)]
-    assert covering([wide, port, udp, *others], CALL) is port
-    assert covering([udp, wide, *others], CALL) is udp
-    assert covering([udp, wide, *others], TCP) is wide
-    assert covering(others, CALL) is None
+    assert covering([wide, port, udp, *others], CALL.src, CALL.dst, CALL.match) is port
+    assert covering([udp, wide, *others], CALL.src, CALL.dst, CALL.match) is udp
+    assert covering([udp, wide, *others], TCP.src, TCP.dst, TCP.match) is wide
+    assert covering(others, CALL.src, CALL.dst, CALL.match) is None
     assert judge(None, None, CALL, got(lost=9)).word == "unreserved"
 
 
