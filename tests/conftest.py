@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 # Their assertions have no message of their own, so pytest should show the values.
-for helper in ("machine", "races", "reservations", "samples"):
+for helper in ("machine", "races", "reservations", "samples", "stalls"):
     pytest.register_assert_rewrite(f"tests.support.{helper}")
 
 # The same examples on every run and every machine, however slow.
@@ -26,3 +26,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--pause-labs", action="store_true", help="Pause each lab for 100 ms every few seconds."
     )
+
+
+def pytest_terminal_summary(terminalreporter):
+    warned = terminalreporter.stats.get("warnings", [])  # also those of xdist's workers
+    repeats = sum("RepeatWarning: " in warning.message for warning in warned)
+    terminalreporter.write_line(f"measurements repeated after a stall: {repeats}")

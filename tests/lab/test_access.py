@@ -4,6 +4,8 @@ import json
 import os
 from urllib.request import ProxyHandler, build_opener
 
+import pytest
+
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import eventually, lab_name
 
@@ -14,6 +16,7 @@ tenants: [{name: ada, token: the-token-that-ada-has, quota: 3M}]
 """
 
 
+@pytest.mark.untimed
 def test_a_tenant_is_held_to_its_quota_and_metrics_still_flow(tmp_path):
     def using(token, *words, code=0):
         return qoslab(*words, *name, code=code, env=os.environ | {"QOSLAB_TOKEN": token})

@@ -21,6 +21,7 @@ from tests.support.lab import eventually
     ("dst", "rate", "path", "area"),
     [("D", "2M", "ACD", 1), ("L", "2M", "ACDEHIJL", 0), ("L", "5M", "ACDFEHIJL", 0)],
 )
+@pytest.mark.untimed
 def test_the_papers_paths_come_out_and_carry_packets(hbb, dst, rate, path, area):
     (answer,) = json_lines(hbb.cli("reserve", "A", dst, "--rate", rate, "--json"))
     assert (answer["admitted"], answer["path"], answer["decided_by"]) == (True, list(path), area)
@@ -34,6 +35,7 @@ def test_the_papers_paths_come_out_and_carry_packets(hbb, dst, rate, path, area)
     assert hbb.leftovers() == []
 
 
+@pytest.mark.untimed
 def test_a_refusal_names_the_links_and_what_would_fit(hbb):
     said = hbb.cli("reserve", "A", "L", "--rate", "7M", code=3).stdout
     assert "A -> C has 6 Mbit/s free" in said
@@ -54,12 +56,14 @@ def test_a_refusal_names_the_links_and_what_would_fit(hbb):
         ("A L --rate 1M --class gold", "class: unknown class"),
     ],
 )
+@pytest.mark.untimed
 def test_bad_requests_are_explained_and_change_nothing(hbb, words, complaint):
     held = hbb.reserve("A", "L", "1M", match="udp:5001")
     assert complaint in hbb.cli("reserve", *words.split(), code=2).stderr
     assert hbb.client.reservations() == ([held], [])
 
 
+@pytest.mark.untimed
 def test_reservations_on_one_path_share_an_lsp(hbb):
     answers = [hbb.reserve("A", "L", "40k", match=f"udp:{port}") for port in range(1, 21)]
     assert len({answer.labels for answer in answers}) == 1
@@ -95,6 +99,7 @@ def test_racing_requests_never_overbook_a_link(hbb):
     assert [hbb.metric(area, "qoslab_lsps") for area in hbb.clients] == [0, 0, 0]
 
 
+@pytest.mark.untimed
 def test_without_the_parent_a_child_still_admits_inside_its_area(hbb):
     hbb.reserve("B", "K", "1M")
     hbb.cli("broker", 0, "stop")
@@ -110,6 +115,7 @@ def test_without_the_parent_a_child_still_admits_inside_its_area(hbb):
     hbb.reserve("A", "L", "1M")
 
 
+@pytest.mark.untimed
 def test_a_frozen_parent_is_given_up_on_and_leaks_nothing(hbb):
     hbb.lab.refresh()
     parent = hbb.lab.status.brokers[0].pid
@@ -125,6 +131,7 @@ def test_a_frozen_parent_is_given_up_on_and_leaks_nothing(hbb):
 
 
 @pytest.mark.parametrize("area", [0, 1])
+@pytest.mark.untimed
 def test_a_restarted_broker_keeps_its_reservations_and_rewrites_nothing(hbb, area):
     def ledger():
         return [(k.src, k.dst, k.status, k.booked_bps, k.available_bps) for k in hbb.client.links()]
@@ -144,6 +151,7 @@ def test_a_restarted_broker_keeps_its_reservations_and_rewrites_nothing(hbb, are
 
 
 @pytest.mark.parametrize(("switch", "table"), [("I", Table.LABEL), ("A", Table.RESERVATION)])
+@pytest.mark.untimed
 def test_a_switch_that_refuses_leaves_nothing_half_installed(hbb, switch, table):
     full = f"--id=@t create Flow_Table flow_limit=0 -- set Bridge {switch} flow_tables:{table:d}=@t"
     hbb.run(None, "ovs-vsctl", "--", *full.split())
@@ -157,6 +165,7 @@ def test_a_switch_that_refuses_leaves_nothing_half_installed(hbb, switch, table)
     hbb.reserve("A", "L", "2M")
 
 
+@pytest.mark.untimed
 def test_metrics_follow_the_ledger(hbb):
     before = hbb.metric(1, "qoslab_decisions_total")
     hbb.reserve("A", "L", "2M")

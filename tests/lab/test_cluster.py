@@ -2,6 +2,8 @@
 
 import socket
 
+import pytest
+
 from tests.support.dask_cluster import DaskCluster, trials_in
 from tests.support.lab import eventually
 from topologies.lab.control import running_labs
@@ -11,6 +13,7 @@ def has_a_lab(worker):
     return f"experiment-{worker.pid}" in running_labs()
 
 
+@pytest.mark.untimed
 def test_a_machine_runs_one_lab_at_a_time_and_a_lost_worker_costs_one_trial(tmp_path):
     (tmp_path / "study.yaml").write_text("""
         run: lab

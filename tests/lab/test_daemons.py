@@ -12,7 +12,7 @@ from qoslab import QoslabError
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import eventually, running
 from tests.support.pauses import descendants
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_loss, timing
 from topologies.reader import load_topology
 from traffic.packets import player
 
@@ -60,7 +60,9 @@ def check_call_beside_flood(lab):
     for attempt in attempts():
         with attempt:
             call = lab.public.send("h1", "h3", profile="g711", to="udp:5004", duration="1s")
-            assert (call.result().sent, call.result().loss) == (50, 0)
+            check_loss(call.result())
+            with timing():
+                assert call.result().sent == 50
     flood.stop()
     assert flood.result().loss > 0.1
 
@@ -84,6 +86,7 @@ def test_after_a_kill_the_switch_gets_its_state_back(lab, names):
     assert all(name in shown for name in names) and "SIGKILL" in shown
 
 
+@pytest.mark.untimed
 def test_a_broker_that_died_is_mentioned_and_one_that_was_stopped_is_no_problem(lab):
     lab.cli("send", "h1", "h2", "--rate", "10k", "--background")
     kill(lab, "broker-0", "flows")
@@ -96,6 +99,7 @@ def test_a_broker_that_died_is_mentioned_and_one_that_was_stopped_is_no_problem(
     assert (restarts["broker-0"], restarts["flows"]) == (1, 1)
 
 
+@pytest.mark.untimed
 def test_a_hang_is_said_and_holds_no_command_for_ever(lab):
     names = "ovs-vswitchd", "ovsdb-server", "agent"
     with suspended(*(daemon(lab, name).pid for name in names)):
@@ -110,6 +114,7 @@ def test_a_hang_is_said_and_holds_no_command_for_ever(lab):
     assert "10.0.0.3" in qoslab("status", "--api", lab.client.url).stdout
 
 
+@pytest.mark.untimed
 def test_a_traffic_generator_or_a_command_that_hangs_is_given_up(lab, monkeypatch):
     monkeypatch.setattr(player, "_SILENCE_S", 3)
     with lab.public.attach(lab.lab.name) as public:
@@ -124,6 +129,7 @@ def test_a_traffic_generator_or_a_command_that_hangs_is_given_up(lab, monkeypatc
             public.run("h1", "sleep 60", timeout="0.3s")
 
 
+@pytest.mark.untimed
 def test_a_daemon_that_keeps_ending_breaks_the_lab_until_it_can_run(lab):
     database = "/run/openvswitch/conf.db"
     lab.run(None, "mv", database, f"{database}.away")
@@ -135,6 +141,7 @@ def test_a_daemon_that_keeps_ending_breaks_the_lab_until_it_can_run(lab):
     lab.cli("status")
 
 
+@pytest.mark.untimed
 def test_a_controller_enlarges_the_send_buffer_before_any_traffic_and_after_a_restart(machine):
     def widened():
         sockets = machine.run("ss", "--packet", "--all", "--memory", "--oneline", "--numeric")

@@ -4,7 +4,7 @@ import pytest
 
 from controller.brokers.records import State
 from tests.support.lab import eventually, running
-from tests.support.stalls import attempts, steady
+from tests.support.stalls import attempts, steady, timing
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -76,8 +76,9 @@ def test_bursts_and_floods_degrade_nobody(lab):
                 before = lab.metric(0, "qoslab_violations_total")
                 played = [player.play(Stream("A", "B", *each, 5)) for each in sources.items()]
                 *_, bursty = [steady(stream.result()) for stream in played]
-                assert bursty.mean_delay_ms > 20
-                assert lab.metric(0, "qoslab_violations_total") == before
+                with timing():
+                    assert bursty.mean_delay_ms > 20
+                    assert lab.metric(0, "qoslab_violations_total") == before
 
 
 def test_a_throttled_queue_degrades_its_flows_and_moves_the_one_that_can_move(lab):

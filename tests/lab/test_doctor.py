@@ -1,9 +1,12 @@
 """`doctor` tells what a lab then finds."""
 
+import pytest
+
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import running
 
 
+@pytest.mark.untimed
 def test_it_agrees_with_a_lab():
     with running("linear:2") as bench:
         status = bench.lab.status

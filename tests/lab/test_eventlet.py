@@ -1,7 +1,7 @@
 """The same apps on os-ken 4's green threads."""
 
 from tests.support.hubs import running_on
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_loss
 
 
 def test_a_reservation_holds_under_a_flood():
@@ -10,7 +10,7 @@ def test_a_reservation_holds_under_a_flood():
         with lab.flooding(path[1:3]):
             for attempt in attempts(lab):
                 with attempt:
-                    assert lab.iperf("A", "L", "2M").loss == 0
+                    check_loss(lab.iperf("A", "L", "2M"))
         assert lab.queues(*path[1:3])["ef"].packets > 600
         lab.release_all()
         assert lab.leftovers() == []

@@ -11,7 +11,7 @@ from controller.api.schema import Change
 from controller.brokers.headend.reversion import WAIT_TO_RESTORE_S
 from controller.brokers.records import State
 from tests.support.lab import eventually, running
-from tests.support.stalls import attempts, steady
+from tests.support.stalls import attempts, check_delay, check_loss, steady, timing
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -84,10 +84,12 @@ def fresh_flow(lab, **more):
     return flow
 
 
-def outage_ms(measured):
+def check_outage(measured, under_ms):
     """Of all packets: to set aside those near a stall might set aside the outage itself."""
     print(measured.sent - measured.received, "lost of", measured.sent)
-    return 1000 * (measured.sent - measured.received) / PACKETS_PER_S
+    outage_ms = 1000 * (measured.sent - measured.received) / PACKETS_PER_S
+    with timing(needs_ms=outage_ms - under_ms):
+        assert outage_ms < under_ms
 
 
 def now(lab, answer):
@@ -115,7 +117,7 @@ def test_a_protected_flow_loses_under_50_ms(mesh, link):
     for attempt in attempts(mesh):
         flow = fresh_flow(mesh, protect=True)
         with attempt, probing(mesh) as result, cut(mesh, link):
-            assert outage_ms(result()) < 50
+            check_outage(result(), under_ms=50)
             assert now(mesh, flow)[1] is State.DEGRADED or link == "CD"
     eventually(lambda: now(mesh, flow)[1] is State.ACTIVE, "protection to be back")
 
@@ -138,9 +140,10 @@ def check_backup_beside_a_flood(lab, link, detour):
         before = lab.queues(*detour[:2])["ef"].packets
         with Player(lab.lab) as player:
             on_backup = player.play(Stream("A", "D", 5005, Source(1_200_000), 2)).result()
-        assert outage_ms(result()) < 50
-        assert steady(on_backup).loss <= 0.001
-        assert lab.queues(*detour[:2])["ef"].packets >= before + on_backup.sent
+        check_outage(result(), under_ms=50)
+        check_loss(steady(on_backup), 0.001)
+        with timing():
+            assert lab.queues(*detour[:2])["ef"].packets >= before + on_backup.sent
 
 
 def test_protection_needs_no_broker_and_keeps_the_guarantee_beside_a_flood(mesh_file):
@@ -171,7 +174,8 @@ def test_two_flows_that_share_a_backup_each_keep_their_rate(mesh, link):
                 for ends in ("AB", "BC")
             }
             measured = {ends: stream.result() for ends, stream in streams.items()}
-            assert all(steady(each).loss <= 0.001 for each in measured.values())
+            for each in measured.values():
+                check_loss(steady(each), 0.001)
             assert mesh.queues("X", "Y")["ef"].packets >= before + measured[link].received
 
 
@@ -180,11 +184,12 @@ def test_an_unprotected_flow_is_back_within_500_ms(mesh, link):
     for attempt in attempts(mesh):
         flow = fresh_flow(mesh)
         with attempt, probing(mesh) as result, cut(mesh, link):
-            assert outage_ms(result()) < 500
+            check_outage(result(), under_ms=500)
             path, state = now(mesh, flow)
             assert (link in path, state) == (False, State.ACTIVE)
 
 
+@pytest.mark.untimed
 def test_with_no_way_left_a_flow_is_announced_down_and_recovers(mesh):
     flow = mesh.reserve("A", "D", "500k", protect=True)
     with listening(mesh, 1) as events:
@@ -196,6 +201,7 @@ def test_with_no_way_left_a_flow_is_announced_down_and_recovers(mesh):
     assert mesh.pings("A", "D")
 
 
+@pytest.mark.untimed
 def test_two_cuts_at_once_and_flapping_leak_nothing(mesh):
     flows = [
         mesh.reserve("A", "D", "400k", match=f"udp:{n}", protect=n % 2 == 0) for n in range(1, 9)
@@ -214,6 +220,7 @@ def test_two_cuts_at_once_and_flapping_leak_nothing(mesh):
     assert all(link.booked_bps <= link.reservable_bps for link in mesh.client.links())
 
 
+@pytest.mark.untimed
 def test_a_switch_fails_and_comes_back_empty(mesh):
     passing, starting = mesh.reserve("A", "D", "1M"), mesh.reserve("B", "D", "1M")
     mesh.cli("switch", "B", "down")
@@ -240,7 +247,7 @@ def test_a_rate_changes_and_a_flow_gives_way_without_loss(mesh):
                 mesh.reserve("B", "C", "4M", priority=0, max_delay_ms=2)
                 assert now(mesh, flow) == ("AXYZD", State.ACTIVE)
                 assert mesh.client.resize(flow.id, Change(450_000)).admitted
-                assert result().loss == 0
+                check_loss(result())
 
 
 def test_a_booking_ahead_starts_and_ends_by_itself(mesh):
@@ -278,4 +285,5 @@ def test_a_flow_whose_path_degrades_moves_back_within_its_bounds(mesh_file, poli
         for attempt in attempts(lab):
             with attempt:
                 after = steady(player.play(Stream("A", "D", 5005, Source(800_000), 2)).result())
-                assert (after.loss, after.mean_delay_ms < 40) == (0, True)
+                check_loss(after)
+                check_delay(after.mean_delay_ms, 40)

@@ -70,6 +70,7 @@ def lab():
 
 
 @pytest.mark.parametrize("is_home", [True, False], ids=["by role", "by bundle"])
+@pytest.mark.untimed
 def test_the_switch_refuses_it(lab, is_home):
     with closing(Connection(lab, 1, is_home)) as old:
         assert old.add(11)

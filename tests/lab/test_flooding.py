@@ -3,6 +3,8 @@
 import sys
 import time
 
+import pytest
+
 from tests.support.lab import eventually
 from tests.support.tools import need
 
@@ -70,6 +72,7 @@ def test_hosts_reach_each_other_as_through_learning_switches(hbb):
     assert hbb.queues("H", "I")["ef"].packets > queues["ef"].packets
 
 
+@pytest.mark.untimed
 def test_a_host_with_no_address_gets_one_by_dhcp(machine, tmp_path):
     busybox = need("busybox")
     (tmp_path / "ring.py").write_text(RING)

@@ -3,6 +3,8 @@
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.support.lab import eventually, running
 
 SEND_LABELLED = """
@@ -14,6 +16,7 @@ with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
 """
 
 
+@pytest.mark.untimed
 def test_all_hosts_on_mci_ping_each_other():
     with running("mci") as lab, ThreadPoolExecutor(4) as pool:
         addresses = [host.ip for host in lab.topology.hosts]
@@ -22,6 +25,7 @@ def test_all_hosts_on_mci_ping_each_other():
         assert "".join(replies).count(" 1 received") == 19 * 19
 
 
+@pytest.mark.untimed
 def test_best_effort_goes_round_a_cut_link_and_comes_back(hbb):
     def crosses(a, b):
         before = hbb.queues(a, b)["be"].packets
@@ -35,6 +39,7 @@ def test_best_effort_goes_round_a_cut_link_and_comes_back(hbb):
     eventually(lambda: crosses("D", "E"), "the short way")
 
 
+@pytest.mark.untimed
 def test_a_link_that_is_up_but_carries_nothing_is_found_by_lldp(hbb):
     port = hbb.switches["E"].interfaces["H"]
     hbb.ofctl("add-flow", "E", f"priority=9,in_port={port},actions=drop")
@@ -46,6 +51,7 @@ def test_a_link_that_is_up_but_carries_nothing_is_found_by_lldp(hbb):
     eventually(lambda: not hbb.client.health().links_down, "LLDP to be heard")
 
 
+@pytest.mark.untimed
 def test_arp_and_a_hosts_own_labels_never_enter_the_core(hbb):
     label = hbb.reserve("A", "D", "1M").labels[0]  # what C would swap towards D
     with hbb.capture("C", "D", "arp or icmp or mpls") as capture:

@@ -7,7 +7,15 @@ import pytest
 
 from controller.pipeline.classes import CLASSES
 from tests.support.lab import running
-from tests.support.stalls import attempts, share_within, steady
+from tests.support.stalls import (
+    attempts,
+    check_delay,
+    check_loss,
+    check_rate,
+    check_within,
+    steady,
+    timing,
+)
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -57,11 +65,12 @@ def test_a_reserved_flow_is_untouched_by_a_flood(hbb, flooded, dscp):
                 witness = hbb.iperf("C", "I", "1M", frame_bytes=242)
                 reserved, unreserved = steady(reserved.result()), steady(unreserved.result())
                 print(witness, reserved, unreserved, sep="\n")
-                assert witness.packets > 1500
-                assert witness.loss <= 0.001
-                assert reserved.loss <= 0.001
-                assert unreserved.loss > 0.1
-                assert reserved.mean_delay_ms <= unreserved.mean_delay_ms / 10
+                assert witness.sent > 1500
+                check_loss(witness, 0.001)
+                check_loss(reserved, 0.001)
+                with timing():
+                    assert unreserved.loss > 0.1
+                check_delay(reserved.mean_delay_ms, unreserved.mean_delay_ms / 10)
 
 
 @pytest.mark.parametrize("traffic_class", ["af1", "be"])
@@ -71,8 +80,8 @@ def test_the_lowest_classes_get_nearly_a_whole_link_beside_a_flood(hbb, traffic_
         for attempt in attempts(hbb):
             with attempt:
                 witness = hbb.iperf("C", "E", "3.8M")
-                assert witness.loss <= 0.001
-                assert witness.rate_bps == pytest.approx(3.8e6, rel=0.05)
+                check_loss(witness, 0.001)
+                check_rate(witness.rate_bps, 3.8e6, rel=0.05, seconds=4)
 
 
 @pytest.mark.parametrize("traffic_class", CLASSES)
@@ -98,7 +107,7 @@ def test_best_effort_takes_what_a_reservation_leaves_idle(hbb):
         player.play(Stream("D", "E", 5004, Source(1_000_000), duration_s=60))
         for attempt in attempts(hbb):
             with attempt:
-                assert hbb.iperf("D", "E", "8M").rate_bps == pytest.approx(3e6, rel=0.1)
+                check_rate(hbb.iperf("D", "E", "8M").rate_bps, 3e6, rel=0.1, seconds=4)
 
 
 @pytest.mark.vm
@@ -108,7 +117,7 @@ def test_a_sender_at_twice_its_reservation_is_held_to_it(hbb):
         with attempt:
             witness = hbb.iperf("A", "L", "4M")
             print(witness)
-            assert witness.rate_bps == pytest.approx(2e6, rel=0.1)
+            check_rate(witness.rate_bps, 2e6, rel=0.1, seconds=4)
     assert re.search(r"0: packet_count:[1-9]", hbb.ofctl("meter-stats", "A"))
 
 
@@ -130,10 +139,11 @@ def test_packets_arrive_within_a_delay_bound_that_the_shortest_path_breaks(tmp_p
                     ]
                     bounded, unbounded = (steady(stream.result()) for stream in streams)
                     print(bounded, unbounded, sep="\n")
-                    assert bounded.loss == unbounded.loss == 0
-                    assert 20 <= bounded.mean_delay_ms <= 40
-                    assert share_within(bounded, 40) >= 0.99
-                    assert unbounded.mean_delay_ms >= 60
+                    check_loss(bounded)
+                    check_loss(unbounded)
+                    check_delay(bounded.mean_delay_ms, 40)
+                    check_within(bounded, 40)
+                    assert bounded.mean_delay_ms >= 20 and unbounded.mean_delay_ms >= 60
 
 
 def test_tcp_sends_full_size_segments_over_an_lsp(hbb):
@@ -144,7 +154,8 @@ def test_tcp_sends_full_size_segments_over_an_lsp(hbb):
                 witness = hbb.iperf("A", "L")
                 assert "length 1500" in capture.communicate()[0]
             print(witness)
-            assert witness.rate_bps * 1514 / 1448 == pytest.approx(4e6, rel=0.1)
+            with timing():
+                assert witness.rate_bps * 1514 / 1448 == pytest.approx(4e6, rel=0.1)
 
 
 def saturate(lab):
@@ -178,8 +189,9 @@ def test_wrr_shares_a_saturated_link_7_4_1(dumbbell):
                 counted, witnessed = saturate(lab)
                 print(counted, witnessed)
                 shares = [12 * share / sum(counted) for share in counted]
-                assert shares == pytest.approx([7, 4, 1], rel=0.1)
-                assert witnessed[0] / witnessed[1] == pytest.approx(7 / 4, rel=0.1)
+                with timing():
+                    assert shares == pytest.approx([7, 4, 1], rel=0.1)
+                    assert witnessed[0] / witnessed[1] == pytest.approx(7 / 4, rel=0.1)
 
 
 def test_a_host_link_with_a_capacity_is_booked_and_protected(dumbbell):
@@ -189,5 +201,5 @@ def test_a_host_link_with_a_capacity_is_booked_and_protected(dumbbell):
         player.play(Stream("be", "slow", 9000, Source(4_000_000), duration_s=60))
         for attempt in attempts(lab):
             with attempt:
-                assert lab.iperf("ef", "slow", "1M").loss <= 0.001
+                check_loss(lab.iperf("ef", "slow", "1M"), 0.001)
         assert lab.queues("right", "slow")["be"].drops

@@ -8,7 +8,15 @@ import pytest
 
 from controller.brokers.records import State
 from tests.support.lab import running
-from tests.support.stalls import attempts, share_within, steady
+from tests.support.stalls import (
+    attempts,
+    check_delay,
+    check_loss,
+    check_within,
+    delay_of,
+    steady,
+    timing,
+)
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -90,10 +98,10 @@ def together(player, flows, duration_s=4):
     return [result.result() for result in results]
 
 
-def idle_delay_ms(player, src, dst):
-    """What the emulator itself takes, for 99 in 100 packets."""
+def emulator_allowance_ms(player, src, dst):
+    """What 99 in 100 packets take on the idle path, up to 10 ms. The bound leaves that time out."""
     measured = player.play(Stream(src, dst, 5999, Source(160_000, 100), 1)).result()
-    return next(ms / 10 for ms in count() if share_within(measured, ms / 10) >= 0.99 or ms > 100)
+    return min(delay_of(measured, 0.99), 10)
 
 
 def test_flows_up_to_the_first_refusal_keep_their_bounds_when_all_burst_at_once(net):
@@ -105,25 +113,29 @@ def test_flows_up_to_the_first_refusal_keep_their_bounds_when_all_burst_at_once(
     assert len(flows) >= 10 and "delay" in {refusal.cause for refusal in refusals}
     before = net.queues("B", "C"), net.queues("C", "slow")
     with Player(net.lab) as player:
-        allowance_ms = 0 if IN_VM else idle_delay_ms(player, "a", "c")
+        allowance_ms = 0 if IN_VM else emulator_allowance_ms(player, "a", "c")
         player.play(Stream("c", "slow", 9100, Source(6_000_000), 120))
         with net.flooding(("A", "B"), ("B", "C")):
             for attempt in attempts(net):
                 with attempt:
                     results = together(player, [*hogs, *flows])
-                    assert [steady(result).loss for result in results] == [0] * len(results)
+                    for result in results:
+                        check_loss(steady(result))
                     shares = []
                     for (answer, _), result in zip(flows, results[len(hogs) :], strict=True):
                         bound_ms = answer.delay_bound_ms
                         shares.append(steady(result).max_delay_ms / bound_ms)
-                        assert share_within(result, bound_ms + allowance_ms) >= 0.99
-                        assert not IN_VM or (result.max_delay_ms <= bound_ms and not result.loss)
+                        check_within(result, bound_ms + allowance_ms)
+                        if IN_VM:
+                            check_loss(result)
+                            check_delay(result.max_delay_ms, bound_ms)
                     print(
                         f"{len(flows)} flows, {sum(r.sent for r in results[len(hogs) :])} packets: "
-                        f"the worst took {max(shares):.0%} of its bound; idle {allowance_ms} ms"
+                        f"the worst took {max(shares):.0%} of its bound; allowance {allowance_ms}"
                     )
-                    assert max(shares) > 0.3, "the bursts did not collide"
-                    assert {a.state for a in net.client.reservations()[0]} == {State.ACTIVE}
+                    with timing():
+                        assert max(shares) > 0.3, "the bursts did not collide"
+                        assert {a.state for a in net.client.reservations()[0]} == {State.ACTIVE}
     core, to_host = net.queues("B", "C"), net.queues("C", "slow")
     assert all(core[name].packets > before[0][name].packets for name in GUARANTEED)
     assert any(to_host[name].packets > before[1][name].packets for name in GUARANTEED)
@@ -142,10 +154,13 @@ def test_a_call_does_not_wait_behind_the_bursts_of_a_reservation_without_a_bound
                 # 19.3 ms apart, so that its packets meet every part of the other's bursts.
                 bulk, voice = together(player, [hog, (call, Source(88_700, 214))])
                 print(f"call: mean {voice.mean_delay_ms:.1f} ms, most {voice.max_delay_ms:.1f}")
-                assert steady(bulk).max_delay_ms > 60
-                assert (steady(bulk).loss, steady(voice).loss) == (0, 0)
-                assert share_within(voice, 10) >= 0.99
-                assert net.client.reservation(call.id).state is State.ACTIVE
+                with timing():
+                    assert steady(bulk).max_delay_ms > 60
+                check_loss(steady(bulk))
+                check_loss(steady(voice))
+                check_within(voice, 10)
+                with timing():
+                    assert net.client.reservation(call.id).state is State.ACTIVE
 
 
 def test_a_backup_keeps_the_bound_without_any_broker(net):
@@ -162,7 +177,7 @@ def test_a_backup_keeps_the_bound_without_any_broker(net):
             for attempt in attempts(net):
                 with attempt:
                     _, result = together(player, [hog, (flow, bursts(2))], duration_s=3)
-                    assert share_within(result, flow.delay_bound_ms) == 1
+                    check_within(result, flow.delay_bound_ms, share=1)
         after = [net.queues(*arc)["guaranteed-1"].packets for arc in pairwise(detour)]
         assert all(now >= was + result.sent for was, now in zip(before, after, strict=True))
     finally:

@@ -10,6 +10,7 @@ from tests.support.lab import eventually
 
 
 @pytest.mark.parametrize("hub", ["native", "eventlet"])
+@pytest.mark.untimed
 def test_a_hung_switch_counts_as_disconnected_and_a_stalled_broker_blames_none(hub):
     def connected():
         return lab.metric(0, "qoslab_switch_connected")

@@ -7,7 +7,7 @@ import pytest
 from qoslab import Lab
 from tests.support.lab import lab_name
 from tests.support.manual import code_blocks
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, timing
 from tests.support.wheel import Installation
 
 
@@ -26,13 +26,14 @@ def test_the_demo_shows_the_whole_job(installed):
                 {run: float(rows[run][column].rstrip("%")) for run in ("unreserved", "reserved")}
                 for column in (4, 5)
             )
-            assert loss["reserved"] <= 0.1
-            assert loss["unreserved"] > 10
-            assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
-            *_, most_ms, _, mos, _ = rows["rate"]
-            assert float(most_ms) > 250 and float(mos) < 3.8
-            assert float(rows["guaranteed"][-2]) > 4.2
-            assert "no packet took longer than the bound" in shown
+            with timing():
+                assert loss["reserved"] <= 0.1
+                assert loss["unreserved"] > 10
+                assert delay_ms["reserved"] <= delay_ms["unreserved"] / 10
+                *_, most_ms, _, mos, _ = rows["rate"]
+                assert float(most_ms) > 250 and float(mos) < 3.8
+                assert float(rows["guaranteed"][-2]) > 4.2
+                assert "no packet took longer than the bound" in shown
     assert "path: A -" in shown
     assert "not enough bandwidth for 7 Mbit/s" in shown
 

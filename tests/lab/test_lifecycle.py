@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,18 @@ def pid_namespace(pid):
         return Path(f"/proc/{pid}/ns/pid").readlink()
     except OSError:
         return None
+
+
+@pytest.fixture
+def held_namespace():
+    """It is kept open, or another lab could get its number once it has ended."""
+    with ExitStack() as stack:
+
+        def hold(pid):
+            stack.enter_context(Path(f"/proc/{pid}/ns/pid").open())
+            return pid_namespace(pid)
+
+        yield hold
 
 
 def processes_in(namespace):
@@ -36,11 +49,12 @@ def machine():
     )
 
 
-def test_a_detached_lab_runs_until_down():
+@pytest.mark.untimed
+def test_a_detached_lab_runs_until_down(held_namespace):
     name, before = lab_name(), machine()
     (started,) = json_lines(qoslab("lab", "hbb-example", "--detach", "--json", "--name", name))
     try:
-        namespace = pid_namespace(started["pid"])
+        namespace = held_namespace(started["pid"])
         assert json_lines(qoslab("status", "--json", "--name", name)) == [started]
         for broker in started["brokers"]:
             assert b"controller" in Path(f"/proc/{broker['pid']}/cmdline").read_bytes()
@@ -56,14 +70,15 @@ def test_a_detached_lab_runs_until_down():
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
-def test_an_interrupted_demo_leaves_nothing(ending):
+@pytest.mark.untimed
+def test_an_interrupted_demo_leaves_nothing(ending, held_namespace):
     before = machine()
     command = [*QOSLAB, "demo"]
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as demo:
         assert any("calling" in line for line in demo.stderr)
-        namespace = pid_namespace(LabHandle(f"demo-{demo.pid}").status.pid)
+        namespace = held_namespace(LabHandle(f"demo-{demo.pid}").status.pid)
         assert len(processes_in(namespace)) > 12
         os.killpg(demo.pid, ending)
         assert "Traceback" not in demo.stderr.read()  # it closes once the senders have gone too
@@ -72,13 +87,15 @@ def test_an_interrupted_demo_leaves_nothing(ending):
     assert machine() == before
 
 
-def test_killing_the_labs_supervisor_ends_the_rest():
+@pytest.mark.untimed
+def test_killing_the_labs_supervisor_ends_the_rest(held_namespace):
     with running("hbb-example") as bench:
-        namespace = pid_namespace(bench.lab.status.pid)
+        namespace = held_namespace(bench.lab.status.pid)
         os.kill(bench.lab.status.pid, signal.SIGKILL)
         eventually(lambda: not processes_in(namespace), "the lab's processes to end")
 
 
+@pytest.mark.untimed
 def test_the_prompt_has_our_commands_beside_mininets(tmp_path):
     name = lab_name()
     typed = "reserve A L --rate 2M\nreserve 'A\nlist\ntrace A L\n"
@@ -96,6 +113,7 @@ def test_the_prompt_has_our_commands_beside_mininets(tmp_path):
     assert name not in running_labs()
 
 
+@pytest.mark.untimed
 def test_a_missing_tool_is_named_with_its_package():
     hide = 'mount --bind /dev/null "$(command -v ethtool)" && exec "$@"'
     command = ["unshare", "--mount", "sh", "-c", hide, "-", *QOSLAB, "lab", "mci"]

@@ -17,7 +17,7 @@ from controller.routing.network_calculus import limits_bits
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
 from tests.support.panels import BOARDS, PANELS, RANGE_S, edges, fault_of, filled, lines, render
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_rate, timing
 from tests.support.tools import need
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
@@ -110,7 +110,7 @@ def test_carried_agrees_with_iperf_and_booked_with_the_ledger(lab):
     for attempt in attempts(lab):
         with attempt:
             witness = lab.iperf("A", "L", "2M", seconds=10)
-            assert total(lab, carried) == pytest.approx(witness.rate_bps, rel=0.05)
+            check_rate(total(lab, carried), witness.rate_bps, rel=0.05, seconds=6)
     booked = query(lab, "8 * sum by (src, dst) (qoslab_link_booked_bytes_per_second)")
     shown = {(s["metric"]["src"], s["metric"]["dst"]): float(s["value"][1]) for s in booked}
     assert shown == {(link.src, link.dst): link.booked_bps for link in lab.client.links()}
@@ -172,7 +172,8 @@ def test_list_tells_what_the_receiver_got_and_what_it_missed_also_across_a_resiz
             for flow, measured in zip((fast, polite), results, strict=True):
                 received_bits = measured.received * 500 * 8
                 print(f"carried {carried_bits[flow.id]:.0f} bits, received {received_bits}")
-                assert carried_bits[flow.id] == pytest.approx(received_bits, rel=0.05)
+                with timing():
+                    assert carried_bits[flow.id] == pytest.approx(received_bits, rel=0.05)
             assert carried_bits[polite.pair] == 0
             # A resize clears the switch's counters.
             assert lab.public.client.resize(fast.id, "1200k").admitted
@@ -181,8 +182,9 @@ def test_list_tells_what_the_receiver_got_and_what_it_missed_also_across_a_resiz
             missed = sum(measured.sent - measured.received for measured in (results[0], again))
             policed = shown(fast).policed_packets
             print(f"policed {policed}, missed {missed}")
-            assert policed == pytest.approx(missed, rel=0.05) and missed > 1000
-            assert shown(polite).policed_packets == 0
+            with timing():
+                assert policed == pytest.approx(missed, rel=0.05) and missed > 1000
+                assert shown(polite).policed_packets == 0
     assert re.search(rf"{fast.id} .* active +0 bit/s +{policed} ", lab.cli("list").stdout)
     assert json_lines(lab.cli("list", "--json"))[0]["policed_packets"] == policed
     lab.release_all()

@@ -10,7 +10,7 @@ from qoslab import Lab
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import running
 from tests.support.samples import PUBLISHED, SAMPLES, sample
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_loss
 from topologies.reader import load_topology
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
@@ -24,7 +24,7 @@ def check_a_reserved_flow_outlasts_a_flood(lab, src, dst):
             with attempt:
                 before = lab.queues(*arc)["ef"].packets
                 flow = player.play(Stream(src, dst, 5004, Source(500_000), 2)).result()
-                assert flow.loss == 0
+                check_loss(flow)
                 assert lab.queues(*arc)["ef"].packets - before == flow.sent > 0
     return path
 
@@ -49,6 +49,7 @@ def test_a_network_in_parts_carries_one_within_a_part():
         assert not lab.ask("Port Ann", "Mühle", "100k").admitted
 
 
+@pytest.mark.untimed
 def test_a_custom_file_is_cabled_and_addressed_as_it_says():
     with Lab(custom=SAMPLES / "campus.py", topo="campus,3", capacity="5M") as lab:
         assert lab.client.reserve("h1", "h2", "2M").path == ("s3", "s7", "library")
@@ -59,6 +60,7 @@ def test_a_custom_file_is_cabled_and_addressed_as_it_says():
         assert " 12345(" in shown
 
 
+@pytest.mark.untimed
 def test_one_switch_has_its_queues_on_the_hosts_links():
     with running(load_topology(topo="single,3", capacity="1M")) as lab:
         assert not lab.ask("h1", "h2", "50G").admitted
@@ -89,6 +91,7 @@ def test_awkward_names_stay_text(tmp_path):
     assert not witness.exists()
 
 
+@pytest.mark.untimed
 def test_demands_are_played_in_a_lab(tmp_path):
     (tmp_path / "study.yaml").write_text(
         f"topology: {{name: '{SAMPLES / 'hills.xml'}', scale: 2M}}\n"

@@ -15,7 +15,7 @@ from tests.support.cli import QOSLAB
 from tests.support.lab import eventually
 from tests.support.machine import API, child_of
 from tests.support.manual import code_blocks
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, timing
 
 IN_VM = bool(os.environ.get("QOSLAB_IN_VM"))
 SHAPED = """
@@ -83,7 +83,8 @@ def test_a_reservation_holds_under_a_flood_on_a_looped_network(machine):
                 "sum"
             ]
             flooded = report(flood)["sum"]
-            assert (reserved["lost_packets"], reserved["packets"] > 600) == (0, True)
+            with timing():
+                assert (reserved["lost_packets"], reserved["packets"] > 600) == (0, True)
             assert machine.queue(port, 1)["packets"] >= reserved["packets"]
             assert flooded["lost_percent"] > 40
 
@@ -100,6 +101,7 @@ def test_a_reservation_holds_under_a_flood_on_a_looped_network(machine):
     assert "Traceback" not in machine.log
 
 
+@pytest.mark.untimed
 def test_the_file_that_mn_runs_can_give_the_capacities(machine, tmp_path):
     (tmp_path / "pair.py").write_text(
         "from mininet.topo import LinearTopo\n"
@@ -112,6 +114,7 @@ def test_the_file_that_mn_runs_can_give_the_capacities(machine, tmp_path):
     assert {link.capacity_bps for link in machine.client.links()} == {3_000_000}
 
 
+@pytest.mark.untimed
 def test_tclink_gives_the_capacity_and_gets_its_place_back_even_after_a_crash(machine, tmp_path):
     (tmp_path / "net.yaml").write_text("links: [{ends: [s2, s3], capacity: 2M}]")
     machine.mn("--topo", "linear,3", "--link", "tc,bw=5")
@@ -135,6 +138,7 @@ def test_tclink_gives_the_capacity_and_gets_its_place_back_even_after_a_crash(ma
     assert re.search(r"htb 5:1 .*rate 5Mbit", machine.run("tc", "class", "show", "dev", "s1-eth2"))
 
 
+@pytest.mark.untimed
 def test_a_network_that_was_built_by_hand_keeps_its_limits_and_uses_its_best_cable(machine):
     def sh(script):
         return machine.run("sh", "-ec", script)
@@ -200,6 +204,7 @@ def test_a_network_that_was_built_by_hand_keeps_its_limits_and_uses_its_best_cab
     assert "qoslab" not in sh("ovs-vsctl list Port -- list QoS") and "Traceback" not in machine.log
 
 
+@pytest.mark.untimed
 def test_one_controller_follows_one_mininet_after_another(machine):
     machine.qoslab("controller")
     first = machine.mn("--topo", "linear,4")
@@ -212,6 +217,7 @@ def test_one_controller_follows_one_mininet_after_another(machine):
     machine.run(*machine.on("h2", "ping", "-c", 1, "-w", 10, "10.0.0.3"))
 
 
+@pytest.mark.untimed
 def test_hosts_are_learnt_by_arp_and_an_app_runs_beside_the_broker(machine, tmp_path):
     (app,) = code_blocks("docs/own-network.md", "python")
     (tmp_path / "count.py").write_text(app)
@@ -226,6 +232,7 @@ def test_hosts_are_learnt_by_arp_and_an_app_runs_beside_the_broker(machine, tmp_
     assert machine.client.metric("qoslab_switch_drift_entries_total") == 0
 
 
+@pytest.mark.untimed
 def test_an_agent_keeps_the_queues_of_a_network_that_a_file_describes(machine, tmp_path):
     (tmp_path / "net.yaml").write_text("links: [{ends: [A, B], capacity: 3M}]")
     machine.qoslab("controller", "net.yaml")
@@ -242,6 +249,7 @@ def test_an_agent_keeps_the_queues_of_a_network_that_a_file_describes(machine, t
     assert machine.run("ovs-vsctl", "list", "QoS") == ""
 
 
+@pytest.mark.untimed
 def test_hosts_that_were_learnt_by_arp_are_learnt_again_in_the_next_mininet(machine):
     machine.qoslab("controller", "--no-queues")
     first = machine.mn("--topo", "linear,2")
@@ -257,6 +265,7 @@ def fail_modes(machine, *bridges):
     return [machine.run("ovs-vsctl", "get-fail-mode", bridge).strip() for bridge in bridges]
 
 
+@pytest.mark.untimed
 def test_flows_outlive_the_broker_and_the_fail_mode_returns_even_after_a_crash(machine):
     first = machine.qoslab("controller")
     machine.mn("--topo", "linear,2", "--switch", "ovs,datapath=user,failMode=standalone")
@@ -289,6 +298,7 @@ def test_flows_outlive_the_broker_and_the_fail_mode_returns_even_after_a_crash(m
 
 
 @pytest.mark.parametrize("described", [["A, B", "B, C", "C, A"], ["A, B", "B, C"]])
+@pytest.mark.untimed
 def test_an_agent_leaves_bridges_secure_if_they_could_loop(machine, tmp_path, described):
     """The loop is in the topology, or closed by ports that the topology does not have."""
     links = ", ".join(f"{{ends: [{ends}], capacity: 1M}}" for ends in described)
@@ -312,6 +322,7 @@ def test_an_agent_leaves_bridges_secure_if_they_could_loop(machine, tmp_path, de
 
 
 @pytest.mark.vm
+@pytest.mark.untimed
 def test_no_offload_joins_frames_and_every_kind_of_tclink_is_read_and_restored(machine, tmp_path):
     """Only the virtual machine is sure to have the kernel datapath, HFSC and netem."""
     more = "use_hfsc=True, delay='2ms', loss=1.5" if IN_VM else ""

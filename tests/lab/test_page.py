@@ -175,6 +175,7 @@ def busy_queues(lab):
     return [queue for queue in queues if queue.name != "control" and queue.carried_bps > 10_000]
 
 
+@pytest.mark.untimed
 def test_names_stay_text(page, tmp_path):
     (tmp_path / "net.yaml").write_text(NETWORK)
     backend = Backend(tmp_path / "net.yaml")
@@ -191,6 +192,7 @@ def test_names_stay_text(page, tmp_path):
         page.close()
 
 
+@pytest.mark.untimed
 def test_the_page_asks_for_a_token_once_and_a_tenant_cannot_send(page):
     backend = Backend()
     with served(backend, ACCESS, flows_without_a_lab(backend.topology)[0].obey) as port:
@@ -212,6 +214,7 @@ def test_the_page_asks_for_a_token_once_and_a_tenant_cannot_send(page):
         page.close()
 
 
+@pytest.mark.untimed
 def test_the_page_says_that_it_is_loading_and_outside_a_lab_that_it_cannot_send(page):
     with served(Backend()) as port:
         page.route("**/v1/topology", lambda route: route.abort())
@@ -224,6 +227,7 @@ def test_the_page_says_that_it_is_loading_and_outside_a_lab_that_it_cannot_send(
         page.close()
 
 
+@pytest.mark.untimed
 def test_the_form_refuses_tries_and_reserves_with_or_without_a_bound(page):
     with served(Backend()) as port:
         visit(page, port)
@@ -260,6 +264,7 @@ def test_the_form_refuses_tries_and_reserves_with_or_without_a_bound(page):
         page.close()
 
 
+@pytest.mark.untimed
 def test_switches_stand_at_their_coordinates(page, tmp_path):
     (tmp_path / "coast.gml").write_text(COAST)
     with served(Backend(tmp_path / "coast.gml")) as port:
@@ -271,6 +276,7 @@ def test_switches_stand_at_their_coordinates(page, tmp_path):
     assert at["west"][0] < at["south"][0] < at["east"][0]
 
 
+@pytest.mark.untimed
 def test_a_hundred_switches_do_not_overlap_and_zooming_moves_them_apart(page):
     def overlap(a, b):
         return all(

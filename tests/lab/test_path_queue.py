@@ -10,7 +10,7 @@ import pytest
 from controller.pipeline.tables import Table
 from controller.routing.congestion import ClassRouting
 from tests.support.lab import eventually, running
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_loss, timing
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 from traffic.studies.class_routing import part_ways, route_changes
@@ -49,7 +49,7 @@ def test_load_turns_calls_aside_then_refuses_them_and_then_lets_them_in_again(ra
         assert len(aside.path) == 3
         for attempt in attempts(ran):
             with attempt:
-                assert ran.iperf(*DIRECT, "80k", frame_bytes=162, seconds=2).loss == 0
+                check_loss(ran.iperf(*DIRECT, "80k", frame_bytes=162, seconds=2))
         assert ran.queues(*aside.path[:2])["ef"].packets > 100
         with ran.flooding(("EGW", "ER1"), ("ER3", "ER0")):
             eventually(lambda: all(c.pruned for c in candidates(ran)), "all three to be pruned")
@@ -77,6 +77,7 @@ def test_without_readings_nothing_is_admitted(ran):
     eventually(lambda: candidates(ran)[0].available_bps, "fresh readings")
 
 
+@pytest.mark.untimed
 def test_the_parent_decides_from_a_childs_queues():
     with running("hbb-example", policy="path-queue") as lab:
         assert lab.reserve("A", "L", "100k").decided_by == 0
@@ -90,12 +91,13 @@ def test_classes_part_ways_and_beat_the_shortest_path():
         with attempt:
             plain, by_class = (part_ways(on, seconds=6).measures for on in (False, True))
             print(plain, by_class, sep="\n")
-            assert by_class["via_lossy"] == pytest.approx(by_class["af4_received"], abs=25)
-            assert by_class["via_slow"] == pytest.approx(by_class["af3_received"], abs=25)
-            assert by_class["af4_delay_ms"] < plain["af4_delay_ms"] / 3
-            assert by_class["af3_loss"] == 0 < plain["af3_loss"]
-            assert by_class["settled_after_s"] < 30
-            assert by_class["later_changes"] < by_class["changes"]
+            with timing():
+                assert by_class["via_lossy"] == pytest.approx(by_class["af4_received"], abs=25)
+                assert by_class["via_slow"] == pytest.approx(by_class["af3_received"], abs=25)
+                assert by_class["af4_delay_ms"] < plain["af4_delay_ms"] / 3
+                assert by_class["af3_loss"] == 0 < plain["af3_loss"]
+                assert by_class["settled_after_s"] < 30
+                assert by_class["later_changes"] < by_class["changes"]
 
 
 def test_routes_change_without_loss_and_only_trusted_marks_earn_a_queue(tmp_path):

@@ -27,6 +27,7 @@ def test_the_manuals_ten_lines_pass(tmp_path):
     assert "1 passed" in python(tmp_path, "-m", "pytest")
 
 
+@pytest.mark.untimed
 def test_the_manuals_script_pings_round_a_cut_link(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     assert "1 received" in python(tmp_path, "script.py")
@@ -39,6 +40,7 @@ def lab():
     assert lab.name not in running_labs()
 
 
+@pytest.mark.untimed
 def test_tcp_is_measured_and_a_port_in_use_is_not_called_loss(lab):
     first, second = (lab.send("A", "B", "1M", to="tcp:80", duration="1s") for _ in range(2))
     assert first.result().received == first.result().sent > 0
@@ -46,6 +48,7 @@ def test_tcp_is_measured_and_a_port_in_use_is_not_called_loss(lab):
         second.result()
 
 
+@pytest.mark.untimed
 def test_closing_an_attached_lab_stops_its_flows_and_leaves_the_lab(lab):
     with Lab.attach(lab.name) as guest:
         flow = guest.send("A", "B", "1k", duration="1h")
@@ -56,6 +59,7 @@ def test_closing_an_attached_lab_stops_its_flows_and_leaves_the_lab(lab):
     assert lab.address("B") in lab.run("B", "ip -brief address")
 
 
+@pytest.mark.untimed
 def test_the_client_moves_to_a_broker_that_runs(lab):
     parent = lab.client.url
     lab.set_broker(0, up=False)
@@ -65,6 +69,7 @@ def test_the_client_moves_to_a_broker_that_runs(lab):
     assert lab.client.url == parent
 
 
+@pytest.mark.untimed
 def test_a_command_that_fails_raises_with_what_it_said(lab):
     with pytest.raises(QoslabError, match="exit code 3:\n\\$HOME"):
         lab.run("A", ["sh", "-c", "echo '$HOME' >&2; exit 3"])
@@ -81,11 +86,14 @@ def test_a_command_that_fails_raises_with_what_it_said(lab):
         ({"dscp": "ef"}, "46 for EF"),
     ],
 )
+@pytest.mark.untimed
 def test_a_bad_flow_is_refused(lab, arguments, complaint):
     with pytest.raises(InputError, match=complaint):
         lab.send(**{"src": "A", "dst": "B", "rate": "1M"} | arguments)
 
 
-def test_the_manuals_guaranteed_call_gets_its_bound(hbb):
-    exec(GUARANTEED, names := {"lab": hbb.public})
-    assert hbb.client.reservation(names["call"].pair).delay_bound_ms <= 150
+@pytest.mark.untimed
+def test_the_manuals_guaranteed_call_gets_its_bound(lab):
+    exec(GUARANTEED, names := {"lab": lab})
+    (back,) = (held for held in lab.client.reservations() if held.id == names["call"].pair)
+    assert back.delay_bound_ms <= 150

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from tests.support.lab import eventually, running
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_loss
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -96,7 +96,7 @@ def assert_ef_is_served(lab, arc):
             with attempt:
                 before = lab.queues(*arc)["ef"].packets
                 reserved = player.play(Stream("a", "b", 5004, Source(900_000), 1)).result()
-                assert reserved.loss == 0
+                check_loss(reserved)
                 assert lab.queues(*arc)["ef"].packets - before == reserved.sent
 
 

@@ -8,7 +8,7 @@ import pytest
 from controller.api.schema import ReservationRequest
 from tests.support import frames
 from tests.support.lab import UDP_HEADERS, eventually, running
-from tests.support.stalls import attempts, steady
+from tests.support.stalls import attempts, check_delay, check_loss, steady, timing
 from topologies.ports.counters import Qdiscs
 from topologies.system import linux
 from traffic.packets.player import Player
@@ -106,9 +106,10 @@ def test_a_delay_queue_gets_its_rate_after_its_latency_whatever_others_send(line
             excess = burst_of([(frame.left_s, frame.size) for frame in sent if frame.left_s], C)
             print(f"latency {1000 * latency_s(own, rate):.1f} ms of T = {1000 * allowed_s:.1f}")
             print(f"the port ran {excess / L:.1f} frames ahead of its capacity")
-            assert latency_s(own, rate) <= allowed_s
+            check_delay(1000 * latency_s(own, rate), 1000 * allowed_s)
             # Two frames at each level of the tree, and one for a queue that has been idle.
-            assert excess <= 10 * 1600 + len(lower) * L
+            with timing():
+                assert excess <= 10 * 1600 + len(lower) * L
 
 
 def test_a_port_keeps_to_its_capacity_when_every_queue_is_overloaded(line):
@@ -128,9 +129,10 @@ def test_a_port_keeps_to_its_capacity_when_every_queue_is_overloaded(line):
             unbooked = sum(frame.size for frame in sent if frame.queue in ("be", "trusted"))
             print(f"{excess / L:.1f} frames ahead, {total / full_use:.1%} of the capacity")
             print(f"{unbooked / total:.1%} for what is not booked")
-            assert excess <= 10 * 1600
-            assert total >= 0.98 * full_use
-            assert unbooked >= 0.04 * total
+            with timing():
+                assert excess <= 10 * 1600
+                assert total >= 0.98 * full_use
+                assert unbooked >= 0.04 * total
 
 
 def test_a_flood_of_small_frames_without_a_label_keeps_to_the_capacity(line):
@@ -156,11 +158,10 @@ def beside_a_flood(lab, arc, source, duration_s, within_ms):
                 measured = player.play(Stream(*arc, 5004, source, duration_s)).result()
                 after = lab.queues(*arc)
                 print(measured.sent, "sent, with a mean delay in ms of", measured.mean_delay_ms)
-                assert (
-                    measured.received == measured.sent == after["ef"].packets - before["ef"].packets
-                )
+                check_loss(measured)
+                assert measured.sent == after["ef"].packets - before["ef"].packets
                 assert after["ef"].drops == 0
-                assert steady(measured).mean_delay_ms <= within_ms
+                check_delay(steady(measured).mean_delay_ms, within_ms)
                 assert after["be"].packets > before["be"].packets
     link = next(link for link in lab.client.links() if (link.src, link.dst) == arc)
     assert (link.status, link.delay_ms) == ("up", 0)

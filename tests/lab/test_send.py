@@ -12,7 +12,7 @@ import pytest
 
 from tests.support.cli import QOSLAB, json_lines, qoslab
 from tests.support.lab import eventually
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, timing
 from tests.support.tools import need
 
 
@@ -50,8 +50,9 @@ def test_send_agrees_with_iperf3_and_blames_a_sender_that_is_too_fast(hbb):
             witness = pool.submit(hbb.iperf, "A", "B", "2M", frame_bytes=1442, seconds=4)
             got = send(hbb, "A", "B", "--rate", "2M", "--frame", "1442B", "--duration", "4s")
             print(got, witness.result())
-            assert got["loss"] == pytest.approx(witness.result().loss, rel=0.05)
-            assert got["rate_bps"] == pytest.approx(witness.result().rate_bps, rel=0.05)
+            with timing():
+                assert got["loss"] == pytest.approx(witness.result().loss, rel=0.05)
+                assert got["rate_bps"] == pytest.approx(witness.result().rate_bps, rel=0.05)
             assert got["verdict"] == "too-fast"
             assert f"The policer dropped {got['sent'] - got['received']} packets" in got["reason"]
 
@@ -67,14 +68,17 @@ def test_a_call_suffers_beside_a_background_flood_until_it_is_reserved(hbb, tmp_
         for attempt in attempts(hbb):
             with attempt:
                 got = send(hbb, *call, "--plot", tmp_path / "call.svg")
-                assert (got["verdict"], got["reservation"]) == ("kept", held.id)
-                assert got["mos"] > 4.2 and got["max_delay_ms"] <= held.delay_bound_ms
+                assert got["reservation"] == held.id
+                with timing():
+                    assert got["verdict"] == "kept"
+                    assert got["mos"] > 4.2 and got["max_delay_ms"] <= held.delay_bound_ms
         assert "proven bound" in (tmp_path / "call.svg").read_text()
     finally:
         stopped = send(hbb, "--stop")
     assert stopped["id"] == flood["id"] and stopped["received"] < stopped["sent"]
 
 
+@pytest.mark.untimed
 def test_a_cut_link_is_the_networks_fault_and_ctrl_c_still_gives_the_figures(hbb):
     held = hbb.reserve("A", "B", "2M")
     words = "A", "B", "--rate", "1M", "--frame", "100B", "--duration", "2min", "--json"
@@ -89,6 +93,7 @@ def test_a_cut_link_is_the_networks_fault_and_ctrl_c_still_gives_the_figures(hbb
     assert got["verdict"] == "failed" and 0 < got["received"] < got["sent"]
 
 
+@pytest.mark.untimed
 def test_tshark_finds_the_labels_and_classes_in_a_capture(hbb, tmp_path):
     there = hbb.reserve("E", "H", "200k", traffic_class="af3")
     back = hbb.reserve("H", "E", "200k")
@@ -124,6 +129,7 @@ def test_tshark_finds_the_labels_and_classes_in_a_capture(hbb, tmp_path):
     assert "A has links to" in hbb.cli("capture", "A", "L", "--out", file, code=2).stderr
 
 
+@pytest.mark.untimed
 def test_the_command_and_the_api_share_their_flows(hbb):
     def ask(method, path="", body=None):
         data = body and json.dumps(body).encode()

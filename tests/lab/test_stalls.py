@@ -5,7 +5,7 @@ import time
 
 from tests.support.lab import eventually, running
 from tests.support.pauses import PAUSE_S, descendants, is_in_a_lab, paused
-from tests.support.stalls import attempts, steady
+from tests.support.stalls import attempts, steady, timing
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -25,6 +25,7 @@ def test_the_packets_that_waited_through_a_pause_are_set_aside():
                 with paused(filter(is_in_a_lab, descendants(os.getpid()))):
                     time.sleep(PAUSE_S)
                 whole, kept = stream.result(), steady(stream.result())
-                assert whole.max_delay_ms > 90 or lab.lab.status.datapath == "kernel"
-                assert 500 <= kept.sent <= whole.sent - 500
-                assert (kept.loss, kept.max_delay_ms < 50) == (0, True)
+                with timing():
+                    assert whole.max_delay_ms > 90 or lab.lab.status.datapath == "kernel"
+                    assert 500 <= kept.sent <= whole.sent - 500
+                    assert (kept.loss, kept.max_delay_ms < 50) == (0, True)

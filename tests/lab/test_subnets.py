@@ -3,13 +3,14 @@
 import json
 import re
 
+import pytest
 from msgspec.structs import replace
 
 from controller.api.schema import ReservationRequest
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
 from tests.support.samples import sample
-from tests.support.stalls import attempts, steady
+from tests.support.stalls import attempts, check_loss, steady, timing
 from traffic.packets.player import Player
 from traffic.packets.stream import Source, Stream
 
@@ -77,10 +78,13 @@ def test_reservations_across_subnets_and_up_to_routers_hold_under_a_flood():
                 got = {key: steady(flow.result()) for key, flow in flows.items()}
                 print(*got.items(), sep="\n")
                 for pair in pairs:
-                    assert got[pair, 5004].received == got[pair, 5004].sent > 200
-                    assert got[pair, 5005].loss > 0.1
+                    check_loss(got[pair, 5004])
+                    with timing():
+                        assert got[pair, 5004].sent > 200
+                        assert got[pair, 5005].loss > 0.1
 
 
+@pytest.mark.untimed
 def test_the_controller_finds_a_router_gateways_and_the_rate_of_each_direction(machine, tmp_path):
     def ask(src, dst, rate_bps=M // 2, **more):
         return machine.client.reserve(ReservationRequest(src, dst, rate_bps, dry_run=True, **more))

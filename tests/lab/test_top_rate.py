@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.lab import eventually, running
 from tests.support.pauses import paused
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, check_rate, timing
 from topologies.ports.bucket_resets import BucketResets
 from topologies.ports.counters import Qdiscs
 from topologies.ports.netlink import HTB, read_trees
@@ -32,6 +32,7 @@ def lab(tmp_path_factory):
         yield bench
 
 
+@pytest.mark.untimed
 def test_no_rate_wraps_at_34_gbit_s(lab):
     lab.reserve("A", "B", "34G", burst_bytes=34 * 10**9 // 8)
     classes = lab.run(None, "tc", "class", "show", "dev", lab.switches["A"].interfaces["B"])
@@ -67,7 +68,8 @@ def served_bps(lab, interface):
         first, began_s = read()
         eventually(lambda: read()[0].backlog_packets < first.backlog_packets / 2, "half to leave")
         last, ended_s = read()
-        assert last.backlog_packets
+        with timing():
+            assert last.backlog_packets
         eventually(lambda: not read()[0].backlog_packets, "the rest to leave")
     return 8 * (last.sent_bytes - first.sent_bytes) / (ended_s - began_s)
 
@@ -87,6 +89,6 @@ def test_a_gigabit_port_serves_its_capacity_also_after_open_vswitch_has_reset_it
     for attempt in attempts(lab):
         with attempt:
             print(rate_bps := served_bps(lab, interface))
-            assert rate_bps == pytest.approx(10**9, rel=0.05)
+            check_rate(rate_bps, 10**9, rel=0.05, seconds=0.3)
     resets.close()
     assert lab.metric(0, "qoslab_switch_drift_entries_total") == 0

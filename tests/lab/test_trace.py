@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from controller.api.schema import ReservationRequest
 from tests.support.cli import QOSLAB
 from tests.support.machine import API
@@ -21,6 +23,7 @@ class Greeter(OSKenApp):
 """
 
 
+@pytest.mark.untimed
 def test_trace_shows_other_peoples_rules_and_an_app_is_heard(machine, tmp_path):
     def trace(*words):
         return machine.run(*QOSLAB, "trace", *words, "--api", API)

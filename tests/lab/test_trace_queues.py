@@ -1,5 +1,7 @@
 """`trace` shows the queue that a guaranteed flow's packets really take."""
 
+import pytest
+
 from tests.support.cli import json_lines
 from tests.support.lab import eventually, running
 
@@ -16,6 +18,7 @@ hosts:
 """
 
 
+@pytest.mark.untimed
 def test_trace_names_the_queues_of_the_bound_on_a_path_and_on_its_backup(tmp_path):
     (tmp_path / "net.yaml").write_text(NETWORK)
     with running(tmp_path / "net.yaml") as lab:

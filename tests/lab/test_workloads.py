@@ -8,7 +8,7 @@ from controller.brokers.records import Outcome
 from tests.support.cli import qoslab
 from tests.support.lab import eventually, lab_name
 from tests.support.manual import code_blocks
-from tests.support.stalls import attempts
+from tests.support.stalls import attempts, timing
 from traffic.gauges import Gauges
 from traffic.live import play
 from traffic.packets.stream import Source, without_stalls
@@ -28,11 +28,14 @@ def test_hundreds_of_calls_are_held_at_once_and_each_is_measured(hbb):
         with attempt:
             run = play(hbb.lab, trace(calls, 9))
             admitted = [p.streams[0] for p in run.calls if p.outcome is Outcome.ADMITTED]
-            assert len(admitted) == 250 + 31  # C reaches D at 8 Mbit/s, and at 1 through B
-            kept = without_stalls(admitted)
-            assert sum(call.received for call in kept) >= 0.999 * sum(call.sent for call in kept)
-            assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
-            assert run.links["C", "D"].packets >= 250 * 25
+            with timing():
+                assert len(admitted) == 250 + 31  # C reaches D at 8 Mbit/s, and at 1 through B
+                kept = without_stalls(admitted)
+                assert sum(call.received for call in kept) >= 0.999 * sum(
+                    call.sent for call in kept
+                )
+                assert all(call.mean_delay_ms > 0 and call.jitter_ms > 0 for call in admitted)
+                assert run.links["C", "D"].packets >= 250 * 25
     assert hbb.leftovers() == []
 
 
@@ -78,6 +81,7 @@ def test_a_stalled_emulator_is_flagged(hbb):
     assert any("the emulator fell behind" in flag for flag in run.flags)
 
 
+@pytest.mark.untimed
 def test_a_users_own_algorithm_routes_real_packets(tmp_path):
     (tmp_path / "emptiest.py").write_text(*code_blocks("docs/own-algorithm.md", "python"))
     name = "--name", lab_name()
@@ -107,12 +111,13 @@ def test_brokers_beat_ospf_in_an_experiment(tmp_path):
             qoslab("experiment", "s.yaml", "--out", ".", "--fresh", cwd=tmp_path)
             points = json.loads((tmp_path / "results.json").read_text())["points"]
             found = {(point["series"], point["measure"]): point["mean"] for point in points}
-            assert found["brokers", "packets"] * (1 - found["brokers", "set_aside"]) > 1000
-            assert found["brokers", "loss"] <= 0.001
-            assert found["OSPF", "loss"] > 0.3
-            assert found["brokers", "call_acceptance"] < found["OSPF", "call_acceptance"] == 1
-            assert found["brokers", "mean_delay_ms"] < found["OSPF", "mean_delay_ms"] / 10
-            assert found["OSPF", "peak_utilisation"] == pytest.approx(1, abs=0.1)
+            with timing():
+                assert found["brokers", "packets"] * (1 - found["brokers", "set_aside"]) > 1000
+                assert found["brokers", "loss"] <= 0.001
+                assert found["OSPF", "loss"] > 0.3
+                assert found["brokers", "call_acceptance"] < found["OSPF", "call_acceptance"] == 1
+                assert found["brokers", "mean_delay_ms"] < found["OSPF", "mean_delay_ms"] / 10
+                assert found["OSPF", "peak_utilisation"] == pytest.approx(1, abs=0.1)
     assert "jitter_ms" in (tmp_path / "calls.csv").read_text()
     shares = [point for point in points if point["measure"].endswith("call_acceptance")]
     assert shares and all(point["count"] > 20 and point["ci95_low"] < 1 for point in shares)

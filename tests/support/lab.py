@@ -39,7 +39,8 @@ class QueueCounters(NamedTuple):
 
 
 class Iperf(NamedTuple):
-    packets: int
+    duration_s: float
+    sent: int
     loss: float
     rate_bps: float
     """As received. For UDP, of Ethernet frames."""
@@ -155,7 +156,7 @@ class Bench:
             server.communicate()
         assert "error" not in report, report["error"]
         if not rate:
-            return Iperf(0, 0, report["end"]["sum_received"]["bits_per_second"])
+            return Iperf(seconds, 0, 0, report["end"]["sum_received"]["bits_per_second"])
         total = report["end"]["sum"]
         arrived = report["end"].get("sum_received")
         if arrived is None:  # iperf3 before 3.11
@@ -163,7 +164,7 @@ class Bench:
                 "bits_per_second": total["bits_per_second"] * (1 - total["lost_percent"] / 100)
             }
         rate_bps = arrived["bits_per_second"] * frame_bytes / payload
-        return Iperf(total["packets"], total["lost_packets"] / total["packets"], rate_bps)
+        return Iperf(seconds, total["packets"], total["lost_packets"] / total["packets"], rate_bps)
 
     def capture(self, switch, towards, expression):
         """Starts tcpdump on a port, to print the next packet that matches."""

@@ -1,5 +1,7 @@
 """Judges delay, loss and rate on a machine that stalls. See docs/testing.md."""
 
+import math
+import os
 import tempfile
 import time
 import warnings
@@ -11,15 +13,60 @@ from traffic.packets.stream import without_stalls
 ATTEMPTS = 3
 
 
+class TimingError(AssertionError):
+    def __init__(self, message, needs_ms):
+        super().__init__(message)
+        self.needs_ms = needs_ms
+
+
+class RepeatWarning(UserWarning):
+    """pytest's summary counts these."""
+
+
+@contextmanager
+def timing(needs_ms=0):
+    """Holds assertions that stalls can break, if they last `needs_ms` in all."""
+    try:
+        yield
+    except AssertionError as failure:
+        raise TimingError(str(failure), needs_ms) from failure
+
+
+def check_delay(delay_ms, at_most_ms):
+    with timing(needs_ms=delay_ms - at_most_ms):
+        assert delay_ms <= at_most_ms
+
+
+def check_loss(measured, at_most=0):
+    """A stall can cost the packets that were due during it, and one more."""
+    with timing(
+        needs_ms=1000 * measured.duration_s * (measured.loss - at_most - 1 / measured.sent)
+    ):
+        assert measured.loss <= at_most
+
+
+def check_rate(rate, expected, rel, seconds):
+    with timing(needs_ms=1000 * seconds * (abs(rate / expected - 1) - rel)):
+        assert abs(rate - expected) <= rel * expected
+
+
+def check_within(measured, bound_ms, share=0.99):
+    check_loss(steady(measured), 1 - share)
+    check_delay(delay_of(measured, share), bound_ms)
+
+
 def steady(measured):
     """The figures of the packets that no stall disturbed, or of all if those are too few."""
     return without_stalls([measured])[0]
 
 
-def share_within(measured, bound_ms):
-    """Of the packets that `steady` keeps. One that was lost is not within the bound."""
-    kept = steady(measured)
-    return sum(n for tenths, n in kept.delays.items() if tenths <= 10 * bound_ms) / kept.sent
+def delay_of(measured, share):
+    """In ms, for that share of the packets that `steady` keeps. A lost one takes for ever."""
+    kept, arrived = steady(measured), 0
+    for tenths, count in sorted(kept.delays.items()):
+        if (arrived := arrived + count) / kept.sent >= share:
+            return tenths / 10
+    return math.inf
 
 
 @contextmanager
@@ -31,10 +78,10 @@ def log_of(*stalls):
 
 
 def attempts(bench=None, detector=detecting, steal_time=StealTime):
-    """`for attempt in attempts(lab): with attempt:` measure, and assert.
+    """`for attempt in attempts(lab): with attempt:` measure, and check.
 
-    The block runs again only if an assertion failed and the machine stalled while it ran. Any
-    other failure, and that of the last attempt, fails the test.
+    The block runs again only if a timing check failed, and the machine stalled for long enough to
+    explain it. Any other failure, and that of the last attempt, fails the test.
     """
     passed = False
 
@@ -45,16 +92,17 @@ def attempts(bench=None, detector=detecting, steal_time=StealTime):
             began, stolen = time.time(), steal_time()
             try:
                 yield
-            except AssertionError as failure:
+            except TimingError as failure:
                 stalls, share = log.disturbing(began, time.time()), stolen.share()
-                if not stalls and share <= MAX_STOLEN:
-                    raise
                 stalled_ms = 1000 * sum(stall.ended - stall.began for stall in stalls)
+                stolen_ms = 1000 * share * os.cpu_count() * (time.time() - began)
                 news = f"attempt {number} of {ATTEMPTS} failed beside {stalled_ms:.0f} ms of stalls"
                 news += f" and {share:.0%} of steal time"
+                if not (stalls or share > MAX_STOLEN) or stalled_ms + stolen_ms < failure.needs_ms:
+                    raise AssertionError(f"{news}, which is too little: {failure}") from failure
                 if number == ATTEMPTS:
                     raise AssertionError(f"{news}: {failure}") from failure
-                warnings.warn(f"{news}: {failure}", stacklevel=3)
+                warnings.warn(f"{news}: {failure}", RepeatWarning, stacklevel=3)
             else:
                 passed = True
 
