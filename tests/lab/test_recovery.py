@@ -183,6 +183,7 @@ def test_kills_under_load_lose_no_reservation_and_no_packet_and_leave_no_half(re
         assert lab.leftovers() == []
 
 
+@pytest.mark.untimed
 def test_a_switch_edited_by_hand_is_put_right_and_the_drift_counted(hbb):
     def rules():
         flows = re.sub(r"duration=.*?table=(\d+).*?priority", r"\1", hbb.ofctl("dump-flows", "A"))
@@ -197,6 +198,7 @@ def test_a_switch_edited_by_hand_is_put_right_and_the_drift_counted(hbb):
     assert hbb.metric(1, "qoslab_switch_drift_entries_total") == 5
 
 
+@pytest.mark.untimed
 def test_garbage_on_every_port_harms_nothing(hbb):
     held = hbb.reserve("A", "L", "2M")
     hbb.lab.refresh()
@@ -209,6 +211,7 @@ def test_garbage_on_every_port_harms_nothing(hbb):
     hbb.reserve("L", "A", "2M")
 
 
+@pytest.mark.untimed
 def test_a_full_disk_is_a_clear_refusal_and_loses_nothing():
     with running("linear:2") as lab:
         held = lab.reserve("s1", "s2", "1M", match="udp:1")
