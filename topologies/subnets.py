@@ -5,7 +5,6 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 from typing import NamedTuple
 
-import networkx as nx
 from msgspec.structs import replace
 
 from topologies.model import Host, IpRoute, Topology
@@ -82,6 +81,8 @@ class Subnets:
 
     @cached_property
     def _parts(self) -> dict[str, int]:
+        import networkx as nx  # only routers need it, and it would slow the start of every process
+
         graph: nx.Graph[str] = nx.Graph([link.ends for link in self._topology.links])
         graph.add_nodes_from(self._topology.switches)
         return {s: n for n, part in enumerate(nx.connected_components(graph)) for s in part}
@@ -217,6 +218,8 @@ def _in_order(route: IpRoute) -> tuple[bool, IPv4Network]:
 
 def _missing_routes(routers_links: list[Host]) -> Iterator[tuple[Host, IpRoute]]:
     """What a routing protocol would find, for the subnets that a router has no route to."""
+    import networkx as nx
+
     graph: nx.Graph[str | IPv4Network] = nx.Graph()
     for link in routers_links:
         for address in (f"{link.ip}/{link.prefix}", *link.more_ips):
