@@ -37,6 +37,8 @@ def assert_empty(network):
     for name, link in state["links"].items():
         assert (link["booked_bps"], link["available_bps"]) == (0, link["reservable_bps"]), name
     others = [entry.split() for entry in network.switches.entries() if " flow " not in entry]
+    # Each host's port has a group of one bucket for LSP ping. A backup's group has two.
+    others = [words for words in others if words[1] != "group" or str(words).count("Bucket") > 1]
     assert [words for words in others if int(words[2]) not in STORM_METERS] == []
 
 
