@@ -6,8 +6,14 @@ counted. Tests compare every answer with that of `Mesh`.
 """
 
 from collections import Counter
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
+from operator import attrgetter
+from types import SimpleNamespace
 from typing import Any, NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import fields
 
 from controller.admission.guaranteed import low_delay
 from controller.admission.policy import FlowSpec, Refusal
@@ -21,7 +27,6 @@ from controller.brokers.lsdb import Lsdb
 from controller.brokers.pce.path_selection import PathSelector
 from controller.brokers.pce.two_phase_commit import NO_LABEL
 from controller.brokers.records import (
-    LOWEST_PRIORITY,
     Decision,
     Outcome,
     Placement,
@@ -40,17 +45,37 @@ from topologies.model import BACKBONE, Topology
 from traffic.simulator.mesh import Follow
 from traffic.workloads.call import Call
 
+# What the shortcut supports. Any other setting or field must have its default, or the whole
+# protocol is run. Before you list one, give it values in test_shortcut.py.
+_SETTINGS = frozenset(
+    {"routing", "queues", "cache", "update_threshold", "strict_areas", "revert", "hop_limit"}
+)
+_CALL_FIELDS = frozenset(
+    {"time_s", "duration_s", "src", "dst", "traffic_class", "max_delay_ms", "max_loss"}
+    | {"rate_bps", "reverse_rate_bps", "burst_bytes", "max_frame_bytes", "profile"}
+    | {"source", "reserved", "max_losses"}  # these never reach a broker
+)
 _REMEMBERED = 20_000
 _Links = tuple[LinkState, ...]
+_Reader = Callable[[object], object]
 
 
 def covers_settings(settings: Settings) -> bool:
-    return settings.policy == "reserve" and not (settings.class_routing or settings.quotas)
+    read, defaults = _unsupported(type(settings), _SETTINGS)
+    return read(settings) == defaults
 
 
 def covers_call(call: Call) -> bool:
-    guaranteed = asks_for_guarantee(call.burst_bytes, call.max_delay_ms)
-    return call.priority == LOWEST_PRIORITY and not (guaranteed or call.protect or call.start_in_s)
+    read, defaults = _unsupported(type(call), _CALL_FIELDS)
+    return read(call) == defaults and not asks_for_guarantee(call.burst_bytes, call.max_delay_ms)
+
+
+@cache
+def _unsupported(kind: type[Struct], supported: frozenset[str]) -> tuple[_Reader, object]:
+    """What reads all the other fields, and what it reads if they have their defaults."""
+    defaults = {f.name: f.default for f in fields(kind) if f.name not in supported}
+    read = attrgetter(*defaults)
+    return read, read(SimpleNamespace(**defaults))
 
 
 class _Pce(NamedTuple):

@@ -11,8 +11,13 @@ from controller.routing import ALGORITHMS
 from controller.routing.widest_shortest import widest_shortest
 from tests.support.networks import NETWORKS
 from topologies.errors import InputError
+from topologies.reader import load_topology
+from traffic.simulator.mesh import Mesh
+from traffic.simulator.replay import replay_workload
+from traffic.simulator.shortcut import Shortcut
 from traffic.simulator.simulator import Simulator
 from traffic.workloads.call import Call
+from traffic.workloads.workload import Workload
 
 SETTINGS = [
     *(Settings(routing=name) for name in ALGORITHMS),
@@ -22,16 +27,19 @@ SETTINGS = [
     ),
     Settings(routing="shortest-widest", cache=True),
     Settings(update_threshold=0.3),
+    Settings(queues="wrr", revert=False, hop_limit=1),
 ]
 
 
 def calls(topology, random):
     for tick in range(150):
         src, dst = random.sample(topology.hosts, 2)
+        bounds = {"max_delay_ms": random.choice([None, None, 0, 15])}
+        bursty = {"burst_bytes": 3000, "max_frame_bytes": 500, "profile": "video"}
         yield Call(
             *(tick // 2, src.name, dst.name, random.choice([1, 5, 20, 30]) * 10**5),
             *(random.randint(1, 30), random.choice(["ef", "af2", "be"])),
-            max_delay_ms=random.choice([None, None, 0, 15]),
+            **random.choice([bounds, bounds, bounds, bursty, {"max_loss": 0.0}]),
             reverse_rate_bps=random.choice([None, None, None, 10**6]),
         )
 
@@ -50,6 +58,36 @@ def test_it_agrees_with_the_brokers(topology):
             verdicts.add(answer.admitted)
         assert quick.summary() == whole.summary(), settings
     assert verdicts == {True, False}
+
+
+class NewCall(Call, frozen=True):
+    via: tuple[str, ...] = ()
+
+
+class NewSettings(Settings, frozen=True):
+    overbooking: float = 1.0
+
+
+@pytest.mark.parametrize(
+    ("fields", "settings", "kind"),
+    [
+        ({}, {}, Shortcut),
+        ({"max_delay_ms": 99}, {"routing": "min-hop"}, Shortcut),
+        ({"via": ("s2",)}, {}, Mesh),
+        ({}, {"overbooking": 2.0}, Mesh),
+        ({"priority": 0}, {}, Mesh),
+        ({"protect": True}, {}, Mesh),
+        ({"start_in_s": 1}, {}, Mesh),
+        ({"max_delay_ms": 99, "burst_bytes": 3000}, {}, Mesh),
+        ({}, {"policy": "none"}, Mesh),
+        ({}, {"quotas": (("acme", 1),)}, Mesh),
+    ],
+)
+def test_what_it_does_not_list_takes_the_whole_protocol(fields, settings, kind):
+    trace = NewCall(0, "h1", "h2", 1000, 1), NewCall(1, "h1", "h2", 1000, 1, **fields)
+    workload = Workload((), 9, trace=trace)
+    simulator, _ = replay_workload(workload, load_topology("ring:3"), NewSettings(**settings))
+    assert type(simulator._brokers) is kind
 
 
 def fussy(graph, src, dst, rate_bps):
