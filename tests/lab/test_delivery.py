@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
+from controller.brokers.headend.diagnosis import Cause
 from controller.brokers.records import State
 from tests.support.lab import eventually
 from tests.support.pauses import descendants, paused
@@ -147,7 +148,7 @@ def test_nothing_that_spares_the_flow_raises_an_alarm(hbb, request):
     """Floods on a link that is reserved to the last bit, senders above their rate, and stalls."""
 
     def alarms():
-        causes = "not-delivered", "unchecked", "foreign-rule", "link-down", "host-link-down"
+        causes = (cause.value for cause in Cause if cause is not Cause.EMULATOR)  # that one is true
         names = [f'qoslab_violation_causes_total{{cause="{cause}"}}' for cause in causes]
         return {(area, name): hbb.metric(area, name) for area in hbb.clients for name in names}
 
