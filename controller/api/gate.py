@@ -5,6 +5,7 @@ import hmac
 import re
 from functools import lru_cache
 from ipaddress import ip_address
+from typing import Literal
 
 from flask import abort, g, request
 from werkzeug.datastructures import WWWAuthenticate
@@ -12,8 +13,8 @@ from werkzeug.exceptions import Unauthorized
 
 from controller.api.access import Access, Tenant
 
-_PUBLIC = ("page", "static", "openapi")
-_OPERATORS = ("set_link", "metrics", "flows", "start_flow", "stop_flow")
+Audience = Literal["anyone", "loopback", "tenants", "operator"]
+"""Who may use a route if there is an access file. Each includes those after it."""
 
 
 class Gate:
@@ -24,14 +25,14 @@ class Gate:
         if access.token:
             self._holders.append((_digest(access.token), None))
 
-    def check(self) -> None:
+    def check(self, audience: Audience) -> None:
         self._refuse_web_pages()
-        if not self._holders or request.endpoint in _PUBLIC:
+        if not self._holders or audience == "anyone":
             return
-        if request.endpoint == "health" and _is_loopback(request.remote_addr):
+        if audience == "loopback" and _is_loopback(request.remote_addr):
             return
         g.tenant = self._holder()
-        if g.tenant and request.endpoint in _OPERATORS:
+        if g.tenant and audience == "operator":
             abort(403, f"{request.method} {request.path} needs the operator's token")
 
     @property

@@ -1,93 +1,28 @@
 """The OpenAPI 3.1 document."""
 
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
+from flask import Response
 
-from controller.api.flows import FlowRequest, FlowView, ListedFlow
-from controller.api.schema import (
-    Answer,
-    Change,
-    Health,
-    LinkChange,
-    LinkView,
-    Problem,
-    ProfileView,
-    ReservationRequest,
-)
-from topologies.model import Topology
+from controller.api.gate import Audience
+from controller.api.schema import Problem, ReservationRequest
 
-# Route: what it does, its request body, and its responses' bodies (a string is a media type).
-_OPERATIONS: dict[str, tuple[str, Any, dict[int, Any]]] = {
-    "post /v1/reservations": (
-        "Reserve bandwidth. A dry run that would be admitted gets 200.",
-        ReservationRequest,
-        {201: Answer, 200: Answer, 409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)},
-    ),
-    "get /v1/reservations": (
-        "List every area's reservations.",
-        None,
-        {200: list[Answer], 503: Problem},
-    ),
-    "get /v1/reservations/{id}": (
-        "Show one reservation.",
-        None,
-        {200: Answer, 404: Problem, 503: Problem},
-    ),
-    "patch /v1/reservations/{id}": (
-        "Change a reservation's rate, without packet loss.",
-        Change,
-        {200: Answer, 404: Problem, 409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)},
-    ),
-    "delete /v1/reservations/{id}": (
-        "Release one reservation.",
-        None,
-        {200: Answer, 404: Problem, 503: (Answer, Problem)},
-    ),
-    "post /v1/batch": (
-        "Make many requests at once. The answers come in the order of the requests.",
-        list[ReservationRequest],
-        {200: list[Answer], 422: Problem, 503: Problem},
-    ),
-    "get /v1/links": (
-        "List each direction of each link, as the broker that owns it reports it.",
-        None,
-        {200: list[LinkView], 503: Problem},
-    ),
-    "patch /v1/links": (
-        "Take a link down, or bring it up again.",
-        LinkChange,
-        {202: LinkChange, 422: Problem, 503: Problem},
-    ),
-    "get /v1/profiles": ("List the traffic profiles.", None, {200: list[ProfileView]}),
-    "post /v1/flows": (
-        "Start a call or a flood between two hosts of a lab. Only the operator may.",
-        FlowRequest,
-        {201: FlowView, 422: Problem, 501: Problem, 503: Problem},
-    ),
-    "get /v1/flows": (
-        "List a lab's flows, with what each received in the last minute.",
-        None,
-        {200: list[ListedFlow], 501: Problem, 503: Problem},
-    ),
-    "delete /v1/flows/{id}": (
-        "Stop a flow.",
-        None,
-        {200: FlowView, 404: Problem, 501: Problem, 503: Problem},
-    ),
-    "get /": ("Show the live page.", None, {200: "text/html"}),
-    "get /v1/topology": ("Show the network as it was read.", None, {200: Topology}),
-    "get /v1/events": (
-        "Stream the events of reservations and links, from every area.",
-        None,
-        {200: "text/event-stream", 503: Problem},
-    ),
-    "get /metrics": ("Show the metrics in Prometheus's format.", None, {200: "text/plain"}),
-    "get /healthz": ("Show this broker's health, and what it cannot reach.", None, {200: Health}),
-    "get /openapi.json": ("Show this document.", None, {200: "application/json"}),
-}
-_PUBLIC = ("get /", "get /openapi.json")
+
+class Operation(NamedTuple):
+    """One route, for Flask, the gate and the document. Its view's docstring is its summary."""
+
+    method: str
+    path: str
+    view: Callable[..., Response]
+    responses: dict[int, Any]
+    """The body with each status: a type, a tuple of several, or a media type."""
+    body: Any
+    audience: Audience
+
+
 _MEANINGS = {
     200: "Done",
     201: "A reservation is admitted and confirmed by the switches, or a flow is started",
@@ -103,7 +38,7 @@ _MEANINGS = {
 }
 
 
-def openapi_document() -> dict[str, Any]:
+def openapi_document(operations: Iterable[Operation]) -> dict[str, Any]:
     components: dict[str, Any] = {}
 
     def content(body: Any) -> dict[str, Any]:
@@ -117,9 +52,8 @@ def openapi_document() -> dict[str, Any]:
         return {"application/json": {"schema": {"anyOf": schemas} if kinds is body else schemas[0]}}
 
     paths: dict[str, dict[str, Any]] = {}
-    for route, (summary, body, responses) in _OPERATIONS.items():
-        method, path = route.split()
-        operation: dict[str, Any] = {"summary": summary}
+    for method, path, view, responses, body, audience in operations:
+        operation: dict[str, Any] = {"summary": view.__doc__}
         text = {"type": "string"}
         if body:
             operation["requestBody"] = {"required": True, "content": content(body)}
@@ -132,7 +66,7 @@ def openapi_document() -> dict[str, Any]:
         refusals = {403: Problem}
         if body:
             refusals[413] = Problem
-        if route in _PUBLIC:
+        if audience == "anyone":
             operation["security"] = []
         else:
             refusals[401] = Problem
@@ -142,7 +76,7 @@ def openapi_document() -> dict[str, Any]:
         }
         if body:  # a far larger one is refused before it is read
             operation["responses"]["413"]["content"] |= content("text/plain")
-        paths.setdefault(path, {})[method] = operation
+        paths.setdefault(path, {})[method.lower()] = operation
     _require_rate_or_profile(paths, components)
     return {
         "openapi": "3.1.0",

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import msgspec
-from flask import Flask, Response, abort, request
+from flask import Flask, Response, abort, current_app, request
 from msgspec.structs import asdict, replace
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
@@ -24,9 +24,9 @@ from controller.api.flows import (
     StopFlow,
     covering,
 )
-from controller.api.gate import Gate
+from controller.api.gate import Audience, Gate
 from controller.api.ids import belongs_to
-from controller.api.openapi import openapi_document
+from controller.api.openapi import Operation, openapi_document
 from controller.api.schema import (
     AWAY_HEADER,
     Answer,
@@ -57,8 +57,24 @@ MAX_BATCH = 1000
 
 _STATUS = {Outcome.REJECTED: 409, Outcome.INVALID: 422, Outcome.UNAVAILABLE: 503}
 _POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
+_DECISION = {409: Answer, 422: (Answer, Problem), 503: (Answer, Problem)}
+_NEEDS_LAB = {501: Problem, 503: Problem}
 
 T = TypeVar("T")
+View = TypeVar("View", bound=Callable[..., Response])
+
+OPERATIONS: list[Operation] = []
+
+
+def _route(
+    route: str, responses: dict[int, Any], body: Any = None, audience: Audience = "tenants"
+) -> Callable[[View], View]:
+    def add(view: View) -> View:
+        method, path = route.split()
+        OPERATIONS.append(Operation(method, path, view, responses, body, audience))
+        return view
+
+    return add
 
 
 class Backend(Protocol):
@@ -104,7 +120,9 @@ class _Routes:
     def _topology(self) -> Topology:
         return self._backend.topology
 
+    @_route("POST /v1/reservations", {201: Answer, 200: Answer, **_DECISION}, ReservationRequest)
     def reserve(self) -> Response:
+        """Reserve bandwidth. A dry run that would be admitted gets 200."""
         key, tenant = request.headers.get("Idempotency-Key"), self._gate.tenant
         checked = _body(ReservationRequest).checked(self._topology, key, tenant)
         (decision,) = self._submit(checked)
@@ -113,43 +131,60 @@ class _Routes:
             return _json(answer, _STATUS.get(decision.outcome, 200))
         return _json(answer, 201, {"Location": f"/v1/reservations/{checked.id}"})
 
+    @_route(
+        "POST /v1/batch", {200: list[Answer], 422: Problem, 503: Problem}, list[ReservationRequest]
+    )
     def batch(self) -> Response:
-        """Nothing is reserved unless every item is well formed. Then each is decided on its own."""
+        """Make many requests at once. The answers come in the order of the requests."""
         items, key = _body(list[ReservationRequest]), request.headers.get("Idempotency-Key")
         if len(items) > MAX_BATCH:
             raise InputError(f"a batch holds at most {MAX_BATCH} requests: split it")
         checked, tenant = [], self._gate.tenant
-        for index, item in enumerate(items):
+        for index, item in enumerate(items):  # nothing is reserved unless all are well formed
             try:
                 checked.append(item.checked(self._topology, key and f"{key}\n{index}", tenant))
             except (InputError, ForbiddenError) as error:
                 raise type(error)(f"item {index}: {error}") from None
         return _json([Answer.of(decision, tenant) for decision in self._submit(*checked)])
 
+    @_route("GET /v1/reservations", {200: list[Answer], 503: Problem})
     def reservations(self) -> Response:
+        """List every area's reservations."""
         replies, headers = self._ask_all(Frontend.show)
         found, tenant = [d for reply in replies.values() for d in reply.items], self._gate.tenant
         if tenant:
             found = [decision for decision in found if decision.request.tenant == tenant.name]
         return _json([Answer.of(decision, tenant) for decision in found], 200, headers)
 
+    @_route("GET /v1/reservations/{id}", {200: Answer, 404: Problem, 503: Problem})
     def reservation(self, id: str) -> Response:
+        """Show one reservation."""
         return self._ask_headend(Frontend.show, id)
 
+    @_route("DELETE /v1/reservations/{id}", {200: Answer, 404: Problem, 503: (Answer, Problem)})
     def release(self, id: str) -> Response:
+        """Release one reservation."""
         return self._ask_headend(Frontend.release, id)
 
+    @_route("PATCH /v1/reservations/{id}", {200: Answer, 404: Problem, **_DECISION}, Change)
     def resize(self, id: str) -> Response:
+        """Change a reservation's rate, without packet loss."""
         change = _body(Change)
         order = Resize(id, change.rate_bps, change.dry_run)
         return self._ask_headend(lambda frontend, headend, _: frontend.resize(headend, order), id)
 
+    @_route("GET /v1/links", {200: list[LinkView], 503: Problem})
     def links(self) -> Response:
+        """List each direction of each link, as the broker that owns it reports it."""
         replies, headers = self._ask_all(Frontend.show_links)
         views = [self._view(area, *item) for area, reply in replies.items() for item in reply.items]
         return _json(views, 200, headers)
 
+    @_route(
+        "PATCH /v1/links", {202: LinkChange, 422: Problem, 503: Problem}, LinkChange, "operator"
+    )
     def set_link(self) -> Response:
+        """Take a link down, or bring it up again."""
         change = _body(LinkChange)
         link = self._topology.link(*change.ends)
         owner, order = link.area, SetLink(link.ends, change.up)
@@ -172,7 +207,9 @@ class _Routes:
             queues,
         )
 
+    @_route("GET /v1/profiles", {200: list[ProfileView]})
     def profiles(self) -> Response:
+        """List the traffic profiles."""
         return _json(
             [
                 ProfileView(name, p.rate_bps, p.burst_bytes, p.max_frame_bytes)
@@ -180,7 +217,9 @@ class _Routes:
             ]
         )
 
+    @_route("GET /v1/flows", {200: list[ListedFlow], **_NEEDS_LAB}, audience="operator")
     def flows(self) -> Response:
+        """List a lab's flows, with what each received in the last minute."""
         if not (flows := self._ask_lab(ListFlows())):
             return _json([])  # an open page asks every second
         ends = {(flow.src, flow.dst) for flow in flows}
@@ -192,10 +231,14 @@ class _Routes:
             listed.append(ListedFlow(**asdict(flow), reservation=held.id if held else None))
         return _json(listed)
 
+    @_route("POST /v1/flows", {201: FlowView, 422: Problem, **_NEEDS_LAB}, FlowRequest, "operator")
     def start_flow(self) -> Response:
+        """Start a call or a flood between two hosts of a lab. Only the operator may."""
         return _json(self._ask_lab(StartFlow(_body(FlowRequest)))[0], 201)
 
+    @_route("DELETE /v1/flows/{id}", {200: FlowView, 404: Problem, **_NEEDS_LAB}, None, "operator")
     def stop_flow(self, id: str) -> Response:
+        """Stop a flow."""
         if not (stopped := self._ask_lab(StopFlow(id))):
             abort(404, f"there is no flow {id!r}: list them to see their ids")
         return _json(stopped[0])
@@ -205,19 +248,40 @@ class _Routes:
             abort(501, "this broker does not run in a lab, so send from your own hosts instead")
         return self._flows(order)
 
+    @_route("GET /v1/events", {200: "text/event-stream", 503: Problem})
     def events(self) -> Response:
+        """Stream the events of reservations and links, from every area."""
         if self._backend.events.is_full(tenant := self._gate.tenant):
             share = f", {MAX_TENANT_LISTENERS} to one tenant" if tenant else ""
             abort(503, f"a broker serves at most {MAX_LISTENERS} event streams{share}: close one")
         stream = self._backend.events.listen(lambda: self._ask_all(Frontend.watch), tenant)
         return Response(stream, mimetype="text/event-stream")
 
+    @_route("GET /healthz", {200: Health}, audience="loopback")
     def health(self) -> Response:
+        """Show this broker's health, and what it cannot reach."""
         return _json(replace(self._backend.health(), queue_names=self._backend.queue_names))
 
+    @_route("GET /metrics", {200: "text/plain"}, audience="operator")
     def metrics(self) -> Response:
+        """Show the metrics in Prometheus's format."""
         text = generate_latest(self._backend.metrics.registry)
         return Response(text, content_type=CONTENT_TYPE_LATEST)
+
+    @_route("GET /v1/topology", {200: Topology})
+    def topology(self) -> Response:
+        """Show the network as it was read."""
+        return _json(self._topology)
+
+    @_route("GET /", {200: "text/html"}, audience="anyone")
+    def page(self) -> Response:
+        """Show the live page."""
+        return current_app.send_static_file("index.html")
+
+    @_route("GET /openapi.json", {200: "application/json"}, audience="anyone")
+    def openapi(self) -> Response:
+        """Show this document."""
+        return _json(openapi_document(OPERATIONS))
 
     def _submit(self, *checked: Request) -> list[Decision]:
         return self._backend.call(*(partial(Frontend.reserve, request=each) for each in checked))
@@ -258,25 +322,12 @@ def create_app(backend: Backend, access: Access = OPEN, flows: FlowService | Non
     app, gate = Flask(__name__, "/page", "page"), Gate(access)
     routes = _Routes(backend, gate, flows)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
-    app.before_request(gate.check)
-    app.post("/v1/reservations")(routes.reserve)
-    app.get("/v1/reservations")(routes.reservations)
-    app.get("/v1/reservations/<id>")(routes.reservation)
-    app.delete("/v1/reservations/<id>")(routes.release)
-    app.patch("/v1/reservations/<id>")(routes.resize)
-    app.post("/v1/batch")(routes.batch)
-    app.get("/v1/links")(routes.links)
-    app.patch("/v1/links")(routes.set_link)
-    app.get("/v1/profiles")(routes.profiles)
-    app.get("/v1/flows")(routes.flows)
-    app.post("/v1/flows")(routes.start_flow)
-    app.delete("/v1/flows/<id>")(routes.stop_flow)
-    app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))
-    app.get("/v1/events")(routes.events)
-    app.get("/metrics")(routes.metrics)
-    app.add_url_rule("/v1/topology", "topology", lambda: _json(backend.topology))
-    app.add_url_rule("/healthz", "health", routes.health)
-    app.add_url_rule("/openapi.json", "openapi", lambda: _json(openapi_document()))
+    audiences: dict[str | None, Audience] = {"static": "anyone"}
+    for method, path, view, _, _, audience in OPERATIONS:
+        rule = path.replace("{id}", "<id>")
+        app.add_url_rule(rule, view.__name__, partial(view, routes), methods=[method])
+        audiences[view.__name__] = audience
+    app.before_request(lambda: gate.check(audiences.get(request.endpoint, "tenants")))
 
     @app.after_request
     def keep_to_itself(response: Response) -> Response:

@@ -8,13 +8,12 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis_jsonschema import from_schema
 
-from controller.api.openapi import openapi_document
 from controller.api.routes import MAX_BODY_BYTES, create_app
 from controller.api.schema import BusyError
 from tests.support.backend import Backend
 from tests.support.flows import flows_without_a_lab
 
-DOCUMENT = openapi_document()
+DOCUMENT = create_app(Backend()).test_client().get("/openapi.json").json
 OPERATIONS = [
     (method, path, operation)
     for path, methods in DOCUMENT["paths"].items()
