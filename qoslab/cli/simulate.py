@@ -66,8 +66,9 @@ def simulate(
         raise InputError(f"{network.name} has no demands of its own: add --requests FILE")
     if requests is None or (requests == topology and network.demands):
         requests = DEMANDS
-    simulator, decisions = replay_file(requests, network, Settings(**settings), seed, protocol)
-    note_unused_settings(Settings(**settings), network)
+    chosen = Settings(**settings)
+    simulator, decisions = replay_file(requests, network, chosen, seed, protocol, not as_json)
+    note_unused_settings(chosen, network)
     note_unused("no link fails in a simulation", "--revert")
     if seed is not None and not is_random(requests, network):
         note_unused("these calls are listed, and none is drawn at random", "--seed")

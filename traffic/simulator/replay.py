@@ -1,12 +1,19 @@
 """Runs a workload file or a trace through the simulator."""
 
-from collections.abc import Iterable
+import pickle
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from math import inf
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from weakref import finalize
 
 from msgspec.structs import replace
 
 from controller.brokers.records import Decision
 from controller.brokers.settings import Settings
+from topologies.errors import QoslabError
 from topologies.model import Topology
 from traffic.simulator.shortcut import covers_call
 from traffic.simulator.simulator import Simulator
@@ -15,6 +22,9 @@ from traffic.workloads.trace import read_trace
 from traffic.workloads.workload import Workload
 from traffic.workloads.workload_file import find_workload, is_trace, load_workload
 
+_BATCH = 500
+_IN_MEMORY_BYTES = 2**22
+
 
 def replay_file(
     name: str,
@@ -22,38 +32,63 @@ def replay_file(
     settings: Settings,
     seed: int | None = None,
     protocol: bool = False,
+    summarise: bool = True,
 ) -> tuple[Simulator, Iterable[Decision]]:
     """The decisions on a workload, or on a trace in the order of its rows."""
     settings.check(topology)
     if not is_trace(name):
         workload = load_workload(name, topology)
         seeded = workload if seed is None else replace(workload, seed=seed)
-        return replay_workload(seeded, topology, settings, protocol)
-    path = Path("/dev/stdin") if name == "-" else find_workload(name)
-    if path.is_file() and not path.is_relative_to("/dev"):  # a pipe can be read only once
-        # A first reading finds bad rows before any is decided, and whether it can be streamed.
-        in_order, uncovered, advance = _look_through(read_trace(path, topology))
-        if in_order:
-            simulator = Simulator(
-                topology, settings, protocol=protocol or uncovered, advance=advance
-            )
-            return simulator, simulator.replay(read_trace(path, topology))
-    rows = sorted(enumerate(read_trace(path, topology)), key=lambda row: row[1].time_s)
-    _, uncovered, advance = _look_through(call for _, call in rows)
-    simulator = Simulator(topology, settings, protocol=protocol or uncovered, advance=advance)
+        return replay_workload(seeded, topology, settings, protocol, summarise)
+    # All rows are checked before any is decided.
+    trace = _Spool(read_trace(Path("/dev/stdin") if name == "-" else find_workload(name), topology))
+    in_order, uncovered, advance = _look_through(trace)
+    simulator = Simulator(topology, settings, 0, inf, protocol or uncovered, advance, summarise)
+    if in_order:
+        return simulator, simulator.replay(trace)
+    rows = sorted(enumerate(trace), key=lambda row: row[1].time_s)
     decisions = {number: simulator.offer(call) for number, call in rows}
     return simulator, [decisions[number] for number in range(len(rows))]
 
 
 def replay_workload(
-    workload: Workload, topology: Topology, settings: Settings, protocol: bool = False
+    workload: Workload,
+    topology: Topology,
+    settings: Settings,
+    protocol: bool = False,
+    summarise: bool = True,
 ) -> tuple[Simulator, Iterable[Decision]]:
     _, uncovered, advance = _look_through(
         (*workload.trace, *(kind.call for kind in workload.traffic))
     )
     window = workload.warm_up_s, workload.duration_s
-    simulator = Simulator(topology, settings, *window, protocol or uncovered, advance)
+    simulator = Simulator(topology, settings, *window, protocol or uncovered, advance, summarise)
     return simulator, simulator.replay(workload.calls(topology))
+
+
+class _Spool:
+    """Keeps calls in a temporary file, which is much quicker to read than their CSV."""
+
+    def __init__(self, calls: Iterator[Call]) -> None:
+        self._file, self._batches = SpooledTemporaryFile(_IN_MEMORY_BYTES), 0  # noqa: SIM115
+        finalize(self, self._file.close)
+        try:
+            while batch := list(islice(calls, _BATCH)):
+                pickle.dump(batch, self._file)
+                self._batches += 1
+            self._file.flush()
+        except OSError as error:
+            with suppress(OSError):  # or it would try to write the rest at the exit
+                self._file.close()
+            raise QoslabError(
+                f"no temporary copy of the trace can be kept ({error.strerror}): "
+                "set TMPDIR to a folder with free space"
+            ) from None
+
+    def __iter__(self) -> Iterator[Call]:
+        self._file.seek(0)
+        for _ in range(self._batches):
+            yield from pickle.load(self._file)
 
 
 def _look_through(calls: Iterable[Call]) -> tuple[bool, bool, bool]:

@@ -50,7 +50,7 @@ class Simulator:
 
     Without `protocol` it takes the shortcut where the settings allow, so `covers_call` must hold
     for every call. With `advance`, every call tells the brokers when it will end, since it would
-    otherwise be in the way of all advance reservations.
+    otherwise be in the way of all advance reservations. Without `summarise`, it has no `summary`.
     """
 
     def __init__(
@@ -61,8 +61,9 @@ class Simulator:
         end_s: float = inf,
         protocol: bool = True,
         advance: bool = False,
+        summarise: bool = True,
     ) -> None:
-        self._advance = advance
+        self._advance, self._summarise = advance, summarise
         self._ticks_s: list[float] = []
         self._topology = topology
         self._start_s, self._end_s = start_s, end_s
@@ -78,7 +79,8 @@ class Simulator:
         self._booked_bits = {arc: 0.0 for link in topology.links for arc in link.arcs}
         self._path_bits: dict[Path, float] = defaultdict(float)
         kind = Mesh if protocol or topology.is_routed or not covers_settings(settings) else Shortcut
-        self._brokers: Mesh | Shortcut = kind(topology, settings, self._follow)
+        follow = self._follow if summarise or self._carried_bps is not None else lambda *_: None
+        self._brokers: Mesh | Shortcut = kind(topology, settings, follow)
 
     def replay(self, calls: Iterable[Call]) -> Iterator[Decision]:
         """Takes calls in order of time. One that ends makes way for one that begins then."""
@@ -126,7 +128,8 @@ class Simulator:
                 heappush(self._ticks_s, call.start_s + HANDOVER_S)
         elif decision.outcome is Outcome.UNAVAILABLE:  # only a routing function can fail here
             raise InputError(decision.reason)
-        self._count(call, decision)
+        if self._summarise:
+            self._count(call, decision)
         return decision
 
     def _run_until(self, time_s: float) -> None:
@@ -176,6 +179,7 @@ class Simulator:
 
     def summary(self) -> Summary:
         """Lets the calls that are still going end, so nothing more can be offered."""
+        assert self._summarise
         self._run_until(inf)
         self._add_up_paths()
         totals, work = self._totals, self._brokers.counts - (self._before or Counter())

@@ -5,7 +5,7 @@ import pytest
 from controller.brokers.settings import Settings
 from tests.support.cli import json_lines, qoslab
 from tests.support.manual import code_blocks
-from topologies.errors import InputError
+from topologies.errors import InputError, QoslabError
 from topologies.reader import load_topology
 from traffic.experiments.study import Effort
 from traffic.experiments.study_file import read_study
@@ -31,6 +31,26 @@ def trials_of(folder, text, quick=False):
 def test_a_trace_may_come_down_a_pipe(name):
     done = qoslab("simulate", "linear:2", "--requests", name, "--json", input=UNSORTED)
     assert [answer["admitted"] for answer in json_lines(done)] == [False, True, True]
+
+
+def test_a_long_trace_waits_in_a_temporary_file(tmp_path, monkeypatch):
+    (path := tmp_path / "calls.csv").write_text(BACK_TO_BACK)
+    in_memory = summary_of(path)
+    monkeypatch.setattr("traffic.simulator.replay._IN_MEMORY_BYTES", 1)
+    monkeypatch.setattr("traffic.simulator.replay._BATCH", 2)
+    assert summary_of(path) == in_memory
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
+    with pytest.raises(QoslabError, match="set TMPDIR"):
+        summary_of(path)
+
+
+@pytest.mark.parametrize("policy", ["reserve", "path-queue"])
+def test_the_decisions_do_not_depend_on_a_summary(tmp_path, policy):
+    (path := tmp_path / "calls.csv").write_text(HEADER + "0,h1,h2,1M,10\n" * 12)
+    arguments = str(path), load_topology("linear:2"), Settings(policy)
+    full, bare = (list(replay_file(*arguments, summarise=wanted)[1]) for wanted in (True, False))
+    assert bare == full
+    assert {bool(decision.path) for decision in bare} == {True, False}
 
 
 def test_a_misspelt_workload_gets_a_suggestion():
