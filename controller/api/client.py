@@ -3,16 +3,15 @@
 import os
 import re
 import secrets
-import select
-import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import Any, NamedTuple, TypeVar
-from urllib.parse import SplitResult, quote, urlsplit
+from urllib.parse import quote, urlsplit
 
 import msgspec
+import urllib3
+from urllib3.exceptions import ConnectTimeoutError, HTTPError, SSLError
 
 from controller.admission.policy import RefusalCause
 from controller.api.access import TOKEN
@@ -25,6 +24,7 @@ from topologies.model import Topology
 TOKEN_VARIABLE = "QOSLAB_TOKEN"
 REPEAT_FOR_S = 10.0
 _REPEAT_EVERY_S = 0.25
+_IDLE_CONNECTIONS = 64
 
 T = TypeVar("T")
 
@@ -39,37 +39,17 @@ class _AnswerLostError(QoslabError):
     """The broker may have got the request."""
 
 
-class _Connection(HTTPConnection):
-    """Sends a request in one write. http.client would wake the broker for its head alone."""
-
-    _unsent = b""
-
-    def send(self, data: Any) -> None:
-        self._unsent += data
-
-    def getresponse(self) -> HTTPResponse:
-        request, self._unsent = self._unsent, b""
-        super().send(request)
-        return super().getresponse()
-
-
-class _SecureConnection(_Connection, HTTPSConnection):
-    pass
-
-
 class ApiClient:
-    """Safe to share between threads: each has a connection of its own."""
+    """Safe to share between threads. It ignores the environment's proxies."""
 
     def __init__(self, url: str, timeout_s: float = 30, token: str | None = None) -> None:
         self.url = url
-        self._parts = _split(url)
+        self._pool = _pool_for(url, timeout_s)
         self._headers = {"Content-Type": "application/json"}
         if token := (token or "").strip():
             if not re.fullmatch(TOKEN, token):
                 raise InputError("a token is printable ASCII without spaces: copy it again")
             self._headers["Authorization"] = f"Bearer {token}"
-        self._timeout_s = timeout_s
-        self._local = threading.local()
 
     @classmethod
     def of(cls, lab: LabStatus, prefer_area: int | None = None) -> "ApiClient":
@@ -151,33 +131,25 @@ class ApiClient:
     def send(
         self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None
     ) -> HttpReply:
-        if not hasattr(self._local, "connection"):
-            kind = _SecureConnection if self._parts.scheme == "https" else _Connection
-            self._local.connection = kind(self._parts.netloc, timeout=self._timeout_s)
-        connection: HTTPConnection = self._local.connection
-        if connection.sock and select.select([connection.sock], [], [], 0)[0]:
-            connection.close()  # the broker closed the idle connection
         data = None if body is None else msgspec.json.encode(body)
-        connected = False
         try:
-            if not connection.sock:
-                connection.connect()
-            connected = True
-            connection.request(method, path, data, {**self._headers, **(headers or {})})
-            response = connection.getresponse()
-            return HttpReply(response.status, response.read(), dict(response.headers.raw_items()))
-        except (OSError, HTTPException) as error:
-            connection.close()
-            failure = _AnswerLostError if connected else QoslabError
-            raise failure(f"the broker at {self.url} is not answering: {error}") from None
+            reply = self._pool.urlopen(method, path, data, {**self._headers, **(headers or {})})
+        except HTTPError as error:
+            cause = error.__context__ or error
+            unsent = isinstance(error, ConnectTimeoutError | SSLError)
+            failure = QoslabError if unsent else _AnswerLostError
+            raise failure(f"the broker at {self.url} is not answering: {cause}") from None
+        return HttpReply(reply.status, reply.data, reply.headers)
 
 
-def _split(url: str) -> SplitResult:
+def _pool_for(url: str, timeout_s: float) -> urllib3.HTTPConnectionPool:
     with suppress(ValueError):
         parts = urlsplit(url)
         plain = re.fullmatch(TOKEN, parts.netloc) and parts.username is None
         if parts.scheme in ("http", "https") and plain and parts.hostname and parts.port != 0:
-            return parts
+            # Only `reserve_surely` knows when a request may be repeated.
+            options = {"retries": False, "timeout": timeout_s, "maxsize": _IDLE_CONNECTIONS}
+            return urllib3.connection_from_url(url, **options)
     raise InputError(f"{url!r} is not a broker's address: write it like http://127.0.0.1:8653")
 
 

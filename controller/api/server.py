@@ -1,20 +1,24 @@
-"""Serves the API, with a thread for each connection.
+"""Serves the API with h11, on a thread for each connection.
 
-Waitress parses the requests and writes the responses. Its own server is not used, because that
-passes each request from a polling thread to a worker and back, which costs more than a decision.
-tests/controller/api/test_http.py fails if a new version of waitress changes the parts used here.
+The usual WSGI servers pass each request from a polling thread to a worker and back, which costs
+as much as a decision. They also have few workers, and a request may wait long for a switch.
 """
 
 import logging
+import re
 import socket
+import sys
+from collections.abc import Callable
 from contextlib import closing
+from email.utils import formatdate
 from functools import partial
-from typing import Any, NamedTuple
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
+from urllib.parse import unquote
 
-from flask import Flask
-from waitress.adjustments import Adjustments
-from waitress.parser import HTTPRequestParser
-from waitress.task import ErrorTask, WSGITask
+import h11
+from flask import Response
+from werkzeug.wsgi import ClosingIterator
 
 from controller.api.access import OPEN, Access
 from controller.api.flows import FlowService
@@ -23,76 +27,107 @@ from controller.net.sockets import Address, serve
 
 MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
 IDLE_S = 120.0
+_BUFFER_BYTES = 2**18  # the longest head, and the longest body that is kept in memory
+
+App = Callable[..., Any]
 
 log = logging.getLogger(__name__)
 
 
-class _Server(NamedTuple):
-    """What waitress's tasks read from their server."""
+class _Exchange:
+    """One request and its response."""
 
-    application: Flask
-    adj: Adjustments
-    server_name: str
-    effective_port: int
+    def __init__(self, sock: socket.socket, unparsed: bytes) -> None:
+        self.http, self._sock = h11.Connection(h11.SERVER, _BUFFER_BYTES), sock
+        while not (unparsed := unparsed.lstrip(b"\r\n")):  # RFC 9112 allows empty lines here
+            unparsed = self._read()
+        self.http.receive_data(unparsed)
 
+    def _read(self) -> bytes:
+        if not (data := self._sock.recv(2**16)):
+            raise ConnectionError("the client closed it")
+        return data
 
-class _Channel:
-    """One connection, with what waitress's tasks read from their channel."""
+    def receive(self, body: IO[bytes]) -> h11.Request:
+        """Reads the whole request, so that half of one is never carried out."""
+        while not isinstance(event := self.http.next_event(), h11.EndOfMessage):
+            size = 0
+            if isinstance(event, h11.Request):
+                request, size = event, int(dict(event.headers).get(b"content-length", 0))
+            elif isinstance(event, h11.Data):
+                size = body.tell() + body.write(event.data)
+            else:
+                if self.http.they_are_waiting_for_100_continue:
+                    more = h11.InformationalResponse(status_code=100, reason="Continue", headers=[])
+                    self._sock.sendall(self.http.send(more))
+                self.http.receive_data(self._read())
+            if size >= 4 * MAX_BODY_BYTES:  # below that, the routes refuse it with a reason
+                raise h11.RemoteProtocolError("the request's body is too large", 413)
+        return request
 
-    check_client_disconnected = None
+    def respond(self, app: App, environ: dict[str, Any]) -> None:
+        """The head waits for the body, so that the client wakes only once."""
+        unsent = bytearray()
 
-    def __init__(self, server: _Server, sock: socket.socket, address: Address) -> None:
-        self.server, self.adj, self.addr = server, server.adj, address
-        self._sock = sock
-        self._unparsed = b""
-        self._head: bytes | None = None
+        def start(status: str, headers: list[tuple[str, str]]) -> None:
+            usual = {"Server": "qoslab", "Date": formatdate(usegmt=True)}
+            fields = list((usual | dict(headers)).items())
+            head = h11.Response(status_code=int(status[:3]), reason=status[4:], headers=fields)
+            unsent.extend(self.http.send(head))
 
-    def read(self, request: HTTPRequestParser) -> bool:
-        """Returns False if the client closes the connection first."""
-        while not request.completed:
-            if request.expect_continue:
-                request.expect_continue = False
-                self._sock.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
-            if not (data := self._unparsed or self._sock.recv(2**16)):
-                return False
-            self._unparsed = data[request.received(data) :]
-        return True
-
-    def answer(self, request: HTTPRequestParser) -> bool:
-        """Returns False if the connection must now be closed."""
-        kind: Any = ErrorTask if request.error else WSGITask  # their stubs name the wrong types
-        task = kind(self, request)
-        if not request.error:
-            del task.get_environment()["wsgi.file_wrapper"]  # so that files come as bytes too
-        self._head = None
-        task.service()
-        if self._head:
-            self._sock.sendall(self._head)
-        return not task.close_on_finish
-
-    def write_soon(self, data: bytes) -> None:
-        """A response's head waits for its body, so that the client wakes only once."""
-        if self._head is None:
-            self._head = data
-        else:
-            head, self._head = self._head, b""
-            self._sock.sendall(head + data)
+        with closing(ClosingIterator(app(environ, start))) as chunks:
+            for chunk in chunks:
+                self._sock.sendall(unsent + self.http.send(h11.Data(chunk)))
+                unsent.clear()
+        if rest := unsent + self.http.send(h11.EndOfMessage()):
+            self._sock.sendall(rest)
 
 
-def _converse(server: _Server, sock: socket.socket, address: Address) -> None:
-    channel = _Channel(server, sock, address)
-    with sock:
-        try:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            sock.settimeout(IDLE_S)
-            while True:
-                with closing(HTTPRequestParser(server.adj)) as request:
-                    if not (channel.read(request) and (request.empty or channel.answer(request))):
-                        return
-        except OSError as error:
-            log.debug("lost the connection with %s: %s", address[0], error)
-        except Exception:
-            log.exception("closed the connection with %s", address[0])
+def _environ(request: h11.Request, body: IO[bytes], peer: Address) -> dict[str, Any]:
+    """What Flask reads of WSGI (PEP 3333)."""
+    path, _, query = re.sub("^https?://[^/]*", "", request.target.decode()).partition("?")
+    length = body.tell()
+    body.seek(0)
+    return {
+        "HTTP_" + name.decode().upper().replace("-", "_"): value.decode("latin-1")
+        for name, value in request.headers
+        if b"_" not in name and name != b"transfer-encoding"
+    } | {
+        "REQUEST_METHOD": request.method.decode(),
+        "PATH_INFO": unquote(path, "latin-1"),
+        "QUERY_STRING": query,
+        "CONTENT_TYPE": dict(request.headers).get(b"content-type", b"").decode("latin-1"),
+        "CONTENT_LENGTH": str(length),
+        "REMOTE_ADDR": peer[0],
+        "SERVER_NAME": "unknown.invalid",  # for HTTP/1.0, which may name no host
+        "wsgi.input": body,
+        "wsgi.errors": sys.stderr,
+        "wsgi.url_scheme": "http",
+    }
+
+
+def _converse(app: App, sock: socket.socket, peer: Address) -> None:
+    try:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.settimeout(IDLE_S)
+        exchange = _Exchange(sock, b"")
+        while True:
+            try:
+                with SpooledTemporaryFile(_BUFFER_BYTES) as body:
+                    exchange.respond(app, _environ(exchange.receive(body), body, peer))
+            except h11.RemoteProtocolError as error:
+                fields = {"Content-Type": "text/plain", "Connection": "close"}
+                refusal = Response(str(error), error.error_status_hint, fields)
+                exchange.respond(refusal, {"REQUEST_METHOD": "GET"})
+            if exchange.http.our_state is not h11.DONE:
+                return
+            exchange = _Exchange(sock, exchange.http.trailing_data[0])
+    except OSError as error:
+        log.debug("lost the connection with %s: %s", peer[0], error)
+    except Exception:
+        log.exception("closed the connection with %s", peer[0])
+    finally:
+        sock.close()
 
 
 def serve_api(
@@ -101,7 +136,4 @@ def serve_api(
     access: Access = OPEN,
     flows: FlowService | None = None,
 ) -> None:
-    limits = Adjustments(max_request_body_size=4 * MAX_BODY_BYTES, ident="qoslab")
-    port = listener.getsockname()[1]
-    server = _Server(create_app(backend, access, flows), limits, limits.server_name, port)
-    serve(listener, partial(_converse, server), None, MAX_CONNECTIONS)
+    serve(listener, partial(_converse, create_app(backend, access, flows)), None, MAX_CONNECTIONS)

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import time
 from contextlib import ExitStack, suppress
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
@@ -190,19 +191,21 @@ def test_a_standby_takes_over_and_no_packet_is_lost(site, area):
 def test_a_frozen_leader_that_wakes_changes_nothing(site, area):
     leader, standby = site.roles(area)
     gone = site.insist(leader, 1)
-    stale = site.client(leader)
-    stale.health()  # opens a connection, on which a request will wait for it to wake
+    stale = HTTPConnection(site.client(leader).url.removeprefix("http://"))
+    stale.request("GET", "/healthz")  # on this connection, a request will wait for it to wake
+    stale.getresponse().read()
     site.signal(leader, signal.SIGSTOP)
     try:
         kept = site.insist(standby, 2, "C", "A")
         site.client(standby).release(gone.id)
         before = site.rules()
-        stale._local.connection.request(
+        stale.request(
             "DELETE", f"/v1/reservations/{kept.id}", headers={"Authorization": f"Bearer {TOKEN}"}
         )
     finally:
         site.signal(leader, signal.SIGCONT)
     assert site.roles(area) == [standby, leader]
+    stale.close()
     assert "no longer leading" in site.log(leader)
     assert (site.rules(), site.listed(standby)) == (before, [kept.id])
     site.signal(standby, signal.SIGTERM)  # so that the store is read again

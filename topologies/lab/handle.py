@@ -62,9 +62,10 @@ def stop_lab(name: str) -> None:
         supervisor = Path(f"/proc/{control.peer_of(sock)[0]}/status").read_text()
     init = os.pidfd_open(int(re.findall(r"^PPid:\s*(\d+)", supervisor, re.MULTILINE)[0]))
     try:
+        (ended := select.poll()).register(init, select.POLLIN)
         for request, patience_s in ((signal.SIGTERM, 10), (signal.SIGKILL, 30)):
             signal.pidfd_send_signal(init, request)
-            if select.select([init], [], [], patience_s)[0]:
+            if ended.poll(1000 * patience_s):
                 return
     finally:
         os.close(init)

@@ -35,6 +35,9 @@ _LEAST_SLEEP_S = 0.0003
 class Engine:
     def __init__(self, hosts: Hosts, stalls: StallLog) -> None:
         self._hosts, self._stalls = hosts, stalls
+        # UDP arrivals carry their own time and are read in batches. TCP's must be read at once.
+        # These are opened first: only select() sleeps under 1 ms, and it takes no high descriptor.
+        self._udp, self._tcp = select.epoll(), select.epoll()
         self._networks = {
             name: linux.open_namespace(pid, "net") for name, (pid, _) in hosts.items()
         }
@@ -42,8 +45,6 @@ class Engine:
         self._playing: dict[int, Transfer] = {}
         self._lingering: dict[int, Transfer] = {}
         self._receivers: dict[int, Transfer] = {}
-        # UDP arrivals carry their own time and are read in batches. TCP's must be read at once.
-        self._udp, self._tcp = select.epoll(), select.epoll()
 
     def start(self, number: int, stream: Stream) -> None:
         kind = TcpTransfer if stream.source.protocol == "tcp" else UdpTransfer

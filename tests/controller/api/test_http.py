@@ -1,7 +1,4 @@
-"""HTTP as controller/api/server.py speaks it, with parts of waitress that are not public.
-
-If one of these tests fails after an upgrade of waitress, adapt `_Channel` or `_Server` there.
-"""
+"""HTTP as controller/api/server.py speaks it."""
 
 import json
 import re
@@ -21,6 +18,7 @@ BODY = json.dumps(asking(dry_run=True)).encode()
 GET = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n"
 POST = b"POST /v1/reservations HTTP/1.1\r\nHost: localhost\r\n"
 SIZED = b"Content-Length: %d\r\n\r\n" % len(BODY)
+CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n"
 LAST = b"Connection: close\r\n"
 
 
@@ -47,16 +45,17 @@ def statuses(sock):
         (b"GET /healthz HTTP/1.0\r\nHost: localhost\r\n\r\n", [200]),
         (POST + SIZED + BODY + GET.replace(b"healthz", b"x") + LAST + b"\r\n", [200, 404]),
         (b"\r\n\r\n" + GET + LAST + b"\r\n", [200]),
-        (
-            POST
-            + LAST
-            + b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n" % (len(BODY), BODY),
-            [200],
-        ),
+        (POST + LAST + CHUNKED + b"%x\r\n%s\r\n0\r\n\r\n" % (len(BODY), BODY), [200]),
         (GET + b"no colon\r\n\r\n" + GET + b"\r\n", [400]),
         (POST + b"Content-Length: %d\r\n\r\n" % (4 * MAX_BODY_BYTES), [413]),
+        (POST + CHUNKED + b"%x\r\n" % 2**30 + b" " * 4 * MAX_BODY_BYTES, [413]),
+        (GET.replace(b"/healthz", b"http://localhost/health%7A?x") + LAST + b"\r\n", [200]),
+        (b"GET /healthz HTTP/1.0\r\n\r\n", [403]),
     ],
-    ids=["closing", "1.0", "pipelined", "blank lines", "chunked", "malformed", "too large"],
+    ids=[
+        *("closing", "1.0", "pipelined", "blank lines", "chunked", "malformed", "too large"),
+        *("too large in chunks", "whole URL", "no host"),
+    ],
 )
 def test_requests_are_answered_in_order_until_one_ends_the_connection(port, sent, expected):
     with connect(port) as sock:

@@ -14,6 +14,7 @@ from controller.brokers.effects import Announce
 from controller.brokers.records import Decision, Outcome
 from tests.support.backend import ACCESS, TOKENS, Backend
 from tests.support.cluster import M
+from tests.support.open_files import many_open_files
 from tests.support.served import served
 from topologies.errors import InputError, QoslabError
 
@@ -53,6 +54,29 @@ def test_requests_that_wait_for_a_switch_hold_up_nobody():
             connection.request("GET", "/healthz")
             assert arrived.acquire(timeout=20)
         assert ApiClient(f"http://127.0.0.1:{port}", timeout_s=20).reserve(CALL).admitted
+
+
+def test_a_program_with_more_files_than_select_can_watch_makes_many_calls():
+    with many_open_files(), served(Backend()) as port:
+        client = ApiClient(f"http://127.0.0.1:{port}")
+        assert client.health() == client.health()
+
+
+def test_a_call_after_the_broker_closed_the_idle_connection_opens_another(monkeypatch):
+    monkeypatch.setattr("controller.api.server.IDLE_S", 0.5)
+    monkeypatch.setattr("controller.api.server.MAX_CONNECTIONS", 1)
+    with served(Backend()) as port:
+        first, second = (ApiClient(f"http://127.0.0.1:{port}") for _ in range(2))
+        # Each is served only when the other's connection has been closed.
+        assert first.health() == second.health() == first.health()
+
+
+def test_the_environments_proxy_is_not_used(monkeypatch):
+    with served(Backend()) as port, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setenv("no_proxy", "")
+        assert ApiClient(f"http://127.0.0.1:{port}").health().settled
 
 
 def test_the_client_of_a_lab_takes_its_token_from_the_environment(monkeypatch):
