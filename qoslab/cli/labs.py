@@ -83,6 +83,7 @@ def lab(
     from controller.runtime.deployment import lab_spec
     from qoslab.cli.class_options import parse_class_options
     from topologies.lab.handle import start_lab
+    from topologies.launch import python_command
     from topologies.reader import load_topology
 
     if as_json and not detach:
@@ -100,7 +101,7 @@ def lab(
         access=options.access_from(access_file),
         apps=apps,
     )
-    with start_lab(spec, say, prompt=not detach) as started:
+    with start_lab(spec, say, prompt=() if detach else python_command("qoslab")) as started:
         for note in (*network.notes, *started.status.notes):
             say(f"note: {note}")
         print_lab(started.status, as_json)

@@ -1,4 +1,4 @@
-"""Seals a lab in its namespaces: `python -m topologies.lab CHANNEL_FD LIFELINE_FD CWD [prompt]`.
+"""Seals a lab in namespaces: `python -m topologies.lab CHANNEL_FD LIFELINE_FD CWD [PROMPT...]`.
 
 This process stays outside. Its child is the first process of the new PID namespace, and when
 that one ends, however it ends, the kernel ends all the others and takes the network with them.
@@ -23,7 +23,7 @@ from topologies.lab.supervisor import Outside, Supervisor
 from topologies.system import linux
 
 
-def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
+def main(channel_fd: str, lifeline_fd: str, cwd: str, *prompt: str) -> NoReturn:
     channel, lifeline = Line(socket.socket(fileno=int(channel_fd))), int(lifeline_fd)
     channel.sock.set_inheritable(False)
     os.set_inheritable(lifeline, False)
@@ -47,7 +47,7 @@ def main(channel_fd: str, lifeline_fd: str, cwd: str, *flags: str) -> NoReturn:
 
     def supervise() -> None:
         os.chdir(cwd if os.access(cwd, os.X_OK) else "/")
-        Supervisor(spec, outside).run(channel, prompt="prompt" in flags)
+        Supervisor(spec, outside).run(channel, prompt)
 
     def be_init() -> None:
         linux.die_with_parent()

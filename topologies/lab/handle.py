@@ -150,8 +150,9 @@ class StartedLab(LabHandle):
 
 @contextmanager
 def start_lab(
-    spec: LabSpec, progress: Callable[[str], None] = lambda _: None, prompt: bool = False
+    spec: LabSpec, progress: Callable[[str], None] = lambda _: None, prompt: Sequence[str] = ()
 ) -> Iterator[StartedLab]:
+    """To get Mininet's prompt, give the command that runs our command line as `prompt`."""
     control.address_of(spec.name)
     tools.check_prerequisites()
     channel, far_end = socket.socketpair()
@@ -160,7 +161,7 @@ def start_lab(
         fds = far_end.fileno(), lifeline_end
         command = [*python_command("topologies.lab"), *map(str, fds), str(Path.cwd())]
         process = subprocess.Popen(
-            command + ["prompt"] * prompt,
+            [*command, *prompt],
             stdin=None if prompt else subprocess.DEVNULL,
             stdout=None if prompt else errors,
             stderr=None if prompt else errors,

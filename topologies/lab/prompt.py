@@ -12,7 +12,6 @@ from mininet.cli import CLI
 from mininet.log import setLogLevel
 
 from topologies.errors import InputError, suggest
-from topologies.launch import python_command
 from topologies.system import linux
 from topologies.units import parse_rate
 
@@ -20,8 +19,10 @@ from topologies.units import parse_rate
 class Prompt(CLI):  # type: ignore[misc]
     """Making one runs it, until the user leaves."""
 
-    def __init__(self, mininet: Any, lab_name: str, outside_network: int) -> None:
-        self._lab_name = lab_name
+    def __init__(
+        self, mininet: Any, qoslab: tuple[str, ...], lab: str, outside_network: int
+    ) -> None:
+        self._command, self._lab_name = qoslab, lab
         self._outside = outside_network
         signal.signal(signal.SIGINT, signal.default_int_handler)
         setLogLevel("output")
@@ -121,7 +122,7 @@ class Prompt(CLI):  # type: ignore[misc]
         words = [command, "--name", self._lab_name, *shlex.split(line)]
         sys.stdout.flush()
         with linux.in_network(self._outside):
-            process = subprocess.Popen([*python_command("qoslab"), *words])
+            process = subprocess.Popen([*self._command, *words])
         while process.returncode is None:
             with suppress(KeyboardInterrupt):  # it gets Ctrl-C too, and may have results to print
                 process.wait()

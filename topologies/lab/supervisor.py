@@ -77,7 +77,7 @@ class Supervisor:
         self._switches_down: set[str] = set()
         self._one_fault_at_a_time = threading.Lock()
 
-    def run(self, starter: Line, prompt: bool) -> None:
+    def run(self, starter: Line, prompt: tuple[str, ...]) -> None:
         listener = self._claim_name()
         self._build(lambda step: starter.send(Progress(step)))
         if self._spec.monitoring:
@@ -90,7 +90,7 @@ class Supervisor:
         starter.send(self._describe())
         starter.receive()  # it closes the connection once it has told the user
         if prompt:
-            Prompt(self._network.mininet, self._spec.name, self._outside.network)
+            Prompt(self._network.mininet, prompt, self._spec.name, self._outside.network)
         else:
             threading.Event().wait()
 
