@@ -175,6 +175,7 @@ def _best_effort_mb(topology: Topology, graph: Graph) -> float:
     before = reachable_bytes((few, graph))
     fabric = Fabric(few, topology.areas[-1], Settings().queue_plan(few))
     fabric.reroute(graph)
+    fabric.reflood()
     return (reachable_bytes((few, graph, fabric)) - before) / 1e6
 
 

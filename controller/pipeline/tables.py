@@ -204,17 +204,14 @@ class Pipeline:
                 rewrite = ("eth_src", GATEWAY_MAC), ("eth_dst", dst.mac)
                 yield {"eth_dst": GATEWAY_MAC, "ipv4_dst": ip}, rewrite
 
-    def routes(self, switch: str, root: str, place: TreePlace) -> Iterator[FlowEntry]:
-        """Best-effort forwarding to the hosts of the switch `root`, and flooding from them."""
-        yield from self._unicast(switch, root, place.parent)
-        yield from self._floods(switch, root, place)
+    def routes(self, switch: str, last: str, place: TreePlace) -> Iterator[FlowEntry]:
+        """Best-effort forwarding to the hosts of the switch `last`.
 
-    def _unicast(self, switch: str, last: str, step: str | None) -> Iterator[FlowEntry]:
-        """Switches that disagree about a failure can form a loop, which a label's TTL must end.
-
+        Switches that disagree about a failure can form a loop, which a label's TTL must end.
         Every loop has a hop that would bring a packet no closer if all links were up. So only
         such a hop pushes the label, and an intact network uses none.
         """
+        step = place.parent
         ports, hops = self._topology.ports[switch], self._intact.hops_to(last)
         push = self._detour_label if step is not None and hops[step] >= hops[switch] else ()
         for edge in self._edges[last]:
@@ -241,7 +238,7 @@ class Pipeline:
         marks = ("mpls_tc", UNRESERVED_TC), ("mpls_label", DETOUR_LABEL), ("set_mpls_ttl", ttl)
         return ("push_mpls", MPLS), *marks
 
-    def _floods(self, switch: str, root: str, place: TreePlace) -> Iterator[FlowEntry]:
+    def floods(self, switch: str, root: str, place: TreePlace) -> Iterator[FlowEntry]:
         """A switch accepts a sender's packets only on the port that leads back to it.
 
         This reverse-path check rules out loops and duplicates even while switches disagree.

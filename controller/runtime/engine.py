@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable
+from math import inf
 
 from controller.api.events import EventFeed
 from controller.api.schema import Health
@@ -24,6 +25,8 @@ from controller.stores import Store
 
 SURVEY_S = 3.0
 """How long a starting broker waits to learn which links are down before it writes routes."""
+_REFLOOD_S = 0.1
+"""Most entries that a cut changes are for floods. The repair of reservations goes before them."""
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +71,7 @@ class BrokerEngine:
         self._fabric = Fabric(topology, area, plan.settings.queue_plan(topology), known_macs)
         self._policy_name = plan.settings.policy
         self._routed: Graph | None = None
+        self._reflood_s = inf
         fence = Fence(store.epoch, store.term, group_range(topology, area)) if store.term else None
         self.switches = Switches(
             topology,
@@ -94,6 +98,9 @@ class BrokerEngine:
 
     def tick(self, now: float) -> None:
         self.broker.tick()
+        if now >= self._reflood_s:
+            self._reflood_s = inf
+            self._fabric.reflood()
         if now >= self._survey_ends or self._all_present():
             self._survey_ends = 0.0
             self.switches.tick(now)
@@ -120,8 +127,12 @@ class BrokerEngine:
             for peer, envelopes in outgoing.items():
                 self.transport.send(peer, envelopes)
             if (graph := self.broker.lsdb.forwarding) is not self._routed:
-                self._routed = graph
                 self._fabric.reroute(graph)
+                if self._routed is None:
+                    self._fabric.reflood()
+                else:
+                    self._reflood_s = min(self._reflood_s, self._clock() + _REFLOOD_S)
+                self._routed = graph
             self.switches.flush()
             if not (finished := self._fabric.take_finished()):
                 break

@@ -104,6 +104,7 @@ class Network:
     def reroute(self, down=()):
         for fabric in self.fabrics.values():
             fabric.reroute(graph_of(self.topology, down))
+            fabric.reflood()
         self.flush()
 
     def program(self, add=(), remove=()):

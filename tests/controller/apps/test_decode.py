@@ -11,6 +11,7 @@ from controller.apps.encode import encode_mod
 from controller.brokers.settings import Settings
 from controller.pipeline.entries import Failover, FlowEntry, Meter, PacketMeter, match
 from controller.pipeline.lsp import Hop, Ingress
+from controller.pipeline.lsp_ping import LspPing
 from controller.pipeline.sync import TableMod
 from controller.pipeline.tables import Pipeline
 from controller.routing.best_effort import tree_to
@@ -39,7 +40,9 @@ def test_every_kind_of_flow_reads_back_equal():
         rules.append(Ingress("A", "h1", "h4", packets, "af2", 10**6, 1000, "C", 16))
     entries, graph = list(pipeline.base("D")), graph_of(TOPOLOGY, down=[("C", "D")])
     for root in TOPOLOGY.switches:
-        entries += pipeline.routes("D", root, tree_to(graph, root, ["D"])["D"])
+        place = tree_to(graph, root, ["D"])["D"]
+        entries += [*pipeline.routes("D", root, place), *pipeline.floods("D", root, place)]
+    entries += LspPing(TOPOLOGY, 0).entries("D")
     entries += [entry for rule in rules for entry in pipeline.entries(rule)]
     flows = [entry for entry in entries if isinstance(entry, FlowEntry)]
     assert [decode.decode_flow(flow_mod("add", flow)) for flow in flows] == flows

@@ -3,7 +3,6 @@ import pytest
 from controller.pipeline.fabric import Fabric
 from controller.pipeline.lsp import Hop
 from controller.pipeline.queues import QueuePlan
-from controller.pipeline.tables import Table
 from tests.support.graphs import graph_of
 from tests.support.packets import Network
 from topologies.reader import load_topology
@@ -75,7 +74,6 @@ def test_a_failed_link_changes_only_the_routes_that_used_it(fabric):
         name: [
             (verb, dict(flow.match)["eth_dst"], flow.priority)
             for verb, flow in batch.stages[0]
-            if flow.table == Table.ROUTE
         ]
         for name, batch in batches(fabric).items()
     }
@@ -90,6 +88,7 @@ def test_a_restarted_broker_leaves_working_switches_alone(network):
     network.program(add=HOPS)
     restarted = Fabric(HBB, 1, QUEUES)
     restarted.reroute(graph_of(HBB))
+    restarted.reflood()
     restarted.program(1, HOPS, [])
     for name, sync in restarted.switches.items():
         sync.connected(network.switches[name].entries.values())
