@@ -41,14 +41,13 @@ _PLAIN = Reserve(Options(widest_shortest))
 
 def low_delay(route: Route, spec: FlowSpec) -> Route:
     """The route in the queue for bounds that are not proven. Nothing is booked there."""
-    arcs = (*route.arcs, *(arc for arc in spec.access_arcs if arc[0] == spec.dst))
+    arcs = (*route.arcs, *((link.src, link.dst) for link in spec.to_host))
     return Route(route.path, route.detours, tuple(QueueUse(arc, LOW_DELAY) for arc in arcs))
 
 
 def keep(graph: Graph, spec: FlowSpec, held: Route) -> Route | None:
     """A flow's own route and queues, if they fit: for a new rate, or when its start has come."""
-    fits = has_bandwidth(graph, held, spec.rate_bps)
-    if fits and all(link.available_bps >= spec.rate_bps for link in spec.access):
+    if has_bandwidth(graph, held, spec.rate_bps) and not spec.full_host_links(spec.rate_bps):
         return QueueChooser(graph, spec, held).as_it_is(held)
     return None
 

@@ -90,8 +90,7 @@ class PathQueue(Policy):
         for a, b in pairwise(path):
             if b not in graph.out[a]:
                 return Candidate(path, pruned=f"{a} -> {b} is not up")
-        # A host's link has queues to measure only in the direction towards the host.
-        links = graph.links(path) + [link for link in spec.access if link.src == spec.dst]
+        links = graph.links(path) + spec.to_host
         queue = self.options.queues.queue_of(spec.traffic_class)
         available_bps, delay_ms, loss = inf, 0.0, 0.0
         for link in links:

@@ -36,6 +36,14 @@ class FlowSpec(Struct, frozen=True):
     def access_arcs(self) -> tuple[Arc, ...]:
         return tuple((link.src, link.dst) for link in self.access) if self.access else ()
 
+    @property
+    def to_host(self) -> list[LinkState]:
+        """Of the hosts' links, only the one towards the destination has queues."""
+        return [link for link in self.access if link.src == self.dst]
+
+    def full_host_links(self, rate_bps: int) -> list[LinkState]:
+        return [link for link in self.access if link.available_bps < rate_bps]
+
 
 class RefusalCause(str, Enum):
     """An answer's `cause`, and a label of the metrics. docs/api.md explains each."""

@@ -28,7 +28,7 @@ class QueueChooser:
         assert spec.bucket
         self.graph = graph
         self.spec = spec
-        self.to_host = [link for link in spec.access if link.src == spec.dst]
+        self.to_host = spec.to_host
         self._held = {use.arc: use for use in held.queues} if held and held.bucket else {}
         self._bucket = spec.bucket
         self._both = covering([spec.bucket, held.bucket]) if held and held.bucket else spec.bucket

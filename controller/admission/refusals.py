@@ -24,7 +24,7 @@ _LINKS_NAMED = 4
 def explain(graph: Graph, spec: FlowSpec) -> Refusal:
     src, dst, rate_bps = spec.src, spec.dst, spec.rate_bps
     limits = [link.available_bps for link in spec.access]
-    in_the_way = [link for link in spec.access if link.available_bps < rate_bps]
+    in_the_way = spec.full_host_links(rate_bps)
     if src != dst:
         if (widest := widest_bps(graph, src, dst)) is None:
             return no_path(src, dst)

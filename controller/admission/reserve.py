@@ -58,14 +58,11 @@ class Mcqos(Reserve):
 
 
 def check_access(graph: Graph, spec: FlowSpec) -> Refusal | None:
-    for link in spec.access:
-        if spec.traffic_class == "be" and link.src == spec.dst:
-            # With its label gone, such a packet looks like any unreserved one.
-            return Refusal(
-                f"class be cannot be guaranteed on the host link {link.src} -> {link.dst}: "
-                "ask for ef or an af class",
-                cause=RefusalCause.CLASS,
-            )
-    if any(link.available_bps < spec.rate_bps for link in spec.access):
-        return explain(graph, spec)
-    return None
+    if spec.traffic_class == "be" and (links := spec.to_host):
+        # With its label gone, such a packet looks like any unreserved one.
+        return Refusal(
+            f"class be cannot be guaranteed on the host link {links[0].src} -> {links[0].dst}: "
+            "ask for ef or an af class",
+            cause=RefusalCause.CLASS,
+        )
+    return explain(graph, spec) if spec.full_host_links(spec.rate_bps) else None

@@ -253,7 +253,7 @@ class Coordinator:
             return Decision.rejection(request, node.area, cut)
         if lsdb.anyone_away:
             path = None
-            if all(link.available_bps >= rate_bps for link in spec.access):
+            if not spec.full_host_links(rate_bps):
                 path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, rate_bps)
             if not path and refusal.cause is RefusalCause.NO_PATH:  # unseen links may work
                 path = widest_shortest(lsdb.hoped_for, spec.src, spec.dst, ANY_RATE)

@@ -56,7 +56,7 @@ class PathSelector:
         if ask.request.protect:
             return self.search(graph, spec, protect=True, first=ask.current if ask.stay else None)
         rate_bps = self.policy.booked_bps(spec.traffic_class, spec.rate_bps)
-        has_access = all(link.available_bps >= rate_bps for link in spec.access)
+        has_access = not spec.full_host_links(rate_bps)
         if ask.stay and has_access and graph.fits(ask.current, rate_bps):
             return Route(ask.current)
         if ask.noticed_at is not None and has_access and self.policy.books:
@@ -116,5 +116,5 @@ class PathSelector:
 
 
 def _fits(graph: Graph, spec: FlowSpec, path: Path | None) -> bool:
-    has_access = all(link.available_bps >= spec.rate_bps for link in spec.access)
-    return path is not None and has_access and graph.fits(path, spec.rate_bps)
+    rate_bps = spec.rate_bps
+    return path is not None and not spec.full_host_links(rate_bps) and graph.fits(path, rate_bps)
