@@ -24,11 +24,6 @@ from controller.routing.graph import Graph, LinkState, Path
 from controller.routing.network_calculus import QueueUse
 from controller.routing.widest_shortest import widest_shortest
 
-NOT_OFFERED = Refusal(
-    "this policy cannot guarantee a delay: use policy reserve or mcqos, or ask without a burst "
-    "for a bound that is not proven",
-    cause=RefusalCause.POLICY,
-)
 LOOSE_METERS = Refusal(
     "these switches cannot guarantee a delay, because the kernel datapath's meters pass too "
     "large a burst before Linux 5.13: use a later kernel or the userspace datapath, or ask "

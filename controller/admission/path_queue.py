@@ -4,7 +4,7 @@ After Krasser, Owen, Grimminger, Huth and Sokol, "Online traffic engineering and
 admission control based on path queue states".
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import pairwise
 from math import inf
 from typing import NamedTuple
@@ -22,6 +22,8 @@ from controller.routing.bounded import delay_and_loss, joined_loss
 from controller.routing.disjoint import disjoint_paths
 from controller.routing.graph import Graph, LinkState, Path
 from controller.routing.load import IDLE, Penalty
+from topologies.errors import InputError
+from topologies.model import Arc, Topology
 from topologies.units import format_rate
 
 LSPS_PER_PAIR = 3
@@ -45,12 +47,24 @@ LIMITS = {
 }
 
 
-class PathQueue(Policy):
-    measures = True
+def check_edge_routers(topology: Topology) -> None:
+    if len(topology.edge_switches) > MAX_EDGE_ROUTERS:
+        raise InputError(
+            "path-queue and class routing keep paths for every pair of switches with hosts, "
+            f"and support at most {MAX_EDGE_ROUTERS} such switches: list fewer under `hosts`"
+        )
 
+
+class PathQueue(Policy):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self._lsps: dict[tuple[str, str], list[Path]] = {}
+
+    def check(self, topology: Topology) -> None:
+        check_edge_routers(topology)
+
+    def measured(self, arcs: Collection[Arc]) -> Collection[Arc]:
+        return arcs
 
     def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
         self._lsps = {pair: disjoint_paths(graph, *pair, LSPS_PER_PAIR) for pair in pairs}
@@ -71,11 +85,13 @@ class PathQueue(Policy):
         paths = [ends[:1]] if spec.src == spec.dst else self._lsps.get(ends, [])
         return tuple(self._estimate(graph, path, spec) for path in paths)
 
-    def admitted(self, links: Iterable[LinkState], spec: FlowSpec, own: bool) -> None:
-        name = spec.traffic_class[:2]
-        penalty = Penalty(LIMITS[name].penalty * spec.rate_bps, 1.0 if name == "ef" else 0.0)
+    def admitted(
+        self, links: Iterable[LinkState], traffic_class: str, rate_bps: int, now: float, own: bool
+    ) -> None:
+        name = traffic_class[:2]
+        penalty = Penalty(LIMITS[name].penalty * rate_bps, 1.0 if name == "ef" else 0.0)
         for link in links:
-            link.load.penalise(penalty, spec.now, spec.now + PENALTY_S, own)
+            link.load.penalise(penalty, now, now + PENALTY_S, own)
 
     def _select(self, feasible: list[Candidate], spec: FlowSpec) -> Candidate:
         """Of equals, the first, which is the shortest."""
@@ -138,5 +154,6 @@ class PrintedPathQueue(PathQueue):
 class BookedPathQueue(PathQueue):
     """Our variant. EF and AF calls are also booked, so no lag in the readings can overload them."""
 
-    books = True
-    books_be = False
+    @classmethod
+    def books_class(cls, traffic_class: str) -> bool:
+        return traffic_class != "be"

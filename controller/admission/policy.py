@@ -1,18 +1,19 @@
 """What an admission policy is asked, and what it may answer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from enum import Enum
-from typing import ClassVar
 
 from msgspec import Struct
 
+from controller.pipeline.classes import CLASSES
 from controller.pipeline.policer import metered_bps
 from controller.pipeline.queues import QueuePlan
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.graph import Algorithm, Graph, LinkState, Path
 from controller.routing.network_calculus import TokenBucket
-from topologies.model import Arc
+from controller.routing.path_vector import McqosAgent
+from topologies.model import BACKBONE, Arc, Topology
 
 
 class FlowSpec(Struct, frozen=True):
@@ -97,15 +98,7 @@ class Options(Struct, frozen=True):
 
 
 class Policy(ABC):
-    books: ClassVar[bool] = False
-    """Whether an admitted rate is entered in the ledger, and so guaranteed."""
-    books_be: ClassVar[bool] = True
-    """Whether that goes for class `be` too."""
-    guarantees_delay: ClassVar[bool] = False
-    measures: ClassVar[bool] = False
-    """Whether it reads the links' `load`."""
-    distributed: ClassVar[bool] = False
-    """Whether the switches' agents find the path, and `decide` serves only where they cannot."""
+    """The brokers use only these methods. A policy that books nothing needs only `decide`."""
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -114,12 +107,44 @@ class Policy(ABC):
     def decide(self, graph: Graph, spec: FlowSpec, cached: Path | None) -> Path | Refusal:
         """Picks a path. `cached` is one that it may take without a search."""
 
+    def mend(self, graph: Graph, spec: FlowSpec) -> Path | Refusal | None:
+        """The rest of a broken path, from a switch on it. None leaves it all to `decide`."""
+        return self.decide(graph, spec, None) if self.options.queues.guaranteed else None
+
     @classmethod
     def books_class(cls, traffic_class: str) -> bool:
-        return cls.books and (cls.books_be or traffic_class != "be")
+        """Whether an admitted rate is entered in the ledger, and so guaranteed."""
+        return False
 
     def booked_bps(self, traffic_class: str, rate_bps: int) -> int:
         return metered_bps(rate_bps) if self.books_class(traffic_class) else 0
+
+    @classmethod
+    def queue_plan(cls, profile: str) -> QueuePlan:
+        return QueuePlan(profile, any(map(cls.books_class, CLASSES)), cls.books_class("be"))
+
+    def refuse_guarantee(self) -> Refusal | None:
+        """Its answer to any request for a proven delay, unless it offers that."""
+        return Refusal(
+            "this policy cannot guarantee a delay: use policy reserve or mcqos, or ask without a "
+            "burst for a bound that is not proven",
+            cause=RefusalCause.POLICY,
+        )
+
+    def check(self, topology: Topology) -> None:  # noqa: B027
+        """Raises InputError for a network that it cannot serve."""
+
+    def sees_all_areas(self, area: int) -> bool:
+        """Whether this area's broker knows every link, and finds paths across areas itself."""
+        return area == BACKBONE
+
+    def new_agents(self, switches: Iterable[str]) -> dict[str, McqosAgent] | None:
+        """If it has agents, they find the paths, and `decide` serves only where they cannot."""
+        return None
+
+    def measured(self, arcs: Collection[Arc]) -> Collection[Arc]:
+        """Those of these links whose `load` it reads."""
+        return ()
 
     def prepare(self, graph: Graph, pairs: Iterable[tuple[str, str]]) -> list[Path]:
         """Called once with the whole network. Returns the paths to install beforehand."""
@@ -129,7 +154,9 @@ class Policy(ABC):
         """What a dry run shows of its reasoning."""
         return ()
 
-    def admitted(self, links: Iterable[LinkState], spec: FlowSpec, own: bool) -> None:  # noqa: B027
+    def admitted(  # noqa: B027
+        self, links: Iterable[LinkState], traffic_class: str, rate_bps: int, now: float, own: bool
+    ) -> None:
         """A call is about to take these links. `own` says that this broker chose them."""
 
 

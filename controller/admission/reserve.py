@@ -1,9 +1,12 @@
 """Policy `reserve`: admit a request if one path has its whole rate to spare, within its bounds."""
 
+from collections.abc import Iterable
+
 from controller.admission.policy import FlowSpec, Options, Policy, Refusal, RefusalCause
 from controller.admission.refusals import explain
 from controller.routing.bounded import MAX_LABELS, UNBOUNDED, CutShortError, bounded_path
 from controller.routing.graph import Algorithm, Graph, Path
+from controller.routing.path_vector import McqosAgent
 from controller.routing.priced import Priced
 from controller.routing.tables import Tables
 
@@ -15,9 +18,6 @@ CUT_SHORT = Refusal(
 
 
 class Reserve(Policy):
-    books = True
-    guarantees_delay = True
-
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         threshold = options.update_threshold
@@ -41,6 +41,13 @@ class Reserve(Policy):
                 return CUT_SHORT
         return path or explain(graph, spec)
 
+    @classmethod
+    def books_class(cls, traffic_class: str) -> bool:
+        return True
+
+    def refuse_guarantee(self) -> None:
+        return None
+
     def _algorithm(self, spec: FlowSpec, tables: Tables | None) -> Algorithm:
         """A dry run changes no memory. A flow that has been admitted is not priced again."""
         routing = self.options.routing
@@ -52,9 +59,13 @@ class Reserve(Policy):
 
 
 class Mcqos(Reserve):
-    """Policy `mcqos`. Its agents are in `controller.routing.path_vector`."""
+    """Policy `mcqos`: an agent for each switch finds the paths."""
 
-    distributed = True
+    def sees_all_areas(self, area: int) -> bool:
+        return True
+
+    def new_agents(self, switches: Iterable[str]) -> dict[str, McqosAgent]:
+        return {switch: McqosAgent(switch) for switch in switches}
 
 
 def check_access(graph: Graph, spec: FlowSpec) -> Refusal | None:

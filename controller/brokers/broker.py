@@ -50,13 +50,14 @@ class Broker:
         self.policy = policy = settings.new_policy(topology)
         self.node = node = Node(topology, area, epoch, self._serve, last_id)
         node.now = self._audit_due = now
-        self.lsdb = lsdb = Lsdb(topology, area, area == BACKBONE or policy.distributed)
+        self.lsdb = lsdb = Lsdb(topology, area, policy.sees_all_areas(area))
         self.frontend = Frontend(node, lsdb)
         quota_bps = dict(settings.quotas)
         self.owner = LinkManager(node, lsdb, policy, Quotas(quota_bps if area == BACKBONE else {}))
         self.monitor = Monitor(node, lsdb, policy, settings.class_routing)
         self.two_phase = TwoPhaseCommit(node, lsdb, quota_bps)
-        self.mcqos = McqosAgents(node, lsdb, settings.hop_limit) if policy.distributed else None
+        agents = policy.new_agents(s for s, home in topology.home_of.items() if home == area)
+        self.mcqos = None if agents is None else McqosAgents(node, lsdb, agents, settings.hop_limit)
         summaries = settings.new_summaries(topology, area)
         selector = PathSelector(policy, node.counts, settings.caching, summaries, self.mcqos)
         self.coordinator = Coordinator(node, lsdb, self.two_phase, selector, settings.loose_meters)

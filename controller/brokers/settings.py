@@ -3,13 +3,12 @@
 from msgspec import Struct
 
 from controller.admission import find_policy
-from controller.admission.path_queue import MAX_EDGE_ROUTERS
+from controller.admission.path_queue import check_edge_routers
 from controller.admission.policy import Options, Policy
 from controller.pipeline.queues import QueuePlan
 from controller.routing import find_algorithm
 from controller.routing.area_summaries import AreaSummaries, summaries_for
 from controller.routing.congestion import ClassRouting
-from topologies.errors import InputError
 from topologies.model import BACKBONE, Topology
 from topologies.queues import Port, check_rates
 
@@ -53,8 +52,7 @@ class Settings(Struct, frozen=True):
         return find_policy(self.policy)(Options(routing, self.update_threshold, queues))
 
     def queue_plan(self, topology: Topology) -> QueuePlan:
-        policy = find_policy(self.policy)
-        return QueuePlan(self.queues or topology.queues, policy.books, policy.books_be)
+        return find_policy(self.policy).queue_plan(self.queues or topology.queues)
 
     def queued_ports(self, topology: Topology) -> tuple[Port, ...]:
         check_rates(topology)
@@ -67,9 +65,6 @@ class Settings(Struct, frozen=True):
 
     def check(self, topology: Topology) -> None:
         """Raises InputError for an unknown name, or a network that is too large."""
-        for_each_pair = self.new_policy(topology).measures or self.class_routing
-        if for_each_pair and len(topology.edge_switches) > MAX_EDGE_ROUTERS:
-            raise InputError(
-                f"path-queue and class routing keep paths for every pair of switches with hosts, "
-                f"and support at most {MAX_EDGE_ROUTERS} such switches: list fewer under `hosts`"
-            )
+        self.new_policy(topology).check(topology)
+        if self.class_routing:
+            check_edge_routers(topology)

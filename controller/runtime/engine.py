@@ -157,6 +157,7 @@ class BrokerEngine:
             if lsdb.is_present(link.area) or lsdb.status[link.ends] is Status.DOWN:
                 links[lsdb.status[link.ends]].append(link.ends)
         connected = (channel.sync for channel in self.switches.channels.values())
+        measured = self.broker.policy.measured(lsdb.links)
         return Health(
             area=self.broker.node.area,
             settled=self.broker.static_lsps.settled and all(sync.settled for sync in connected),
@@ -166,8 +167,8 @@ class BrokerEngine:
             links_unconfirmed=links[Status.UNKNOWN],
             unmeasured=[
                 (link.src, link.dst)
-                for link in (lsdb.bookable.all_links if self.broker.policy.measures else ())
-                if not link.load.is_fresh(self._clock())
+                for link in (lsdb.bookable.all_links if measured else ())
+                if (link.src, link.dst) in measured and not link.load.is_fresh(self._clock())
             ],
             policy=self._policy_name,
         )

@@ -51,7 +51,7 @@ def note_unused_by_policy(client: "ApiClient", answer: "Answer") -> None:
 
 def note_unused_settings(settings: "Settings", network: "Topology") -> None:
     from controller.admission import find_policy
-    from controller.admission.reserve import Reserve
+    from controller.admission.reserve import Mcqos, Reserve
 
     policy = find_policy(settings.policy)
     if len(network.switches) == 1:
@@ -61,11 +61,11 @@ def note_unused_settings(settings: "Settings", network: "Topology") -> None:
     elif not issubclass(policy, Reserve):
         why = f"policy {settings.policy} chooses its own paths"
         note_unused(why, "--routing", "--cache", "--update-threshold")
-    if len(network.switches) != 1 and not policy.distributed:
+    if len(network.switches) != 1 and policy is not Mcqos:
         note_unused("it is only for --policy mcqos", "--hop-limit")
     if network.switches and not network.limited_links:
         note_unused("no link has a capacity, so there are no queues", "--queues")
     if len(network.areas) == 1:
         note_unused("the network has only one area", "--strict-areas")
-    elif policy.distributed:
+    elif policy is Mcqos:
         note_unused(f"policy {settings.policy} searches across all areas", "--strict-areas")

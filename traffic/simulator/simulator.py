@@ -75,7 +75,8 @@ class Simulator:
         self._preempted: set[str] = set()
         self._homes = {host.name: topology.home_of[host.switch] for host in topology.hosts}
         self._live: dict[str, tuple[int, Path, float, bool]] = {}  # since when, and if measured
-        self._carried_bps = Counter[Arc]() if settings.new_policy(topology).measures else None
+        measured = settings.new_policy(topology).measured(topology.limited_arcs)
+        self._carried_bps = Counter[Arc]() if measured else None
         self._booked_bits = {arc: 0.0 for link in topology.links for arc in link.arcs}
         self._path_bits: dict[Path, float] = defaultdict(float)
         kind = Mesh if protocol or topology.is_routed or not covers_settings(settings) else Shortcut

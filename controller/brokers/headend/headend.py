@@ -32,13 +32,7 @@ class HeadEnd:
         self.prober = LspProber(lsdb, node.area)
         diagnosis = Diagnosis(lsdb, policy.options.queues, self.prober)
         self.states = StateMachine(node, lsdb, diagnosis)
-        self.paths = PathRequests(
-            node,
-            lsdb,
-            diagnosis,
-            strict_areas=settings.strict_areas,
-            distributed=policy.distributed,
-        )
+        self.paths = PathRequests(node, lsdb, diagnosis, policy, settings.strict_areas)
         self._ingress = MakeBeforeBreak(node, lsdb, self.states, self.paths, self.prober, drain_s)
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)

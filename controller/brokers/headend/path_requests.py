@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from controller.admission.policy import Refusal, RefusalCause
+from controller.admission.policy import Policy, Refusal, RefusalCause
 from controller.brokers.effects import ALLOCATE_TIMEOUT_S, Node, broker_name
 from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.interning import shared
@@ -44,16 +44,14 @@ async def conclude_preemption(node: Node, decision: Decision, admitted: bool) ->
 
 
 class PathRequests:
-    """`distributed` says that every broker finds its own paths, also across areas."""
-
     def __init__(
-        self, node: Node, lsdb: Lsdb, diagnosis: Diagnosis, *, strict_areas: bool, distributed: bool
+        self, node: Node, lsdb: Lsdb, diagnosis: Diagnosis, policy: Policy, strict_areas: bool
     ) -> None:
         self._node = node
         self._lsdb = lsdb
         self._diagnosis = diagnosis
         self._strict_areas = strict_areas
-        self._distributed = distributed
+        self._asks_only_itself = policy.sees_all_areas(node.area)
         self._bookings: set[int] = set()
         self.repairs_unanswered = 0
 
@@ -136,7 +134,7 @@ class PathRequests:
             return Decision.rejection(request, node.area, refusal)
         pces = (
             (node.area,)
-            if self._distributed
+            if self._asks_only_itself
             else pces_for(self._lsdb, node.area, request.src, request.dst, self._strict_areas)
         )
         if len(pces) > 1:  # a path through other areas is better than pre-empting someone

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from controller.admission.policy import FlowSpec, Policy
+from controller.admission.policy import Policy
 from controller.admission.route import link_of
 from controller.brokers.effects import HOLD_LIFETIME_S, Node, Write
 from controller.brokers.interning import shared
@@ -30,6 +30,7 @@ class LinkManager:
     def __init__(self, node: Node, lsdb: Lsdb, policy: Policy, quotas: Quotas) -> None:
         self.quotas = quotas
         self._policy = policy
+        self._seen_by_all = all(map(policy.sees_all_areas, node.topology.areas))
         self._node = node
         self._lsdb = lsdb
         links = {arc: link for arc, link in lsdb.links.items() if lsdb.owner[arc] == node.area}
@@ -62,9 +63,9 @@ class LinkManager:
             return Ack(error, self.report(claim.arcs))
         self.held[claim.id] = claim, self._node.now + HOLD_LIFETIME_S
         terms = claim.terms
-        if self._policy.measures and claim.coordinator != self._node.area and not terms.start_s:
-            spec = FlowSpec("", "", terms.rate_bps, terms.traffic_class, now=self._node.now)
-            self._policy.admitted(map(self._lsdb.links.__getitem__, claim.arcs), spec, own=False)
+        if claim.coordinator != self._node.area and not terms.start_s:
+            links, now = map(self._lsdb.links.__getitem__, claim.arcs), self._node.now
+            self._policy.admitted(links, terms.traffic_class, terms.rate_bps, now, own=False)
         return Ack(None, self._publish(claim, replying=True))
 
     async def commit(self, claim_id: int) -> Ack:
@@ -186,7 +187,7 @@ class LinkManager:
         self._lsdb.learn(links)
         if claim.rate_bps and links:
             # Any broker may run the agent at one end of the link, or have a backup path on it.
-            if self._policy.distributed or self._lsdb.backups_changed:
+            if self._seen_by_all or self._lsdb.backups_changed:
                 self._node.broadcast(LinkStateUpdate(links))
             elif not (replying and claim.coordinator == BACKBONE):
                 self._node.send(BACKBONE, 0, LinkStateUpdate(links))

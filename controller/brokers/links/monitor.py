@@ -26,14 +26,14 @@ class Monitor:
     ) -> None:
         self._node = node
         self._lsdb = lsdb
-        self._tell_parent = policy.measures and node.area != BACKBONE
         self._started_s = node.now
         self.smoothers = {arc: Smoother() for arc, area in lsdb.owner.items() if area == node.area}
         self.queue_drift: Counter[str] = Counter()
         self._drift_told: dict[Arc, int] = {}
-        self._books = policy.books
+        self._for_parent = policy.measured(self.smoothers) if node.area != BACKBONE else ()
+        self._queues = policy.options.queues
         owned = {arc: lsdb.links[arc] for arc in self.smoothers}
-        self.detector = FaultDetector(node.topology, owned, policy.options.queues)
+        self.detector = FaultDetector(node.topology, owned, self._queues)
         self.switch_faults = SwitchFaults(node.topology, node.area, lsdb.is_present)
         self._estimators = {
             arc: QualityEstimator(link)
@@ -52,7 +52,7 @@ class Monitor:
             if smoother and (queues := smoother.take(readings.at_s, counters)) is not None:
                 link = self._lsdb.links[arc]
                 link.load.at_s, link.load.queues = now, queues
-                if self._tell_parent:
+                if arc in self._for_parent:
                     measured.append((arc, queues, link.load.penalty(now, own_only=True)))
                 advertiser = self._advertisers.get(arc)
                 if advertiser and advertiser.sample(indexes_of(link, BEST_EFFORT)):
@@ -96,7 +96,7 @@ class Monitor:
         ]
         self._advertise(unseen)
         in_queues, in_switches = self.detector.update(now), self.switch_faults.update(now)
-        if (in_queues and self._books) or in_switches:
+        if (in_queues and self._queues.guaranteed) or in_switches:
             self._publish([])
 
     def report(self, arcs: Iterable[Arc] | None = None) -> Qualities:
@@ -105,7 +105,9 @@ class Monitor:
             estimator, advertiser = self._estimators[arc], self._advertisers.get(arc)
             indexes = advertiser.advertised if advertiser else None
             items.append(Quality(arc, estimator.delay_ms, estimator.loss, indexes, version))
-        faults = self.switch_faults.faults + (self.detector.faults if self._books else ())
+        faults = self.switch_faults.faults + (
+            self.detector.faults if self._queues.guaranteed else ()
+        )
         return Qualities(tuple(items), faults, version, self.switch_faults.foreign_rules)
 
     def _advertise(self, arcs: list[Arc]) -> None:

@@ -4,12 +4,12 @@ A child does this inside its area, and the parent everywhere.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from controller.admission.guaranteed import LOOSE_METERS, NOT_OFFERED
+from controller.admission.guaranteed import LOOSE_METERS
 from controller.admission.policy import Candidate, FlowSpec, Refusal, RefusalCause
 from controller.admission.refusals import cut_off
 from controller.admission.route import Route
@@ -105,8 +105,8 @@ class Coordinator:
     async def _decide(self, home: int, ask: Allocate, victims: list[Terms]) -> Decision:
         """Adds to `victims` each flow that it asks to make way."""
         request = ask.request
-        if request.is_guaranteed and not self._policy.guarantees_delay:
-            return Decision.rejection(request, self._node.area, NOT_OFFERED)
+        if request.is_guaranteed and (refusal := self._policy.refuse_guarantee()):
+            return Decision.rejection(request, self._node.area, refusal)
         if request.is_guaranteed and self._loose_meters:
             return Decision.rejection(request, self._node.area, LOOSE_METERS)
         rate_bps = self._policy.booked_bps(request.traffic_class, request.rate_bps)
@@ -131,7 +131,7 @@ class Coordinator:
                 return decision
             self._node.counts["retries"] += 1
             # The MCQoS agents' tables take longer to learn of the refusal than we do.
-            query = query or self._policy.distributed or bool(self._lsdb.has_deferred)
+            query = query or bool(self._selector.mcqos or self._lsdb.has_deferred)
         return Decision.rejection(request, self._node.area, _CONTENTION)
 
     def _must_query(self, ask: Allocate, rate_bps: int) -> bool:
@@ -144,7 +144,7 @@ class Coordinator:
             return True
         if ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
             return True
-        if not ask.repair or ask.stay or self._policy.distributed:
+        if not ask.repair or ask.stay or self._selector.mcqos:
             return bool(ask.current)
         # After a cut there may be thousands, and most would fit beside what they hold already.
         held = *pairwise(ask.current), *lsdb.access_arcs(request.src, request.dst)
@@ -226,9 +226,9 @@ class Coordinator:
             if error:
                 self._forget(route)
                 return self._node.refuse(ask.request, Outcome.UNAVAILABLE, error)
-        if self._policy.measures and not ask.terms.start_s:
-            taken = (self._lsdb.links[arc] for arc in (*pairwise(route.path), *access))
-            self._policy.admitted(taken, spec, own=True)
+        if not ask.terms.start_s:
+            taken = map(self._lsdb.links.__getitem__, chain(pairwise(route.path), access))
+            self._policy.admitted(taken, spec.traffic_class, spec.rate_bps, spec.now, own=True)
         booked = await self._two_phase.book(
             ask.booking, home, route, ask.terms, rate_bps=rate_bps, access=access
         )

@@ -21,13 +21,15 @@ _BEHIND_THE_TIMES = Refusal(
 
 
 class McqosAgents:
-    def __init__(self, node: Node, lsdb: Lsdb, hop_limit: int) -> None:
+    def __init__(
+        self, node: Node, lsdb: Lsdb, agents: dict[str, McqosAgent], hop_limit: int
+    ) -> None:
         self._node = node
         self._lsdb = lsdb
         self._hop_limit = hop_limit
         topology = node.topology
         self._home_of = topology.home_of
-        self.agents = {s: McqosAgent(s) for s, area in self._home_of.items() if area == node.area}
+        self.agents = agents
         self._neighbours = {
             switch: [other for other in ports if other in topology.dpids]
             for switch, ports in topology.ports.items()

@@ -31,7 +31,7 @@ class PathSelector:
         self._counts = counts
         self._cache = PathCache(summaries) if caching else None
         self._summaries = summaries
-        self._mcqos = mcqos
+        self.mcqos = mcqos
 
     async def choose(self, view: View, ask: Allocate) -> Route | Refusal:
         held = ask.held if ask.stay and view.spec.bucket else None
@@ -45,7 +45,7 @@ class PathSelector:
         if view.spec.bucket:
             protect = ask.request.protect
             route = guarantee(view.graph, view.spec, route, protect=protect, held=ask.held)
-        elif ask.low_delay and self.policy.books and isinstance(route, Route):
+        elif ask.low_delay and self.policy.options.queues.guaranteed and isinstance(route, Route):
             route = low_delay(route, view.spec)
         return route if isinstance(route, Refusal) else route.too_long() or route
 
@@ -59,14 +59,14 @@ class PathSelector:
         has_access = not spec.full_host_links(rate_bps)
         if ask.stay and has_access and graph.fits(ask.current, rate_bps):
             return Route(ask.current)
-        if ask.noticed_at is not None and has_access and self.policy.books:
+        if ask.noticed_at is not None and has_access:
             for place in range(ask.noticed_at, -1, -1):
                 if path := await self._mend(graph, spec, ask.current[: place + 1]):
                     return Route(path)
         if view.queried:
             return self.search(graph, spec)
-        if self._mcqos and spec.src != spec.dst:
-            found = check_access(graph, spec) or await self._mcqos.find(graph, spec)
+        if self.mcqos and spec.src != spec.dst:
+            found = check_access(graph, spec) or await self.mcqos.find(graph, spec)
             return found if isinstance(found, Refusal) else Route(found)
         return self.search_cached(graph, spec, remember=not ask.request.dry_run)
 
@@ -107,12 +107,13 @@ class PathSelector:
             return None
         bounds = spec.bounds.after(*delay_and_loss(graph.links(kept)))
         onward = replace(spec, src=kept[-1], access=(), bounds=bounds)
-        if self._mcqos and onward.src != onward.dst:
-            found = await self._mcqos.find(graph, onward, behind=kept[:-1])
+        found: Path | Refusal | None
+        if self.mcqos and onward.src != onward.dst:
+            found = await self.mcqos.find(graph, onward, behind=kept[:-1])
         else:
             back = [(other, switch) for switch in kept[:-1] for other in graph.into[switch]]
-            found = self.policy.decide(graph.without(back), onward, None)
-        return None if isinstance(found, Refusal) else kept[:-1] + found
+            found = self.policy.mend(graph.without(back), onward)
+        return kept[:-1] + found if isinstance(found, tuple) else None
 
 
 def _fits(graph: Graph, spec: FlowSpec, path: Path | None) -> bool:

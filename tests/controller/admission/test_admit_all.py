@@ -14,7 +14,7 @@ POLICY = find_policy("none")(widest_shortest)
 def test_the_shortest_path_is_taken_though_it_is_full_and_another_is_cached():
     spec = FlowSpec("A", "C", M, "ef", (link("alice", "A", 0),))
     assert POLICY.decide(GRAPH, spec, ("A", "B", "C")) == ("A", "C")
-    assert not POLICY.books
+    assert POLICY.booked_bps("ef", M) == 0
 
 
 def test_a_request_within_one_switch_is_admitted():
