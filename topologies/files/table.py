@@ -109,15 +109,15 @@ class CsvTable:
             )
         return (cells + [""] * len(header.columns))[: len(header.columns)]
 
-    def text(self, column: str, cell: str, parser: Callable[[str], T], line: int = 0) -> T:
+    def text(self, column: str, cell: str, parser: Callable[[str], T]) -> T:
         if UNDECODED in cell:
-            raise undecodable(self.path, line or self.line)
+            raise undecodable(self.path, self.line)
         try:
             return parser(cell)
         except InputError as error:
-            raise self.error(f"{column}: {error}", line) from None
+            raise self.error(f"{column}: {error}") from None
 
-    def number(self, column: str, cell: str, parser: Callable[[str], T], line: int = 0) -> T:
+    def number(self, column: str, cell: str, parser: Callable[[str], T]) -> T:
         """As `text`, for a cell that may have a decimal comma or thousands separators."""
         plain, mark, doubtful = read_numeral(cell)
         if mark:
@@ -125,10 +125,10 @@ class CsvTable:
             if not doubtful:
                 self._sure.add(kind)
             elif kind not in self._doubts:
-                self._doubts[kind] = self.error(f"{column}: {doubt_about(cell, mark)}", line)
+                self._doubts[kind] = self.error(f"{column}: {doubt_about(cell, mark)}")
             if _BARE_POINT in self._sure:
                 self.is_plain = (_ANY_POINT if _BARE_POINT in self._doubts else _SURE_POINT).match
-        return self.text(column, plain, parser, line)
+        return self.text(column, plain, parser)
 
     def _settle_doubts(self, usual: str) -> None:
         """1,500 is one and a half where the file's other numbers, or its separator, say so."""
@@ -143,35 +143,3 @@ def _is_remark(cells: list[str]) -> bool:
     """A name may start with # too, so among several cells only "# " marks a comment."""
     filled = sum(map(bool, cells))
     return not filled or cells[0].startswith(("#", "```", "\x1a") if filled == 1 else "# ")
-
-
-class Row:
-    """One row's cells by column. An empty cell counts as left out."""
-
-    def __init__(self, table: CsvTable, cells: tuple[str, ...]) -> None:
-        self._table = table
-        self.line = table.line
-        self.cells = {name: cell for name, cell in zip(table.columns, cells, strict=True) if cell}
-
-    def error(self, message: str) -> InputError:
-        return self._table.error(message, self.line)
-
-    def text(self, column: str, parser: Callable[[str], T]) -> T:
-        return self._table.text(column, self.cells[column], parser, self.line)
-
-    def number(self, column: str, parser: Callable[[str], T]) -> T:
-        return self._table.number(column, self.cells[column], parser, self.line)
-
-    def optional(self, column: str, parser: Callable[[str], T], default: T) -> T:
-        return self.number(column, parser) if column in self.cells else default
-
-
-def read_rows(
-    path: Path,
-    required: Sequence[str],
-    optional: Sequence[str] = (),
-    aliases: Mapping[str, str] | None = None,
-) -> Iterator[Row]:
-    """Handier than a `CsvTable`, and slower."""
-    table = CsvTable(path, required, optional, aliases)
-    return (Row(table, cells) for cells in table)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from topologies.files.table import Row, read_rows
+from topologies.files.table import CsvTable
 from topologies.files.text import folded
 from topologies.sketch.quantities import CAPACITIES, DELAYS, LOSSES, SYNONYMS, parse_area
 from topologies.sketch.sketch import Edge, Sketch, Vertex
@@ -31,30 +31,30 @@ _ALIASES = _PLAIN | {
 def read_link_list(path: Path) -> Sketch:
     sketch = Sketch(path.stem, str(path), directed=None)
     spellings: dict[str, str] = {}
-    for row in read_rows(path, ["src", "dst"], _OPTIONAL, _ALIASES):
-        ends, where = (row.text("src", str), row.text("dst", str)), f"{path}, line {row.line}"
+    table = CsvTable(path, ["src", "dst"], _OPTIONAL, _ALIASES)
+    for cells in table:
+        row, where = dict(zip(table.columns, cells, strict=True)), f"{path}, line {table.line}"
+        ends = table.text("src", row["src"], str), table.text("dst", row["dst"], str)
         if ends[0].startswith("#") and not ends[0][1:].isdecimal():
-            raise row.error(
+            raise table.error(
                 f"{ends[0]!r} may be a name or a comment: rename it, or put a space after the #"
             )
         for end in ends:
             if (first := spellings.setdefault(folded(end), end)) != end:
-                raise row.error(
+                raise table.error(
                     f"{end!r} and {first!r} differ only in letter case or spacing: "
                     "spell them alike, or rename one"
                 )
             if end not in sketch.nodes:
                 sketch.add_node(Vertex(end, where, end))
-        capacity_bps, delay_ms = _one_of(row, CAPACITIES), _one_of(row, DELAYS)
-        loss, area = _one_of(row, LOSSES) or 0.0, row.optional("area", parse_area, 0)
-        sketch.add_edge(
-            Edge(ends, where, capacity_bps=capacity_bps, delay_ms=delay_ms, loss=loss, area=area)
-        )
+        capacity_bps, delay_ms = _one_of(table, row, CAPACITIES), _one_of(table, row, DELAYS)
+        loss, area = _one_of(table, row, LOSSES), _one_of(table, row, {"area": parse_area})
+        sketch.add_edge(Edge(ends, where, capacity_bps, delay_ms, loss or 0.0, area or 0))
     return sketch
 
 
-def _one_of(row: Row, parsers: Mapping[str, Callable[[str], T]]) -> T | None:
-    filled = [column for column in parsers if column in row.cells]
+def _one_of(table: CsvTable, row: dict[str, str], parsers: Mapping[str, Callable[[str], T]]) -> T | None:
+    filled = [column for column in parsers if row[column]]
     if len(filled) > 1:
-        raise row.error(f"both {filled[0]} and {filled[1]} are given: keep one")
-    return row.number(filled[0], parsers[filled[0]]) if filled else None
+        raise table.error(f"both {filled[0]} and {filled[1]} are given: keep one")
+    return table.number(filled[0], row[filled[0]], parsers[filled[0]]) if filled else None
