@@ -53,7 +53,9 @@ def read_link_list(path: Path) -> Sketch:
     return sketch
 
 
-def _one_of(table: CsvTable, row: dict[str, str], parsers: Mapping[str, Callable[[str], T]]) -> T | None:
+def _one_of(
+    table: CsvTable, row: dict[str, str], parsers: Mapping[str, Callable[[str], T]]
+) -> T | None:
     filled = [column for column in parsers if row[column]]
     if len(filled) > 1:
         raise table.error(f"both {filled[0]} and {filled[1]} are given: keep one")

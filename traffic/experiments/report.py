@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jinja2
 import msgspec
+from msgspec.structs import asdict
 
 from traffic.experiments.estimates import half_width
 from traffic.experiments.findings import flag_warning
@@ -39,18 +40,12 @@ def flags_of(results: Results) -> list[str]:
 def write_report(study: Study, results: Sequence[Results], folder: Path) -> None:
     sweeps = list(zip(study.sweeps, results, strict=True))
     points = [point for sweep, found in sweeps for point in _points(sweep, found)]
-    trials = [
-        {"sweep": sweep.title, "series": trial.series, "x": trial.x, "seed": trial.seed}
-        | {key: it for key, it in msgspec.structs.asdict(result).items() if it is not None}
-        for sweep, found in sweeps
-        for trial, result in found.done
-    ]
-    calls = [
-        {"sweep": sweep.title, "series": trial.series, "x": trial.x, "seed": trial.seed} | call
-        for sweep, found in sweeps
-        for trial, result in found.done
-        for call in result.details.get("calls", ())
-    ]
+    trials, calls = [], list[dict[str, object]]()
+    for sweep, found in sweeps:
+        for trial, result in found.done:
+            run = {"sweep": sweep.title, "series": trial.series, "x": trial.x, "seed": trial.seed}
+            trials.append(run | {key: it for key, it in asdict(result).items() if it is not None})
+            calls += (run | call for call in result.details.get("calls", ()))
     _write_csv(folder / "results.csv", points)
     if calls:
         _write_csv(folder / "calls.csv", calls)

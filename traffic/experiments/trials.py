@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from itertools import pairwise
 from statistics import fmean
 
@@ -10,7 +11,7 @@ from msgspec.structs import asdict, replace
 from controller.brokers.records import Outcome
 from controller.brokers.settings import Settings
 from controller.runtime.deployment import lab_spec
-from topologies.lab.handle import start_lab
+from topologies.lab.handle import StartedLab, start_lab
 from topologies.model import Topology
 from traffic.experiments.study import Measure, Result
 from traffic.live import Played, Run, play
@@ -57,13 +58,13 @@ def simulated(topology: Topology, settings: Settings, workload: Workload) -> Res
     return Result(asdict(summary), counts=dict.fromkeys(of_calls, summary.calls))
 
 
-def play_in_new_lab(topology: Topology, settings: Settings, workload: Workload) -> Run:
-    with start_lab(lab_spec(f"experiment-{os.getpid()}", topology, settings)) as lab:
-        return play(lab, workload)
+def new_lab(topology: Topology, settings: Settings) -> AbstractContextManager[StartedLab]:
+    return start_lab(lab_spec(f"experiment-{os.getpid()}", topology, settings))
 
 
 def in_lab(topology: Topology, settings: Settings, workload: Workload) -> Result:
-    run = play_in_new_lab(topology, settings, workload)
+    with new_lab(topology, settings) as lab:
+        run = play(lab, workload)
     # A call's packets count if most of them were sent after the warm-up.
     sending = [
         p for p in run.warm_up_calls if p.call.time_s + p.call.duration_s / 2 > workload.warm_up_s

@@ -1,6 +1,5 @@
 """Per-class routing, as in Oliveira, Melo, Quadros and Monteiro."""
 
-import os
 import time
 from functools import partial
 from random import Random
@@ -9,8 +8,7 @@ from controller.api.client import ApiClient
 from controller.brokers.settings import Settings
 from controller.pipeline.classes import CLASSES
 from controller.routing.congestion import Advertiser, ClassRouting, Indexes
-from controller.runtime.deployment import lab_spec
-from topologies.lab.handle import LabHandle, start_lab
+from topologies.lab.handle import LabHandle
 from topologies.model import Link, Topology, default_hosts
 from traffic.experiments.findings import Comparison
 from traffic.experiments.study import (
@@ -24,6 +22,7 @@ from traffic.experiments.study import (
     Sweep,
     Trial,
 )
+from traffic.experiments.trials import new_lab
 from traffic.gauges import Gauges
 from traffic.live import stall_flags
 from traffic.packets.player import Player
@@ -79,8 +78,7 @@ def part_ways(by_class: bool, seconds: float) -> Result:
         "slow": Source(2 * _RATE_BPS, protocol="tcp", window_bytes=36_000),
         "lossy": Source(_RATE_BPS * 120 // 100, on_s=0.05, off_s=0.001),
     }
-    spec = lab_spec(f"experiment-{os.getpid()}", three_ways(), settings)
-    with start_lab(spec) as lab, Player(lab) as player:
+    with new_lab(three_ways(), settings) as lab, Player(lab) as player:
         for port, (dst, source) in enumerate(loads.items(), 9000):
             player.play(Stream("S", dst, port, source, seconds + 300, _OTHER_DSCP))
         settling, settled_after_s = _settle(lab)

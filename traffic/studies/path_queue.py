@@ -29,7 +29,7 @@ from traffic.experiments.study import (
     X,
     x_text,
 )
-from traffic.live import Played
+from traffic.live import Played, play
 from traffic.workloads.workload import Workload
 from traffic.workloads.workload_file import load_workload
 
@@ -69,7 +69,8 @@ def scenario(tag: str, measured_s: float) -> tuple[Topology, Workload]:
 
 def run_scenario(topology: Topology, settings: Settings, workload: Workload) -> Result:
     """Calls of the warm-up count too, as those in the paper's tables do."""
-    run = trials.play_in_new_lab(topology, settings, workload)
+    with trials.new_lab(topology, settings) as lab:
+        run = play(lab, workload)
     calls = run.warm_up_calls + run.calls
     admitted = [played for played in calls if played.streams]
     measures = trials.of_links(run, topology) | {

@@ -1,15 +1,13 @@
 """Measures delay against the proven bound, in a lab that is full of guaranteed flows."""
 
-import os
 import time
 
 from controller.api.client import ApiClient
 from controller.api.schema import Answer, ReservationRequest
 from controller.brokers.settings import Settings
-from controller.runtime.deployment import lab_spec
-from topologies.lab.handle import start_lab
 from topologies.model import Topology
 from traffic.experiments.study import Result
+from traffic.experiments.trials import new_lab
 from traffic.live import stall_flags
 from traffic.packets.player import Player
 from traffic.packets.stream import Measured, Source, Stream, without_stalls
@@ -46,8 +44,7 @@ def _fill(
 
 
 def in_lab(topology: Topology, mix: str, duration_s: float, seed: int) -> Result:
-    spec = lab_spec(f"experiment-{os.getpid()}", topology, Settings())
-    with start_lab(spec) as lab, Player(lab) as player:
+    with new_lab(topology, Settings()) as lab, Player(lab) as player:
         admitted = _fill(ApiClient.of(lab.status), topology, mix, seed)
         floods = [
             player.play(

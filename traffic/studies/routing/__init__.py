@@ -98,16 +98,8 @@ def _simulated(name: str, effort: Effort) -> Sweep:
         FLUID.capitalize(): "the fluid bound, which averages calls over time and splits them",
     }
     measures = [m for m in trials.SIMULATED if m.key in (*_RANKINGS, "mean_hops")]
-    return Sweep(
-        name,
-        "load",
-        measures,
-        trials=sweep,
-        in_lab=False,
-        settings=settings,
-        finding=_finding,
-        summaries=partial(_tables, name == "mci"),
-    )
+    tables = partial(_tables, name == "mci")
+    return Sweep(name, "load", measures, sweep, _finding, settings=settings, summaries=tables)
 
 
 def _as_blocked(results: Results) -> Results:
@@ -184,6 +176,8 @@ def _tables(papers_network: bool, results: Results) -> list[ResultTable]:
             "bandwidth asked for.",
         ),
     ]
+    if not papers_network:
+        return tables
     for key, title in zip(_RANKINGS, ("bandwidth acceptance", "link utilisation"), strict=True):
         rows = []
         for word, places in _RANKINGS[key].items():
@@ -192,10 +186,8 @@ def _tables(papers_network: bool, results: Results) -> list[ResultTable]:
                 [f"{word}: ours", *ours],
                 [f"{word}: the paper's", *(DYNAMIC[int(p)] for p in places)],
             ]
-        if papers_network:
-            tables.append(
-                ResultTable(f"Algorithms by {title}, highest first", ["Load", *"1234567"], rows)
-            )
+        heading = f"Algorithms by {title}, highest first"
+        tables.append(ResultTable(heading, ["Load", *"1234567"], rows))
     return tables
 
 
