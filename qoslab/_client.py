@@ -3,20 +3,12 @@
 import os
 from datetime import datetime
 
-from controller.admission.profiles import traffic_spec
 from controller.api import client
 from controller.api.schema import Answer, Change, ReservationRequest
-from controller.brokers.records import LOWEST_PRIORITY, Outcome
-from qoslab._arguments import optional, parse_duration, parsed
+from controller.brokers.records import Outcome
+from controller.request.fields import FIELDS, LOWEST_PRIORITY, read_arguments
+from qoslab._arguments import parsed
 from topologies.errors import InputError, QoslabError
-from topologies.units import (
-    parse_bytes,
-    parse_ms,
-    parse_priority,
-    parse_rate,
-    parse_seconds,
-    parse_share,
-)
 
 
 class Client:
@@ -58,39 +50,19 @@ class Client:
         """Returns when the switches have confirmed. Quantities carry units: "2M", "20ms", "1%".
 
         With a `profile`, `rate` may be left out. With that or a `burst`, `max_delay` is proven.
+        `start` is a time from now, such as "90s", or a date, such as "2030-01-31T14:00".
         A request whose answer is lost is repeated for up to 10 s, and reserves only once.
         """
-        traffic = traffic_spec(
-            optional("rate", parse_rate, rate),
-            optional("burst", parse_bytes, burst),
-            optional("max_frame", parse_bytes, max_frame),
-            optional("profile", str, profile),
-        )
-        request = ReservationRequest(
-            src,
-            dst,
-            **traffic._asdict(),
-            traffic_class=traffic_class,
-            match=match,
-            dry_run=dry_run,
-            max_delay_ms=optional("max_delay", parse_ms, max_delay),
-            max_loss=optional("max_loss", parse_share, max_loss),
-            priority=parsed("priority", parse_priority, priority),
-            protect=protect,
-            duration_s=optional("duration", parse_duration, duration),
-            reverse_rate_bps=traffic.rate_bps if two_way else None,
-        )
+        if isinstance(start, datetime):
+            start = start.astimezone()  # as text, a local time may be one of two
+        request = ReservationRequest(**read_arguments(locals()))
         if idempotency_key and not (idempotency_key.isascii() and idempotency_key.isprintable()):
             raise InputError("idempotency_key: it is sent in a header, so use printable ASCII")
-        if isinstance(start, datetime):
-            request.start_at_s = start.timestamp()
-        else:
-            request.start_in_s = optional("start", parse_seconds, start)
         return _decided(self._broker.reserve_surely(request, idempotency_key))
 
     def resize(self, reservation_id: str, rate: str) -> Answer:
         """If the new rate does not fit, the answer says why and the old one stays."""
-        change = Change(parsed("rate", parse_rate, rate))
+        change = Change(parsed("rate", FIELDS["rate"].read, rate))
         return _decided(self._broker.resize(_id(reservation_id), change))
 
     def release(self, reservation_id: str) -> None:

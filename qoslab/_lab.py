@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Literal, get_args
 
-from controller.admission.profiles import parse_profile
 from controller.api import client
 from controller.brokers.settings import Settings
+from controller.request.profiles import parse_profile
 from controller.runtime.deployment import lab_spec
 from qoslab._arguments import optional, parse_duration, parse_frame, parsed
 from qoslab._client import Client

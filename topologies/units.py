@@ -112,6 +112,13 @@ def parse_priority(text: str) -> int:
     return int(float(text))  # pandas writes 3.0 in a column that has empty cells
 
 
+def parse_yes_or_no(text: str) -> bool:
+    word = text.strip().lower().removesuffix(".0")
+    if word not in ("yes", "true", "1", "no", "false", "0"):
+        raise InputError(f"{text!r} is neither yes nor no: write one of those")
+    return word in ("yes", "true", "1")
+
+
 def format_rate(rate_bps: int) -> str:
     """Exact, so that "at most X would fit" can be asked for as it is printed."""
     for prefix, size in (("G", 10**9), ("M", 10**6), ("k", 10**3)):

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import ExitStack
 
-from controller.admission.profiles import parse_profile
 from controller.api.flows import FlowOrder, FlowRequest, FlowSample, FlowView, StartFlow, StopFlow
+from controller.request.profiles import parse_profile
 from topologies.errors import InputError, LabError, parse_field
 from topologies.model import Topology
 from topologies.units import format_rate

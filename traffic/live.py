@@ -14,6 +14,7 @@ from controller.api.client import ApiClient
 from controller.api.schema import ReservationRequest
 from controller.brokers.records import Outcome
 from controller.pipeline.classes import CLASSES
+from controller.request.fields import service_of
 from topologies.errors import InputError
 from topologies.lab.handle import LabHandle
 from topologies.model import Arc, Topology
@@ -97,6 +98,16 @@ class _Callers:
                 client.release(reservation_id)
         return played
 
+    def _request(self, call: Call, port: int, late_s: float) -> ReservationRequest:
+        return ReservationRequest(
+            *(call.src, call.dst, call.rate_bps, call.traffic_class),
+            match=f"{call.sender.protocol}:{port}",
+            start_at_s=self._began_at_s + call.start_s if late_s < call.start_in_s else None,
+            # A call with no end would be in the way of all that start later.
+            duration_s=max(_LEAST_LENGTH_S, call.duration_s) if self._advance else None,
+            **service_of(call),
+        )
+
     def _ask(self, played: Played, number: int, done: Future[Played]) -> None:
         call, port = played.call, _PORTS[number % len(_PORTS)]
         client = self._clients[self._topology.home_of[self._topology.host(call.src).switch]]
@@ -104,12 +115,7 @@ class _Callers:
         played.late_s = asked - self.began - call.time_s
         held: list[str] = []
         if call.reserved:
-            request = _request(call, port)
-            if self._advance:  # a call with no end would be in the way of all that start later
-                request.duration_s = max(_LEAST_LENGTH_S, call.duration_s)
-            if played.late_s < call.start_in_s:
-                request.start_at_s = self._began_at_s + call.start_s
-            answer = client.reserve(request)
+            answer = client.reserve(self._request(call, port, played.late_s))
             played.outcome, played.path = answer.outcome, answer.path
             played.waited_s = time.monotonic() - asked
             if not answer.admitted:
@@ -150,24 +156,6 @@ class _Callers:
                 step.add_done_callback(lambda step: _pass_on_failure(step, done))
 
         sending[0].add_done_callback(lambda _: sending[-1].add_done_callback(ended))
-
-
-def _request(call: Call, port: int) -> ReservationRequest:
-    return ReservationRequest(
-        call.src,
-        call.dst,
-        call.rate_bps,
-        call.traffic_class,
-        f"{call.sender.protocol}:{port}",
-        max_delay_ms=call.max_delay_ms,
-        max_loss=call.max_loss,
-        priority=call.priority,
-        reverse_rate_bps=call.reverse_rate_bps,
-        burst_bytes=call.burst_bytes,
-        max_frame_bytes=call.max_frame_bytes,
-        profile=call.profile,
-        protect=call.protect,
-    )
 
 
 def _pass_on_failure(step: Future[None], done: Future[Played]) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from controller.brokers.records import LOWEST_PRIORITY
+from controller.request.fields import LOWEST_PRIORITY
 from topologies.errors import InputError
 from topologies.files.document import Value, read_document
 from topologies.units import parse_rate

@@ -8,10 +8,11 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from controller.admission.profiles import PROFILES
-from controller.api.schema import Answer, BusyError, Bytes, HostAlias, Rate
+from controller.api.schema import Answer, BusyError
 from controller.brokers.records import State
 from controller.pipeline.match import Match
+from controller.request.fields import Bytes, HostAlias, Rate, Word
+from controller.request.profiles import PROFILES
 from topologies.errors import InputError
 from topologies.lab.control import Failure, Line
 from topologies.lab.spec import FLOW_SOCKET
@@ -27,12 +28,11 @@ class FlowRequest(Struct, forbid_unknown_fields=True):
     dst: HostAlias
     rate_bps: Rate | None = None
     profile: Annotated[
-        Annotated[str, Meta(max_length=20)] | None,
+        Word | None,
         Meta(description=f"Fills in the rate and the frame size: {', '.join(PROFILES)}."),
     ] = None
     to: Annotated[
-        Annotated[str, Meta(max_length=20)] | None,
-        Meta(description="udp:PORT or tcp:PORT. By default, a free UDP port is chosen."),
+        Word | None, Meta(description="udp:PORT or tcp:PORT. Default: a free UDP port.")
     ] = None
     duration_s: Annotated[float, Meta(gt=0, le=MAX_DURATION_S)] = 60
     frame_bytes: Annotated[

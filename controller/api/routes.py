@@ -10,7 +10,6 @@ from msgspec.structs import asdict, replace
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
-from controller.admission.profiles import PROFILES
 from controller.api.access import OPEN, Access
 from controller.api.events import MAX_LISTENERS, MAX_TENANT_LISTENERS, EventFeed
 from controller.api.flows import (
@@ -47,6 +46,7 @@ from controller.brokers.messages import Decisions, Resize, SetLink
 from controller.brokers.records import Decision, LinkReport, Outcome, Request, home_in_id
 from controller.brokers.tasks import Future
 from controller.metrics.collector import Metrics
+from controller.request.profiles import PROFILES
 from controller.routing.graph import LinkState
 from controller.routing.load import QueueLoad
 from topologies.errors import InputError

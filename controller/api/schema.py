@@ -5,89 +5,28 @@ from math import ceil
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import asdict
 
 from controller.admission.policy import Candidate
-from controller.admission.profiles import PROFILES, check_burst, traffic_spec
 from controller.admission.route import Route
 from controller.api.access import Tenant
 from controller.api.ids import new_stem, without_others
-from controller.brokers.records import FOREVER, LOWEST_PRIORITY, Decision, Outcome, Request, State
-from controller.pipeline.classes import DELAY_QUEUES, parse_class
-from controller.pipeline.match import Match
+from controller.brokers.records import FOREVER, Decision, Outcome, Request, State
+from controller.pipeline.classes import DELAY_QUEUES
+from controller.request.fields import FIELDS, Rate, RequestFields, completed
 from controller.routing.network_calculus import needed_bits
 from topologies.errors import InputError, QoslabError, parse_field, same_host_message
 from topologies.model import Topology
-from topologies.units import MAX_RATE_BPS, MAX_SIZE_BYTES
 
-HostAlias = Annotated[
-    str, Meta(max_length=200, description="A host's name or address, or its switch's name.")
-]
-Rate = Annotated[
-    int,
-    Meta(ge=1, le=MAX_RATE_BPS, description="The rate in bit/s, counting whole Ethernet frames."),
-]
-Seconds = Annotated[float, Meta(ge=0, le=1e10)]
-Bytes = Annotated[int, Meta(ge=1, le=MAX_SIZE_BYTES)]
-
+_WORDS = [each for each in FIELDS.values() if each.schema["type"] == "string"]
 _NOT_PROVEN = (
     "the max delay is not proven, so queueing may exceed it: give a burst or a profile to get a "
     "proven bound"
 )
 
 
-class ReservationRequest(Struct, forbid_unknown_fields=True):
+class ReservationRequest(RequestFields, frozen=True, forbid_unknown_fields=True):
     """A request for bandwidth in one direction."""
-
-    src: HostAlias
-    dst: HostAlias
-    rate_bps: Rate | None = None
-    traffic_class: Annotated[
-        str, Meta(max_length=20, description="The DiffServ class: ef, af4 to af1, or be.")
-    ] = field(default="ef", name="class")
-    match: Annotated[
-        Annotated[str, Meta(max_length=20)] | None,
-        Meta(
-            description="The traffic to match: ip (the default), icmp, tcp, udp, tcp:PORT or "
-            "udp:PORT."
-        ),
-    ] = None
-    dry_run: Annotated[bool, Meta(description="Return the decision, but reserve nothing.")] = False
-    max_delay_ms: Annotated[float, Meta(ge=0, le=1e10)] | None = None
-    max_loss: (
-        Annotated[
-            float,
-            Meta(ge=0, le=1, description="The most loss that the path may have, from 0 to 1."),
-        ]
-        | None
-    ) = None
-    priority: Annotated[
-        int,
-        Meta(ge=0, le=LOWEST_PRIORITY, description="The pre-emption priority. 0 is the highest."),
-    ] = LOWEST_PRIORITY
-    protect: Annotated[
-        bool, Meta(description="Reserve a backup LSP for each link of the path (fast reroute).")
-    ] = False
-    start_in_s: Seconds | None = None
-    start_at_s: Annotated[
-        Seconds | None, Meta(description="When an advance reservation starts, in Unix time.")
-    ] = None
-    duration_s: Annotated[float, Meta(ge=0.001, le=1e10)] | None = None
-    reverse_rate_bps: Annotated[
-        Rate | None,
-        Meta(description="The rate from dst to src, which makes the reservation two-way."),
-    ] = None
-    burst_bytes: Annotated[
-        Bytes | None,
-        Meta(description="The policer's bucket. With max_delay_ms, the delay is guaranteed."),
-    ] = None
-    max_frame_bytes: Annotated[
-        Bytes | None,
-        Meta(description="The flow's largest Ethernet frame. It needs a burst. Default: 1514."),
-    ] = None
-    profile: Annotated[
-        Annotated[str, Meta(max_length=20)] | None,
-        Meta(description=f"Fills in the rate, burst and frame: {', '.join(PROFILES)}."),
-    ] = None
 
     def checked(
         self, topology: Topology, idempotency_key: str | None = None, tenant: Tenant | None = None
@@ -103,30 +42,17 @@ class ReservationRequest(Struct, forbid_unknown_fields=True):
                 f"priority: the best that {tenant.name} may ask for is {tenant.best_priority}: "
                 "ask for that, or have the operator change `best_priority`"
             )
-        traffic = traffic_spec(self.rate_bps, self.burst_bytes, self.max_frame_bytes, self.profile)
-        if self.reverse_rate_bps:
-            check_burst(self.reverse_rate_bps, traffic.burst_bytes)
+        given = {key: value for key, value in asdict(self).items() if value is not None}
+        given["src"], given["dst"] = src.name, dst.name
+        for word in _WORDS:
+            if word.attribute in given:
+                given[word.attribute] = parse_field(word.name, word.read, given[word.attribute])
         name = tenant.name if tenant else None
         stem = new_stem(name, None if self.dry_run else idempotency_key)
         return Request(
             id=f"{topology.home_of[src.switch]}-{stem}",
-            src=src.name,
-            dst=dst.name,
-            **traffic._asdict(),
-            traffic_class=parse_field("class", parse_class, self.traffic_class),
-            match=str(
-                parse_field("match", Match.parse, "ip" if self.match is None else self.match)
-            ),
-            dry_run=self.dry_run,
-            max_delay_ms=self.max_delay_ms,
-            max_loss=self.max_loss,
-            priority=self.priority,
-            protect=self.protect,
-            start_in_s=self.start_in_s or 0.0,
-            start_at_s=self.start_at_s,
-            duration_s=self.duration_s,
+            **completed(given),
             pair=f"{topology.home_of[dst.switch]}-{stem}r" if self.reverse_rate_bps else None,
-            reverse_rate_bps=self.reverse_rate_bps,
             tenant=name,
         )
 

@@ -11,14 +11,13 @@ from controller.admission.policy import Candidate, Refusal, RefusalCause
 from controller.admission.route import Backups, Route
 from controller.pipeline.lsp import Hop
 from controller.pipeline.policer import metered_bps
+from controller.request.fields import LOWEST_PRIORITY, Service
 from controller.routing.bounded import UNBOUNDED, Bounds
 from controller.routing.congestion import Indexes
 from controller.routing.graph import Path
 from controller.routing.network_calculus import QueueUse, TokenBucket
 from topologies.model import Arc
 
-LOWEST_PRIORITY = 7
-"""As in RSVP-TE, 0 is the highest."""
 FOREVER = 1e18
 
 
@@ -27,7 +26,7 @@ def asks_for_guarantee(burst_bytes: int | None, max_delay_ms: float | None) -> b
     return burst_bytes is not None and max_delay_ms is not None
 
 
-class Request(Struct, frozen=True, gc=False, omit_defaults=True):
+class Request(Service, frozen=True, gc=False, omit_defaults=True):
     """A checked request. `src` and `dst` are host names."""
 
     id: str
@@ -37,22 +36,13 @@ class Request(Struct, frozen=True, gc=False, omit_defaults=True):
     traffic_class: str = "ef"
     match: str = "ip"
     dry_run: bool = False
-    max_delay_ms: float | None = None
-    max_loss: float | None = None
-    priority: int = LOWEST_PRIORITY
-    protect: bool = False
     start_in_s: float = 0.0
     start_at_s: float | None = None
     duration_s: float | None = None
     pair: str | None = None
-    """For a two-way call, the id of its other direction."""
-    reverse_rate_bps: int | None = None
-    """None in a half that stays although its other direction was pre-empted."""
+    """For a two-way call, the id of its other direction. A half that stays although that was
+    pre-empted has no `reverse_rate_bps`."""
     tenant: str | None = None
-    burst_bytes: int | None = None
-    max_frame_bytes: int | None = None
-    profile: str | None = None
-    """The name of the profile that its rate, burst and frame came from."""
 
     @property
     def metered_bps(self) -> int:

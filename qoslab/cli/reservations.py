@@ -1,15 +1,13 @@
 """Commands that ask the brokers of a running lab, or a `controller`."""
 
 import os
-import re
 import sys
 from collections.abc import Callable
-from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from qoslab._arguments import parse_duration
+from controller.request.fields import CALL_FIELDS, FIELDS, Field, read_arguments
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
 from qoslab.cli.output import (
@@ -22,47 +20,26 @@ from qoslab.cli.output import (
     say,
 )
 from qoslab.cli.unused import note_unused, note_unused_by_policy, typed
-from topologies.errors import InputError, QoslabError, parse_field
-from topologies.units import (
-    format_rate,
-    parse_bytes,
-    parse_ms,
-    parse_priority,
-    parse_rate,
-    parse_seconds,
-    parse_share,
-)
+from topologies.errors import QoslabError
+from topologies.units import format_rate
 
 if TYPE_CHECKING:
     from controller.api.client import ApiClient
     from controller.api.schema import Answer
 
 
-def _rate_option(more_help: str = "") -> Callable[[options.F], options.F]:
-    return click.option(
-        "--rate",
-        "rate_bps",
-        required=True,
-        metavar="R",
-        callback=options.parsed(parse_rate),
-        help=f"The bandwidth, such as 2M or 500k. It counts whole Ethernet frames. {more_help}",
-    )
+def _option(field: Field, **more: Any) -> Callable[[options.F], options.F]:
+    if field.schema["type"] == "boolean":
+        more["is_flag"] = True
+    elif field.default is not None:
+        more |= {"default": str(field.default), "show_default": True}
+    return click.option(field.option, field.keyword, metavar=field.example, help=field.help, **more)
 
 
-def _take_profile(context: click.Context, _: click.Parameter, text: str | None) -> str | None:
-    """It is read first, and its rate becomes the default of --rate."""
-    if text is None:
-        return None
-    from controller.admission.profiles import PROFILES, parse_profile
-
-    name = parse_field("--profile", parse_profile, text)
-    context.default_map = {"rate_bps": f"{PROFILES[name].rate_bps}bps"}
-    return name
-
-
-dry_run_option = click.option(
-    "--dry-run", is_flag=True, help="Show the decision, but reserve nothing."
-)
+def _request_options(command: options.F) -> options.F:
+    for field in reversed((CALL_FIELDS | FIELDS).values()):
+        command = _option(field)(command)
+    return command
 
 
 def _client(name: str, api: str | None, area: int | None = None) -> "ApiClient":
@@ -74,121 +51,32 @@ def _client(name: str, api: str | None, area: int | None = None) -> "ApiClient":
     return ApiClient.of(find_lab(name).status, area)
 
 
-def _parse_start(text: str) -> dict[str, float]:
-    if not re.match(r"[0-9]{4}-", text):
-        return {"start_in_s": parse_seconds(text)}
-    try:
-        return {"start_at_s": datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()}
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"{text!r} is not a date: write it like 2030-01-31T14:00, or 90s"
-        ) from None
-
-
 @click.command()
 @click.argument("src")
 @click.argument("dst")
-@_rate_option("Give this or --profile.")
-@click.option(
-    "--profile",
-    metavar="P",
-    is_eager=True,
-    callback=_take_profile,
-    help="Fill in the rate, burst and frame that are not given: g711, g729, opus or video.",
-)
-@click.option(
-    "--burst",
-    "burst_bytes",
-    metavar="B",
-    callback=options.parsed(parse_bytes),
-    help="The policer's bucket, such as 3kB. With --max-delay, the delay is guaranteed.",
-)
-@click.option(
-    "--max-frame",
-    "max_frame_bytes",
-    metavar="B",
-    callback=options.parsed(parse_bytes),
-    help="The flow's largest Ethernet frame, such as 214B. It needs a burst. Default: 1514B.",
-)
-@click.option(
-    "--class",
-    "traffic_class",
-    default="ef",
-    show_default=True,
-    help="The DiffServ class: ef, af4 to af1, or be.",
-)
-@click.option(
-    "--match", help="The protocol and destination port, such as udp:5001. Default: all IP traffic."
-)
-@click.option(
-    "--max-delay",
-    "max_delay_ms",
-    metavar="D",
-    callback=options.parsed(parse_ms),
-    help="The most delay that the path may have, such as 20ms. With --burst or --profile it is "
-    "proven, queueing included.",
-)
-@click.option(
-    "--max-loss",
-    metavar="L",
-    callback=options.parsed(parse_share),
-    help="The most loss that the path may have, such as 0.1%.",
-)
-@click.option(
-    "--start",
-    metavar="T",
-    callback=options.parsed(_parse_start),
-    help="Make an advance reservation, which starts after a time (90s) or at a date "
-    "(2030-01-31T14:00).",
-)
-@click.option(
-    "--duration",
-    "duration_s",
-    metavar="T",
-    callback=options.parsed(parse_duration),
-    help="How long the reservation lasts, such as 30s. Default: until it is released.",
-)
-@click.option(
-    "--priority",
-    default="7",
-    metavar="0..7",
-    callback=options.parsed(parse_priority),
-    help="0 is the highest priority. A reservation may pre-empt those of lower priority. Default: "
-    "7.",
-)
-@click.option(
-    "--protect",
-    is_flag=True,
-    help="Also reserve a backup LSP for each link of the path (fast reroute).",
-)
+@_request_options
 @click.option(
     "--two-way",
     is_flag=True,
     help="Also reserve the same from DST to SRC. Both directions are admitted, or neither.",
 )
-@dry_run_option
 @options.name_option
 @options.api_option
 @options.json_option
-def reserve(
-    start: dict[str, float] | None,
-    two_way: bool,
-    name: str,
-    api: str | None,
-    as_json: bool,
-    **fields: Any,
-) -> None:
+def reserve(name: str, api: str | None, as_json: bool, **given: Any) -> None:
     """Reserve bandwidth from SRC to DST.
 
-    Each is a host's name or address, or a switch's name for its first host.
+    Each is a host's name or address, or a switch's name for its first host. Give --rate or
+    --profile.
     """
     from controller.api.schema import ReservationRequest
     from controller.brokers.records import home_in_id
 
-    if typed("--rate") and fields["burst_bytes"] and fields["max_frame_bytes"]:
+    if not typed("--rate", "--profile"):
+        raise click.UsageError("Missing option '--rate' or '--profile'.")
+    request = ReservationRequest(**read_arguments(given, options=True))
+    if len(typed("--rate", "--burst", "--max-frame")) == 3:
         note_unused("--rate, --burst and --max-frame replace all its values", "--profile")
-    fields |= (start or {}) | {"reverse_rate_bps": fields["rate_bps"] if two_way else None}
-    request = ReservationRequest(**fields)
     headend = None if api else home_in_id(request.checked(find_lab(name).topology).id)
     client = _client(name, api, headend)
     answer = client.reserve_surely(request)
@@ -200,20 +88,20 @@ def reserve(
 
 @click.command()
 @click.argument("reservation_id", metavar="ID")
-@_rate_option()
-@dry_run_option
+@_option(FIELDS["rate"], required=True, callback=options.parsed(FIELDS["rate"].read))
+@_option(FIELDS["dry_run"])
 @options.name_option
 @options.api_option
 @options.json_option
 def resize(
-    reservation_id: str, rate_bps: int, dry_run: bool, name: str, api: str | None, as_json: bool
+    reservation_id: str, rate: int, dry_run: bool, name: str, api: str | None, as_json: bool
 ) -> None:
     """Change a reservation's rate. If the new rate is refused, the old rate stays."""
     from controller.api.schema import Change
     from controller.brokers.records import home_in_id
 
     client = _client(name, api, home_in_id(reservation_id))
-    _conclude(client.resize(reservation_id, Change(rate_bps, dry_run)), as_json)
+    _conclude(client.resize(reservation_id, Change(rate, dry_run)), as_json)
 
 
 def _conclude(answer: "Answer", as_json: bool) -> None:

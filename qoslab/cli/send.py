@@ -87,8 +87,8 @@ def send(
     as_json: bool,
 ) -> None:
     """Send traffic between two hosts, and compare what arrives with its reservation."""
-    from controller.admission.profiles import parse_profile
     from controller.api.flows import MAX_DURATION_S, FlowRequest
+    from controller.request.profiles import parse_profile
     from qoslab.cli.background import start_flow, stop_flows
     from traffic.packets.sources import parse_destination, source_of, two_hosts
     from traffic.packets.stream import Stream

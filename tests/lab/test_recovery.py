@@ -131,8 +131,9 @@ def test_kills_under_load_lose_no_reservation_and_no_packet_and_leave_no_half(re
         rng, mine = random.Random(seed), []
         while not stop.wait(0.02):
             client, match = lab.clients[rng.randrange(3)], f"udp:{next(numbers)}"
-            call = ReservationRequest(*rng.sample("ACDHJL", 2), 8000, match=match)
-            call.reverse_rate_bps = 8000
+            call = ReservationRequest(
+                *rng.sample("ACDHJL", 2), 8000, match=match, reverse_rate_bps=8000
+            )
             try:
                 if len(mine) > 8:
                     gone = mine.pop(0)

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from controller.admission.profiles import check_burst, traffic_spec
 from controller.pipeline.match import Match
+from controller.request.profiles import check_burst, traffic_spec
 from topologies.errors import InputError, parse_field, same_host_message
 from topologies.model import Topology
 from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source

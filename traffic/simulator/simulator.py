@@ -14,6 +14,7 @@ from msgspec import Struct
 from controller.brokers.effects import HANDOVER_S
 from controller.brokers.records import Decision, Outcome, Request, State
 from controller.brokers.settings import Settings
+from controller.request.fields import service_of
 from controller.routing.graph import Path
 from topologies.errors import InputError
 from topologies.model import BACKBONE, Arc, Topology
@@ -109,17 +110,10 @@ class Simulator:
             call.rate_bps,
             call.traffic_class,
             name,
-            max_delay_ms=call.max_delay_ms,
-            max_loss=call.max_loss,
-            priority=call.priority,
             pair=f"{homes[dst]}-{number}r" if call.reverse_rate_bps else None,
-            reverse_rate_bps=call.reverse_rate_bps,
-            burst_bytes=call.burst_bytes,
-            max_frame_bytes=call.max_frame_bytes,
-            profile=call.profile,
-            protect=call.protect,
             start_at_s=call.start_s if call.start_in_s else None,
             duration_s=_duration_s(call) if self._advance or call.start_in_s else None,
+            **service_of(call),
         )
         decision = brokers.reserve(area, request)
         if decision.outcome is Outcome.ADMITTED:

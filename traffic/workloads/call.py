@@ -1,9 +1,8 @@
 """One call: what is asked of the brokers, and what is then sent."""
 
-from msgspec import Struct
 from msgspec.structs import replace
 
-from controller.brokers.records import LOWEST_PRIORITY
+from controller.request.fields import Service
 from traffic.packets.stream import FULL_FRAME_BYTES, Source
 
 
@@ -12,7 +11,9 @@ def rounded(time_s: float) -> float:
     return round(time_s, 9 if time_s < 1e6 else 6)
 
 
-class Call(Struct, frozen=True):
+class Call(Service, frozen=True):
+    """With a reverse rate over UDP, the far end sends too."""
+
     time_s: float
     src: str
     dst: str
@@ -23,18 +24,8 @@ class Call(Struct, frozen=True):
     """By default, its largest UDP frames at the rate asked for."""
     reserved: bool = True
     """If false, the call is sent without a reservation."""
-    max_delay_ms: float | None = None
-    max_loss: float | None = None
-    priority: int = LOWEST_PRIORITY
-    reverse_rate_bps: int | None = None
-    """The rate requested in the reverse direction. Over UDP the far end then sends too."""
     max_losses: int | None = None
     """The packets that may be lost in any two seconds. With one more, the call fails and ends."""
-    burst_bytes: int | None = None
-    max_frame_bytes: int | None = None
-    profile: str | None = None
-    """These three are as `traffic_spec` returns them."""
-    protect: bool = False
     start_in_s: float = 0.0
     """If not zero, it is an advance reservation: it asks at `time_s`, and starts so much later."""
 

@@ -1,48 +1,33 @@
 """Loads a workload: a built-in by its name, a YAML or JSON file, or a CSV trace."""
 
 import os
-from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
-from typing import TypeVar
 
 from msgspec.structs import replace
 
-from controller.admission.profiles import PROFILES, check_burst, parse_profile, traffic_spec
-from controller.brokers.records import LOWEST_PRIORITY
-from controller.pipeline.classes import parse_class
+from controller.request.fields import CALL_FIELDS, completed
+from controller.request.profiles import PROFILES
 from topologies.errors import InputError, suggest
 from topologies.files.document import Value, check_version, read_document
 from topologies.model import Demand, Topology
-from topologies.units import (
-    parse_bits,
-    parse_bytes,
-    parse_ms,
-    parse_priority,
-    parse_rate,
-    parse_seconds,
-    parse_share,
-)
+from topologies.units import parse_bits, parse_rate, parse_seconds, parse_share
 from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source
 from traffic.workloads.call import Call
 from traffic.workloads.trace import read_trace
 from traffic.workloads.workload import Pair, Traffic, Workload
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = max(field.since for field in CALL_FIELDS.values())
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.yaml"))}
 DEMANDS = "demands"
 """The workload that is made of the topology's own traffic matrix."""
 
-T = TypeVar("T")
-
 _LEAST_CYCLE_S = 0.001
 _DEMANDS_LAST_S = 20.0
-_SINCE_VERSION_2 = "burst", "max_frame", "profile"
 _KEYS = (
-    *("rate", "class", "reserve", "protocol", "frame", "on", "off"),
-    *("max_delay", "max_loss", "priority", "reverse", "max_losses"),
+    *CALL_FIELDS,
+    *("reserve", "reverse", "protocol", "frame", "on", "off", "max_losses"),
     *("sources", "gap", "arrivals", "size", "holding", "hotspots", "demands"),
-    *_SINCE_VERSION_2,
 )
 
 
@@ -129,7 +114,8 @@ def _time(value: Value) -> float:
 
 def _traffic(item: Value, topology: Topology, version: Value | None) -> Traffic:
     fields = item.fields([], _KEYS)
-    check_version(version, 2, (fields[key] for key in _SINCE_VERSION_2 if key in fields))
+    for key, field in CALL_FIELDS.items():
+        check_version(version, field.since, [fields[key]] if key in fields else [])
     if "rate" not in fields and "profile" not in fields:
         raise item.error("'rate' is missing: add it, or a `profile`")
     for one, other in (("sources", "arrivals"), ("size", "holding")):
@@ -160,35 +146,23 @@ def _traffic(item: Value, topology: Topology, version: Value | None) -> Traffic:
 
 
 def _call(item: Value, fields: dict[str, Value]) -> Call:
-    def given(key: str, parse: Callable[[str], T], default: T) -> T:
-        return fields[key].parse(parse) if key in fields else default
-
-    profile = given("profile", parse_profile, None)
-    sent_bps = given("rate", parse_rate, None) or PROFILES[str(profile)].rate_bps
-    reserve = given("reserve", str.lower, "yes")
-    reserved = reserve not in ("no", "false")
-    as_sent = not reserved or reserve in ("yes", "true")
-    asked_bps = sent_bps if as_sent else fields["reserve"].parse(parse_rate)
-    back_bps = given("reverse", parse_rate, None)
-    sizes = given("burst", parse_bytes, None), given("max_frame", parse_bytes, None)
+    given = (field for field in CALL_FIELDS.values() if field.name in fields)
+    asked = {field.attribute: fields[field.name].parse(field.read) for field in given}
+    sent_bps = asked.get("rate_bps") or PROFILES[asked["profile"]].rate_bps
+    reserve = fields["reserve"].parse(str.lower) if "reserve" in fields else "yes"
+    if reserve in ("no", "false"):
+        asked = {"traffic_class": "be", "reserved": False} | asked
+    elif reserve not in ("yes", "true"):
+        asked["rate_bps"] = fields["reserve"].parse(parse_rate)
+    if "reverse" in fields:
+        asked["reverse_rate_bps"] = fields["reverse"].parse(parse_rate)
     try:
-        traffic = traffic_spec(asked_bps, *sizes, profile)
-        check_burst(back_bps or asked_bps, traffic.burst_bytes)
+        call = Call(0.0, "", "", duration_s=0.0, **completed(asked))
     except InputError as error:
         raise item.error(str(error)) from None
-    return Call(
-        time_s=0.0,
-        src="",
-        dst="",
-        **traffic._asdict(),
-        duration_s=0.0,
-        traffic_class=given("class", parse_class, "ef" if reserved else "be"),
-        source=_source(fields, sent_bps, traffic.max_frame_bytes or FULL_FRAME_BYTES),
-        reserved=reserved,
-        max_delay_ms=given("max_delay", parse_ms, None),
-        max_loss=given("max_loss", parse_share, None),
-        priority=given("priority", parse_priority, LOWEST_PRIORITY),
-        reverse_rate_bps=back_bps,
+    return replace(
+        call,
+        source=_source(fields, sent_bps, call.max_frame_bytes or FULL_FRAME_BYTES),
         max_losses=fields["max_losses"].integer(0, 10**6) if "max_losses" in fields else None,
     )
 

@@ -8,7 +8,6 @@ from controller.brokers.effects import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Announce
 from controller.brokers.headend.path_requests import conclude_preemption
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import (
-    LOWEST_PRIORITY,
     Claim,
     Decision,
     Outcome,
@@ -19,6 +18,7 @@ from controller.brokers.records import (
     would_preempt,
 )
 from controller.brokers.tasks import Future, spawn
+from controller.request.fields import LOWEST_PRIORITY
 from topologies.errors import InputError
 
 

@@ -10,7 +10,6 @@ from functools import partial
 from msgspec.structs import replace
 
 from controller.admission.policy import Policy
-from controller.admission.profiles import check_burst
 from controller.brokers.effects import Announce, Node, Write
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
@@ -28,6 +27,7 @@ from controller.brokers.records import (
     State,
 )
 from controller.pipeline.label_allocation import STORM_METERS
+from controller.request.profiles import check_burst
 from topologies.errors import InputError
 
 

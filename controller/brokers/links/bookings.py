@@ -13,8 +13,9 @@ from msgspec.structs import replace
 from controller.brokers.effects import HANDOVER_S, LONGEST_DRAIN_S
 from controller.brokers.links.claim_table import ClaimTable, Ledgers, Selection
 from controller.brokers.messages import Available
-from controller.brokers.records import LOWEST_PRIORITY, Claim, Terms
+from controller.brokers.records import Claim, Terms
 from controller.pipeline.policer import metered_bps
+from controller.request.fields import LOWEST_PRIORITY
 from controller.routing.graph import LinkState
 from topologies.model import Arc
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from controller.brokers.links.ledger import BurstLedger, Ledger
 from controller.brokers.links.time_index import TimeIndex
-from controller.brokers.records import LOWEST_PRIORITY, Claim
+from controller.brokers.records import Claim
+from controller.request.fields import LOWEST_PRIORITY
 from controller.routing.graph import LinkState
 from topologies.model import Arc
 

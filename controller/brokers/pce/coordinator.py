@@ -27,7 +27,6 @@ from controller.brokers.pce.two_phase_commit import (
 )
 from controller.brokers.records import (
     FOREVER,
-    LOWEST_PRIORITY,
     Booking,
     Claim,
     Decision,
@@ -40,6 +39,7 @@ from controller.brokers.records import (
 )
 from controller.brokers.tasks import Future
 from controller.pipeline.policer import most_within
+from controller.request.fields import LOWEST_PRIORITY
 from controller.routing.custom import RoutingError
 from controller.routing.search import ANY_RATE
 from controller.routing.widest_shortest import widest_shortest

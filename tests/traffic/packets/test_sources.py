@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from controller.admission.profiles import PROFILES
+from controller.request.profiles import PROFILES
 from tests.support.stalls import log_of
 from traffic.packets.sources import source_of
 from traffic.packets.stream import Stream

@@ -125,7 +125,7 @@ def test_a_profile_describes_both_the_request_and_the_sender(tmp_path):
             "profile: opus",
             r"line 4: traffic\[0\].profile: .*`version: 2` on line 1",
         ),
-        ("version: 3\n", "rate: 1M", "reads version 1 or 2"),
+        ("version: 4\n", "rate: 1M", "reads version 1 or 2 or 3"),
         ("", "burst: 3kB", "line 3: .*'rate' is missing"),
         ("", "rate: 1M, max_frame: 214B", "line 3: .*no effect without a burst"),
         ("", "rate: 1M, burst: 100kB, reverse: 8k", "too large for 8 kbit/s"),
