@@ -60,7 +60,8 @@ def test_a_trace_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         (CLEAN.replace("New", '"New'), "line 2: a quote is not closed"),
         (CLEAN.replace("class", "clas"), "line 1: unknown column 'clas': did you mean 'class'"),
         ("time,src,dst,rate\n", "line 1: column 'duration' is missing"),
-        ("", "no header was found"),
+        ("", "the file is empty"),
+        ("Calls of Monday\n", "no header was found"),
     ],
 )
 def test_a_bad_or_ambiguous_trace_is_refused_with_the_cause(tmp_path, text, complaint):
