@@ -65,12 +65,10 @@ def _checking(lab: LabHandle) -> Iterator[Figure]:
         unchecked.append(shares())
         flag.unlink()
         checked.append(shares())
-    added = 0.0
     for name in processes:
         with_it, without = (median(turn[name] for turn in turns) for turns in (checked, unchecked))
-        added += with_it - without
-        yield Figure(f"idle, {name}, with the check of delivery", with_it, "% of a core", without)
-    yield Figure("  the check adds", added, "% of a core", at_most=5)
+        what = f"idle, {name}, with the check of delivery"
+        yield Figure(what, with_it, "% of a core", without, at_most=1.5)
 
 
 def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:
@@ -101,7 +99,7 @@ def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:
 def measure() -> Iterator[Figure]:
     topology, began = of_areas(4, 25, 10**8), time.monotonic()
     with running(topology, apps=(unchecked_app.__file__,)) as lab:
-        yield Figure("up and forwarding", time.monotonic() - began, "s", at_most=30)
+        yield Figure("up and forwarding", time.monotonic() - began, "s")
         ends = cycle(islice(pairs(topology, 1), PAIRS))
         wanted = (ReservationRequest(*next(ends), 1000, match=f"udp:{n}") for n in count(1))
         answers = _reserve(lab, wanted, FEW)

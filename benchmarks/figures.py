@@ -6,7 +6,10 @@ from typing import ClassVar
 
 @dataclass(frozen=True)
 class Figure:
-    """The target is for the ratio to the baseline, or without one for the value itself."""
+    """The target is for the ratio to a baseline of the same run, with a margin for noise.
+
+    Only sizes and counts need no baseline, as they do not depend on the machine's speed.
+    """
 
     HEADER: ClassVar = "Figure", "Measured", "Baseline", "Ratio", "Target", ""
 
@@ -16,6 +19,11 @@ class Figure:
     baseline: float | None = None
     at_most: float | None = None
     at_least: float | None = None
+
+    def __post_init__(self) -> None:
+        has_target = (self.at_most, self.at_least) != (None, None)
+        if has_target and not self.baseline and self.unit not in ("", "B", "MB"):
+            raise ValueError(f"{self.what}: a target in {self.unit} needs a baseline")
 
     @property
     def judged(self) -> float:

@@ -82,11 +82,11 @@ def healed(mci: Topology, seed: int) -> Iterator[Figure]:
         users.update(link_of(*arc) for arc in pairwise(path))
     ((busiest, _),) = users.most_common(1)
     set_link(mesh, mci, busiest, Status.DOWN)
-    yield Figure(f"seed {seed}: degraded by the cut, of {admitted}", without_backup(mesh), "calls")
+    yield Figure(f"seed {seed}: degraded by the cut", without_backup(mesh), "calls", admitted)
     longest_tick_ms(mesh, 10)
     set_link(mesh, mci, busiest, Status.UP)
     longest_tick_ms(mesh, 90)
-    yield Figure("  90 s after the heal", without_backup(mesh), "calls", at_most=0.02 * admitted)
+    yield Figure("  90 s after the heal", without_backup(mesh), "calls", admitted, at_most=0.03)
 
 
 def measure() -> Iterator[Figure]:

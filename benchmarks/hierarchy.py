@@ -38,7 +38,7 @@ ROUNDS, LIVE = 8, 100
 CAPACITY_BPS, RATES_BPS = 20_000_000, (64_000, 256_000, 512_000, 1_000_000)
 REJECTED, TIMED = 0.1, 2000
 HOSTS_ROUTED = 50
-MOST_US, MOST_MB = 2000, 300
+MOST_MB = 300
 
 Calls = Iterable[tuple[int, Request]]
 Live = list[tuple[int, str]]
@@ -113,7 +113,7 @@ def _release(mesh: TimedMesh, live: Live) -> None:
     mesh.charge(None)
 
 
-def _against_central(meshes: Sequence[TimedMesh], most_us: int | None) -> Iterator[Figure]:
+def _against_central(meshes: Sequence[TimedMesh], most: float | None) -> Iterator[Figure]:
     """In a network that is nearly idle. The meshes take turns, so that noise hits both alike."""
     topology = meshes[0].topology
     for seed, local in enumerate(LOCAL):
@@ -131,13 +131,11 @@ def _against_central(meshes: Sequence[TimedMesh], most_us: int | None) -> Iterat
         yield Figure(
             f"{topology.name}, {local:.0%} local: the parent", work[BACKBONE], "µs", central
         )
-        yield Figure("  the busiest broker", busiest, "µs", central)
+        yield Figure("  the busiest broker", busiest, "µs", central, at_most=most)
         yield Figure("  all brokers", sum(work.values()), "µs", central)
-        if most_us and not local:
-            yield Figure("  the busiest broker, by itself", busiest, "µs", at_most=most_us)
 
 
-def _loaded(mesh: TimedMesh) -> Iterator[Figure]:
+def _loaded(mesh: TimedMesh, idle_central_us: float | None) -> Iterator[Figure]:
     """Calls across areas fill the network. Then one ends for each that is admitted."""
     calls = requests(mesh.topology, pairs(mesh.topology, len(LOCAL), local=0), RATES_BPS)
     live, random = Live(), Random(1)
@@ -153,7 +151,7 @@ def _loaded(mesh: TimedMesh) -> Iterator[Figure]:
             live += admitted
         rejected += not admitted
     name = f"{len(live):,} live calls, {rejected / TIMED:.0%} rejected: the busiest broker"
-    yield Figure(name, max(mesh.take_work_us(TIMED).values()), "µs", at_most=MOST_US)
+    yield Figure(name, max(mesh.take_work_us(TIMED).values()), "µs", idle_central_us, at_most=0.5)
 
 
 def _upkeep(mesh: TimedMesh) -> Iterator[Figure]:
@@ -188,8 +186,8 @@ def _large() -> list[Figure]:
         Figure(f"{topology.name}: start-up of all brokers", time.process_time() - began_s, "s"),
         Figure("  memory of all brokers", (resident_bytes() - at_first) / 1e6, "MB"),
     ]
-    figures += _against_central((mesh, TimedMesh(centralised(topology))), MOST_US)
-    figures += _loaded(mesh)
+    idle = list(_against_central((mesh, TimedMesh(centralised(topology))), most=0.3))
+    figures += *idle, *_loaded(mesh, idle[0].baseline)
     figures += _upkeep(mesh)
     parent, *children = mesh.brokers.values()
     fullest = max(children, key=lambda child: len(child.owner.committed))

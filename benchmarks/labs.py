@@ -13,6 +13,7 @@ from controller.runtime.deployment import lab_spec
 from topologies.lab.handle import LabHandle, start_lab
 from topologies.lab.spec import STATE_DIR
 from topologies.model import Topology
+from topologies.system import tools
 
 
 @contextmanager
@@ -35,8 +36,8 @@ def total(lab: LabHandle, metric: str) -> float:
 
 
 def shell(lab: LabHandle, script: str) -> str:
-    """Beside the switches."""
-    return subprocess.check_output(lab.command(None, ["sh", "-ec", script]), text=True)
+    """Beside the switches. Hides stderr, where ovs-ofctl calls each set_mpls_ttl deprecated."""
+    return tools.run(*lab.command(None, ["sh", "-ec", script]))
 
 
 @contextmanager

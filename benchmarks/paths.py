@@ -71,12 +71,12 @@ def _widest_shortest(name: str) -> Figure:
         for _ in range(ROUNDS)
     ]
     ours, plain = (1000 / median(times) for times in zip(*rounds, strict=True))
-    return Figure(f"widest-shortest, {name}", ours, "/s", plain, at_least=1)
+    return Figure(f"widest-shortest, {name}", ours, "/s", plain, at_least=1.5)
 
 
 def _bounded() -> Figure:
     """The bounds lie between the quickest path and the safest, so that neither will do."""
-    graph, times = loaded("waxman:500", random := Random(2)), list[float]()
+    graph, times = loaded("waxman:500", random := Random(2)), list[tuple[float, float]]()
     while len(times) < QUERIES:
         src, dst = random.sample(list(graph.out), 2)
         quickest = cheapest(graph, src, dst, 500_000, lambda link: link.delay_ms)
@@ -84,8 +84,10 @@ def _bounded() -> Figure:
         if quickest and safest and quickest != safest:
             ends = (delay_and_loss(graph.links(path)) for path in (quickest, safest))
             bounds = Bounds(*(sum(both) / 2 for both in zip(*ends, strict=True)))
-            times.append(_each_ms(bounded_path, graph, [(src, dst, 500_000, bounds)]))
-    return Figure("delay and loss bounded, waxman:500, median", median(times), "ms", at_most=10)
+            exact_ms = _each_ms(bounded_path, graph, [(src, dst, 500_000, bounds)])
+            times.append((exact_ms, _each_ms(cheapest, graph, [(src, dst, 500_000, loss_weight)])))
+    exact, plain = map(median, zip(*times, strict=True))
+    return Figure("delay and loss bounded, to one Dijkstra", exact, "ms", plain, at_most=5)
 
 
 def measure() -> Iterator[Figure]:

@@ -23,7 +23,7 @@ def admitted(seed: int, protect: bool) -> int:
 
 def measure() -> Iterator[Figure]:
     for seed in SEEDS:
-        yield Figure(f"seed {seed}: unprotected", admitted(seed, protect=False), "calls")
-        began = time.process_time()
-        yield Figure("  protected", admitted(seed, protect=True), "calls", at_least=850)
+        plain, began = admitted(seed, protect=False), time.process_time()
+        protected = admitted(seed, protect=True)
+        yield Figure(f"seed {seed}: protected, to plain", protected, "calls", plain, at_least=0.65)
         yield Figure("  a protected request", 1000 * (time.process_time() - began) / CALLS, "ms")

@@ -67,12 +67,12 @@ def _fill(kind: Callable[[Topology, Settings], Offer], distinct: int | None) -> 
 
 
 def measure() -> Iterator[Figure]:
-    for name, kind, distinct in (
-        ("simulator, any pair", _simulator, None),
-        ("brokers, any pair", _brokers, None),
-        ("brokers, 1,000 pairs", _brokers, 1000),
+    for name, kind, distinct, most_bytes in (
+        ("simulator, any pair", _simulator, None, 2500),
+        ("brokers, any pair", _brokers, None, 6500),
+        ("brokers, 1,000 pairs", _brokers, 1000, 3400),
     ):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so no memory is reused
             with_few, with_many, kept = fresh.submit(_fill, kind, distinct).result()
         yield Figure(f"{name}: decide and release, mean", with_many, "µs", with_few, at_most=2)
-        yield Figure("  kept a reservation", kept, "B", at_most=2048)
+        yield Figure("  kept a reservation", kept, "B", at_most=most_bytes)

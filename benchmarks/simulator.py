@@ -16,7 +16,7 @@ from topologies.reader import load_topology
 from traffic.simulator.simulator import Simulator
 from traffic.workloads.call import Call
 
-CALLS, STREAMED = 50_000, 1_000_000
+CALLS, STREAMED, ERLANGS = 50_000, 1_000_000, (100, 200)
 MCI = load_topology("mci")
 
 
@@ -36,25 +36,26 @@ def _rate(some: list[Call], protocol: bool) -> tuple[float, float]:
     return len(some) / (time.process_time() - began), 1 - simulator.summary().call_acceptance
 
 
-def _streamed() -> Iterator[Figure]:
+def _streamed() -> tuple[float, float]:
+    """The calls a second and the peak megabytes of `simulate --json`."""
     with tempfile.TemporaryDirectory() as folder:
         with (trace := Path(folder, "trace.csv")).open("w") as file:
             print("time,src,dst,rate,duration", file=file)
-            for c in islice(calls(100), STREAMED):
+            for c in islice(calls(ERLANGS[0]), STREAMED):
                 file.write(f"{c.time_s},{c.src},{c.dst},{c.rate_bps // 1000}k,{c.duration_s}\n")
         words = "-m", "qoslab", "simulate", "mci", "--requests", str(trace), "--json"
         with subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL) as command:
             _, status, usage = os.wait4(command.pid, 0)
     assert status == 0
-    each_s = (usage.ru_utime + usage.ru_stime) / STREAMED
-    yield Figure("`simulate --json`, a million calls", 1 / each_s, "/s", at_least=20_000)
-    yield Figure("  its peak memory", usage.ru_maxrss / 1000, "MB", at_most=300)
+    return STREAMED / (usage.ru_utime + usage.ru_stime), usage.ru_maxrss / 1000
 
 
 def measure() -> Iterator[Figure]:
-    yield from _streamed()  # first, as a child's peak memory starts from ours
-    for erlangs in (100, 200):
+    streamed, peak_mb = _streamed()  # first, as a child's peak memory starts from ours
+    for erlangs in ERLANGS:
         some = list(islice(calls(erlangs), CALLS))
         (quick, refused), (whole, _) = _rate(some, False), _rate(some, True)
-        yield Figure(f"{refused:.0%} refused", quick, "/s", at_least=20_000)
-        yield Figure("  beside the whole protocol", quick, "/s", whole)
+        yield Figure(f"{refused:.0%} refused, in memory", quick, "/s", whole, at_least=4)
+        if erlangs == ERLANGS[0]:
+            yield Figure("  a million with `simulate --json`", streamed, "/s", whole, at_least=3)
+            yield Figure("  its peak memory", peak_mb, "MB", at_most=100)

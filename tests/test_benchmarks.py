@@ -17,8 +17,8 @@ from controller.routing.widest_shortest import widest_shortest
     [
         (Figure("ratio", 8, "ms", baseline=4, at_most=2), 0),
         (Figure("ratio", 9, "ms", baseline=4, at_most=2), 1),
-        (Figure("rate", 9, "/s", at_least=10), 1),
-        (Figure("rate", float("nan"), "/s", at_least=10), 1),
+        (Figure("size", 9, "MB", at_most=8), 1),
+        (Figure("rate", float("nan"), "/s", baseline=4, at_least=1), 1),
         (Figure("no target", 9), 0),
     ],
 )
@@ -26,6 +26,12 @@ def test_a_missed_target_sets_the_exit_code(monkeypatch, figure, code):
     monkeypatch.setattr(paths, "measure", lambda: [figure, Figure("other", 1, at_most=1)])
     result = CliRunner().invoke(bench, ["paths"])
     assert (result.exit_code, result.output.count("MISSED")) == (code, code)
+
+
+@pytest.mark.parametrize("unit", ["/s", "ms", "% of a core"])
+def test_no_target_depends_on_the_machines_speed(unit):
+    with pytest.raises(ValueError, match="needs a baseline"):
+        Figure("absolute", 9, unit, at_most=10)
 
 
 def test_the_networkx_baseline_finds_paths_as_good_as_ours():

@@ -71,10 +71,7 @@ def test_a_failed_link_changes_only_the_routes_that_used_it(fabric):
     assert batches(fabric) == {}
     fabric.reroute(graph_of(HBB, down=[("B", "C")]))
     changed = {
-        name: [
-            (verb, dict(flow.match)["eth_dst"], flow.priority)
-            for verb, flow in batch.stages[0]
-        ]
+        name: [(verb, dict(flow.match)["eth_dst"], flow.priority) for verb, flow in batch.stages[0]]
         for name, batch in batches(fabric).items()
     }
     # The second entry of each labels the packet for its detour.
