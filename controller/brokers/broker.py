@@ -152,6 +152,8 @@ class Broker:
         elif isinstance(body, m.Qualities):
             self.lsdb.learn_quality(body.items)
             self.lsdb.learn_faults(sender, body.faults, body.version, body.foreign_rules)
+        elif isinstance(body, m.ProbeArrived):
+            self.headend.prober.answered(body.echo)
         elif isinstance(body, m.Loads):
             self.lsdb.learn_loads(body.items, self.node.now)
         elif isinstance(body, m.Advertisements) and self.mcqos:

@@ -18,6 +18,7 @@ from controller.brokers.records import (
     Terms,
 )
 from controller.pipeline.foreign_rules import ForeignRule
+from controller.pipeline.lsp_ping import Echo
 from controller.routing.graph import Path
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.path_vector import Best, Found, Query
@@ -244,6 +245,12 @@ class Qualities(Message, frozen=True):
     """All that its switches have now."""
 
 
+class ProbeArrived(Message, frozen=True):
+    """To the head-end that sent it, from the broker of its target."""
+
+    echo: Echo
+
+
 class Loads(Message, frozen=True):
     """A child's smoothed readings, with the penalties for calls that it admitted itself."""
 
@@ -331,6 +338,7 @@ Reply = (
     | News
     | Orphans
     | Qualities
+    | ProbeArrived
     | Loads
     | Advertisements
 )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from ipaddress import IPv4Address
 from operator import attrgetter
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -31,20 +32,23 @@ class ForeignRule(Struct, frozen=True, array_like=True):
     priority: int
     match: tuple[tuple[str, int, int], ...]
     """Each field with its value and its mask."""
-    passes_on: bool
-    """Whether its packets all go on to a later table of ours."""
+    passes_to: int | None
+    """The table to which all its packets go on unchanged, if there is one."""
     in_use: bool = False
     """Whether it has counted packets lately."""
+    was_used: bool = False
 
     @classmethod
     def of(cls, switch: str, entry: FlowEntry) -> "ForeignRule | None":
         """None if it can take no reserved packet. Of equal priorities, a switch may use either."""
         if entry.table not in _OUR_PRIORITY or entry.priority < _OUR_PRIORITY[entry.table]:
             return None
-        tables = entry.goto, *(table for verb, table in entry.actions if verb == "resubmit")
-        onward = any(table in _OUR_PRIORITY and table != entry.table for table in tables)
+        actions = dict(entry.actions)
+        onward = actions.pop("resubmit", entry.goto)
+        unchanged = entry.meter is None and actions.keys() <= {"output"}  # which makes a copy
+        passes_to = onward if unchanged and isinstance(onward, int) else None
         fields = tuple((name, *_value_and_mask(value)) for name, value in entry.match)
-        return cls(switch, entry.table, entry.priority, fields, onward and entry.meter is None)
+        return cls(switch, entry.table, entry.priority, fields, passes_to)
 
     def overlaps(self, header: Header) -> bool:
         return not any((header.get(name, value) ^ value) & mask for name, value, mask in self.match)
@@ -53,19 +57,28 @@ class ForeignRule(Struct, frozen=True, array_like=True):
         return all(name in header for name, _, _ in self.match) and self.overlaps(header)
 
 
-def rule_that_takes(
-    rules: Iterable[ForeignRule], headers: Iterable[tuple[int, int, Header]]
-) -> ForeignRule | None:
-    """`headers` has each table that a flow passes, our entry's priority, and its packets there.
+class Lookup(NamedTuple):
+    """A flow's packets in one table."""
 
-    A rule for only some of the flow's possible packets counts while packets do hit it.
-    """
+    table: int
+    priority: int
+    """Of our entry for them."""
+    header: Header
+    goto: int | None = None
+    """Where our entry sends them, if it does nothing else that they need."""
+
+
+def rule_that_takes(
+    rules: Iterable[ForeignRule], lookups: Iterable[Lookup], ever: bool = False
+) -> ForeignRule | None:
+    """A rule for only some of a flow's possible packets counts while it is hit, or `ever` was."""
     rules = sorted(rules, key=attrgetter("priority"), reverse=True)
-    for table, ours, header in headers:
+    for table, ours, header, goto in lookups:
         for rule in rules:
             if rule.table == table and rule.priority >= ours and rule.overlaps(header):
                 whole = rule.covers(header)
-                if not rule.passes_on and (whole or rule.in_use):
+                harmless = goto is not None and rule.passes_to == goto
+                if not harmless and (whole or (rule.was_used if ever else rule.in_use)):
                     return rule
                 if whole:
                     break
@@ -77,23 +90,22 @@ def flow_header(src: Host, dst: Host, match: Match) -> Header:
     return header | {"ipv4_src": _number(src.ip), "ipv4_dst": _number(dst.ip)} | match.header
 
 
-def at_ingress(flow: Header, in_port: int, match: Match) -> Iterator[tuple[int, int, Header]]:
+def at_ingress(flow: Header, in_port: int, match: Match) -> Iterator[Lookup]:
     header = {**flow, "in_port": in_port}
-    yield Table.PORT, _OUR_PRIORITY[Table.PORT], header
-    yield Table.RESERVATION, _OUR_PRIORITY[Table.RESERVATION] + match.rank, header
+    yield Lookup(Table.PORT, _OUR_PRIORITY[Table.PORT], header, Table.RESERVATION)
+    yield Lookup(Table.RESERVATION, _OUR_PRIORITY[Table.RESERVATION] + match.rank, header)
 
 
-def on_lsp(
-    flow: Header, in_port: int, label: int | None, egress: bool
-) -> Iterator[tuple[int, int, Header]]:
+def on_lsp(flow: Header, in_port: int, label: int | None, egress: bool) -> Iterator[Lookup]:
     header = {"in_port": in_port, "eth_type": MPLS, "mpls_bos": 1}
     header |= {name: flow[name] for name in ("eth_src", "eth_dst")}
     if label is not None:
         header["mpls_label"] = label
-    for table in Table.PORT, Table.QUEUE, Table.LABEL:
-        yield table, _OUR_PRIORITY[table], header
+    yield Lookup(Table.PORT, _OUR_PRIORITY[Table.PORT], header, Table.QUEUE)
+    for table in Table.QUEUE, Table.LABEL:
+        yield Lookup(table, _OUR_PRIORITY[table], header)
     if egress:
-        yield Table.ROUTE, _OUR_PRIORITY[Table.ROUTE], {**flow, "in_port": in_port}
+        yield Lookup(Table.ROUTE, _OUR_PRIORITY[Table.ROUTE], {**flow, "in_port": in_port})
 
 
 def _value_and_mask(value: object) -> tuple[int, int]:

@@ -3,7 +3,8 @@
 As in S-BFD (RFC 7880), the far end only reflects a probe. So it needs no broker, and no entry for
 each LSP. A probe has the LSP's label, and its source MAC address names its target: a switch on the
 way, as in a traceroute, or the last switch's port to a host. Its destination MAC address is that of
-a host at the first switch, so the best-effort routes take it back.
+a host at the first switch, so the best-effort routes take it back. Since those may be broken where
+the LSP is not, the target also gives a copy to its own broker.
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ _ANY_PROBE = "02:71:6c:00:00:00", "ff:ff:ff:00:00:00"
 _TO_A_PORT = 1 << 23
 _HIGHEST = _NO_PORT = 0xFFFF
 
-_ECHO = Struct("!HIH")
+_ECHO = Struct("!IIH?")
 _EXPERIMENTAL = 253  # the IP protocol (RFC 3692)
 _IP_HEADER_BYTES = 20
 PROBE_BYTES = 14 + 4 + _IP_HEADER_BYTES + _ECHO.size
@@ -43,6 +44,8 @@ class Echo(NamedTuple):
     session: int
     links: int
     """How far it goes. The link to the destination host is the last."""
+    relay: bool = False
+    """Whether the target's broker is to pass its copy on to the head-end."""
 
 
 class Probe(NamedTuple):
@@ -65,32 +68,31 @@ class LspPing:
 
     def entries(self, switch: str) -> Iterator[Entry]:
         enqueue = ("set_queue", CONTROL)
-        # A switch sends nothing to the port that it came from, unless it has forgotten that port.
-        # That is an extension of Open vSwitch.
-        back = enqueue, ("in_port_nxm", _NO_PORT)
         as_reply = (
-            ("mpls_tc", UNRESERVED_TC),
-            ("mpls_label", DETOUR_LABEL),
-            ("set_mpls_ttl", MAX_TTL),
+            *(("mpls_tc", UNRESERVED_TC), ("mpls_label", DETOUR_LABEL)),
+            *(("set_mpls_ttl", MAX_TTL), enqueue),
         )
+        # A user's app gets these too. Most know that they must not forward LLDP.
+        to_broker = ("pop_mpls", LLDP), ("output", CONTROLLER)
         probes = {"eth_type": MPLS, "eth_src": _ANY_PROBE}
         yield FlowEntry(Table.QUEUE, 3, match(**probes), (enqueue,), Table.LABEL)
         own = match(eth_type=MPLS, eth_src=_address(self._numbers[switch]).hex(":"))
-        yield FlowEntry(Table.QUEUE, 4, own, (*as_reply, *back), Table.ROUTE)
+        yield FlowEntry(Table.QUEUE, 4, own, (*as_reply, ("output", IN_PORT), *to_broker))
+        # A switch sends nothing to the port that it came from, unless it has forgotten that port.
+        # That is an extension of Open vSwitch.
+        onward = ("dec_mpls_ttl", None), enqueue, ("in_port_nxm", _NO_PORT)
         replies = match(**probes, mpls_label=DETOUR_LABEL)
-        yield FlowEntry(Table.QUEUE, 5, replies, (("dec_mpls_ttl", None), *back), Table.ROUTE)
+        yield FlowEntry(Table.QUEUE, 5, replies, onward, Table.ROUTE)
         if switch not in self._homes:
             return
         yield FlowEntry(Table.RESERVATION, _HIGHEST, match(eth_type=IPV4, eth_src=_ANY_PROBE))
-        # A user's app gets the replies too. Most know that they must not forward LLDP.
-        to_broker = ("pop_mpls", LLDP), ("output", CONTROLLER)
         yield FlowEntry(Table.ROUTE, 3, match(**probes, eth_dst=self._homes[switch]), to_broker)
         if len(self._topology.switches) > 1:
             for port in self._host_ports.get(switch, ()):
                 group = reflector_group(self._groups, port)
                 yield Failover(group, ((port, (("output", IN_PORT),)),))  # only while it is up
                 popped = match(eth_type=IPV4, eth_src=_address(_TO_A_PORT | port).hex(":"))
-                reflect = ("push_mpls", MPLS), *as_reply, enqueue, ("group", group)
+                reflect = ("push_mpls", MPLS), *as_reply, ("group", group), *to_broker
                 yield FlowEntry(Table.ROUTE, 3, popped, reflect)
 
     def frame(self, probe: Probe) -> bytes:
@@ -105,7 +107,7 @@ class LspPing:
 
 
 def echo_in(frame: bytes) -> Echo | None:
-    """If this is a probe that has come back."""
+    """If this is a probe that a switch has given to its broker."""
     if frame[6:9] != _PREFIX or len(frame) < (start := 14 + _IP_HEADER_BYTES) + _ECHO.size:
         return None
     return Echo(*_ECHO.unpack_from(frame, start))

@@ -68,6 +68,9 @@ FAULTS = {
     "rule-for-part-of-the-match": Fault(*rule("A", "priority=9,icmp"), "rule in switch A"),
     "rule-after-the-pop": Fault(*rule("L", "table=6,ip,nw_dst=10.0.0.12,priority=9"), "switch L"),
     "silent-link": Fault(*loses_labelled_packets("{I_L}")),
+    "link-that-is-silent-both-ways": Fault(
+        *map("; ".join, zip(*map(loses_labelled_packets, ("{D_E}", "{E_D}")), strict=True))
+    ),
     "deleted-label": Fault("$OFCTL del-flows {E} table=5"),
     "deleted-meter": Fault("$OFCTL del-meters {A}"),
     "edited-ingress-rule": Fault("$OFCTL mod-flows {A} table=3,ip,in_port=1,actions=drop"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from enum import Enum
-from itertools import chain, pairwise
+from itertools import pairwise
 from math import floor, inf
 
 from controller.admission.route import Route
@@ -122,27 +122,28 @@ class Diagnosis:
             reason += f", and {allows} {budget_ms or max(0, slack_ms):.4g} ms"
         return _MEANINGS[fault.symptom][0], reason
 
-    def to_avoid(self, request: Request, placement: Placement | None = None) -> dict[Arc, Fault]:
-        """The links on which a flow would be harmed, in any queue that it may be given."""
-        route, dpids = placement.route if placement else None, self._lsdb.topology.dpids
+    def to_avoid(
+        self, request: Request, now_on: Placement | None = None, moving: bool = False
+    ) -> dict[Arc, Fault]:
+        """The links on which a flow would be harmed, in any queue that it may be given.
+
+        A flow that is `moving` also keeps off those whose fault shows only while flows use them.
+        """
+        route, topology = now_on.route if now_on else None, self._lsdb.topology
         labels = {}
-        if placement and placement.labels:
-            labels = dict(zip(pairwise(placement.route.path), placement.labels[0], strict=True))
-        taken = (
-            fault
-            for switch in self._lsdb.foreign_rules
-            for sender in self._lsdb.topology.ports[switch]
-            if sender in dpids
-            for fault in self._taken(request, (sender, switch), labels.get((sender, switch)))
-        )
-        return {fault.arc: fault for fault in chain(self._in_the_way(request, route), taken)}
+        if now_on and now_on.labels:
+            labels = dict(zip(pairwise(now_on.route.path), now_on.labels[0], strict=True))
+        faults = list(self._in_the_way(request, route))
+        for switch in self._lsdb.foreign_rules:
+            for arc in ((end, switch) for end in topology.ports[switch] if end in topology.dpids):
+                faults += self._taken(request, arc, labels.get(arc), ever=moving)
+        if moving:
+            faults += (Fault(arc, Symptom.SILENT, None, 0) for arc in self._prober.avoided)
+        return {fault.arc: fault for fault in faults}
 
-    @property
-    def lost_probes(self) -> Iterator[Arc]:
-        """Links that did so lately. They may have been mended since."""
-        return self._prober.avoided
-
-    def _taken(self, request: Request, arc: Arc, label: int | None) -> Iterator[Fault]:
+    def _taken(
+        self, request: Request, arc: Arc, label: int | None, ever: bool = False
+    ) -> Iterator[Fault]:
         """By someone else's rule, from a flow that enters a switch by this link."""
         (sender, switch), topology = arc, self._lsdb.topology
         if rules := self._lsdb.foreign_rules.get(switch):
@@ -151,10 +152,10 @@ class Diagnosis:
             flow = foreign_rules.flow_header(src, dst, match)
             port = topology.ports[switch][sender]
             if sender == src.name:
-                headers = foreign_rules.at_ingress(flow, port, match)
+                lookups = foreign_rules.at_ingress(flow, port, match)
             else:
-                headers = foreign_rules.on_lsp(flow, port, label, egress=switch == dst.switch)
-            if rule := foreign_rules.rule_that_takes(rules, headers):
+                lookups = foreign_rules.on_lsp(flow, port, label, egress=switch == dst.switch)
+            if rule := foreign_rules.rule_that_takes(rules, lookups, ever):
                 which = f"table {rule.table}, priority {rule.priority}"
                 yield Fault(arc, Symptom.FOREIGN_RULE, None, 0, which)
 

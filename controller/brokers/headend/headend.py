@@ -29,7 +29,7 @@ class HeadEnd:
     ) -> None:
         self._node = node
         self.tunnels = TunnelTable(node.topology, node.area)
-        self.prober = LspProber(lsdb, node.area)
+        self.prober = LspProber(node, lsdb)
         diagnosis = Diagnosis(lsdb, policy.options.queues, self.prober)
         self.states = StateMachine(node, lsdb, diagnosis)
         self.paths = PathRequests(node, lsdb, diagnosis, policy, settings.strict_areas)

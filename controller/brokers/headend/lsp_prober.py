@@ -8,9 +8,11 @@ from collections import OrderedDict
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from itertools import count, islice, pairwise
-from math import ceil, log
+from math import ceil, inf, log
 
+from controller.brokers.effects import Node
 from controller.brokers.lsdb import Lsdb
+from controller.brokers.messages import ProbeArrived
 from controller.brokers.records import Placement
 from controller.pipeline.lsp_ping import PROBE_BYTES, Echo, Probe
 from controller.pipeline.queues import control_bps
@@ -28,6 +30,8 @@ AVOID_S = 300.0
 
 _FALSE_ALARMS = 1e-6  # how likely it may be that a link's usual loss takes all tries
 _RETRIES_PER_TICK = 4
+_RETRIES_SAVED_S = 8.0  # they have a budget as large as the routine probes, and may save so much
+_TRIES_IF_KNOWN = 2  # on a link that has lost the probes of another LSP
 _LLDP_BPS = 1000
 
 _Key = tuple[str, str, int, str]
@@ -45,6 +49,8 @@ class _Session:
     """How far the next probe goes."""
     unanswered: int = 0
     tracing: bool = False
+    relay: bool = False
+    """Once it has lost a probe, as the fault may be on the way back."""
     silent: Arc | None = None
 
     @property
@@ -57,20 +63,20 @@ class _Session:
         return self.path[self.links - 1], self.path[self.links]
 
     def aim(self, links: int) -> None:
-        self.links, self.unanswered, self.tracing = links, 0, True
+        self.links, self.unanswered, self.tracing, self.relay = links, 0, True, True
 
 
 class LspProber:
     """It finds no fault unless someone sends its probes, and so none in a simulation."""
 
-    def __init__(self, lsdb: Lsdb, area: int) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb) -> None:
+        self._node = node
         self._lsdb = lsdb
-        self._area = area
         self._numbers = count()
         self._sessions: dict[_Key, _Session] = {}
         self._turns: OrderedDict[int, _Session] = OrderedDict()
         self._waiting: dict[_Session, float] = {}  # for an answer, and until when
-        self._free_s = 0.0
+        self._free_s = self._retries_free_s = -inf
         self._avoided: dict[Arc, float] = {}
         self._silent = 0
         self.cycle_s = 0.0
@@ -91,6 +97,8 @@ class LspProber:
                 path = (*after.route.path, dst)
                 session = _Session(next(self._numbers) % 2**32, path, key[2], links=len(path) - 1)
                 self._sessions[key] = self._turns[session.number] = session
+                if self._silent:
+                    self._hurry(session, self._avoided)
             session.users += 1
         if key := _key(before, dst):
             session = self._sessions[key]
@@ -115,10 +123,16 @@ class LspProber:
             if session.target != session.silent:
                 delay_ms = sum(self._lsdb.links[arc].delay_ms for arc in session.arcs)
                 self._waiting[session] = now + RETRY_S + 2 * delay_ms / 1000
-        return [Probe(s.path, s.label, Echo(self._area, s.number, s.links)) for s in sessions]
+        area = self._node.area
+        return [Probe(s.path, s.label, Echo(area, s.number, s.links, s.relay)) for s in sessions]
 
     def answered(self, echo: Echo) -> None:
-        session = self._turns.get(echo.session) if echo.area == self._area else None
+        """For a probe of any broker."""
+        if echo.area != self._node.area:
+            if echo.relay:
+                self._node.send(echo.area, 0, ProbeArrived(echo))
+            return
+        session = self._turns.get(echo.session)
         if session is None or echo.links < session.links:
             return
         if echo.links < len(session.path) - 1:
@@ -147,13 +161,17 @@ class LspProber:
                 yield session
 
     def _retries(self, now: float, ready: Container[str]) -> Iterator[_Session]:
+        self._retries_free_s = max(self._retries_free_s, now - _RETRIES_SAVED_S)
         for session in [session for session, until_s in self._waiting.items() if until_s <= now]:
+            if self._retries_free_s > now:
+                return
             del self._waiting[session]
             if not self._can_probe(session, ready):
                 continue
             if not session.tracing:
                 session.aim(1)
             if session.unanswered < self._tries(session):
+                self._retries_free_s += self._cost_s(session)
                 yield session
             else:
                 self._blame(session, now)
@@ -167,12 +185,19 @@ class LspProber:
     def _blame(self, session: _Session, now: float) -> None:
         arc = session.target
         self._set_silent(session, arc)
-        if arc not in self._avoided:  # with many LSPs, their turns may be far off
+        if arc not in self._avoided:
             for other in self._turns.values():
-                if not other.tracing and arc in (arcs := list(pairwise(other.path))):
-                    other.aim(arcs.index(arc) + 1)
-                    self._waiting[other] = 0.0
+                if not other.silent:
+                    self._hurry(other, [arc])
         self._avoided[arc] = now + AVOID_S
+
+    def _hurry(self, session: _Session, suspects: Container[Arc]) -> None:
+        """With many LSPs, its turn may be far off."""
+        for links, arc in enumerate(pairwise(session.path), 1):
+            if arc in suspects:
+                session.aim(links)
+                session.unanswered, self._waiting[session] = TRIES - _TRIES_IF_KNOWN, 0.0
+                return
 
     def _reset(self, session: _Session) -> None:
         session.links, session.unanswered, session.tracing = len(session.path) - 1, 0, False

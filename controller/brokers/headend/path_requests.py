@@ -69,8 +69,8 @@ class PathRequests:
 
     def around_faults(self, ask: Allocate, now_on: Placement | None = None) -> Allocate:
         """The same question without the links that would harm the flow."""
-        doubted = self._diagnosis.lost_probes if ask.terms.admitted else ()
-        return replace(ask, avoid=(*self._diagnosis.to_avoid(ask.request, now_on), *doubted))
+        faults = self._diagnosis.to_avoid(ask.request, now_on, moving=ask.terms.admitted)
+        return replace(ask, avoid=tuple(faults))
 
     def again(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
         """The question that finds a reservation another path, or books its own path anew."""

@@ -189,7 +189,8 @@ class Rerouting:
         return bool(placement and why_withdrawn(placement.route, self._lsdb))
 
     def _is_urgent(self, tunnel: Tunnel) -> bool:
-        return tunnel.state is State.DOWN or self._has_withdrawn_backup(tunnel)
+        stopped = tunnel.state is State.DOWN or tunnel.cause in STOPS_PACKETS
+        return stopped or self._has_withdrawn_backup(tunnel)
 
     def _doubt_backups(self) -> None:
         """While a link is down, an owner that is unreachable could not withdraw a backup."""

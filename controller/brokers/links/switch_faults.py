@@ -24,6 +24,7 @@ class SwitchFaults:
         self._owner = {arc: link.area for link in topology.links for arc in link.arcs}
         self._ports_down: set[Arc] = set()
         self._away: dict[str, int] = {}
+        self._read: set[str] = set()
         self._rules: dict[str, dict[ForeignRule, tuple[int, float]]] = {}
 
     def port_changed(self, switch: str, port: int, up: bool) -> None:
@@ -36,14 +37,17 @@ class SwitchFaults:
         self._away = {switch: self._away.get(switch, 0) + 1 for switch in switches}
         for switch in self._away:
             self._rules.pop(switch, None)
+            self._read.discard(switch)
             self._ports_down -= {(switch, other) for other in self._topology.ports[switch]}
 
     def read_rules(self, switch: str, found: Iterable[tuple[ForeignRule, int]], now: float) -> None:
         """Each with the packets that it has counted."""
         before, after = self._rules.pop(switch, {}), {}
         for rule, packets in found:
-            known, used_until_s = before.get(rule, (0, 0.0))
+            # What a first reading shows may have been counted long ago.
+            known, used_until_s = before.get(rule, (0 if switch in self._read else packets, 0.0))
             after[rule] = packets, used_until_s if packets in (0, known) else now + _IN_USE_S
+        self._read.add(switch)
         if after:
             self._rules[switch] = after
 
@@ -52,7 +56,7 @@ class SwitchFaults:
         if not (self._ports_down or self._away or self._rules or self.faults or self.foreign_rules):
             return False
         rules = tuple(
-            replace(rule, in_use=now < used_until_s)
+            replace(rule, in_use=now < used_until_s, was_used=used_until_s > 0)
             for found in self._rules.values()
             for rule, (_, used_until_s) in found.items()
         )
@@ -64,11 +68,8 @@ class SwitchFaults:
     def _dead_ports(self) -> Iterator[Fault]:
         """A link between switches is for its owner to judge, as long as that answers."""
         for arc in sorted(self._ports_down):
-            if arc in self._owner:
-                symptom, ours = Symptom.PORT_DOWN, not self._is_present(self._owner[arc])
-            else:
-                symptom, ours = Symptom.HOST_DOWN, self._topology.home_of[arc[0]] == self._area
-            if ours:
+            if (owner := self._owner.get(arc)) is None or not self._is_present(owner):
+                symptom = Symptom.HOST_DOWN if owner is None else Symptom.PORT_DOWN
                 yield from (Fault(each, symptom, None, 0) for each in (arc, arc[::-1]))
 
     def _unseen_hosts(self) -> Iterator[Fault]:

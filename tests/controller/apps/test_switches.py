@@ -78,7 +78,7 @@ class Area:
             lambda *it: self.link.append(it[2]),
             Mock(),
             self.meters,
-            LspProber(Lsdb(PAIR, 0, True), 0),
+            LspProber(Mock(), Lsdb(PAIR, 0, True)),
             lambda: self.now,
             None,
         )

@@ -31,27 +31,32 @@ def fields_of(frame):
 
 
 def probe(network, links):
-    return network.send("A", "B", fields_of(frame_of(links)) | {"ip_ttl": 1})
+    """Each of its steps, and the switches that give it to their brokers."""
+    sent, meters = network.flood("A", "B", fields_of(frame_of(links)) | {"ip_ttl": 1})
+    assert meters == []
+    return sent, [step.switch for step in sent if step.to == "controller"]
 
 
 @pytest.mark.parametrize("links", range(1, END + 1))
 def test_a_probe_follows_its_lsp_to_its_target_and_comes_back_in_the_control_queue(network, links):
-    fate = probe(network, links)
-    assert fate.path[: min(links, END - 1)] == DETOUR[1 : links + 1]
-    assert (fate.path[-1], fate.receiver, fate.meters) == ("A", "controller", [])
-    assert {step.queue for step in fate.sent} == {CONTROL}
+    sent, brokers = probe(network, links)
+    there = DETOUR[1 : links + 1]
+    assert tuple(step.switch for step in sent[: len(there)]) == there
+    assert brokers == [there[-1], "A"]
+    assert {step.queue for step in sent} == {CONTROL}
+    assert {step.to for step in sent} <= {*NET.switches, "controller"}
 
 
 def test_a_probe_needs_each_label_before_its_target(network):
     network.program(remove=[hop for hop in reservation(DETOUR) if hop.switch == "F"])
-    answered = [links for links in range(1, END + 1) if probe(network, links).receiver]
+    answered = [links for links in range(1, END + 1) if probe(network, links)[1]]
     assert answered == list(range(1, DETOUR.index("F") + 1))
 
 
 def test_the_last_switch_answers_for_a_host_only_while_its_port_is_up(network):
     network.switches["L"].ports_down.add(NET.ports["L"][PATH[-1]])
-    assert probe(network, END - 1).receiver == "controller"
-    assert probe(network, END).receiver is None
+    assert probe(network, END - 1)[1] == ["L", "A"]
+    assert probe(network, END)[1] == ["L"]
 
 
 @pytest.mark.parametrize("links", [1, END])

@@ -1,7 +1,7 @@
 """From probes, ports and other people's rules to the state of a reservation, and its repair."""
 
 import random
-from itertools import pairwise
+from itertools import pairwise, product
 
 import pytest
 
@@ -12,6 +12,7 @@ from controller.pipeline.foreign_rules import ForeignRule
 from controller.pipeline.lsp_ping import PROBE_BYTES
 from controller.pipeline.queues import control_bps
 from controller.pipeline.tables import IPV4, MPLS, Table
+from controller.routing.best_effort import best_effort_path
 from controller.runtime.service import TICK_S
 from tests.support.cluster import Cluster, M
 from tests.support.reservations import now_of
@@ -19,16 +20,21 @@ from topologies.reader import load_topology
 
 
 class Probed(Cluster):
-    """A probe comes back unless it meets a link in `broken`, or is lost by chance."""
+    """A probe comes back by best effort, unless a link in `broken` or chance loses it."""
 
     def __init__(self, topology, **settings):
         super().__init__(topology, **settings)
         self.broken, self.sent, self.loss, self.random = set(), [], 0, random.Random(1)
+        self.arrived = []  # the copies for the brokers of their targets
 
     def run(self, seconds):
         for _ in range(round(seconds / TICK_S)):
             for area in self.brokers:
                 self.call(area, self._probe)
+            while self.arrived:
+                area, echo = self.arrived.pop()
+                if area in self.brokers:
+                    self.call(area, lambda b, echo=echo: b.headend.prober.answered(echo))
             self.elapse(TICK_S)
             self.settle()
 
@@ -36,8 +42,13 @@ class Probed(Cluster):
         prober = broker.headend.prober
         for probe in prober.due(self.now, self.topology.dpids, round(self.now / TICK_S) % 10 == 0):
             self.sent.append(probe)
-            arcs = pairwise(probe.path[: probe.echo.links + 1])
-            if self.broken.isdisjoint(arcs) and self.random.random() >= self.loss:
+            there = probe.path[: probe.echo.links + 1]
+            if self.random.random() < self.loss or self.broken & set(pairwise(there)):
+                continue
+            *_, before, last = (switch for switch in there if switch in self.topology.dpids)
+            self.arrived += [(area, probe.echo) for area in self.topology.areas_of[last]]
+            back = last, *best_effort_path(broker.lsdb.forwarding, before, there[0])
+            if self.broken.isdisjoint(pairwise(back)):
                 prober.answered(probe.echo)
 
     def see(self, switch, report):
@@ -90,6 +101,30 @@ def test_a_flow_leaves_a_silent_link_and_keeps_off_it_for_a_while():
     ring.broken = set()
     ring.run(200)
     assert now_of(ring, flow).path == flow.path
+
+
+@pytest.mark.parametrize("link", ["DE", "EH"])
+def test_a_repaired_flow_stays_active_though_the_way_back_still_crosses_the_fault(hbb, link):
+    flow = hbb.reserve("A", "L", M // 2)
+    hbb.broken = {tuple(link), tuple(link[::-1])}
+    hbb.run(60)
+    assert now_of(hbb, flow).state is State.ACTIVE
+    assert link not in "".join(now_of(hbb, flow).path)
+    assert hbb.brokers[1].node.counts["reroutes"] == 1
+
+
+def test_a_new_lsp_across_a_silent_link_does_not_wait_for_its_turn():
+    line = Probed(load_topology("linear:12").scaled(0.02))
+    for src, dst in product(range(1, 6), range(7, 12)):
+        line.reserve(f"s{src}", f"s{dst}", 1000)
+    line.broken = {("s6", "s7")}
+    line.run(seconds := 40)
+    assert {flow.state for flow in line.listed()} == {State.DEGRADED}
+    allowed_bits = 2 * control_bps(line.topology.links[0].capacity_bps) * seconds
+    assert len(line.sent) * 8 * PROBE_BYTES <= allowed_bits
+    flow = line.reserve("s6", "s12", 1000)
+    line.run(2)
+    assert "not across s6 -> s7" in now_of(line, flow).reason
 
 
 def test_a_protected_flow_gives_up_its_backup_for_a_path_that_delivers():
@@ -181,6 +216,9 @@ RULES = {
     "below its ingress rule": ("A", [rule(3, Table.RESERVATION)], 5, False),
     "above its ingress rule": ("A", [rule(5, Table.RESERVATION)], 0, True),
     "one that only counts": ("A", [rule(goto=Table.RESERVATION)], 5, False),
+    "one that skips its meter": ("A", [rule(goto=Table.ROUTE)], 0, True),
+    "one that changes it": ("A", [rule(goto=3)._replace(actions=(("ip_dscp", 1),))], 0, True),
+    "one that copies it": ("A", [rule(goto=3)._replace(actions=(("output", 2),))], 5, False),
     "allowed before all is denied": ("A", [rule(), rule(10, goto=3, **UDP)], 5, False),
     "IP under the label": ("H", [rule(eth_type=IPV4)], 5, False),
     "labelled packets": ("H", [rule(eth_type=MPLS)], 0, True),
@@ -196,6 +234,7 @@ def test_someone_elses_rule_counts_if_it_takes_the_flows_packets(
     hbb, switch, rules, packets, takes
 ):
     flow = hbb.reserve("A", "L", M // 2, match="udp:5001")
+    hbb.add_rules(switch)
     hbb.add_rules(switch, *rules, packets=packets)
     assert (f"rule in switch {switch}" in (now_of(hbb, flow).reason or "")) == takes
     hbb.add_rules(switch)
@@ -211,3 +250,13 @@ def test_a_flow_moves_around_someone_elses_rule_and_returns_when_it_is_gone(hbb)
     hbb.add_rules("E")
     hbb.run(60)
     assert now_of(hbb, flow).path == flow.path
+
+
+def test_a_flow_does_not_return_to_a_rule_that_is_idle_only_because_it_left(hbb):
+    flow, some = hbb.reserve("A", "L", M // 2), rule(eth_type=MPLS, mpls_tc=5)
+    hbb.add_rules("E", some, packets=7)
+    assert now_of(hbb, flow).path == flow.path  # these may have been counted long ago
+    hbb.add_rules("E", some, packets=8)
+    hbb.run(100)
+    assert "E" not in now_of(hbb, flow).path
+    assert hbb.brokers[1].node.counts["reroutes"] == 1
