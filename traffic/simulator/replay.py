@@ -1,6 +1,5 @@
 """Runs a workload file or a trace through the simulator."""
 
-import pickle
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -9,6 +8,7 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from weakref import finalize
 
+from msgspec import msgpack
 from msgspec.structs import replace
 
 from controller.brokers.records import Decision
@@ -40,9 +40,9 @@ def replay_file(
         workload = load_workload(name, topology)
         seeded = workload if seed is None else replace(workload, seed=seed)
         return replay_workload(seeded, topology, settings, protocol, summarise)
+    path, trace = Path("/dev/stdin") if name == "-" else find_workload(name), _Spool()
     # All rows are checked before any is decided.
-    trace = _Spool(read_trace(Path("/dev/stdin") if name == "-" else find_workload(name), topology))
-    in_order, uncovered, advance = _look_through(trace)
+    in_order, uncovered, advance = _look_through(trace.keep(read_trace(path, topology)))
     simulator = Simulator(topology, settings, 0, inf, protocol or uncovered, advance, summarise)
     if in_order:
         return simulator, simulator.replay(trace)
@@ -69,13 +69,16 @@ def replay_workload(
 class _Spool:
     """Keeps calls in a temporary file, which is much quicker to read than their CSV."""
 
-    def __init__(self, calls: Iterator[Call]) -> None:
-        self._file, self._batches = SpooledTemporaryFile(_IN_MEMORY_BYTES), 0  # noqa: SIM115
+    def __init__(self) -> None:
+        self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._sizes: list[int] = []
         finalize(self, self._file.close)
+
+    def keep(self, calls: Iterator[Call]) -> Iterator[Call]:
         try:
             while batch := list(islice(calls, _BATCH)):
-                pickle.dump(batch, self._file)
-                self._batches += 1
+                self._sizes.append(self._file.write(msgpack.encode(batch)))
+                yield from batch
             self._file.flush()
         except OSError as error:
             with suppress(OSError):  # or it would try to write the rest at the exit
@@ -87,8 +90,8 @@ class _Spool:
 
     def __iter__(self) -> Iterator[Call]:
         self._file.seek(0)
-        for _ in range(self._batches):
-            yield from pickle.load(self._file)
+        for size in self._sizes:
+            yield from msgpack.decode(self._file.read(size), type=list[Call])
 
 
 def _look_through(calls: Iterable[Call]) -> tuple[bool, bool, bool]:

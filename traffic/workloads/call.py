@@ -11,7 +11,7 @@ def rounded(time_s: float) -> float:
     return round(time_s, 9 if time_s < 1e6 else 6)
 
 
-class Call(Service, frozen=True):
+class Call(Service, frozen=True, omit_defaults=True):
     """With a reverse rate over UDP, the far end sends too."""
 
     time_s: float
