@@ -55,7 +55,7 @@ def measure() -> Iterator[Figure]:
     for erlangs in ERLANGS:
         some = list(islice(calls(erlangs), CALLS))
         (quick, refused), (whole, _) = _rate(some, False), _rate(some, True)
-        yield Figure(f"{refused:.0%} refused, in memory", quick, "/s", whole, at_least=4)
+        yield Figure(f"{refused:.0%} refused, in memory", quick, "/s", whole, at_least=6)
         if erlangs == ERLANGS[0]:
-            yield Figure("  a million with `simulate --json`", streamed, "/s", whole, at_least=3)
+            yield Figure("  a million with `simulate --json`", streamed, "/s", whole, at_least=6)
             yield Figure("  its peak memory", peak_mb, "MB", at_most=100)

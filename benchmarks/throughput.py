@@ -22,8 +22,8 @@ ROUNDS, FLOWS_EACH = 3, 250
 Ask = Callable[[ApiClient, Sequence[ReservationRequest]], list[Answer]]
 # The clients, the requests in a call, the calls in a round, how to call, and the target.
 WAYS: dict[str, tuple[int, int, int, Ask, float]] = {
-    "8 clients, batches of 100": (8, 100, 24, ApiClient.batch, 0.15),
-    "32 clients, one at a time": (32, 1, 800, lambda client, one: [client.reserve(one[0])], 0.035),
+    "8 clients, batches of 100": (8, 100, 24, ApiClient.batch, 0.12),
+    "32 clients, one at a time": (32, 1, 800, lambda client, one: [client.reserve(one[0])], 0.018),
 }
 
 
