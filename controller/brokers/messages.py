@@ -6,20 +6,18 @@ gives up and undoes its part, and the next audit removes whatever was left behin
 
 from msgspec import Struct
 
-from controller.admission.route import Route
+from controller.brokers.purposes import Purpose, TryWayBack
 from controller.brokers.records import (
     Claim,
     Decision,
     Fault,
     LinkReport,
-    Placement,
     Quality,
     Request,
     Terms,
 )
 from controller.pipeline.foreign_rules import ForeignRule
 from controller.pipeline.lsp_ping import Echo
-from controller.routing.graph import Path
 from controller.routing.load import Penalty, QueueLoad
 from controller.routing.path_vector import Best, Found, Query
 from topologies.model import Arc
@@ -36,10 +34,7 @@ class Message(Struct, frozen=True, tag=True, omit_defaults=True):
 
 class Submit(Message, frozen=True):
     request: Request
-    beside: Claim | None = None
-    """In a dry run of a two-way call, what the other direction would take."""
-    other_half: Placement | None = None
-    """And where it would be, for its meter and its labels."""
+    trial: TryWayBack | None = None
     times: tuple[float, float] | None = None
     """For the way back: the start and end of the first direction, however long that one took."""
 
@@ -114,26 +109,11 @@ class Allocate(Message, frozen=True):
     booking: int
     request: Request
     terms: Terms
-    current: Path = ()
-    """Where the flow is now, if it has a path."""
-    stay: bool = False
-    """Whether to keep that if it has the bandwidth."""
-    prefer: Route | None = None
-    """A path, and backup paths, each to be taken if it fits."""
-    noticed_at: int | None = None
-    """The place on it from which a repair works its way upstream."""
-    repair: bool = False
-    preempt: bool = True
-    drop_victims: bool = True
-    spare: Claim | None = None
-    """What must be left for the flow that is pre-empting this one, or for its other direction."""
-    held: Route | None = None
-    """The flow's route now, if that has a proven bound."""
-    low_delay: bool = False
-    avoid: tuple[Arc, ...] = ()
-    """Links whose queues have a fault that would harm the flow."""
-    other_half: Placement | None = None
-    """As in `Submit`."""
+    purpose: Purpose
+    low_delay: bool
+    """As the user's request has it, even if this one asks for less."""
+    last_resort: bool = True
+    """False if the parent is asked next. A path through other areas is better than pre-empting."""
 
 
 class TearDown(Message, frozen=True):

@@ -164,6 +164,15 @@ class Reservation(Struct, frozen=True, gc=False, tag=True, omit_defaults=True):
     former: Path = ()
     """The path that it was first forced to leave, until it is back on it."""
 
+    @property
+    def route(self) -> Route | None:
+        return self.placement.route if self.placement else None
+
+    @property
+    def has_started(self) -> bool:
+        """Whether it has a path with labels, which may carry packets."""
+        return bool(self.placement and self.placement.labels)
+
 
 Record = Claim | Booking | Reservation
 

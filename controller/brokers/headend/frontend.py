@@ -7,11 +7,11 @@ from controller.brokers import messages as m
 from controller.brokers.effects import OWNER_TIMEOUT_S, USER_TIMEOUT_S, Announce, Node, broker_name
 from controller.brokers.headend.path_requests import conclude_preemption
 from controller.brokers.lsdb import Lsdb
+from controller.brokers.purposes import TryWayBack
 from controller.brokers.records import (
     Claim,
     Decision,
     Outcome,
-    Placement,
     Request,
     Terms,
     home_in_id,
@@ -65,8 +65,7 @@ class Frontend:
     async def _submit(
         self,
         request: Request,
-        beside: Claim | None = None,
-        other_half: Placement | None = None,
+        trial: TryWayBack | None = None,
         times: tuple[float, float] | None = None,
     ) -> Decision:
         topology = self._node.topology
@@ -76,7 +75,7 @@ class Frontend:
         except InputError as error:
             return self._node.refuse(request, Outcome.INVALID, str(error))
         reachable = self._lsdb.is_present(home)
-        question = m.Submit(request, beside, other_half, times)
+        question = m.Submit(request, trial, times)
         if decision := await self._node.ask(home, question, Decision, USER_TIMEOUT_S):
             return decision
         reason = f"{broker_name(home)}, which serves {request.src}, is not answering"
@@ -140,12 +139,11 @@ class Frontend:
         if there.outcome is not Outcome.ADMITTED or not there.placement:
             return there
         route, terms = there.placement.route, Terms(0, rate_bps=request.metered_bps)
-        back = await self._submit(
-            request.way_back, Claim.wanted(terms, route, (), 0), there.placement
-        )
+        trial = TryWayBack(Claim.wanted(terms, route, (), 0), there.placement)
+        back = await self._submit(request.way_back, trial)
         if back.placement and not set(route.arcs).isdisjoint(back.placement.route.arcs):
             beside = Claim.wanted(terms, route, route.arcs, terms.rate_bps)
-            back = await self._submit(request.way_back, beside, there.placement)
+            back = await self._submit(request.way_back, replace(trial, spare=beside))
         if back.outcome is not Outcome.ADMITTED:
             return _on_the_way_back(request, back)
         if not (victims := there.victims + back.victims):

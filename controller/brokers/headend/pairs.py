@@ -39,9 +39,7 @@ class Pairs:
 
     async def reserve(self, order: m.Submit) -> Decision:
         request = order.request
-        decision = await self._reservations.reserve(
-            request, order.beside, order.other_half, order.times
-        )
+        decision = await self._reservations.reserve(order)
         if not request.pair or request.dry_run or decision.outcome is not Outcome.ADMITTED:
             return decision
         if (tunnel := self._tunnels.get(request.id)) is None:

@@ -8,6 +8,7 @@ from controller.brokers.headend.diagnosis import Diagnosis
 from controller.brokers.interning import shared
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Ack, Allocate, ConcludePreemption, TearDown
+from controller.brokers.purposes import New, Purpose, TryWayBack
 from controller.brokers.records import (
     Decision,
     Outcome,
@@ -18,7 +19,9 @@ from controller.brokers.records import (
     home_in_id,
 )
 from controller.routing.bounded import UNBOUNDED
-from topologies.model import BACKBONE
+from topologies.model import BACKBONE, Arc
+
+_NEW = New()
 
 
 def pces_for(lsdb: Lsdb, home: int, src: str, dst: str, strict_areas: bool) -> tuple[int, ...]:
@@ -62,51 +65,45 @@ class PathRequests:
     def restore(self, held: Reservation) -> None:
         self._bookings.update(p.booking for p in (held.placement, *held.retiring) if p)
 
-    def first(self, key: int, request: Request, start_s: float, end_s: float) -> Allocate:
-        terms = self._terms(key, request, start_s, end_s)
-        ask = Allocate(key, request, terms, low_delay=request.is_low_delay)
-        return self.around_faults(ask) if request.is_guaranteed and not terms.start_s else ask
+    def first(
+        self, request: Request, start_s: float, end_s: float, trial: TryWayBack | None
+    ) -> Allocate:
+        terms, purpose = self._terms(self._node.new_id(), request, start_s, end_s), trial or _NEW
+        if request.is_guaranteed and not terms.start_s:
+            purpose = replace(purpose, avoid=tuple(self._diagnosis.to_avoid(request)))
+        return Allocate(terms.key, request, terms, purpose, request.is_low_delay)
 
-    def around_faults(self, ask: Allocate, now_on: Placement | None = None) -> Allocate:
-        """The same question without the links that would harm the flow."""
-        faults = self._diagnosis.to_avoid(ask.request, now_on, moving=ask.terms.admitted)
-        return replace(ask, avoid=tuple(faults))
+    def faulty_links(self, request: Request, now_on: Placement | None = None) -> tuple[Arc, ...]:
+        """Those that would harm a flow that moves."""
+        return tuple(self._diagnosis.to_avoid(request, now_on, moving=True))
 
-    def again(self, held: Reservation, stay: bool = False, **changes: object) -> Allocate:
+    def again(self, held: Reservation, purpose: Purpose, **changes: object) -> Allocate:
         """The question that finds a reservation another path, or books its own path anew."""
         request = replace(held.request, **{"rate_bps": held.rate_bps, **changes})
-        route = held.placement.route if held.placement else None
         # It has started for good, even if the clock is behind that after a restart.
-        start_s = 0 if held.placement and held.placement.labels else held.start_s
-        return Allocate(
-            self._node.new_id(),
-            request,
-            self._terms(held.id, request, start_s, held.end_s, admitted=True),
-            current=route.path if route else (),
-            stay=stay and route is not None,
-            held=route if route and route.bucket else None,
-            low_delay=held.request.is_low_delay,
-        )
+        start_s = 0 if held.has_started else held.start_s
+        terms = self._terms(held.id, request, start_s, held.end_s, admitted=True)
+        return Allocate(self._node.new_id(), request, terms, purpose, held.request.is_low_delay)
 
-    def for_less(self, held: Reservation, stay: bool = False, **changes: object) -> list[Allocate]:
+    def for_less(self, held: Reservation, purpose: Purpose, **changes: object) -> list[Allocate]:
         """The questions to ask, in turn, if it cannot have its protection and its bounds."""
         request, asks = held.request, []
         if request.protect and request.is_guaranteed:
-            asks.append(self.again(held, stay, protect=False, **changes))
+            asks.append(self.again(held, purpose, protect=False, **changes))
         if request.protect or request.bounds != UNBOUNDED:
             rate_alone = {"protect": False, "max_delay_ms": None, "max_loss": None}
-            asks.append(self.again(held, stay, **rate_alone, **changes))
+            asks.append(self.again(held, purpose, **rate_alone, **changes))
         return asks
 
     async def book(self, ask: Allocate) -> Decision:
         """The caller must then use the path, or give it to `tear_down`."""
         self._bookings.add(ask.booking)
-        self.repairs_unanswered += ask.repair
+        self.repairs_unanswered += ask.purpose.is_repair
         decision = await self._allocate(ask)
-        self.repairs_unanswered -= ask.repair
+        self.repairs_unanswered -= ask.purpose.is_repair
         if decision.outcome is not Outcome.ADMITTED or ask.request.dry_run:
             self._bookings.remove(ask.booking)
-            if ask.avoid and decision.cause in (
+            if ask.purpose.avoid and decision.cause in (
                 RefusalCause.BANDWIDTH,
                 RefusalCause.BOUNDS,
                 RefusalCause.DELAY,
@@ -137,9 +134,8 @@ class PathRequests:
             if self._asks_only_itself
             else pces_for(self._lsdb, node.area, request.src, request.dst, self._strict_areas)
         )
-        if len(pces) > 1:  # a path through other areas is better than pre-empting someone
-            last_resort = ask.preempt and not self._lsdb.is_present(BACKBONE)
-            local = replace(ask, preempt=last_resort)
+        if len(pces) > 1:
+            local = replace(ask, last_resort=not self._lsdb.is_present(BACKBONE))
             own = await node.ask(node.area, local, Decision, ALLOCATE_TIMEOUT_S)
             if own and (own.outcome is Outcome.ADMITTED or own.cause is RefusalCause.QUOTA):
                 return own

@@ -5,8 +5,6 @@ bandwidth has been admitted whole. If that request fails after all, or nobody te
 victim is repaired like any other flow that is down.
 """
 
-from msgspec.structs import replace
-
 from controller.brokers.effects import LONGEST_DRAIN_S, USER_TIMEOUT_S, Node
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.pairs import Pairs
@@ -16,6 +14,7 @@ from controller.brokers.headend.reservations import Reservations
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.messages import Ack, ConcludePreemption, Preempt
+from controller.brokers.purposes import MakeWay
 from controller.brokers.records import Outcome, State, Terms
 
 _STAND_BACK_S = LONGEST_DRAIN_S + 1.0
@@ -60,9 +59,9 @@ class Preempted:
                 return Ack()
             self._node.counts["preemptions"] += 1
             if held.start_s > self._node.now or held.placement.labels:
-                for ask in (self._paths.again(held), *self._paths.for_less(held)):
-                    aside = replace(ask, spare=order.by, preempt=False)
-                    if await self._rerouting.move(tunnel, aside) is Outcome.ADMITTED:
+                aside = MakeWay(held.placement.route, order.by)
+                for ask in (self._paths.again(held, aside), *self._paths.for_less(held, aside)):
+                    if await self._rerouting.move(tunnel, ask) is Outcome.ADMITTED:
                         self._stand_back(tunnel)
                         return Ack()
 

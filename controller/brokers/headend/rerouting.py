@@ -8,6 +8,7 @@ from operator import attrgetter
 
 from msgspec.structs import replace
 
+from controller.admission.route import Route
 from controller.brokers.effects import HANDOVER_S, OWNER_TIMEOUT_S, Node
 from controller.brokers.headend.backups import why_withdrawn
 from controller.brokers.headend.diagnosis import NO_PATH_HELPS, STOPS_PACKETS, Cause
@@ -18,6 +19,7 @@ from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Allocate, Decisions, Show
+from controller.brokers.purposes import DropBackups, MakeWay, Repair, Start
 from controller.brokers.records import Decision, Outcome, Reservation, State, Status, home_in_id
 from controller.brokers.tasks import spawn
 from controller.routing.bounded import UNBOUNDED
@@ -124,7 +126,7 @@ class Rerouting:
     async def repair(self, tunnel: Tunnel, held: Reservation) -> None:
         """For whoever holds the tunnel. It also starts an advance reservation that is due."""
         states = self._states
-        carrying = bool(held.placement and held.placement.labels)
+        carrying = held.has_started
         starting = not carrying and held.start_s <= self._node.now
         if not starting:
             states.review(tunnel)
@@ -134,7 +136,7 @@ class Rerouting:
         if starting and self._tunnels.predecessor(tunnel):
             tunnel.obstacle = "an earlier reservation of this flow is still being released"
         elif self._node.now < held.end_s:
-            outcome = await self._seek(tunnel, held, carrying=carrying, starting=starting)
+            outcome = await self._seek(tunnel, held, starting)
         states.review(tunnel)
         if outcome is Outcome.REJECTED and carrying and tunnel.state is State.DOWN:
             await self._ingress.move(tunnel, None, forced=True)  # it now goes as best effort
@@ -152,7 +154,7 @@ class Rerouting:
 
     async def _conclude(self, ask: Allocate, found: Decision, admitted: bool) -> None:
         """A failure can leave one half of a two-way call behind. No flow ends for that."""
-        if admitted and ask.drop_victims and (pair := ask.request.pair):
+        if admitted and ask.purpose.ends_victims and (pair := ask.request.pair):
             home = home_in_id(pair) or 0
             other = await self._node.ask(home, Show(pair), Decisions, OWNER_TIMEOUT_S)
             admitted = bool(other and other.items)
@@ -164,10 +166,9 @@ class Rerouting:
         """Moves it to the path that was booked. For whoever holds the tunnel."""
         if found.outcome is not Outcome.ADMITTED:
             tunnel.obstacle = found.reason
-            if ask.spare:
-                tunnel.obstacle = (
-                    f"pre-empted by {ask.spare.terms.reservation}, and waits for a path"
-                )
+            if isinstance(ask.purpose, MakeWay):
+                by = ask.purpose.spare.terms.reservation
+                tunnel.obstacle = f"pre-empted by {by}, and waits for a path"
             return found.outcome
         before = tunnel.reservation.placement if tunnel.reservation else None
         starts = bool(before and not before.labels and not ask.terms.start_s)
@@ -242,42 +243,44 @@ class Rerouting:
             async with tunnel:
                 await self.repair(tunnel, tunnel.reservation)
 
-    async def _seek(
-        self, tunnel: Tunnel, held: Reservation, *, carrying: bool, starting: bool
-    ) -> Outcome:
+    async def _seek(self, tunnel: Tunnel, held: Reservation, starting: bool) -> Outcome:
         """First with all that it asked for. If it has no working path, then for less."""
+        paths, route = self._paths, held.route
         # A withdrawn backup would overbook a link at the next failure, and a search for another
         # is slow. So it goes first, and a later try protects the flow again.
-        for lesser in self._paths.for_less(held, stay=True):
+        for lesser in paths.for_less(held, DropBackups(route)) if route else ():
             if tunnel.state is not State.DOWN and self._has_withdrawn_backup(tunnel):
-                outcome = await self.move(tunnel, replace(lesser, repair=True, preempt=False))
+                outcome = await self.move(tunnel, lesser)
                 if outcome is Outcome.ADMITTED:
                     return outcome
         lost = starting or tunnel.state is State.DOWN
         patient = starting and self._is_handing_over(held)
-        # A repair only borrows from its victims. This one is the pre-emption that was put off.
-        due = starting and held.placement is not None and held.placement.route.deferred
-        ask = self._paths.again(held, stay=starting)
-        ask = replace(ask, repair=True, preempt=due or not patient, drop_victims=due)
-        if not lost:
-            ask = replace(ask, prefer=tunnel.former_route)
-        if not starting and not ask.terms.start_s:
-            ask = self._paths.around_faults(ask, held.placement)
-        # The MCQoS agents, which would mend the path, know nothing of the links to avoid.
-        if carrying and held.request.bounds != UNBOUNDED and not ask.avoid:
-            ask = replace(ask, noticed_at=self._first_to_notice(ask.current))
+        purpose: Start | Repair
+        if starting and route:
+            purpose = Start(route, preempts=route.deferred or not patient)
+        else:
+            purpose = self._how_to_repair(held, prefer=None if lost else tunnel.former_route)
+        ask, avoid = paths.again(held, purpose), purpose.avoid
         outcome = await self.move(tunnel, ask)
-        if lost and ask.avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none
-            outcome = await self.move(tunnel, replace(ask, avoid=()))
-        for lesser in self._paths.for_less(held) if lost and not patient else ():
+        if lost and avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none
+            outcome = await self.move(tunnel, replace(ask, purpose=replace(purpose, avoid=())))
+        for lesser in paths.for_less(held, Repair(route)) if lost and not patient else ():
             # Its link may have come back while it waited for an answer.
             if outcome is not Outcome.ADMITTED and (starting or tunnel.state is State.DOWN):
-                outcome = await self.move(tunnel, replace(lesser, repair=True, drop_victims=False))
-        for lesser in self._paths.for_less(held) if ask.avoid else ():
+                outcome = await self.move(tunnel, lesser)
+        for lesser in paths.for_less(held, Repair(route, avoid)) if avoid else ():
             if outcome is not Outcome.ADMITTED and tunnel.cause in STOPS_PACKETS:
-                detour = replace(lesser, repair=True, drop_victims=False, avoid=ask.avoid)
-                outcome = await self.move(tunnel, detour)
+                outcome = await self.move(tunnel, lesser)
         return outcome
+
+    def _how_to_repair(self, held: Reservation, prefer: Route | None) -> Repair:
+        if not held.route or (not held.has_started and self._node.now < held.start_s):
+            return Repair(held.route, prefer=prefer)
+        avoid = self._paths.faulty_links(held.request, held.placement)
+        # The MCQoS agents, which would mend the path, know nothing of the links to avoid.
+        mend = held.has_started and held.request.bounds != UNBOUNDED and not avoid
+        noticed_at = self._first_to_notice(held.route.path) if mend else None
+        return Repair(held.route, avoid, prefer, noticed_at)
 
     def _is_handing_over(self, held: Reservation) -> bool:
         """It is booked and its links work, so whatever is in its way is about to leave."""

@@ -15,13 +15,12 @@ from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
-from controller.brokers.messages import Allocate, End
+from controller.brokers.messages import Allocate, End, Submit
+from controller.brokers.purposes import NewRate
 from controller.brokers.records import (
     FOREVER,
-    Claim,
     Decision,
     Outcome,
-    Placement,
     Request,
     Reservation,
     State,
@@ -67,17 +66,12 @@ class Reservations:
             self._states.review(tunnel)
             self._tunnels.set_timers(held)
 
-    async def reserve(
-        self,
-        request: Request,
-        beside: Claim | None = None,
-        other_half: Placement | None = None,
-        times: tuple[float, float] | None = None,
-    ) -> Decision:
+    async def reserve(self, order: Submit) -> Decision:
+        request = order.request
         node, tunnels, asked_at = self._node, self._tunnels, self._node.now
         start_s = request.start_at_s or (asked_at + request.start_in_s if request.start_in_s else 0)
         end_s = (start_s or asked_at) + request.duration_s if request.duration_s else FOREVER
-        start_s, end_s = times or (start_s, end_s)
+        start_s, end_s = order.times or (start_s, end_s)
         # A reservation that is past its end may still have its rule in the switch.
         from_s = start_s if start_s > asked_at else 0
         if known := tunnels.get(request.id) or tunnels.same_flow(request, from_s, end_s):
@@ -86,10 +80,9 @@ class Reservations:
             return node.refuse(request, Outcome.INVALID, _overlap(request, rival.request))
         if end_s <= asked_at:
             return node.refuse(request, Outcome.INVALID, "it would be over already: start it later")
-        ask = self._paths.first(node.new_id(), request, start_s, end_s)
+        ask = self._paths.first(request, start_s, end_s, order.trial)
         if request.dry_run:
-            found = await self._book(replace(ask, spare=beside, other_half=other_half))
-            return replace(found, start_s=start_s, end_s=end_s)
+            return replace(await self._book(ask), start_s=start_s, end_s=end_s)
 
         tunnel = tunnels.add(request, ask.terms.key, start_s, end_s)
         async with tunnel:
@@ -132,11 +125,12 @@ class Reservations:
             shrinks = rate_bps <= held.rate_bps
             stay = shrinks or self._policy.booked_bps(held.request.traffic_class, rate_bps) > 0
             changes = {"rate_bps": rate_bps, "dry_run": dry_run}
-            ask = paths.again(held, stay, **changes)
+            purpose = NewRate(held.route, stay)
+            ask = paths.again(held, purpose, **changes)
             found = await paths.book(ask)
             if shrinks and tunnel.state is State.DEGRADED:
                 # A lower rate must not wait for a backup or a bound that it has lost already.
-                for lesser in paths.for_less(held, stay, **changes):
+                for lesser in paths.for_less(held, purpose, **changes):
                     # It may have recovered while it waited for an answer.
                     if found.outcome is not Outcome.ADMITTED and tunnel.state is State.DEGRADED:
                         found = await paths.book(lesser)
@@ -177,7 +171,7 @@ class Reservations:
 
     async def _book(self, ask: Allocate) -> Decision:
         """The meter is checked first, so that nobody is pre-empted in vain."""
-        switch, other = self._node.topology.host(ask.request.src).switch, ask.other_half
+        switch, other = self._node.topology.host(ask.request.src).switch, ask.purpose.other_half
         needed = 2 if other and other.route.path[0] == switch else 1
         if self._tunnels.meters_of(ask.request).free < needed:
             return no_free_meter(ask.request, self._node.area, switch)

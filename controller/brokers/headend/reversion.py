@@ -23,6 +23,7 @@ from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.states import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
+from controller.brokers.purposes import Revert
 from controller.brokers.records import Decision, Outcome, Reservation, State, Status
 from controller.routing.bounded import Bounds, delay_and_loss
 from controller.routing.graph import Path
@@ -148,25 +149,25 @@ class Reversion:
         """Returns whether a later try may do better."""
         assert held.placement is not None
         route, former = held.placement.route, tunnel.former_route
-        ask = self._paths.around_faults(self._paths.again(held))
         # Had all that it asked for been available, `Rerouting` would have moved it already.
-        request, unbounded = ask.request, tunnel.cause is Cause.BOUNDS and not route.bucket
+        changes: dict[str, object] = {}
+        unbounded = tunnel.cause is Cause.BOUNDS and not route.bucket
         if not route.detours:
-            request, former = replace(request, protect=False), None
+            changes["protect"], former = False, None
         if unbounded:
-            request = replace(request, max_delay_ms=None, max_loss=None)
+            changes.update(max_delay_ms=None, max_loss=None)
         waiting = self._dampening.waiting(self._node.now)
         # A longer path is taken again only if the routing algorithm still chooses it.
         prefer: Route | None = former or Route(held.former)
         if prefer and not 0 < len(prefer.path) <= len(route.path):
             prefer = None
-        ask = replace(ask, request=request, prefer=prefer, avoid=ask.avoid + waiting)
-        ask = replace(ask, repair=True, preempt=False)
+        avoid = self._paths.faulty_links(held.request) + waiting
+        ask = self._paths.again(held, Revert(route, avoid, prefer), **changes)
         # It asks as a new flow, and so keeps off what an advance reservation will pre-empt.
         ask = replace(ask, terms=replace(ask.terms, admitted=False))
 
         def is_better(found: Decision) -> bool:
-            if not found.placement or not set(ask.avoid).isdisjoint(pairwise(path := found.path)):
+            if not found.placement or not set(avoid).isdisjoint(pairwise(path := found.path)):
                 return False
             if unbounded and not self._is_no_worse(path, than=route.path):
                 return False
@@ -177,7 +178,7 @@ class Reversion:
 
         found = await self._paths.book(replace(ask, request=replace(ask.request, dry_run=True)))
         if not is_better(found):
-            too_long = self._could_shorten.get(tunnel, inf) < len(ask.current) - 1
+            too_long = self._could_shorten.get(tunnel, inf) < len(route.path) - 1
             later = prefer or waiting or too_long or (tunnel.former_route and not former)
             return bool(later) or found.outcome is Outcome.UNAVAILABLE
         found = await self._paths.book(ask)

@@ -36,7 +36,7 @@ class View:
 async def query_owners(
     node: Node, lsdb: Lsdb, ask: Allocate, spec: FlowSpec, *, preempting: bool = False
 ) -> View:
-    spare = ask.spare
+    spare, avoid = ask.purpose.spare, ask.purpose.avoid
     question = ShowAvailable(
         ask.terms, preempting, ask.request.protect or bool(spare and spare.backups)
     )
@@ -58,7 +58,7 @@ async def query_owners(
             available_bps[arc] = min(left_bps.values())
         for arc, needed in lsdb.bits_needed_by(spare).items():
             free_bits[arc] = less(free_bits[arc], needed)
-    available_bps |= dict.fromkeys(ask.avoid, 0)
+    available_bps |= dict.fromkeys(avoid, 0)
 
     def seen(link: LinkState) -> LinkState:
         arc = link.src, link.dst
@@ -66,7 +66,7 @@ async def query_owners(
             link,
             available_bps=available_bps.get(arc, 0),
             free_bits=free_bits[arc],
-            backup_bps=None if arc in ask.avoid else backup_bps.get(arc),
+            backup_bps=None if arc in avoid else backup_bps.get(arc),
         )
 
     return View(lsdb.bookable, spec).changed(seen)

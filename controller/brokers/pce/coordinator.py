@@ -25,6 +25,7 @@ from controller.brokers.pce.two_phase_commit import (
     TwoPhaseCommit,
     owner_unreachable,
 )
+from controller.brokers.purposes import MakeWay, TryWayBack
 from controller.brokers.records import (
     FOREVER,
     Booking,
@@ -110,7 +111,7 @@ class Coordinator:
         if request.is_guaranteed and self._loose_meters:
             return Decision.rejection(request, self._node.area, LOOSE_METERS)
         rate_bps = self._policy.booked_bps(request.traffic_class, request.rate_bps)
-        repair = ask.repair or bool(ask.spare and ask.current)
+        repair = ask.purpose.is_repair or isinstance(ask.purpose, MakeWay)
         query = self._must_query(ask, rate_bps)
         for _ in range(MAX_ATTEMPTS):
             if ask.terms.tenant in self._two_phase.with_quota and (
@@ -122,7 +123,7 @@ class Coordinator:
             if isinstance(choice, Decision):
                 return choice
             if (request.dry_run or choice.victims) and not self._two_phase.has_labels_for(
-                choice.route, ask.terms, ask.other_half
+                choice.route, ask.terms, ask.purpose.other_half
             ):
                 return self._node.refuse(request, Outcome.UNAVAILABLE, NO_LABEL)
             if request.dry_run:
@@ -136,19 +137,21 @@ class Coordinator:
 
     def _must_query(self, ask: Allocate, rate_bps: int) -> bool:
         """Whether other paths may be open to it than the link state database shows."""
-        lsdb, request = self._lsdb, ask.request
-        meets_deferred = lsdb.has_deferred and not (ask.current and ask.terms.admitted)
-        if ask.avoid or (ask.spare and ask.spare.arcs) or meets_deferred:
+        lsdb, request, purpose = self._lsdb, ask.request, ask.purpose
+        meets_deferred = lsdb.has_deferred and not (purpose.current and ask.terms.admitted)
+        if purpose.avoid or (purpose.spare and purpose.spare.arcs) or meets_deferred:
             return True
         if request.protect:  # only the owners know which backup bandwidth it can share
             return True
         if ask.terms.start_s or (ask.terms.end_s < FOREVER and lsdb.booked_ahead):
             return True
-        if not ask.repair or ask.stay or self._selector.mcqos:
-            return bool(ask.current)
+        if not purpose.current:
+            return False
+        if not purpose.is_repair or purpose.stays or self._selector.mcqos:
+            return True
         # After a cut there may be thousands, and most would fit beside what they hold already.
-        held = *pairwise(ask.current), *lsdb.access_arcs(request.src, request.dst)
-        return bool(ask.current) and any(lsdb.links[arc].available_bps < rate_bps for arc in held)
+        held = *pairwise(purpose.current.path), *lsdb.access_arcs(request.src, request.dst)
+        return any(lsdb.links[arc].available_bps < rate_bps for arc in held)
 
     async def _check_quota(self, ask: Allocate) -> Decision | None:
         """Asked first, so that nobody is pre-empted in vain. The hold has the last word."""
@@ -158,7 +161,7 @@ class Coordinator:
             reason = f"only {broker_name(BACKBONE)} can check the quota of {request.tenant}"
             return node.refuse(request, Outcome.UNAVAILABLE, f"{reason}, and it is not answering")
         # In a dry run of a two-way call, the first direction has not been booked.
-        beside_bps = ask.spare.terms.rate_bps if ask.spare and request.dry_run else 0
+        beside_bps = ask.purpose.spare.terms.rate_bps if isinstance(ask.purpose, TryWayBack) else 0
         left_bps = most_within(quota.left_bps - beside_bps)
         if not quota.quota_bps or request.metered_bps <= left_bps:
             return None
@@ -183,9 +186,10 @@ class Coordinator:
         if not isinstance(route, Refusal):
             return _Choice(route, (), shown)
         # Only the owners' word is enough to give a flow up, or to know of bursts booked for later.
-        if not query and (ask.current or (spec.bucket and ask.terms.end_s < FOREVER)):
+        if not query and (ask.purpose.current or (spec.bucket and ask.terms.end_s < FOREVER)):
             return await self._choose(ask, spec, rate_bps, query=True)
-        may_preempt = ask.preempt and rate_bps and request.priority < LOWEST_PRIORITY
+        outranks = rate_bps and request.priority < LOWEST_PRIORITY
+        may_preempt = outranks and ask.purpose.preempts and ask.last_resort
         if may_preempt and (planned := await self._preemption.plan(ask, spec, rate_bps)):
             route, victims = planned
             if any(victim.start_s < ask.terms.start_s for victim in victims):

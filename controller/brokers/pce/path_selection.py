@@ -13,6 +13,7 @@ from controller.brokers.messages import Allocate
 from controller.brokers.pce.bandwidth_query import View
 from controller.brokers.pce.mcqos_agents import McqosAgents
 from controller.brokers.pce.path_cache import PathCache
+from controller.brokers.purposes import Repair, Revert
 from controller.routing.area_summaries import AreaSummaries
 from controller.routing.bounded import UNBOUNDED, delay_and_loss
 from controller.routing.graph import Graph, Path
@@ -34,8 +35,8 @@ class PathSelector:
         self.mcqos = mcqos
 
     async def choose(self, view: View, ask: Allocate) -> Route | Refusal:
-        held = ask.held if ask.stay and view.spec.bucket else None
-        whole = held and (held.detours or not ask.request.protect)
+        held = ask.purpose.current if ask.purpose.stays and view.spec.bucket else None
+        whole = held and held.bucket and (held.detours or not ask.request.protect)
         if held and whole and (same := keep(view.graph, view.spec, held)):
             return same
         return self.with_queues(view, ask, await self._choose_links(view, ask))
@@ -43,26 +44,28 @@ class PathSelector:
     def with_queues(self, view: View, ask: Allocate, route: Route | Refusal) -> Route | Refusal:
         """For a guaranteed delay, that may take another route."""
         if view.spec.bucket:
-            protect = ask.request.protect
-            route = guarantee(view.graph, view.spec, route, protect=protect, held=ask.held)
+            protect, held = ask.request.protect, ask.purpose.current
+            route = guarantee(view.graph, view.spec, route, protect=protect, held=held)
         elif ask.low_delay and self.policy.options.queues.guaranteed and isinstance(route, Route):
             route = low_delay(route, view.spec)
         return route if isinstance(route, Refusal) else route.too_long() or route
 
     async def _choose_links(self, view: View, ask: Allocate) -> Route | Refusal:
-        graph, spec = view.graph, view.spec
-        if (prefer := ask.prefer) and graph.fits(prefer.path, 0):
+        graph, spec, purpose = view.graph, view.spec, ask.purpose
+        prefer = purpose.prefer if isinstance(purpose, (Repair, Revert)) else None
+        if prefer and graph.fits(prefer.path, 0):
             return self.search(graph, spec, ask.request.protect, prefer.path, prefer.detours)
+        current = purpose.current.path if purpose.current else None
         if ask.request.protect:
-            return self.search(graph, spec, protect=True, first=ask.current if ask.stay else None)
+            return self.search(graph, spec, protect=True, first=current if purpose.stays else None)
         rate_bps = self.policy.booked_bps(spec.traffic_class, spec.rate_bps)
-        has_access = not spec.full_host_links(rate_bps)
-        if ask.stay and has_access and graph.fits(ask.current, rate_bps):
-            return Route(ask.current)
-        if ask.noticed_at is not None and has_access:
-            for place in range(ask.noticed_at, -1, -1):
-                if path := await self._mend(graph, spec, ask.current[: place + 1]):
-                    return Route(path)
+        if current and not spec.full_host_links(rate_bps):
+            if purpose.stays and graph.fits(current, rate_bps):
+                return Route(current)
+            if isinstance(purpose, Repair) and purpose.noticed_at is not None:
+                for place in range(purpose.noticed_at, -1, -1):
+                    if path := await self._mend(graph, spec, current[: place + 1]):
+                        return Route(path)
         if view.queried:
             return self.search(graph, spec)
         if self.mcqos and spec.src != spec.dst:

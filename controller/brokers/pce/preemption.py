@@ -46,7 +46,7 @@ class Preemption:
             if isinstance(route := self._selector.with_queues(view, ask, route), Route):
                 victims = await self._pick_victims(ask, route, spec, rate_bps)
                 # The other direction of a two-way call may need a victim that this one does not.
-                return (route, victims) if victims or ask.spare else None
+                return (route, victims) if victims or ask.purpose.spare else None
         return None
 
     async def carry_out(self, ask: Allocate, victims: Sequence[Terms], wanted: Claim) -> str | None:
@@ -54,7 +54,7 @@ class Preemption:
         asked = []
         for victim in victims:
             home = home_in_id(victim.reservation) or 0
-            order = Preempt(victim, by=wanted, drop=ask.drop_victims)
+            order = Preempt(victim, by=wanted, drop=ask.purpose.ends_victims)
             asked.append((home, self._node.ask(home, order, Ack, ALLOCATE_TIMEOUT_S)))
         error = None
         for home, reply in asked:
