@@ -315,7 +315,8 @@ class Cluster:
                 "reservations": [
                     *headend.tunnels,
                     *headend.tunnels._flows,
-                    *headend._ingress.unconfirmed,
+                    *headend.tunnels.unconfirmed,
+                    *headend.tunnels.unchecked,
                     *headend.states.troubled,
                 ],
                 "lsps": len(broker.two_phase.lsps),

@@ -15,7 +15,8 @@ from controller.brokers.headend.preempted import Preempted
 from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.reservations import Reservations
 from controller.brokers.headend.reversion import Reversion
-from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.states import StateMachine
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.settings import Settings
@@ -31,16 +32,18 @@ class HeadEnd:
         self.tunnels = TunnelTable(node.topology, node.area)
         self.prober = LspProber(node, lsdb)
         diagnosis = Diagnosis(lsdb, policy.options.queues, self.prober)
-        self.states = StateMachine(node, lsdb, diagnosis)
+        self.states = StateMachine(node, lsdb, self.tunnels, diagnosis)
         self.paths = PathRequests(node, lsdb, diagnosis, policy, settings.strict_areas)
-        self._ingress = MakeBeforeBreak(node, lsdb, self.states, self.paths, self.prober, drain_s)
+        self._ingress = MakeBeforeBreak(
+            node, lsdb, self.tunnels, self.states, self.paths, self.prober, drain_s
+        )
         parts = self.tunnels, self.states, self.paths, self._ingress
         self.reservations = Reservations(node, policy, *parts)
         self.rerouting = Rerouting(node, lsdb, *parts)
         self.pairs = Pairs(node, self.tunnels, self.reservations)
         self.preempted = Preempted(node, self.reservations, self.pairs, self.rerouting, *parts)
         self._reversion = (
-            Reversion(node, lsdb, self.tunnels, self.paths, self._ingress, self.rerouting)
+            Reversion(node, lsdb, self.tunnels, self.paths, self.rerouting)
             if settings.revert
             else None
         )
@@ -55,7 +58,7 @@ class HeadEnd:
         for tunnel in self.tunnels.take_due(self._node.now):
             spawn(self._start_or_end(tunnel))
         by_switch: dict[str, list[Tunnel]] = defaultdict(list)
-        for tunnel in sorted(self._ingress.unconfirmed, key=attrgetter("rank")):
+        for tunnel in sorted(self.tunnels.unconfirmed, key=attrgetter("rank")):
             by_switch[self._node.topology.host(tunnel.request.src).switch].append(tunnel)
         for switch in by_switch.keys() - self._reprogramming:
             spawn(self._reprogram(switch, by_switch[switch]))

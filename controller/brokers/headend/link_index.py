@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.records import Placement
 from topologies.model import Arc
 

@@ -4,7 +4,7 @@ Every change goes the same way: book the new path, store both paths, have the in
 the new rule, and only then tear the old path down.
 """
 
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 from msgspec.structs import replace
@@ -14,7 +14,9 @@ from controller.brokers.effects import LONGEST_DRAIN_S, Node, Write
 from controller.brokers.headend.link_index import LinkIndex
 from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.headend.path_requests import PathRequests
-from controller.brokers.headend.states import StateMachine, Tunnel, is_severed
+from controller.brokers.headend.states import StateMachine, is_severed
+from controller.brokers.headend.tunnel import UNTROUBLED, Tunnel
+from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Placement, Reservation
 from controller.brokers.tasks import spawn
@@ -33,6 +35,7 @@ class MakeBeforeBreak:
         self,
         node: Node,
         lsdb: Lsdb,
+        tunnels: TunnelTable,
         states: StateMachine,
         paths: PathRequests,
         prober: LspProber,
@@ -40,32 +43,20 @@ class MakeBeforeBreak:
     ) -> None:
         self._node = node
         self._lsdb = lsdb
+        self._tunnels = tunnels
         self._states = states
         self._paths = paths
         self._prober = prober
         self._drain_s = drain_s
-        self._unconfirmed: set[Tunnel] = set()
-        self._bypassed: set[Tunnel] = set()
-        self._displaced: set[Tunnel] = set()
         self._index = LinkIndex()
-
-    @property
-    def unconfirmed(self) -> Set[Tunnel]:
-        """Those whose ingress switch has not confirmed what is stored."""
-        return self._unconfirmed
-
-    @property
-    def displaced(self) -> Set[Tunnel]:
-        """Those that were forced to leave a path, and are not back on it."""
-        return self._displaced
 
     def crossing(self, arcs: Iterable[Arc]) -> set[Tunnel]:
         return self._index.over(arcs)
 
     def restore(self, tunnel: Tunnel, held: Reservation) -> None:
-        self._note(tunnel, held)
+        self._adopt(tunnel, held)
         self._paths.restore(held)
-        self._unconfirmed.add(tunnel)
+        self._tunnels.note(tunnel, unconfirmed=True)
         self._node.program(add=_rules(held, held.placement))  # so that it is not taken for drift
 
     async def move(
@@ -85,8 +76,8 @@ class MakeBeforeBreak:
         after = replace(before, placement=to, rate_bps=rate_bps, retiring=retiring, ending=ending)
         if forced or before.former:
             after = replace(after, former=_former_path(before, to))
-        if forced and not tunnel.former_route and (old := before.placement) and old.route.detours:
-            tunnel.former_route = Route(old.route.path, old.route.detours)
+        if forced and not tunnel.recovery.former_route and (old := before.route) and old.detours:
+            self._tunnels.note(tunnel, former_route=Route(old.path, old.detours))
         if (error := await self.place(tunnel, after, confirmed)) and to:
             undone = spawn(self.place(tunnel, replace(before, retiring=(*before.retiring, to))))
             self._states.review(tunnel)  # it may have been judged on the new path meanwhile
@@ -96,7 +87,7 @@ class MakeBeforeBreak:
     async def place(
         self, tunnel: Tunnel, held: Reservation, confirmed: Callable[[], None] | None = None
     ) -> str | None:
-        self._note(tunnel, held)
+        self._adopt(tunnel, held)
         self._node.effects.append(Write(held))
         return await self.program(tunnel, confirmed)
 
@@ -106,15 +97,16 @@ class MakeBeforeBreak:
         """`confirmed` is called as soon as the switch has, before the old path has drained."""
         held = tunnel.reservation
         assert held is not None
-        self._bypassed.discard(tunnel)
         wanted, stale = _rules(held, held.placement), _rules(held, *held.retiring)
-        if wanted and self._is_cut(held):  # while the path was being booked, or since
-            self._bypassed.add(tunnel)
+        if cut := bool(wanted) and self._is_cut(held):  # while the path was being booked, or since
             wanted, stale = (), wanted + stale
-        if error := await self._node.program(add=wanted, remove=stale):
-            self._unconfirmed.add(tunnel)
+        if cut or tunnel.recovery.bypassed:
+            self._tunnels.note(tunnel, bypassed=cut)
+        error = await self._node.program(add=wanted, remove=stale)
+        if error or tunnel.recovery.unconfirmed:
+            self._tunnels.note(tunnel, unconfirmed=bool(error))
+        if error:
             return error
-        self._unconfirmed.discard(tunnel)
         if confirmed:
             confirmed()
         if held.retiring and self._drain_s and (drain_s := self._time_to_drain(held)):
@@ -131,18 +123,18 @@ class MakeBeforeBreak:
 
         Its path stays booked. This does not wait for a repair that may be holding the tunnel.
         """
-        if tunnel not in self._bypassed and (held := tunnel.reservation) and self._is_cut(held):
-            self._bypassed.add(tunnel)
+        if not tunnel.recovery.bypassed and (held := tunnel.reservation) and self._is_cut(held):
+            self._tunnels.note(tunnel, bypassed=True)
             self._node.program(remove=_rules(held, held.placement))
 
     def end_bypass(self, tunnel: Tunnel) -> None:
         """Puts the rule back, if its path is whole again."""
-        if tunnel in self._bypassed and (held := tunnel.reservation) and not self._is_cut(held):
-            self._bypassed.remove(tunnel)
+        if tunnel.recovery.bypassed and (held := tunnel.reservation) and not self._is_cut(held):
+            self._tunnels.note(tunnel, bypassed=False)
 
             def note(error: str | None) -> None:
                 if error and tunnel.reservation is held and not held.ending:
-                    self._unconfirmed.add(tunnel)
+                    self._tunnels.note(tunnel, unconfirmed=True)
 
             self._node.program(add=_rules(held, held.placement)).then(note)
 
@@ -159,21 +151,19 @@ class MakeBeforeBreak:
             return max(drain_s, self._drain_s + min(1, delay_ms / 1000))
         return drain_s
 
-    def _note(self, tunnel: Tunnel, held: Reservation) -> None:
+    def _adopt(self, tunnel: Tunnel, held: Reservation) -> None:
         before, tunnel.reservation = tunnel.reservation, held
         left = before.placement if before else None
         self._index.moved(tunnel, left)
         self._prober.moved(held.request.dst, left, held.placement)
-        if (to := held.placement) and tunnel.former_route == Route(to.route.path, to.route.detours):
-            tunnel.former_route = None
-        if (held.former or tunnel.former_route) and not held.ending:
-            self._displaced.add(tunnel)
-        else:
-            self._displaced.discard(tunnel)
+        if held.former or (before and before.former) or tunnel.recovery is not UNTROUBLED:
+            former, to = tunnel.recovery.former_route, held.route
+            is_back = to and former == Route(to.path, to.detours)
+            self._tunnels.note(tunnel, former_route=None if is_back else former)
 
 
 def _former_path(before: Reservation, to: Placement | None) -> Path:
-    first = before.former or (before.placement.route.path if before.placement else ())
+    first = before.former or (before.route.path if before.route else ())
     return () if to and to.route.path == first else first
 
 

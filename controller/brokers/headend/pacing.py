@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from operator import attrgetter
 
 from controller.brokers.effects import Node
-from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.tasks import spawn
 
 TRIES_PER_S = 100

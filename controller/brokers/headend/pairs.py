@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from controller.brokers import messages as m
 from controller.brokers.effects import OWNER_TIMEOUT_S, Node, Write
 from controller.brokers.headend.reservations import Reservations
-from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.records import FOREVER, Decision, Outcome, home_in_id
 from controller.brokers.tasks import spawn
@@ -29,10 +29,8 @@ class Pairs:
         self._node = node
         self._tunnels = tunnels
         self._reservations = reservations
-        self._due_s = tunnels.unchecked
         self._next_round_s = 0.0
         self._asking: set[int] = set()
-        self._leaving: list[Tunnel] = []
         self._released: dict[int, list[str]] = defaultdict(list)  # by the other's head-end
 
     # A request.
@@ -76,10 +74,10 @@ class Pairs:
         """Whether it may end alone. Call it without holding the tunnel: both may leave at once."""
         if not (tunnel.request.pair and tunnel.confirmed):
             return True
-        self._leaving.append(tunnel)
+        self._tunnels.note(tunnel, leaving=tunnel.recovery.leaving + 1)
         order = m.Outlive(tunnel.request.id)
         reply = await self._node.ask(_other_home(tunnel), order, m.Ack, OWNER_TIMEOUT_S)
-        self._leaving.remove(tunnel)
+        self._tunnels.note(tunnel, leaving=tunnel.recovery.leaving - 1)
         return reply is not None
 
     async def outlive(self, order: m.Outlive) -> m.Ack:
@@ -101,7 +99,7 @@ class Pairs:
     def audit(self) -> None:
         now = self._node.now
         for tunnel in self._tunnels.halves:
-            if self._due_s.get(tunnel, now) <= now:  # or a flapping peer could put it off for good
+            if not now < tunnel.check_s < FOREVER:  # or a flapping peer could put it off for good
                 self._check_later(tunnel)
 
     def tick(self) -> None:
@@ -113,8 +111,8 @@ class Pairs:
             home, ids = self._released.popitem()
             self._node.ask(home, m.Recheck(tuple(ids)), m.Ack, OWNER_TIMEOUT_S)
         by_home: dict[int, list[Tunnel]] = defaultdict(list)
-        for tunnel, due_s in self._due_s.items():
-            if due_s <= now:
+        for tunnel in self._tunnels.unchecked:
+            if tunnel.check_s <= now:
                 by_home[_other_home(tunnel)].append(tunnel)
         for home in sorted(by_home.keys() - self._asking):
             spawn(self._check(home, by_home[home]))
@@ -126,14 +124,14 @@ class Pairs:
                 continue
             if other.reservation and other.reservation.ending:
                 continue
-            if other.busy or other in self._leaving:
+            if other.busy or other.recovery.leaving:
                 changing.append(id)
             else:
                 rates_bps[id] = other.request.rate_bps
         return m.PairsFound(rates_bps, frozenset(changing))
 
     def _check_later(self, tunnel: Tunnel) -> None:
-        self._due_s[tunnel] = self._node.now + GRACE_S
+        self._tunnels.check_at(tunnel, self._node.now + GRACE_S)
 
     async def _check(self, home: int, tunnels: list[Tunnel]) -> None:
         node, asked_s = self._node, self._node.now
@@ -142,13 +140,13 @@ class Pairs:
         found = await node.ask(home, question, m.PairsFound, OWNER_TIMEOUT_S)
         self._asking.remove(home)
         for tunnel in tunnels:
-            if self._due_s.get(tunnel, FOREVER) > asked_s:
+            if tunnel.check_s > asked_s:
                 continue
             if found and not tunnel.busy and tunnel.request.id not in found.changing:
-                del self._due_s[tunnel]
+                self._tunnels.check_at(tunnel, FOREVER)
                 spawn(self._settle(tunnel, found.rates_bps.get(tunnel.request.id)))
             elif not found and home not in node.peers:  # its return brings an audit
-                del self._due_s[tunnel]
+                self._tunnels.check_at(tunnel, FOREVER)
 
     async def _settle(self, tunnel: Tunnel, other_bps: int | None) -> None:
         async with tunnel:

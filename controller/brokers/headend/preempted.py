@@ -11,7 +11,8 @@ from controller.brokers.headend.pairs import Pairs
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.rerouting import Rerouting
 from controller.brokers.headend.reservations import Reservations
-from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.states import StateMachine
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.messages import Ack, ConcludePreemption, Preempt
 from controller.brokers.purposes import MakeWay
@@ -44,10 +45,10 @@ class Preempted:
         self._states = states
         self._paths = paths
         self._ingress = ingress
-        self._suspended: dict[Tunnel, tuple[str, float]] = {}  # by whom, and until when we wait
 
     def tick(self) -> None:
-        for tunnel, (_, until_s) in list(self._suspended.items()):
+        for tunnel in list(self._tunnels.suspended):
+            _, until_s = tunnel.recovery.suspended or (None, 0)
             if tunnel.state is not State.DOWN or until_s <= self._node.now:
                 self._give_up_waiting(tunnel)
 
@@ -58,7 +59,7 @@ class Preempted:
             if not tunnel.is_live or not (held := tunnel.reservation) or not held.placement:
                 return Ack()
             self._node.counts["preemptions"] += 1
-            if held.start_s > self._node.now or held.placement.labels:
+            if held.start_s > self._node.now or held.has_started:
                 aside = MakeWay(held.placement.route, order.by)
                 for ask in (self._paths.again(held, aside), *self._paths.for_less(held, aside)):
                     if await self._rerouting.move(tunnel, ask) is Outcome.ADMITTED:
@@ -72,7 +73,7 @@ class Preempted:
             review()
             if order.drop:
                 until_s = self._node.now + USER_TIMEOUT_S
-                self._suspended[tunnel] = order.by.terms.reservation, until_s
+                self._tunnels.note(tunnel, suspended=(order.by.terms.reservation, until_s))
             self._stand_back(tunnel)
             return Ack(error)
 
@@ -80,15 +81,15 @@ class Preempted:
         if (tunnel := self._find(news.victim)) is None:
             return Ack()
         # A half that ended without the other's knowing would look like the work of a crash.
-        ends = news.admitted and tunnel in self._suspended and await self._pairs.leave(tunnel)
+        ends = news.admitted and tunnel.recovery.suspended and await self._pairs.leave(tunnel)
         async with tunnel:
-            by, _ = self._suspended.get(tunnel, (None, 0))
+            by, _ = tunnel.recovery.suspended or (None, 0)
             if by is None and tunnel in self._states.troubled:  # it was moved, or only lent
                 self._rerouting.try_at(tunnel, self._node.now)
             if by != news.by or not tunnel.is_live or not (held := tunnel.reservation):
                 return Ack()
             if ends and not held.placement:
-                del self._suspended[tunnel]
+                self._tunnels.note(tunnel, suspended=None)
                 await self._reservations.end(tunnel, "preempted", f"pre-empted by {by}")
             else:
                 self._give_up_waiting(tunnel)
@@ -101,7 +102,7 @@ class Preempted:
             self._rerouting.try_at(tunnel, self._node.now + _STAND_BACK_S)
 
     def _give_up_waiting(self, tunnel: Tunnel) -> None:
-        del self._suspended[tunnel]
+        self._tunnels.note(tunnel, suspended=None)
         if tunnel.state is State.DOWN:
             self._states.announce(tunnel, "down")
 

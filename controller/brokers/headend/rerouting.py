@@ -1,7 +1,6 @@
 """Finds a new path for a reservation whose link is cut, or whose bounds or queues are broken."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
 from operator import attrgetter
@@ -15,7 +14,8 @@ from controller.brokers.headend.diagnosis import NO_PATH_HELPS, STOPS_PACKETS, C
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.pacing import AT_ONCE, Pacer
 from controller.brokers.headend.path_requests import PathRequests, conclude_preemption
-from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.states import StateMachine
+from controller.brokers.headend.tunnel import Backoff, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import Allocate, Decisions, Show
@@ -38,18 +38,6 @@ _BACKUP_SEARCHES_PER_S = 10
 _RANK = attrgetter("rank")
 
 
-@dataclass(slots=True)
-class _Backoff:
-    due_s: float = 0.0
-    is_paced: bool = False
-    """Whether its last try failed, and nothing has happened since that should help it."""
-    for_backup: bool = False
-    """Whether its last try was only for a backup. If it is harmed meanwhile, it need not wait."""
-    retry_s: float = FIRST_RETRY_S
-    hold_s: float = FIRST_HOLD_S
-    """Dampening: a flow that is still carried waits this long after a move, twice that the next."""
-
-
 class Rerouting:
     def __init__(
         self,
@@ -66,8 +54,6 @@ class Rerouting:
         self._states = states
         self._paths = paths
         self._ingress = ingress
-        self._down_since_s: dict[Tunnel, float] = {}
-        self._backoff: dict[Tunnel, _Backoff] = {}
         self._heard_from: frozenset[int] | None = None  # while any link is down
         self._links_down: set[Arc] = set()
         self._bookable: Graph | None = None
@@ -76,11 +62,8 @@ class Rerouting:
         """For flows that are carried meanwhile. They wait while the PCE is busy with repairs."""
 
     def tick(self) -> None:
-        long_ago_s = self._node.now - 2 * LAST_HOLD_S
-        for tunnel, backoff in list(self._backoff.items()):
-            if not tunnel.is_live or backoff.due_s < long_ago_s:
-                del self._backoff[tunnel]
         self._doubt_backups()
+        self._forget_old_troubles()
         self._bypass_overdue()
         self._repair_due()
 
@@ -93,8 +76,8 @@ class Rerouting:
             }
         for tunnel in sorted(touched, key=_RANK):
             self._ingress.end_bypass(tunnel)
-            if self._down_since_s.get(tunnel) == inf:
-                del self._down_since_s[tunnel]
+            if tunnel.recovery.down_since_s == inf:
+                self._tunnels.note(tunnel, down_since_s=None)
             if tunnel.is_live:
                 self._states.review(tunnel)
             if self._has_withdrawn_backup(tunnel):  # if it is on that now, it harms others
@@ -104,7 +87,7 @@ class Rerouting:
         before, self._bookable = self._bookable, self._lsdb.bookable
         turned = before is not self._bookable  # and not only a measurement, which may come often
         for tunnel in self._states.troubled:
-            if backoff := self._backoff.get(tunnel):
+            if backoff := tunnel.recovery.backoff:
                 if came_back and backoff.retry_s > FIRST_RETRY_S:  # its last try failed
                     backoff.due_s, backoff.retry_s = self._node.now, FIRST_RETRY_S
                 if self._is_urgent(tunnel):
@@ -113,12 +96,12 @@ class Rerouting:
         self._repair_due()
 
     def try_at(self, tunnel: Tunnel, due_s: float) -> None:
-        backoff = self._backoff.setdefault(tunnel, _Backoff())
+        backoff = self._backoff_of(tunnel)
         backoff.due_s, backoff.is_paced, backoff.for_backup = due_s, False, False
 
     def must_wait(self, tunnel: Tunnel) -> bool:
         """Whether it is in trouble, but has moved or made way too recently to move again."""
-        backoff = self._backoff.get(tunnel)
+        backoff = tunnel.recovery.backoff
         if not backoff or backoff.is_paced or backoff.for_backup:  # its last try failed
             return False
         return tunnel in self._states.troubled and self._node.now < backoff.due_s
@@ -134,7 +117,8 @@ class Rerouting:
                 return
         outcome = Outcome.UNAVAILABLE
         if starting and self._tunnels.predecessor(tunnel):
-            tunnel.obstacle = "an earlier reservation of this flow is still being released"
+            obstacle = "an earlier reservation of this flow is still being released"
+            self._tunnels.note(tunnel, obstacle=obstacle)
         elif self._node.now < held.end_s:
             outcome = await self._seek(tunnel, held, starting)
         states.review(tunnel)
@@ -165,10 +149,11 @@ class Rerouting:
     ) -> Outcome:
         """Moves it to the path that was booked. For whoever holds the tunnel."""
         if found.outcome is not Outcome.ADMITTED:
-            tunnel.obstacle = found.reason
+            obstacle = found.reason
             if isinstance(ask.purpose, MakeWay):
                 by = ask.purpose.spare.terms.reservation
-                tunnel.obstacle = f"pre-empted by {by}, and waits for a path"
+                obstacle = f"pre-empted by {by}, and waits for a path"
+            self._tunnels.note(tunnel, obstacle=obstacle)
             return found.outcome
         before = tunnel.reservation.placement if tunnel.reservation else None
         starts = bool(before and not before.labels and not ask.terms.start_s)
@@ -180,14 +165,13 @@ class Rerouting:
 
         error = await self._ingress.move(tunnel, found.placement, confirmed=announce, forced=forced)
         if error:
-            tunnel.obstacle = error
+            self._tunnels.note(tunnel, obstacle=error)
             return Outcome.UNAVAILABLE
         self._node.counts["reroutes"] += not starts
         return Outcome.ADMITTED
 
     def _has_withdrawn_backup(self, tunnel: Tunnel) -> bool:
-        placement = tunnel.reservation.placement if tunnel.reservation else None
-        return bool(placement and why_withdrawn(placement.route, self._lsdb))
+        return bool((route := tunnel.route) and why_withdrawn(route, self._lsdb))
 
     def _is_urgent(self, tunnel: Tunnel) -> bool:
         stopped = tunnel.state is State.DOWN or tunnel.cause in STOPS_PACKETS
@@ -202,15 +186,25 @@ class Rerouting:
             for tunnel in [t for t in self._tunnels if t.request.protect and t.is_live]:
                 self._states.review(tunnel)
 
+    def _forget_old_troubles(self) -> None:
+        long_ago_s = self._node.now - 2 * LAST_HOLD_S
+        for tunnel in list(self._tunnels.repairing):
+            it = tunnel.recovery
+            if it.backoff and (not tunnel.is_live or it.backoff.due_s < long_ago_s):
+                self._tunnels.note(tunnel, backoff=None)
+            if it.down_since_s is not None and tunnel.state is not State.DOWN:
+                self._tunnels.note(tunnel, down_since_s=None)
+
     def _bypass_overdue(self) -> None:
-        now, down = self._node.now, (t for t in self._states.troubled if t.state is State.DOWN)
-        self._down_since_s = {tunnel: self._down_since_s.get(tunnel, now) for tunnel in down}
-        overdue = (
-            t for t, since_s in self._down_since_s.items() if now >= since_s + _BYPASS_AFTER_S
-        )
+        now, overdue = self._node.now, []
+        for tunnel in (t for t in self._states.troubled if t.state is State.DOWN):
+            if (since_s := tunnel.recovery.down_since_s) is None:
+                self._tunnels.note(tunnel, down_since_s=now)
+            elif now >= since_s + _BYPASS_AFTER_S:
+                overdue.append(tunnel)
         for tunnel in sorted(overdue, key=_RANK):
             self._ingress.bypass(tunnel)
-            self._down_since_s[tunnel] = inf
+            self._tunnels.note(tunnel, down_since_s=inf)
 
     def _repair_due(self) -> None:
         """A flow that is harmed gets its first try at once. All other tries are paced."""
@@ -218,7 +212,7 @@ class Rerouting:
         for tunnel in filter(self._is_due, self._states.troubled):
             if self._lacks_only_backup(tunnel):
                 unharmed.append(tunnel)
-            elif (backoff := self._backoff.get(tunnel)) and backoff.is_paced:
+            elif (backoff := tunnel.recovery.backoff) and backoff.is_paced:
                 again.append(tunnel)
             else:
                 first.append(tunnel)
@@ -231,7 +225,7 @@ class Rerouting:
     def _is_due(self, tunnel: Tunnel) -> bool:
         if tunnel.busy or tunnel.cause in NO_PATH_HELPS:
             return False
-        if not (backoff := self._backoff.get(tunnel)) or backoff.due_s <= self._node.now:
+        if not (backoff := tunnel.recovery.backoff) or backoff.due_s <= self._node.now:
             return True
         return backoff.for_backup and tunnel.cause is not Cause.NO_BACKUP
 
@@ -259,7 +253,9 @@ class Rerouting:
         if starting and route:
             purpose = Start(route, preempts=route.deferred or not patient)
         else:
-            purpose = self._how_to_repair(held, prefer=None if lost else tunnel.former_route)
+            purpose = self._how_to_repair(
+                held, prefer=None if lost else tunnel.recovery.former_route
+            )
         ask, avoid = paths.again(held, purpose), purpose.avoid
         outcome = await self.move(tunnel, ask)
         if lost and avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none
@@ -290,8 +286,13 @@ class Rerouting:
             and all(self._lsdb.status[arc] is not Status.DOWN for arc in held.placement.route.arcs)
         )
 
+    def _backoff_of(self, tunnel: Tunnel) -> Backoff:
+        if not (backoff := tunnel.recovery.backoff):
+            self._tunnels.note(tunnel, backoff=(backoff := Backoff(FIRST_RETRY_S, FIRST_HOLD_S)))
+        return backoff
+
     def _back_off(self, tunnel: Tunnel, moved: bool) -> None:
-        backoff = self._backoff.setdefault(tunnel, _Backoff())
+        backoff = self._backoff_of(tunnel)
         backoff.for_backup = not moved and self._lacks_only_backup(tunnel)
         backoff.is_paced = not (moved or backoff.for_backup)
         if not moved:

@@ -13,7 +13,8 @@ from controller.admission.policy import Policy
 from controller.brokers.effects import Announce, Node, Write
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
-from controller.brokers.headend.states import StateMachine, Tunnel
+from controller.brokers.headend.states import StateMachine
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.messages import Allocate, End, Submit
 from controller.brokers.purposes import NewRate
@@ -162,7 +163,7 @@ class Reservations:
     async def reprogram(self, tunnel: Tunnel) -> str | None:
         """Tries again to have the ingress switch confirm what is stored."""
         async with tunnel:
-            if tunnel not in self._ingress.unconfirmed:
+            if not tunnel.recovery.unconfirmed:
                 return None
             error = await self._ingress.program(tunnel)
             if not error and tunnel.reservation and tunnel.reservation.ending:

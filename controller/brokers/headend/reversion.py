@@ -8,7 +8,6 @@ take the bandwidth that other flows need to get their own backups back.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
 
@@ -17,10 +16,9 @@ from msgspec.structs import replace
 from controller.admission.route import Route
 from controller.brokers.effects import Node
 from controller.brokers.headend.diagnosis import Cause
-from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.rerouting import Rerouting
-from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel import Timer, Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.purposes import Revert
@@ -34,13 +32,8 @@ LONGEST_WAIT_S = 160.0
 _ROUND_S = 1.0
 
 
-@dataclass(slots=True)
-class _Timer:
-    due_s: float
-    wait_s: float = WAIT_TO_RESTORE_S
-
-    def double(self) -> None:
-        self.wait_s = min(LONGEST_WAIT_S, 2 * self.wait_s)
+def _double(timer: Timer) -> None:
+    timer.wait_s = min(LONGEST_WAIT_S, 2 * timer.wait_s)
 
 
 class Dampening:
@@ -48,7 +41,7 @@ class Dampening:
 
     def __init__(self, lsdb: Lsdb) -> None:
         self._lsdb = lsdb
-        self._timers: dict[Arc, _Timer] = {}
+        self._timers: dict[Arc, Timer] = {}
 
     def changed(self, arc: Arc, now: float) -> bool:
         """Returns whether the link has come back up."""
@@ -57,9 +50,9 @@ class Dampening:
         if not (timer or down or lsdb.is_impaired(arc) or arc in lsdb.faults):
             return False  # as when it is first seen
         if not timer or now > timer.due_s + 2 * LONGEST_WAIT_S:
-            timer = self._timers[arc] = _Timer(now)
+            timer = self._timers[arc] = Timer(now, WAIT_TO_RESTORE_S)
         elif now >= timer.due_s:  # it fails again after flows were let back
-            timer.double()
+            _double(timer)
         was_down, timer.due_s = timer.due_s == inf, inf if down else now + timer.wait_s
         return was_down and not down
 
@@ -78,26 +71,22 @@ class Reversion:
         lsdb: Lsdb,
         tunnels: TunnelTable,
         paths: PathRequests,
-        ingress: MakeBeforeBreak,
         rerouting: Rerouting,
     ) -> None:
         self._node = node
         self._lsdb = lsdb
         self._tunnels = tunnels
         self._paths = paths
-        self._displaced = ingress.displaced
         self._rerouting = rerouting
         self._dampening = Dampening(lsdb)
-        self._could_shorten: dict[Tunnel, float] = {}  # to so many links
         self._came_back: set[Arc] = set()  # and are not steady yet
-        self._tries: dict[Tunnel, _Timer] = {}
         self._round_due_s = 0.0
 
     def links_changed(self, arcs: Collection[Arc]) -> None:
         for arc in arcs:
             # A fault can be on a host's link that has no capacity, and so no link state.
             if arc in self._lsdb.links and self._dampening.changed(arc, self._node.now):
-                self._could_shorten.update(self._shortened_by(arc))
+                self._note_shortcut(arc)
                 self._came_back.add(arc)
 
     def tick(self) -> None:
@@ -105,30 +94,36 @@ class Reversion:
         if now < self._round_due_s:
             return
         self._round_due_s = now + _ROUND_S
-        self._could_shorten = {t: links for t, links in self._could_shorten.items() if t.is_live}
-        self._tries = {
-            tunnel: self._tries.get(tunnel) or _Timer(now + WAIT_TO_RESTORE_S)
-            for tunnel in (*self._could_shorten, *self._displaced)
-        }
-        if over := self._came_back and self._came_back.difference(self._dampening.waiting(now)):
-            self._came_back -= over
-            if any(self._dampening.is_steady(arc, now) for arc in over):  # or it failed again
-                self._tries = {tunnel: _Timer(now) for tunnel in self._tries}
-        due = (t for t, timer in self._tries.items() if timer.due_s <= now and self._is_ready(t))
+        over = self._came_back and self._came_back.difference(self._dampening.waiting(now))
+        self._came_back -= over
+        healed = any(self._dampening.is_steady(arc, now) for arc in over)  # or it failed again
+        due = []
+        for tunnel in list(self._tunnels.returning):
+            timer = tunnel.recovery.revert
+            if not (
+                tunnel.is_displaced or (tunnel.is_live and tunnel.recovery.could_shorten < inf)
+            ):
+                self._tunnels.note(tunnel, could_shorten=inf, revert=None)
+                continue
+            if healed or not timer:
+                timer = Timer(now if healed else now + WAIT_TO_RESTORE_S, WAIT_TO_RESTORE_S)
+                self._tunnels.note(tunnel, revert=timer)
+            if timer.due_s <= now and self._is_ready(tunnel):
+                due.append(tunnel)
         self._rerouting.background.add(due, self._try)
         self._rerouting.background.run()
 
     async def _try(self, tunnel: Tunnel) -> None:
         async with tunnel:
-            held, timer = tunnel.reservation, self._tries.get(tunnel)
+            held, timer = tunnel.reservation, tunnel.recovery.revert
             if not (held and timer and self._is_ready(tunnel)):
                 return
             # Another link may come back while it waits for an answer.
             again = await self._revert(tunnel, held) or self._came_back
             timer.due_s = self._node.now + timer.wait_s if again else inf
-            timer.double()
+            _double(timer)
             if not again:
-                self._could_shorten.pop(tunnel, None)
+                self._tunnels.note(tunnel, could_shorten=inf)
 
     def _is_ready(self, tunnel: Tunnel) -> bool:
         """One that is down, or about to start, is left to `Rerouting`."""
@@ -137,9 +132,9 @@ class Reversion:
             return False
         if not tunnel.is_live or tunnel.state is State.DOWN or self._rerouting.must_wait(tunnel):
             return False
-        if not held.placement.labels and held.start_s <= now:
+        if not held.has_started and held.start_s <= now:
             return False
-        if tunnel in self._could_shorten:
+        if tunnel.recovery.could_shorten < inf:
             return True
         if held.former:
             return self._dampening.is_steady(held.former, now)
@@ -148,7 +143,7 @@ class Reversion:
     async def _revert(self, tunnel: Tunnel, held: Reservation) -> bool:
         """Returns whether a later try may do better."""
         assert held.placement is not None
-        route, former = held.placement.route, tunnel.former_route
+        route, former = held.placement.route, tunnel.recovery.former_route
         # Had all that it asked for been available, `Rerouting` would have moved it already.
         changes: dict[str, object] = {}
         unbounded = tunnel.cause is Cause.BOUNDS and not route.bucket
@@ -178,8 +173,8 @@ class Reversion:
 
         found = await self._paths.book(replace(ask, request=replace(ask.request, dry_run=True)))
         if not is_better(found):
-            too_long = self._could_shorten.get(tunnel, inf) < len(route.path) - 1
-            later = prefer or waiting or too_long or (tunnel.former_route and not former)
+            too_long = tunnel.recovery.could_shorten < len(route.path) - 1
+            later = prefer or waiting or too_long or (tunnel.recovery.former_route and not former)
             return bool(later) or found.outcome is Outcome.UNAVAILABLE
         found = await self._paths.book(ask)
         if is_better(found):
@@ -197,18 +192,18 @@ class Reversion:
         )
         return Bounds(*old).admit(*new)
 
-    def _shortened_by(self, arc: Arc) -> dict[Tunnel, float]:
-        """Those that would have fewer links if they took this one, and how many."""
+    def _note_shortcut(self, arc: Arc) -> None:
+        """Finds those that would have fewer links if they took this one."""
         if not len(self._tunnels):
-            return {}
+            return
         before, after = map(self._lsdb.forwarding.hops_to, arc)  # links go both ways
-        return {
-            tunnel: links
-            for tunnel in self._tunnels
-            if (held := tunnel.reservation) and held.placement
-            if (path := held.placement.route.path)
-            if (links := before.get(path[0], inf) + 1 + after.get(path[-1], inf)) < len(path) - 1
-        }
+        for tunnel in self._tunnels:
+            if (held := tunnel.reservation) and held.placement:
+                path = held.placement.route.path
+                if (links := before.get(path[0], inf) + 1 + after.get(path[-1], inf)) < len(
+                    path
+                ) - 1:
+                    self._tunnels.note(tunnel, could_shorten=links)
 
 
 def _in_common(route: Route, other: Route) -> int:

@@ -7,8 +7,6 @@ every step that is allowed. Only `StateMachine` changes a state.
 
 from collections import Counter
 from collections.abc import Set
-from dataclasses import dataclass, field
-from enum import Enum
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,19 +17,12 @@ from controller.admission.route import Route
 from controller.brokers.effects import Announce, Node
 from controller.brokers.headend.backups import backup_works, why_unprotected, why_withdrawn
 from controller.brokers.headend.diagnosis import Cause, Diagnosis
+from controller.brokers.headend.tunnel import Tunnel, Unlisted
+from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.lsdb import Lsdb
-from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status, Usage
-from controller.brokers.tasks import Future
+from controller.brokers.records import Decision, Outcome, Request, Reservation, State, Status
 from controller.routing.bounded import UNBOUNDED, delay_and_loss
 from controller.routing.graph import Path
-
-
-class Unlisted(Enum):
-    """The states before and after those that users see."""
-
-    PENDING = "pending"
-    GONE = "gone"
-
 
 PENDING, GONE = Unlisted
 SCHEDULED, ACTIVE, DEGRADED, DOWN, ENDING = State
@@ -47,7 +38,6 @@ TRANSITIONS: dict[State | Unlisted, dict[State | Unlisted, str | None]] = {
     ENDING: {GONE: None},
     GONE: {},
 }
-_LIVE = SCHEDULED, ACTIVE, DEGRADED, DOWN
 
 
 class Verdict(NamedTuple):
@@ -60,79 +50,14 @@ _HEALTHY = Verdict(ACTIVE)
 _BEING_RELEASED = Verdict(ENDING, reason="being released")
 
 
-@dataclass(slots=True, eq=False)
-class Tunnel:
-    """A reservation in its head-end's memory. As in RSVP-TE, it stays while its LSP changes.
-
-    `async with tunnel` waits until nothing else is changing it.
-    """
-
-    request: Request
-    key: int
-    reservation: Reservation | None = None
-    refusal: Decision | None = None
-    state: State | Unlisted = PENDING
-    cause: Cause | None = None
-    reason: str | None = None
-    obstacle: str | None = None
-    """While it is down: why its last repair failed."""
-    confirmed: bool = False
-    """For a half of a two-way call: whether a user may have heard that both are admitted."""
-    former_route: Route | None = None
-    """The path and backups that it was first forced to leave, until it has them again."""
-    repeated: bool = False
-    """Whether its request has come more than once."""
-    busy: Future[None] | None = field(default=None, repr=False)
-
-    async def __aenter__(self) -> None:
-        while self.busy:
-            await self.busy
-        self.busy = Future()
-
-    async def __aexit__(self, error_type: object, *_: object) -> None:
-        busy, self.busy = self.busy, None
-        if busy and error_type is None:
-            busy.resolve(None)
-
-    @property
-    def is_live(self) -> bool:
-        return self.state in _LIVE
-
-    @property
-    def is_listed(self) -> bool:
-        return isinstance(self.state, State)
-
-    @property
-    def rank(self) -> tuple[int, int]:
-        """Sorts the most important first, and of equals the oldest."""
-        return self.request.priority, self.key
-
-    def as_decision(self, area: int, usage: Usage | None = None) -> Decision:
-        held = self.reservation
-        assert held is not None and isinstance(self.state, State)
-        request, placement = held.request, held.placement
-        if held.rate_bps != request.rate_bps:
-            request = replace(request, rate_bps=held.rate_bps)
-        return Decision(
-            request,
-            Outcome.ADMITTED,
-            decided_by=placement.coordinator if placement else area,
-            placement=placement,
-            reason=self.reason,
-            state=self.state,
-            start_s=held.start_s,
-            end_s=held.end_s,
-            usage=usage,
-        )
-
-
 class StateMachine:
-    def __init__(self, node: Node, lsdb: Lsdb, diagnosis: Diagnosis) -> None:
+    def __init__(self, node: Node, lsdb: Lsdb, tunnels: TunnelTable, diagnosis: Diagnosis) -> None:
         self.violations: Counter[Cause] = Counter()
         """How often each became the cause of a reservation's being degraded or down."""
         self._diagnosis = diagnosis
         self._node = node
         self._lsdb = lsdb
+        self._tunnels = tunnels
         self._troubled: set[Tunnel] = set()
 
     @property
@@ -146,8 +71,8 @@ class StateMachine:
         verdict = assess(tunnel.reservation, self._lsdb, self._diagnosis, self._node.now)
         if verdict.state is DOWN:
             verdict = verdict._replace(reason=_why_down(tunnel, verdict.reason, self._lsdb))
-        else:
-            tunnel.obstacle = None
+        elif tunnel.recovery.obstacle:
+            self._tunnels.note(tunnel, obstacle=None)
         if quietly:  # so it does not count as a violation either
             tunnel.cause = verdict.cause
         event = self._step(tunnel, verdict)
@@ -176,7 +101,7 @@ class StateMachine:
             self.violations[cause] += 1
         event = None if state is tunnel.state else TRANSITIONS[tunnel.state][state]
         tunnel.state, tunnel.cause, tunnel.reason = verdict
-        if reason and state in _LIVE:
+        if reason and tunnel.is_live:
             self._troubled.add(tunnel)
         else:
             self._troubled.discard(tunnel)
@@ -223,7 +148,8 @@ def _why_down(tunnel: Tunnel, found: str | None, lsdb: Lsdb) -> str:
     src, dst = tunnel.request.src, tunnel.request.dst
     ends = lsdb.topology.host(src).switch, lsdb.topology.host(dst).switch
     cut = cut_off(lsdb.forwarding, lsdb.down, *ends)
-    obstacle = lsdb.subnets.why_not_covered(src, dst) or (cut.reason if cut else tunnel.obstacle)
+    obstacle = cut.reason if cut else tunnel.recovery.obstacle
+    obstacle = lsdb.subnets.why_not_covered(src, dst) or obstacle
     if found and obstacle:
         return f"not carried now: {obstacle}" if cut else f"{found}; {obstacle}"
     return found or obstacle or "it has no path, and its broker is looking for one"

@@ -3,7 +3,7 @@ from random import Random
 
 from controller.admission.route import Route
 from controller.brokers.headend.link_index import LinkIndex
-from controller.brokers.headend.states import Tunnel
+from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.records import Placement, Request, Reservation
 
 ARCS = list(permutations("ABCD", 2))
