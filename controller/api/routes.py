@@ -335,17 +335,11 @@ def create_app(backend: Backend, access: Access = OPEN, flows: FlowService | Non
         response.headers["Content-Security-Policy"] = _POLICY
         return response
 
-    @app.errorhandler(InputError)
-    def bad_input(error: InputError) -> Response:
-        return _json(Problem(str(error)), 422)
+    def problem(status: int, error: Exception) -> Response:
+        return _json(Problem(str(error)), status)
 
-    @app.errorhandler(ForbiddenError)
-    def forbidden(error: ForbiddenError) -> Response:
-        return _json(Problem(str(error)), 403)
-
-    @app.errorhandler(BusyError)
-    def busy(error: BusyError) -> Response:
-        return _json(Problem(str(error)), 503)
+    for kind, status in (InputError, 422), (ForbiddenError, 403), (BusyError, 503):
+        app.register_error_handler(kind, partial(problem, status))
 
     @app.errorhandler(HTTPException)
     def http_error(error: HTTPException) -> Response:

@@ -13,7 +13,8 @@ from controller.api.access import Tenant
 from controller.api.ids import new_stem, without_others
 from controller.brokers.records import FOREVER, Decision, Outcome, Request, State
 from controller.pipeline.classes import DELAY_QUEUES
-from controller.request.fields import FIELDS, Rate, RequestFields, completed
+from controller.request.fields import FIELDS, Rate, RequestFields
+from controller.request.profiles import completed
 from controller.routing.network_calculus import needed_bits
 from topologies.errors import InputError, QoslabError, parse_field, same_host_message
 from topologies.model import Topology

@@ -13,13 +13,7 @@ from msgspec import Meta, Struct
 
 from controller.pipeline.classes import parse_class
 from controller.pipeline.match import Match
-from controller.request.profiles import (
-    PROFILES,
-    TrafficSpec,
-    check_burst,
-    parse_profile,
-    traffic_spec,
-)
+from controller.request.profiles import PROFILES, completed, parse_profile
 from topologies.errors import InputError, parse_field
 from topologies.units import (
     MAX_RATE_BPS,
@@ -208,14 +202,6 @@ def read_arguments(given: Mapping[str, Any], *, options: bool = False) -> dict[s
             values[field.attribute] = parse_field(name, field.read, text)
     values = completed(values)
     return values | {"reverse_rate_bps": values["rate_bps"]} if given["two_way"] else values
-
-
-def completed(values: dict[str, Any]) -> dict[str, Any]:
-    """Checks the fields against each other, and adds what a profile or a burst implies."""
-    traffic = traffic_spec(*map(values.get, TrafficSpec._fields))
-    if back_bps := values.get("reverse_rate_bps"):
-        check_burst(back_bps, traffic.burst_bytes)
-    return values | traffic._asdict() if traffic.burst_bytes else values
 
 
 _read_service = attrgetter(*Service.__struct_fields__)

@@ -1,6 +1,6 @@
 """A flow's traffic description (the TSpec of RFC 2212), and the profiles that fill it in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from topologies.errors import InputError
 from topologies.model import MAX_FRAME_BYTES
@@ -46,24 +46,18 @@ def parse_profile(text: str) -> str:
     return name
 
 
-def traffic_spec(
-    rate_bps: int | None,
-    burst_bytes: int | None = None,
-    max_frame_bytes: int | None = None,
-    profile: str | None = None,
-) -> TrafficSpec:
-    """Checks what a user gave. A profile fills in only what is missing."""
-    if profile is not None:
-        usual = PROFILES[profile := parse_profile(profile)]
-        rate_bps = rate_bps or usual.rate_bps
-        burst_bytes = burst_bytes or usual.burst_bytes
-        max_frame_bytes = max_frame_bytes or usual.max_frame_bytes
+def completed(given: dict[str, Any]) -> dict[str, Any]:
+    """Checks a request's fields against each other. A profile fills in only what is missing."""
+    if profile := given.get("profile"):
+        given = given | {k: v for k, v in PROFILES[profile]._asdict().items() if not given.get(k)}
+    rate_bps, burst_bytes = given.get("rate_bps"), given.get("burst_bytes")
+    max_frame_bytes = given.get("max_frame_bytes")
     if rate_bps is None:
         raise InputError("the rate is missing: give a rate, or a profile such as g711")
     if burst_bytes is None:
         if max_frame_bytes is not None:
             raise InputError("max frame has no effect without a burst: give a burst or a profile")
-        return TrafficSpec(rate_bps)
+        return given
     max_frame_bytes = max_frame_bytes or MAX_FRAME_BYTES
     if not MIN_FRAME_BYTES <= max_frame_bytes <= MAX_FRAME_BYTES:
         raise InputError(
@@ -77,7 +71,8 @@ def traffic_spec(
             "smaller max frame if the flow's frames are smaller"
         )
     check_burst(rate_bps, burst_bytes)
-    return TrafficSpec(rate_bps, burst_bytes, max_frame_bytes, profile)
+    check_burst(given.get("reverse_rate_bps") or rate_bps, burst_bytes)
+    return given | {"max_frame_bytes": max_frame_bytes}
 
 
 def check_burst(rate_bps: int, burst_bytes: int | None) -> None:

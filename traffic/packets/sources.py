@@ -3,7 +3,7 @@
 from typing import Literal
 
 from controller.pipeline.match import Match
-from controller.request.profiles import check_burst, traffic_spec
+from controller.request.profiles import TrafficSpec, check_burst, completed
 from topologies.errors import InputError, parse_field, same_host_message
 from topologies.model import Topology
 from traffic.packets.stream import FULL_FRAME_BYTES, LEAST_FRAME_BYTES, Source
@@ -39,7 +39,7 @@ def source_of(
     burst_bytes: int | None = None,
 ) -> Source:
     """As in a reservation, a profile fills in only what is missing."""
-    spec = traffic_spec(rate_bps, profile=profile)
+    spec = TrafficSpec(**completed({"rate_bps": rate_bps, "profile": profile}))
     if profile and protocol == "tcp":
         raise InputError("a profile describes UDP traffic: for TCP, give only a rate")
     frame_bytes = frame_bytes or spec.max_frame_bytes or FULL_FRAME_BYTES

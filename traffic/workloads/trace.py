@@ -6,7 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from controller.request.fields import CALL_FIELDS, Field, completed
+from controller.request.fields import CALL_FIELDS, Field
+from controller.request.profiles import completed
 from topologies.errors import InputError, same_host_message
 from topologies.files.table import CsvTable
 from topologies.model import Topology

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from controller.request.fields import CALL_FIELDS, completed
-from controller.request.profiles import PROFILES
+from controller.request.fields import CALL_FIELDS
+from controller.request.profiles import PROFILES, completed
 from topologies.errors import InputError, suggest
 from topologies.files.document import Value, check_version, read_document
 from topologies.model import Demand, Topology

@@ -170,6 +170,15 @@ def test_a_bad_value_gives_the_same_error(ways, written, in_json, complaint):
         assert over_http == f"{key}: {complaint}{rests[0]}" or f"at `$.{key}`" in over_http
 
 
+def test_a_stored_request_has_the_released_keys_and_leaves_out_defaults():
+    least = {"id": "1-a", "src": "h1", "dst": "h2", "rate_bps": M}
+    most = least | G711 | {"traffic_class": "af1", "match": "udp:1", "dry_run": True, "tenant": "t"}
+    most |= {"max_delay_ms": 9.0, "max_loss": 0.5, "priority": 1, "protect": True, "pair": "2-ar"}
+    most |= {"start_in_s": 1.0, "start_at_s": 2.0, "duration_s": 3.0, "reverse_rate_bps": 4}
+    for stored in least, most:
+        assert msgspec.to_builtins(msgspec.convert(stored, Request)) == stored
+
+
 def test_every_field_is_tried():
     for cases in GOOD, BAD_ALONE:
         assert {name for written, *_ in cases for name in written} == FIELDS.keys()
