@@ -105,8 +105,9 @@ def test_a_hang_is_said_and_holds_no_command_for_ever(lab):
     with suspended(*(daemon(lab, name).pid for name in names)):
         said = lab.cli("status", code=1).stderr
         assert "is broken" in said and all(f"{name} is suspended" in said for name in names)
-        said = lab.cli("send", "h1", "h3", "--profile", "g711", code=1).stderr
-        assert "ovs-vswitchd is suspended" in said and "does not answer" in said
+        sent = lab.cli("send", "h1", "h3", "--profile", "g711", "--duration", "1s")
+        assert "ovs-vswitchd is suspended" in sent.stderr and "does not answer" in sent.stderr
+        assert "100.0%" in sent.stdout
         eventually(lambda: lab.client.health().switches_away, "the broker to notice")
         assert "s1 is not connected" in qoslab("status", "--api", lab.client.url, code=1).stderr
     eventually(lambda: not lab.client.health().switches_away, "the switch to return")

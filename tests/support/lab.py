@@ -167,7 +167,8 @@ class Bench:
         return Iperf(seconds, total["packets"], total["lost_packets"] / total["packets"], rate_bps)
 
     def capture(self, switch, towards, expression):
-        """Starts tcpdump on a port, to print the next packet that matches."""
+        """Starts tcpdump on a port, to print the next packet that matches and is no probe."""
+        expression = f"ether[6:4] & 0xffffff00 != 0x02716c00 and ({expression})"
         interface = self.switches[switch].interfaces[towards]
         words = "timeout", 30, "tcpdump", "-nnv", "-c", 1, "--immediate-mode", "-i", interface
         process = self.start(None, *words, expression)

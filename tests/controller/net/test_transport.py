@@ -101,7 +101,7 @@ def test_an_idle_connection_carries_heartbeats_that_are_not_delivered(parent, ad
     parent.transport.send(1, [COMMIT])  # to a peer that is away, so it is never sent
     with dial(addresses, HELLO + b"\n\n" + line(COMMIT)) as sock, sock.makefile("rb") as lines:
         assert parent.next(2) == [("up", 1), (1, COMMIT)]
-        assert lines.readline() == b'{"version":2,"area":0,"network":"net"}\n'
+        assert lines.readline() == b'{"version":3,"area":0,"network":"net"}\n'
         assert lines.readline() == b"\n"
     assert parent.next() == [("down", 1)]
 
@@ -109,8 +109,8 @@ def test_an_idle_connection_carries_heartbeats_that_are_not_delivered(parent, ad
 @pytest.mark.parametrize(
     ("hello", "complaint"),
     [
-        (line(Hello(1, 1, "net")), "protocol version 1, but this broker speaks version 2"),
-        (line({"version": 3, "area": "north"}), "upgrade qoslab on this broker"),
+        (line(Hello(1, 1, "net")), "protocol version 1, but this broker speaks version 3"),
+        (line({"version": 4, "area": "north"}), "upgrade qoslab on this broker"),
         (line(Hello(PROTOCOL_VERSION, 1, "other")), "another topology"),
         (line(Hello(PROTOCOL_VERSION, 0, "net")), "claims area 0"),
         (line(Hello(PROTOCOL_VERSION, 9, "net")), "claims area 9"),
