@@ -184,10 +184,8 @@ class Broker:
                 return await self.headend.pairs.outlive(question)
             case m.End():
                 return _if_any(await self.headend.pairs.release(question))
-            case m.Resize(reservation_id, rate_bps, dry_run):
-                return _if_any(
-                    await self.headend.reservations.resize(reservation_id, rate_bps, dry_run)
-                )
+            case m.Resize():
+                return _if_any(await self.headend.reservations.resize(question))
             case m.Show(wanted):
                 return m.Decisions(self.headend.reservations.show(wanted))
             case m.ShowLinks():

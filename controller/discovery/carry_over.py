@@ -71,7 +71,7 @@ def _without_room(claims: list[Claim], topology: Topology) -> set[int]:
     ledger = Ledger({arc: reservable_bps.get(arc, -1) for arc in arcs})
     for claim in claims:
         ledger.add(claim)
-    full_now = {arc for arc in arcs if ledger.booked_bps(arc) > ledger.reservable_bps[arc]}
+    full_now = {arc for arc in arcs if ledger.booked_bps(arc) > ledger.limits[arc]}
     full_ever = full_now | {arc for arc in arcs if ledger.available(arc, 0.0) < 0}
     return {
         claim.terms.key

@@ -28,5 +28,4 @@ class LinkIndex:
 
 
 def _arcs(tunnel: Tunnel) -> tuple[Arc, ...]:
-    placement = tunnel.reservation.placement if tunnel.reservation else None
-    return placement.route.arcs if placement else ()
+    return route.arcs if (route := tunnel.route) else ()

@@ -5,6 +5,7 @@ the new rule, and only then tear the old path down.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 
 from msgspec.structs import replace
@@ -25,29 +26,22 @@ from controller.routing.graph import Path
 from topologies.model import Arc
 
 
+@dataclass
 class MakeBeforeBreak:
     """`drain_s` is how long a path that a flow has left stays up, for the packets still on it.
 
     Its coroutines return what went wrong, or None.
     """
 
-    def __init__(
-        self,
-        node: Node,
-        lsdb: Lsdb,
-        tunnels: TunnelTable,
-        states: StateMachine,
-        paths: PathRequests,
-        prober: LspProber,
-        drain_s: float,
-    ) -> None:
-        self._node = node
-        self._lsdb = lsdb
-        self._tunnels = tunnels
-        self._states = states
-        self._paths = paths
-        self._prober = prober
-        self._drain_s = drain_s
+    _node: Node
+    _lsdb: Lsdb
+    _tunnels: TunnelTable
+    _states: StateMachine
+    _paths: PathRequests
+    _prober: LspProber
+    _drain_s: float
+
+    def __post_init__(self) -> None:
         self._index = LinkIndex()
 
     def crossing(self, arcs: Iterable[Arc]) -> set[Tunnel]:

@@ -5,6 +5,8 @@ bandwidth has been admitted whole. If that request fails after all, or nobody te
 victim is repaired like any other flow that is down.
 """
 
+from dataclasses import dataclass
+
 from controller.brokers.effects import LONGEST_DRAIN_S, USER_TIMEOUT_S, Node
 from controller.brokers.headend.make_before_break import MakeBeforeBreak
 from controller.brokers.headend.pairs import Pairs
@@ -25,26 +27,16 @@ That request books only when its slowest victim has drained.
 """
 
 
+@dataclass
 class Preempted:
-    def __init__(
-        self,
-        node: Node,
-        reservations: Reservations,
-        pairs: Pairs,
-        rerouting: Rerouting,
-        tunnels: TunnelTable,
-        states: StateMachine,
-        paths: PathRequests,
-        ingress: MakeBeforeBreak,
-    ) -> None:
-        self._node = node
-        self._reservations = reservations
-        self._pairs = pairs
-        self._rerouting = rerouting
-        self._tunnels = tunnels
-        self._states = states
-        self._paths = paths
-        self._ingress = ingress
+    _node: Node
+    _reservations: Reservations
+    _pairs: Pairs
+    _rerouting: Rerouting
+    _tunnels: TunnelTable
+    _states: StateMachine
+    _paths: PathRequests
+    _ingress: MakeBeforeBreak
 
     def tick(self) -> None:
         for tunnel in list(self._tunnels.suspended):

@@ -1,6 +1,7 @@
 """Finds a new path for a reservation whose link is cut, or whose bounds or queues are broken."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
 from operator import attrgetter
@@ -38,27 +39,21 @@ _BACKUP_SEARCHES_PER_S = 10
 _RANK = attrgetter("rank")
 
 
+@dataclass
 class Rerouting:
-    def __init__(
-        self,
-        node: Node,
-        lsdb: Lsdb,
-        tunnels: TunnelTable,
-        states: StateMachine,
-        paths: PathRequests,
-        ingress: MakeBeforeBreak,
-    ) -> None:
-        self._node = node
-        self._lsdb = lsdb
-        self._tunnels = tunnels
-        self._states = states
-        self._paths = paths
-        self._ingress = ingress
+    _node: Node
+    _lsdb: Lsdb
+    _tunnels: TunnelTable
+    _states: StateMachine
+    _paths: PathRequests
+    _ingress: MakeBeforeBreak
+
+    def __post_init__(self) -> None:
         self._heard_from: frozenset[int] | None = None  # while any link is down
         self._links_down: set[Arc] = set()
         self._bookable: Graph | None = None
-        self._retries = Pacer(node)
-        self.background = Pacer(node, lambda: paths.repairs_unanswered >= AT_ONCE)
+        self._retries = Pacer(self._node)
+        self.background = Pacer(self._node, lambda: self._paths.repairs_unanswered >= AT_ONCE)
         """For flows that are carried meanwhile. They wait while the PCE is busy with repairs."""
 
     def tick(self) -> None:

@@ -5,6 +5,7 @@ rule. It alone says whether a reservation exists.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
@@ -16,7 +17,7 @@ from controller.brokers.headend.path_requests import PathRequests
 from controller.brokers.headend.states import StateMachine
 from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
-from controller.brokers.messages import Allocate, End, Submit
+from controller.brokers.messages import Allocate, End, Resize, Submit
 from controller.brokers.purposes import NewRate
 from controller.brokers.records import (
     FOREVER,
@@ -35,22 +36,14 @@ def no_free_meter(request: Request, area: int, switch: str) -> Decision:
     return Decision(request, Outcome.REJECTED, area, reason=f"{switch} has no free meter")
 
 
+@dataclass
 class Reservations:
-    def __init__(
-        self,
-        node: Node,
-        policy: Policy,
-        tunnels: TunnelTable,
-        states: StateMachine,
-        paths: PathRequests,
-        ingress: MakeBeforeBreak,
-    ) -> None:
-        self._node = node
-        self._policy = policy
-        self._tunnels = tunnels
-        self._states = states
-        self._paths = paths
-        self._ingress = ingress
+    _node: Node
+    _policy: Policy
+    _tunnels: TunnelTable
+    _states: StateMachine
+    _paths: PathRequests
+    _ingress: MakeBeforeBreak
 
     def restore(self, stored: Sequence[Reservation]) -> None:
         for held in stored:
@@ -107,10 +100,10 @@ class Reservations:
                 return tunnel.as_decision(self._node.area)
             return await self.end(tunnel, "released") if tunnel.is_listed else None
 
-    async def resize(self, reservation_id: str, rate_bps: int, dry_run: bool) -> Decision | None:
+    async def resize(self, order: Resize) -> Decision | None:
         """If the new rate does not fit, the reservation stays as it was."""
-        node, paths = self._node, self._paths
-        if (tunnel := self._tunnels.get(reservation_id)) is None:
+        node, paths, rate_bps = self._node, self._paths, order.rate_bps
+        if (tunnel := self._tunnels.get(order.id)) is None:
             return None
         async with tunnel:
             if not tunnel.is_live or not (held := tunnel.reservation):
@@ -125,7 +118,7 @@ class Reservations:
             # Where nothing is booked, only the policy can say whether a higher rate fits.
             shrinks = rate_bps <= held.rate_bps
             stay = shrinks or self._policy.booked_bps(held.request.traffic_class, rate_bps) > 0
-            changes = {"rate_bps": rate_bps, "dry_run": dry_run}
+            changes = {"rate_bps": rate_bps, "dry_run": order.dry_run}
             purpose = NewRate(held.route, stay)
             ask = paths.again(held, purpose, **changes)
             found = await paths.book(ask)
@@ -135,7 +128,7 @@ class Reservations:
                     # It may have recovered while it waited for an answer.
                     if found.outcome is not Outcome.ADMITTED and tunnel.state is State.DEGRADED:
                         found = await paths.book(lesser)
-            if found.outcome is not Outcome.ADMITTED or dry_run:
+            if found.outcome is not Outcome.ADMITTED or order.dry_run:
                 return found
             # The new path may be worse, and freeing the old one can take long.
             review = partial(self._states.review, tunnel)

@@ -8,6 +8,7 @@ take the bandwidth that other flows need to get their own backups back.
 """
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
 
@@ -64,21 +65,16 @@ class Dampening:
         return tuple(arc for arc, timer in self._timers.items() if now < timer.due_s < inf)
 
 
+@dataclass
 class Reversion:
-    def __init__(
-        self,
-        node: Node,
-        lsdb: Lsdb,
-        tunnels: TunnelTable,
-        paths: PathRequests,
-        rerouting: Rerouting,
-    ) -> None:
-        self._node = node
-        self._lsdb = lsdb
-        self._tunnels = tunnels
-        self._paths = paths
-        self._rerouting = rerouting
-        self._dampening = Dampening(lsdb)
+    _node: Node
+    _lsdb: Lsdb
+    _tunnels: TunnelTable
+    _paths: PathRequests
+    _rerouting: Rerouting
+
+    def __post_init__(self) -> None:
+        self._dampening = Dampening(self._lsdb)
         self._came_back: set[Arc] = set()  # and are not steady yet
         self._round_due_s = 0.0
 

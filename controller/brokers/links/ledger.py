@@ -38,7 +38,6 @@ class Ledger(Calendar[Arc]):
         self, reservable_bps: Mapping[Arc, int], in_use: Mapping[Arc, Set[Arc]] | None = None
     ) -> None:
         super().__init__(reservable_bps)
-        self.reservable_bps = self.limits
         self._in_use = {} if in_use is None else in_use
         self._failovers: dict[Arc, dict[Arc, _Failover]] = {}
         self._class_bps: dict[tuple[Arc, str], int] = {}

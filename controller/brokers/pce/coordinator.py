@@ -4,6 +4,7 @@ A child does this inside its area, and the parent everywhere.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -60,22 +61,17 @@ class _Choice(NamedTuple):
     candidates: tuple[Candidate, ...]
 
 
+@dataclass
 class Coordinator:
-    def __init__(
-        self,
-        node: Node,
-        lsdb: Lsdb,
-        two_phase: TwoPhaseCommit,
-        selector: PathSelector,
-        loose_meters: bool,
-    ) -> None:
-        self._loose_meters = loose_meters
-        self._node = node
-        self._lsdb = lsdb
-        self._two_phase = two_phase
-        self._selector = selector
-        self._preemption = Preemption(node, lsdb, selector)
-        self._policy = selector.policy
+    _node: Node
+    _lsdb: Lsdb
+    _two_phase: TwoPhaseCommit
+    _selector: PathSelector
+    _loose_meters: bool
+
+    def __post_init__(self) -> None:
+        self._preemption = Preemption(self._node, self._lsdb, self._selector)
+        self._policy = self._selector.policy
         self._deciding: dict[int, Future[Decision]] = {}
 
     async def allocate(self, home: int, ask: Allocate) -> Decision:
