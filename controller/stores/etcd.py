@@ -18,16 +18,17 @@ from contextlib import suppress
 from typing import Annotated, Any
 
 import msgspec
+from msgspec.structs import replace
 
 from controller.brokers.effects import Write
-from controller.brokers.records import Record
+from controller.brokers.records import Record, Reservation
 from controller.net.sockets import background
 from controller.net.tls import Credentials
 from controller.stores import ANOTHER_IDENTITY, DeposedError, StoreError, check_format
 from controller.stores.members import Members, TooLargeError, UnreachableError
 
-FORMAT_VERSION = 2
-"""Records of version 1 are read as they are. So the first write of a leader is the migration."""
+FORMAT_VERSION = 3
+"""The versions are those of `sqlite.MIGRATIONS`."""
 LEASE_S = 2
 """The least that etcd grants with its usual timing."""
 PATIENCE_S = 10.0
@@ -79,6 +80,8 @@ class EtcdStore:
         self._lease, self._elected = self._campaign()
         background(self._renew, Members(url, credentials, timeout_s=0.5))
         last = self._header()
+        if last.version < 3:  # before the header, so that the next leader finishes it after a crash
+            self._drop_reverse_rates()
         # Switches remember the term, also of a store that was since replaced by a new one.
         self.epoch, self.term = last.epoch + 1, max(last.term + 1, time.time_ns() // 10**6)
         header = msgspec.json.encode(
@@ -128,6 +131,15 @@ class EtcdStore:
         self._lost = True
         with suppress(StoreError):
             self._etcd.ask("kv/lease/revoke", {"ID": self._lease}, 0)  # as etcd 3.3 names it
+
+    def _drop_reverse_rates(self) -> None:
+        self.write(
+            [
+                Write(replace(held, request=replace(held.request, reverse_rate_bps=None)))
+                for held in self.load()
+                if isinstance(held, Reservation) and held.request.reverse_rate_bps
+            ]
+        )
 
     def _campaign(self) -> tuple[str, str]:
         """The lease, and the revision at which `leader` was made with it."""

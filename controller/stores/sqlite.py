@@ -30,10 +30,20 @@ MIGRATIONS = (
     """,
     # Records may now have bursts and queues, which a reader of version 1 would silently skip.
     "",
+    # A half of a call that has a reverse rate now ends if it is alone. Older ones may be alone
+    # after a pre-emption, so all lose that rate until their head-ends find the other half.
+    # A damaged row must not get a good checksum.
+    """
+    UPDATE records SET
+        body = json_remove(body, '$.request.reverse_rate_bps'),
+        crc = crc32(CAST(json_remove(body, '$.request.reverse_rate_bps') AS BLOB))
+    WHERE kind = 'Reservation' AND crc = crc32(CAST(body AS BLOB))
+    """,
 )
 
 
 def _migrate(db: sqlite3.Connection, migrations: Sequence[str], version: int) -> None:
+    db.create_function("crc32", 1, crc32)
     for number, script in enumerate(migrations[version:], version + 1):
         db.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
 

@@ -90,8 +90,8 @@ class Pairs:
 
     def _store_reverse_rate(self, tunnel: Tunnel, rate_bps: int | None) -> None:
         if (held := tunnel.reservation) and held.request.reverse_rate_bps != rate_bps:
-            request = replace(held.request, reverse_rate_bps=rate_bps)
-            tunnel.reservation = replace(held, request=request)
+            tunnel.request = replace(held.request, reverse_rate_bps=rate_bps)
+            tunnel.reservation = replace(held, request=tunnel.request)
             self._node.effects.append(Write(tunnel.reservation))
 
     # The checks.

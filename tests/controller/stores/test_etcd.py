@@ -13,6 +13,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import msgspec
 import pytest
+from msgspec.structs import replace
 
 from controller.brokers.effects import Write
 from controller.brokers.records import Claim, Terms
@@ -23,7 +24,7 @@ from tests.support.certificates import Authority
 from tests.support.cluster import Cluster
 from tests.support.etcd import RETENTION, etcd_command
 from tests.support.lab import eventually
-from tests.support.records import RECORDS, VERSION_1_ROWS
+from tests.support.records import RECORDS, REQUEST, RESERVATION, VERSION_1_ROWS
 from topologies.errors import InputError
 from topologies.reader import load_topology
 
@@ -160,7 +161,7 @@ def test_a_member_that_is_down_is_passed_over(url):
 @pytest.mark.parametrize(
     ("damage", "complaint"),
     [
-        (("put", "broker", '{"version": 3}'), "its format is version 3, not 2"),
+        (("put", "broker", '{"version": 4}'), "its format is version 4, not 3"),
         (("put", "broker", "?"), "broker is missing or damaged"),
         (("deleterange", "broker"), "broker is missing or damaged"),
         (("put", "records/5-Claim", "{"), "records/5-Claim is damaged"),
@@ -190,7 +191,31 @@ def test_version_1_is_migrated_by_its_own_leader_and_by_no_other(url):
         EtcdStore(url, 1, "other")
     assert version() == 1
     with opened(url) as store:
-        assert (store.load(), store.epoch, version()) == (RECORDS, 5, 2)
+        assert (store.load(), store.epoch, version()) == (RECORDS, 5, 3)
+
+
+def test_the_halves_of_version_2_are_marked_once_even_if_a_leader_dies_meanwhile(url, monkeypatch):
+    def halves(reverse_rate_bps):
+        request = replace(REQUEST, pair="2-abr", reverse_rate_bps=reverse_rate_bps)
+        return [replace(RESERVATION, id=n, request=request) for n in range(3)]
+
+    def write_one_and_die(store, writes):
+        write(store, writes[:1])
+        store.close()
+        raise DeposedError
+
+    write = EtcdStore.write
+    with opened(url) as store:
+        store.write([*map(Write, halves(500))])
+    edit(url, "put", "broker", '{"version":2,"identity":"net","epoch":4,"term":9}')
+    with monkeypatch.context() as patch, pytest.raises(DeposedError):
+        patch.setattr(EtcdStore, "write", write_one_and_die)
+        EtcdStore(url, 1, "net")
+    with opened(url) as store:
+        assert store.load() == halves(None)
+        store.write([*map(Write, halves(500))])
+    with opened(url) as store:
+        assert store.load() == halves(500)
 
 
 def test_another_networks_store_is_refused_without_waiting_to_lead(url):

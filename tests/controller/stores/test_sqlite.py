@@ -8,10 +8,11 @@ from msgspec.structs import replace
 
 from controller.admission.route import Route
 from controller.brokers.effects import Write
-from controller.brokers.records import Claim, Terms
+from controller.brokers.records import Claim, Outcome, Terms
 from controller.routing.network_calculus import QueueUse, TokenBucket
 from controller.stores import StoreError
 from controller.stores.sqlite import MIGRATIONS, SqliteStore
+from tests.support.cluster import Cluster, M
 from tests.support.records import (
     BOOKING,
     CLAIM,
@@ -20,6 +21,9 @@ from tests.support.records import (
     RESERVATION,
     VERSION_1_ROWS,
 )
+from tests.support.reservations import resize, two_way
+from tests.support.scenario import LONE_HALF_S
+from topologies.reader import load_topology
 
 VERSION_1_TABLES = """
 CREATE TABLE broker (identity TEXT NOT NULL, epoch INTEGER NOT NULL, commits INTEGER NOT NULL);
@@ -77,9 +81,9 @@ def test_a_failed_batch_writes_nothing(filled):
         assert store.load() == RECORDS
 
 
-def test_version_2_writes_a_flow_without_a_burst_as_version_1_did(filled):
+def test_a_flow_without_a_burst_is_written_as_in_version_1(filled):
     assert sql(filled, "SELECT * FROM records") == VERSION_1_ROWS
-    assert sql(filled, "PRAGMA user_version") == [(2,)]
+    assert sql(filled, "PRAGMA user_version") == [(3,)]
 
 
 @pytest.fixture
@@ -93,7 +97,7 @@ def version_1(path):
 def test_a_version_1_file_is_migrated(version_1):
     with opened(version_1) as store:
         assert (store.load(), store.epoch) == (RECORDS, 5)
-    assert sql(version_1, "PRAGMA user_version") == [(2,)]
+    assert sql(version_1, "PRAGMA user_version") == [(3,)]
 
 
 @pytest.mark.parametrize(("identity", "commits"), [("other", 9), ("net", 10)])
@@ -102,6 +106,52 @@ def test_a_version_1_file_that_is_refused_is_not_migrated(version_1, identity, c
     with pytest.raises(StoreError, match=r"another topology|changes are missing"):
         SqliteStore(version_1, identity)
     assert sql(version_1, "PRAGMA user_version") == [(1,)]
+
+
+def test_a_migration_does_not_hide_damage(version_1):
+    sql(version_1, "UPDATE records SET body = replace(body, '1000', '1001')")
+    with pytest.raises(StoreError, match="checksum"), opened(version_1) as store:
+        store.load()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_half_that_was_alone_before_the_upgrade_stays_and_a_later_one_ends(tmp_path, version):
+    cluster = Cluster(load_topology("hbb-example"))
+    lone, whole = (two_way(cluster, "A", "L", 2 * M, M) for _ in range(2))
+    answers = [cluster.result(cluster.submit(call)) for call in (lone, whole)]
+    assert resize(cluster, answers[1], 3 * M).outcome is Outcome.ADMITTED
+
+    def listed():
+        return {flow.request.id: flow.request for flow in cluster.listed()}
+
+    def restart_without(half, migrations):
+        for area, disk in cluster.disks.items():
+            cluster.crash(area)
+            path = tmp_path / f"{half}-{area}.db"
+            kept = [
+                r for (kind, _), r in disk.items() if kind != "Reservation" or r.request.id != half
+            ]
+            with closing(SqliteStore(path, "net", migrations)) as store:
+                store.write(map(Write, kept))
+            with opened(path) as store:
+                cluster.disks[area] = {(type(r).__name__, r.id): r for r in store.load()}
+        for area in cluster.disks:
+            cluster.start(area)
+
+    before = listed()
+    del before[lone.pair]
+    marked = {id: replace(request, reverse_rate_bps=None) for id, request in before.items()}
+    restart_without(lone.pair, MIGRATIONS[:version])
+    assert listed() == marked
+    cluster.pass_time(LONE_HALF_S)
+    assert listed() == before | {lone.id: marked[lone.id]}
+    assert cluster.result(cluster.submit(whole)).outcome is Outcome.ADMITTED
+    another = cluster.result(cluster.submit(replace(whole, reverse_rate_bps=2 * M)))
+    assert another.reason.startswith("this Idempotency-Key was used for a different request")
+
+    restart_without(whole.pair, MIGRATIONS)
+    cluster.pass_time(LONE_HALF_S)
+    assert listed() == {lone.id: marked[lone.id]}
 
 
 def test_a_guaranteed_flow_keeps_its_queues(path):
@@ -121,7 +171,7 @@ def test_a_guaranteed_flow_keeps_its_queues(path):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        ("PRAGMA user_version = 3", "version 3, not 2.*Upgrade qoslab"),
+        ("PRAGMA user_version = 4", "version 4, not 3.*Upgrade qoslab"),
         ("UPDATE broker SET identity = 'other'", "another topology"),
         ("ALTER TABLE broker DROP COLUMN commits", "no such column"),
         ("DROP TABLE records", "no such table"),
@@ -201,4 +251,4 @@ def test_a_later_format_is_reached_whole_or_not_at_all(filled):
         )
     with closing(SqliteStore(filled, "net", [*MIGRATIONS, add])) as store:
         assert store.load() == RECORDS
-    assert sql(filled, "PRAGMA user_version") == [(3,)]
+    assert sql(filled, "PRAGMA user_version") == [(4,)]
