@@ -65,10 +65,12 @@ def _checking(lab: LabHandle) -> Iterator[Figure]:
         unchecked.append(shares())
         flag.unlink()
         checked.append(shares())
+    added = 0.0
     for name in processes:
         with_it, without = (median(turn[name] for turn in turns) for turns in (checked, unchecked))
-        what = f"idle, {name}, with the check of delivery"
-        yield Figure(what, with_it, "% of a core", without, at_most=1.5)
+        added += with_it - without
+        yield Figure(f"idle, {name}, with the check of delivery", with_it, "% of a core", without)
+    yield Figure("  the check adds, against a whole core", added, "%", 100, at_most=0.05)
 
 
 def _cut(lab: LabHandle, answers: list[Answer]) -> Iterator[Figure]:

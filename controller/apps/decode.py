@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 from os_ken.lib.packet import ethernet, lldp, packet
@@ -149,8 +150,13 @@ def decode_probe(frame: bytes) -> tuple[int, int] | None:
     """The datapath id and port that sent one of our probes."""
     if frame[12:14] != LLDP.to_bytes(2, "big"):
         return None
+    return _sender(bytes(frame[14 : -_TIME.size]))
+
+
+@lru_cache(4096)  # a port's probes differ only in their time, and requests wait for this
+def _sender(tlvs: bytes) -> tuple[int, int] | None:
     try:
-        chassis, port, *_ = lldp.lldp.parser(frame[14:])[0].tlvs
+        chassis, port, *_ = lldp.lldp.parser(tlvs)[0].tlvs
         return int(chassis.chassis_id.removeprefix(b"dpid:"), 16), int(port.port_id)
     except (AttributeError, ValueError):  # not LLDP, or someone else's
         return None

@@ -431,7 +431,7 @@ def test_closing_frees_the_lead_without_waiting_for_the_lease(url):
 
 
 def test_the_manuals_compaction_keeps_the_history_within_etcds_quota(tmp_path):
-    cycles, cycles_per_s, quota_bytes = 100, 3500, 2 * 2**30  # the README's highest rate
+    cycles, cycles_per_s, quota_bytes = 100, 3500, 2 * 2**30  # more than any measured rate
     cluster = Cluster(load_topology("hbb-example"))
     steps = writes_of(cluster, lambda: cluster.release(cluster.reserve("A", "L", 1000)))
     with member(tmp_path) as url, opened(url) as store:
