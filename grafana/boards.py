@@ -38,10 +38,6 @@ def _booked(by: str, where: str) -> str:
     return f"sum by ({by}) (qoslab_link_booked_bytes_per_second{{{where}}})"
 
 
-def _quantile(share: float, name: str) -> str:
-    return f"histogram_quantile({share}, sum by (le) ({_rate(name + '_bucket', BROKER)}))"
-
-
 def _fill(panel: Any, title: str, about: str, unit: str, queries: dict[str, str]) -> Any:
     panel.title(title).description(about).datasource(DATASOURCE).unit(unit)
     for letter, (legend, expression) in zip("ABCDEF", queries.items(), strict=False):
@@ -57,14 +53,28 @@ def _chart(title: str, about: str, unit: str, queries: dict[str, str]) -> Any:
     )
 
 
-def _number(title: str, about: str, expression: str, bad_above: float | None = None) -> Any:
-    steps = [models.Threshold(value=None, color="text")]
-    if bad_above is not None:
-        steps.append(models.Threshold(value=bad_above + 0.5, color="red"))
+def _times(title: str, about: str, histogram: str) -> Any:
+    buckets = f"sum by (le) ({_rate(histogram + '_bucket', BROKER)})"
+    median, most = (f"histogram_quantile({share}, {buckets})" for share in (0.5, 0.99))
+    return _chart(title, about, "s", {"median": median, "99%": most})
+
+
+def _causes(title: str, where: str) -> Any:
+    about = "The link and the queue are in each reservation's reason."
+    causes = f"sum by (cause) ({_rate('violation_causes_total', where)})"
+    return _chart(title, about, "ops", {"{{cause}}": causes})
+
+
+def _number(title: str, about: str, expression: str, *colours: models.Threshold) -> Any:
+    steps = [models.Threshold(value=None, color="text"), *colours]
     thresholds = dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(steps)
     latest = options.ReduceDataOptions().calcs(["lastNotNull"])
     panel = stat.Panel().span(6).height(4).decimals(0).thresholds(thresholds).reduce_options(latest)
     return _fill(panel, title, about, "none", {title: expression})
+
+
+def _faults(title: str, about: str, expression: str) -> Any:
+    return _number(title, about, expression, models.Threshold(value=0.5, color="red"))
 
 
 def _map() -> Any:
@@ -98,20 +108,18 @@ def _overview() -> list[Any]:
             "Active and advance reservations.",
             f"sum(qoslab_reservations{{{BROKER}}})",
         ),
-        _number(
+        _faults(
             "In trouble",
             "Reservations that are degraded or down.",
             f"sum(qoslab_troubled_reservations{{{BROKER}}})",
-            bad_above=0,
         ),
-        _number(
+        _faults(
             "Links down",
             "Each direction of a link counts as one.",
             f"sum(1 - qoslab_link_up{{{LINK}}})",
-            0,
         ),
-        _number(
-            "Brokers down", "Brokers that do not answer Prometheus.", f"sum(1 - up{{{BROKER}}})", 0
+        _faults(
+            "Brokers down", "Brokers that do not answer Prometheus.", f"sum(1 - up{{{BROKER}}})"
         ),
         _map(),
         _chart(
@@ -130,8 +138,9 @@ def _overview() -> list[Any]:
 
 
 def _links() -> list[Any]:
-    def worst(name: str) -> dict[str, str]:
-        return {"{{link}} {{class}}": f"topk(10, qoslab_link_{name}{{{QUEUE}}})"}
+    def worst(title: str, about: str, unit: str, name: str) -> Any:
+        top = f"topk(10, qoslab_link_{name}{{{QUEUE}}})"
+        return _chart(title, about, unit, {"{{link}} {{class}}": top})
 
     drops = _rate("link_dropped_packets_total", QUEUE)
     return [
@@ -152,21 +161,15 @@ def _links() -> list[Any]:
             "percentunit",
             {"{{link}}": f"topk(10, {_share_of_capacity(_booked('link', QUEUE))})"},
         ),
-        _chart(
-            "Backlog", "The bytes that wait in the longest queues.", "bytes", worst("backlog_bytes")
-        ),
+        worst("Backlog", "The bytes that wait in the longest queues.", "bytes", "backlog_bytes"),
         _chart(
             "Drops",
             "Packets that a full queue dropped. A class with reservations should have none.",
             "pps",
             {"{{link}} {{class}}": f"topk(10, {drops})"},
         ),
-        _chart(
-            "Delay index", "100% is 200 ms of queueing.", "percentunit", worst("delay_index_ratio")
-        ),
-        _chart(
-            "Loss index", "100% is one packet in ten.", "percentunit", worst("loss_index_ratio")
-        ),
+        worst("Delay index", "100% is 200 ms of queueing.", "percentunit", "delay_index_ratio"),
+        worst("Loss index", "100% is one packet in ten.", "percentunit", "loss_index_ratio"),
         _chart(
             "Link delay",
             "The delay in the topology, or the measured delay if that is worse.",
@@ -186,9 +189,10 @@ def _guaranteed() -> list[Any]:
     def of_queues(name: str) -> str:
         return f"qoslab_link_{name}{{{GUARANTEED}}}"
 
-    def highest(expression: str) -> dict[str, str]:
+    def highest(title: str, about: str, share: str) -> Any:
         """Queues that nobody has reserved would fill the legend with zeros."""
-        return {"{{link}} {{class}}": f"topk(10, ({expression}) and {booked} > 0)"}
+        in_use = f"topk(10, ({share}) and {booked} > 0)"
+        return _chart(title, about, "percentunit", {"{{link}} {{class}}": in_use})
 
     booked = of_queues("booked_bytes_per_second")
     bursts, limit = of_queues("booked_burst_bytes"), of_queues("burst_limit_bytes")
@@ -202,52 +206,41 @@ def _guaranteed() -> list[Any]:
             "Guaranteed queues in which a flow is reserved.",
             f"sum({booked} > bool 0)",
         ),
-        _number(
+        _faults(
             "Queues over budget",
             "Guaranteed queues in which packets wait longer than the budget now.",
             f"sum({wait} > bool {budget})",
-            bad_above=0,
         ),
-        _number(
+        _faults(
             "Dropped packets",
             "What guaranteed queues dropped in the chosen time. They should drop nothing.",
             f"sum(increase({drops}[$__range]))",
-            bad_above=0,
         ),
-        _number(
+        _faults(
             "Violations",
             "Times that a queue or a link's delay or loss degraded a reservation of any kind, in "
             "the chosen time.",
             f"sum(increase(qoslab_violation_causes_total{{{harm}}}[$__range]))",
-            bad_above=0,
         ),
-        _chart(
+        highest(
             "Booked bursts",
             "The bursts booked against a queue, as a share of its limit. At 100% it admits no "
             "more flows.",
-            "percentunit",
-            highest(f"{bursts} / ({limit} > 0)"),
+            f"{bursts} / ({limit} > 0)",
         ),
-        _chart(
+        highest(
             "Backlog against budget",
             "The time that the link needs to send a queue's backlog, as a share of the queue's "
             "budget. The backlog is smoothed, so a short burst may not show.",
-            "percentunit",
-            highest(f"{of_queues('backlog_bytes')} / {capacity} / {budget}"),
+            f"{of_queues('backlog_bytes')} / {capacity} / {budget}",
         ),
-        _chart(
+        highest(
             "Waits over budget",
             "The least that packets waited, as a share of the queue's budget. It is 0 while the "
             "queue keeps its budget.",
-            "percentunit",
-            highest(f"{wait} / {budget}"),
+            f"{wait} / {budget}",
         ),
-        _chart(
-            "Violations by cause",
-            "The link and the queue are in each reservation's reason.",
-            "ops",
-            {"{{cause}}": f"sum by (cause) ({_rate('violation_causes_total', harm)})"},
-        ),
+        _causes("Violations by cause", harm),
     ]
 
 
@@ -269,22 +262,15 @@ def _admission() -> list[Any]:
             "reqps",
             {"{{class}} by area {{decided_by}}": f"sum by (class, decided_by) ({decisions})"},
         ),
-        *(
-            _chart(
-                title, about, "s", {"median": _quantile(0.5, name), "99%": _quantile(0.99, name)}
-            )
-            for title, about, name in (
-                (
-                    "Decision time",
-                    "The time until a request has a path or is refused.",
-                    "decision_seconds",
-                ),
-                (
-                    "Set-up time",
-                    "The time until every switch has confirmed a reservation.",
-                    "setup_seconds",
-                ),
-            )
+        _times(
+            "Decision time",
+            "The time until a request has a path or is refused.",
+            "decision_seconds",
+        ),
+        _times(
+            "Set-up time",
+            "The time until every switch has confirmed a reservation.",
+            "setup_seconds",
         ),
         _chart(
             "Path cache",
@@ -301,12 +287,7 @@ def _admission() -> list[Any]:
                 for n in ("reroutes", "preemptions", "violations")
             },
         ),
-        _chart(
-            "Why reservations are degraded or down",
-            "The link and the queue are in each reservation's reason.",
-            "ops",
-            {"{{cause}}": f"sum by (cause) ({_rate('violation_causes_total', BROKER)})"},
-        ),
+        _causes("Why reservations are degraded or down", BROKER),
         _chart(
             "Emulator behind",
             "1 while the userspace datapath cannot keep up with a switch's packets.",
@@ -317,46 +298,28 @@ def _admission() -> list[Any]:
 
 
 def _brokers() -> list[Any]:
-    def each(expression: str) -> dict[str, str]:
-        return {"area {{broker}}": expression}
+    def each(title: str, about: str, unit: str, expression: str) -> Any:
+        return _chart(title, about, unit, {"area {{broker}}": expression})
+
+    def unreachable(title: str, about: str, name: str) -> Any:
+        return each(title, about, "none", f"sum by (broker) (1 - qoslab_{name}{{{BROKER}}})")
 
     cpu = f"rate(process_cpu_seconds_total{{{BROKER}}}[$__rate_interval])"
+    retries = _rate("retries_total", BROKER)
     return [
-        _chart(
+        unreachable(
             "Unreachable switches",
             "Switches that are not connected, or whose tables are not yet synchronised.",
-            "none",
-            each(f"sum by (broker) (1 - qoslab_switch_connected{{{BROKER}}})"),
+            "switch_connected",
         ),
-        _chart(
-            "Unreachable peers",
-            "Other brokers that this broker cannot reach.",
-            "none",
-            each(f"sum by (broker) (1 - qoslab_peer_connected{{{BROKER}}})"),
+        unreachable(
+            "Unreachable peers", "Other brokers that this broker cannot reach.", "peer_connected"
         ),
-        _chart(
-            "Messages",
-            "Messages sent to other brokers.",
-            "ops",
-            each(_rate("messages_total", BROKER)),
-        ),
-        _chart(
-            "Retries",
-            "Times that a link's owner refused to hold bandwidth.",
-            "ops",
-            each(_rate("retries_total", BROKER)),
-        ),
-        _chart(
-            "LSPs",
-            "Flows on the same path share one LSP.",
-            "none",
-            each(f"qoslab_lsps{{{BROKER}}}"),
-        ),
-        _chart(
-            "Processor",
-            "The broker's processor time, as a share of one core.",
-            "percentunit",
-            each(cpu),
+        each("Messages", "Messages sent to other brokers.", "ops", _rate("messages_total", BROKER)),
+        each("Retries", "Times that a link's owner refused to hold bandwidth.", "ops", retries),
+        each("LSPs", "Flows on the same path share one LSP.", "none", f"qoslab_lsps{{{BROKER}}}"),
+        each(
+            "Processor", "The broker's processor time, as a share of one core.", "percentunit", cpu
         ),
     ]
 

@@ -126,9 +126,8 @@ class Learner:
     def _look(self, port_setup: PortSetup) -> None:
         port_setup.look()
         port_map = self._port_map
-        for dpid in (
-            port_map.switches.keys() - port_setup.bridges.keys() - self.prober.connected_dpids
-        ):
+        present = port_setup.bridges.keys() | self.prober.connected_dpids
+        for dpid in port_map.switches.keys() - present:
             if port_map.switches[dpid].local:
                 del port_map.switches[dpid]
         for dpid in port_map.switches.keys() & port_setup.bridges.keys():

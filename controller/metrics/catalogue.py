@@ -1,5 +1,6 @@
 """Every metric that a broker serves. docs/metrics.md is made from this."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 PREFIX = "qoslab_"
@@ -13,48 +14,40 @@ class Spec(NamedTuple):
 
 _LINK = "link", "src", "dst", "area"
 _QUEUE = *_LINK, "class"
+_link_gauge = partial(Spec, "gauge", labels=_LINK)
+_queue_gauge = partial(Spec, "gauge", labels=_QUEUE)
 
 LINKS = {
-    "link_capacity_bytes_per_second": Spec("gauge", "Capacity.", _LINK),
-    "link_reservable_bytes_per_second": Spec(
-        "gauge", "The most bandwidth that can be reserved.", _LINK
+    "link_capacity_bytes_per_second": _link_gauge("Capacity."),
+    "link_reservable_bytes_per_second": _link_gauge("The most bandwidth that can be reserved."),
+    "link_up": _link_gauge("1 if the link is confirmed to be working."),
+    "link_delay_seconds": _link_gauge(
+        "The delay in the topology, or the measured delay if that is worse."
     ),
-    "link_up": Spec("gauge", "1 if the link is confirmed to be working.", _LINK),
-    "link_delay_seconds": Spec(
-        "gauge", "The delay in the topology, or the measured delay if that is worse.", _LINK
+    "link_loss_ratio": _link_gauge(
+        "The loss in the topology, or the measured loss if that is worse."
     ),
-    "link_loss_ratio": Spec(
-        "gauge", "The loss in the topology, or the measured loss if that is worse.", _LINK
-    ),
-    "link_readings_fresh": Spec(
-        "gauge", "1 if the link's queues were read in the last second.", _LINK
-    ),
-    "link_booked_bytes_per_second": Spec(
-        "gauge", "The bandwidth that is held or reserved now.", _QUEUE
-    ),
+    "link_readings_fresh": _link_gauge("1 if the link's queues were read in the last second."),
+    "link_booked_bytes_per_second": _queue_gauge("The bandwidth that is held or reserved now."),
     "link_sent_bytes_total": Spec(
         "counter",
         "Bytes that the queue sent. Labels count only under a policy that books nothing.",
         _QUEUE,
     ),
     "link_dropped_packets_total": Spec("counter", "Packets that the queue dropped.", _QUEUE),
-    "link_backlog_bytes": Spec("gauge", "Bytes that wait in the queue, smoothed.", _QUEUE),
-    "link_delay_index_ratio": Spec("gauge", "The congestion index of delay, 0 to 1.", _QUEUE),
-    "link_loss_index_ratio": Spec("gauge", "The congestion index of loss, 0 to 1.", _QUEUE),
-    "link_budget_seconds": Spec("gauge", "The delay budget of a guaranteed queue.", _QUEUE),
-    "link_wait_seconds": Spec(
-        "gauge",
+    "link_backlog_bytes": _queue_gauge("Bytes that wait in the queue, smoothed."),
+    "link_delay_index_ratio": _queue_gauge("The congestion index of delay, 0 to 1."),
+    "link_loss_index_ratio": _queue_gauge("The congestion index of loss, 0 to 1."),
+    "link_budget_seconds": _queue_gauge("The delay budget of a guaranteed queue."),
+    "link_wait_seconds": _queue_gauge(
         "The least that packets have waited lately in a guaranteed queue, if that is over its "
-        "budget. Otherwise 0.",
-        _QUEUE,
+        "budget. Otherwise 0."
     ),
-    "link_booked_burst_bytes": Spec(
-        "gauge",
-        "The bursts that are booked against a guaranteed queue, those of higher queues included.",
-        _QUEUE,
+    "link_booked_burst_bytes": _queue_gauge(
+        "The bursts that are booked against a guaranteed queue, those of higher queues included."
     ),
-    "link_burst_limit_bytes": Spec(
-        "gauge", "The most bursts that can be booked against a guaranteed queue.", _QUEUE
+    "link_burst_limit_bytes": _queue_gauge(
+        "The most bursts that can be booked against a guaranteed queue."
     ),
 }
 ADMISSION = {

@@ -8,6 +8,7 @@ import logging
 import socket
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Protocol
 
 import msgspec
@@ -118,7 +119,7 @@ class Transport:
                     while data := lines.read1(2**16):
                         data += b"" if data.endswith(b"\n") else lines.readline(MAX_MESSAGE_BYTES)
                         if envelopes := decoder.decode_lines(data):
-                            self._deliver(area, connection, envelopes)
+                            self._post(partial(self._deliver, area, connection, envelopes))
                 finally:
                     self._post(lambda: self._closed(area, connection))
             except OSError as error:
@@ -171,9 +172,6 @@ class Transport:
             self._listener.peer_down(area)
 
     def _deliver(self, area: int, connection: SendBuffer, envelopes: list[Envelope]) -> None:
-        def deliver() -> None:
-            if self._connections.get(area) is connection:
-                for envelope in envelopes:
-                    self._listener.receive(area, envelope)
-
-        self._post(deliver)
+        if self._connections.get(area) is connection:
+            for envelope in envelopes:
+                self._listener.receive(area, envelope)

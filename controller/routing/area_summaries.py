@@ -132,12 +132,9 @@ class AreaSummaries:
 
 
 def areas_of(topology: Topology) -> list[Area]:
-    borders: dict[int, set[str]] = {area: set() for area in topology.areas}
-    interior: dict[int, set[str]] = {area: set() for area in topology.areas}
-    for switch, touched in topology.areas_of.items():
-        for area in touched:
-            (borders if len(touched) > 1 else interior)[area].add(switch)
-    return [Area(frozenset(borders[area]), frozenset(interior[area])) for area in topology.areas]
+    borders = {switch for switch, touched in topology.areas_of.items() if len(touched) > 1}
+    members = (frozenset(topology.switches_in(area)) for area in topology.areas)
+    return [Area(switches & borders, switches - borders) for switches in members]
 
 
 def summaries_for(topology: Topology) -> AreaSummaries | None:

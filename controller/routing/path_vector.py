@@ -107,9 +107,8 @@ class McqosAgent:
 
     def _best(self, dst: str) -> Best:
         if dst == self.name:
-            return (PathVector((dst,), delay_ms=0.0, width_bps=_UNLIMITED_BPS, loss=0.0),) * len(
-                _RANKS
-            )
+            here = PathVector((dst,), delay_ms=0.0, width_bps=_UNLIMITED_BPS, loss=0.0)
+            return (here,) * len(_RANKS)
         offers = self._offers(dst)
         best = []
         for metric, rank in enumerate(_RANKS):
@@ -140,18 +139,11 @@ class McqosAgent:
         if feasible:
             return Region.FEASIBLE, sorted(feasible, key=lambda r: (len(r.path), -r.width_bps))
         # No path through a neighbour beats its best delay, best bandwidth and best loss at once.
-        hopeful = [
-            (ideal.delay_ms, link)
-            for link, (quickest, widest, safest) in self._offers(query.dst)
-            for ideal in [
-                link.then(
-                    PathVector(
-                        (), delay_ms=quickest.delay_ms, width_bps=widest.width_bps, loss=safest.loss
-                    )
-                )
-            ]
-            if link.path[1] not in visited and query.admits(*ideal[1:])
-        ]
+        hopeful = []
+        for link, (quickest, widest, safest) in self._offers(query.dst):
+            ideal = link.then(PathVector((), quickest.delay_ms, widest.width_bps, safest.loss))
+            if link.path[1] not in visited and query.admits(*ideal[1:]):
+                hopeful.append((ideal.delay_ms, link))
         links = [link for _, link in sorted(hopeful)]
         return Region.UNDECIDABLE if links else Region.INFEASIBLE, links
 

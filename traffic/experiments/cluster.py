@@ -35,7 +35,7 @@ _imported: dict[str, str] = {}
 
 
 class Cluster:
-    """A context manager. Its methods yield each trial's key and result, as it ends."""
+    """Its methods yield each trial's key and result, as it ends."""
 
     def __init__(self, address: str) -> None:
         self._address = address
@@ -49,10 +49,7 @@ class Cluster:
                 "`dask scheduler`, and give its address like tcp://HOST:8786"
             ) from None
 
-    def __enter__(self) -> "Cluster":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._client.close()
 
     def simulate(self, trials: dict[str, Trial]) -> Iterator[tuple[str, Result]]:

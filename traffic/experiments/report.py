@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 def table_of(results: Results, measure: Measure, x_title: str) -> ResultTable:
     rows = [
-        [series, *(results.text(series, x, measure.key, measure.unit) for x in results.xs)]
+        [series, *results.row(series, measure.key, measure.unit)]
         for series in results.series
         if any(results.values(series, x, measure.key) for x in results.xs)
     ]

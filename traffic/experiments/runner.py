@@ -7,7 +7,7 @@ import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
@@ -62,7 +62,7 @@ def _run(
         return
     from traffic.experiments.cluster import Cluster
 
-    with Cluster(scheduler) as cluster:
+    with closing(Cluster(scheduler)) as cluster:
         yield from cluster.simulate(simulated)
         yield from cluster.run_in_labs(in_lab)
 

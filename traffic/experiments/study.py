@@ -137,6 +137,9 @@ class Results:
         estimate = self.estimate(series, x, key)
         return estimate.text(unit) if estimate else "-"
 
+    def row(self, series: str, key: str, unit: str = "") -> list[str]:
+        return [self.text(series, x, key, unit) for x in self.xs]
+
 
 @dataclass(frozen=True)
 class Sweep:

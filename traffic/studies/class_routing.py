@@ -100,15 +100,9 @@ def part_ways(by_class: bool, seconds: float) -> Result:
             probes = round(seconds * 2)  # LLDP
             measures[f"via_{way}"] = max(0, gauges.links()[way, "T"].sent_packets - before - probes)
         gauges.close()
-        return Result(
-            measures
-            | {
-                "changes": settling,
-                "settled_after_s": settled_after_s,
-                "later_changes": route_changes(lab) - settling,
-            },
-            stall_flags(list(results.values())),
-        )
+        measures |= {"changes": settling, "settled_after_s": settled_after_s}
+        measures["later_changes"] = route_changes(lab) - settling
+        return Result(measures, stall_flags(list(results.values())))
 
 
 def route_changes(lab: LabHandle) -> int:
@@ -130,21 +124,15 @@ def _settle(lab: LabHandle, quiet_s: float = 6, limit_s: float = 60) -> tuple[in
 def study(effort: Effort) -> Study:
     seeds = effort.seed_range(5, quick=2)
     thresholds = [n / 100 for n in effort.pick(range(5, 101, 5), range(10, 101, 20))]
-
-    loads = {load: (load, 20, 0.5) for load in _LOADS}
+    loads, seconds = {load: (load, 20, 0.5) for load in _LOADS}, effort.pick(20, 5)
 
     def sweep(title: str, series: dict[str, tuple[str, int, float]], paper: str) -> Sweep:
         """Each series is a load, a window, and T2 as a share of T1."""
         runs = [
-            Trial(
-                name,
-                round(100 * t1),
-                seed,
-                advertisements,
-                (load, ClassRouting(window, t1, t1 * t2), seed),
-            )
+            Trial(name, round(100 * t1), seed, advertisements, (load, trigger, seed))
             for name, (load, window, t2) in series.items()
             for t1 in thresholds
+            for trigger in [ClassRouting(window, t1, t1 * t2)]
             for seed in seeds
         ]
         measure = Measure("per_minute", "Advertisements", "a minute", paper)
@@ -163,13 +151,7 @@ def study(effort: Effort) -> Study:
     criteria = {"one threshold": ("random", 1, 1.0), "two thresholds": ("random", 1, 0.5)}
     windows = {f"window {n}": ("medium", n, 0.5) for n in (1, 5, 10, 15, 20)}
     lab_runs = [
-        Trial(
-            "three ways",
-            name,
-            seed,
-            part_ways,
-            (name == BY_CLASS, effort.pick(20, 5) + seed / 1000),
-        )
+        Trial("three ways", name, seed, part_ways, (name == BY_CLASS, seconds + seed / 1000))
         for name in (PLAIN, BY_CLASS)
         for seed in effort.seed_range(1)
     ]
@@ -236,8 +218,5 @@ def _ways(results: Results) -> list[ResultTable]:
         "time until the last of them (s)": ("settled_after_s", ""),
         "route changes afterwards": ("later_changes", ""),
     }
-    rows = [
-        [title, *(results.text("three ways", x, *key) for x in (PLAIN, BY_CLASS))]
-        for title, key in columns.items()
-    ]
+    rows = [[title, *results.row("three ways", *key)] for title, key in columns.items()]
     return [ResultTable("From S to T", ["Measure", PLAIN, BY_CLASS], rows)]

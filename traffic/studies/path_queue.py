@@ -164,39 +164,22 @@ def study(effort: Effort) -> Study:
     success = by(measures[0], "the share of admitted EF calls that succeed")
     useful = by(measures[2], "the data delivered in calls that succeed", where="There")
     by_load = dataclasses.replace(success, x_title="load", where="At load {}")
+    in_mix = partial(_finding, success, useful, "hm", (PUBLISHED, NO_CAC))
+    alone = partial(success.finding, x="hm")
+    in_pauses = partial(_finding, by_load, useful, 2, (OURS, PUBLISHED))
+    in_lab = partial(Sweep, in_lab=True)
     return Study(
         "path-queue",
         "Admission control from path queue states",
         'A rerun of Krasser, Owen, Grimminger, Huth and Sokol, "Online traffic engineering and '
         'connection admission control based on path queue states", with real packets and queues.',
         [
-            Sweep(
-                "ran",
-                "scenario",
-                measures,
-                trials=sweep,
-                in_lab=True,
-                settings=settings,
-                finding=partial(_finding, success, useful, "hm", (PUBLISHED, NO_CAC)),
-                summaries=_summaries,
+            in_lab(
+                "ran", "scenario", measures, sweep, in_mix, settings=settings, summaries=_summaries
             ),
-            Sweep(
-                "Why voice calls fail",
-                "scenario",
-                measures,
-                trials=voice_alone,
-                in_lab=True,
-                settings=why,
-                finding=partial(success.finding, x="hm"),
-            ),
-            Sweep(
-                "Voice with silences",
-                "load",
-                measures,
-                trials=with_silences,
-                in_lab=True,
-                settings=silences,
-                finding=partial(_finding, by_load, useful, 2, (OURS, PUBLISHED)),
+            in_lab("Why voice calls fail", "scenario", measures, voice_alone, alone, settings=why),
+            in_lab(
+                "Voice with silences", "load", measures, with_silences, in_pauses, settings=silences
             ),
         ],
     )
@@ -240,18 +223,12 @@ def _summaries(results: Results) -> list[ResultTable | Picture]:
         load_text = "a hotspot" if tag == "h" else "an even load"
         title = f"{name.upper()} calls with {load_text} (the paper's Table {number})"
         tables.append(table(title, tag, columns, 1 if name == "ef" else 2))
-    ratios = [
-        [x_text(tag), f"{100 * ours / theirs:.0f}"]
-        for tag in results.xs
-        for ours, theirs in [[results.mean(n, tag, "useful_mbit") for n in (OURS, PUBLISHED)]]
-    ]
-    tables.append(
-        ResultTable(
-            "Data delivered in calls that succeed",
-            ["Scenario", "With booked, as a share of published (%)"],
-            ratios,
-        )
-    )
+    ratios = []
+    for x in results.xs:
+        ours, theirs = (results.mean(name, x, "useful_mbit") for name in (OURS, PUBLISHED))
+        ratios.append([x_text(x), f"{100 * ours / theirs:.0f}"])
+    header = ["Scenario", "With booked, as a share of published (%)"]
+    tables.append(ResultTable("Data delivered in calls that succeed", header, ratios))
     pictures = [
         Picture(f"Delay of EF packets in scenario {tag}", _delay_distribution(results, tag))
         for tag in ("hm", "hh", "eh")

@@ -1,7 +1,7 @@
 """Which flows with deadlines are admitted: by the brokers, by Silo's rule and by QJump's."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice, product
+from itertools import islice
 from math import ceil, inf
 
 import networkx as nx
@@ -87,11 +87,8 @@ def _slack_s(topology: Topology, asked: Sequence[Flow], slowest_bps: int) -> lis
         if link.capacity_bps >= slowest_bps:
             graph.add_edge(*link.ends, weight=link.delay_ms + _frames_ms(1, link.capacity_bps))
     fixed_ms = dict(nx.all_pairs_dijkstra_path_length(graph))
-    between = {
-        (a.name, b.name): fixed_ms[a.switch].get(b.switch, inf)
-        for a, b in product(topology.hosts, repeat=2)
-    }
-    return [(flow.deadline_ms - between[flow.src, flow.dst]) / 1000 for flow in asked]
+    at = {host.name: host.switch for host in topology.hosts}
+    return [(f.deadline_ms - fixed_ms[at[f.src]].get(at[f.dst], inf)) / 1000 for f in asked]
 
 
 OURS = "qoslab"

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from heapq import heappop, heappush
-from itertools import pairwise
+from itertools import pairwise, product
 from random import Random
 from statistics import StatisticsError, fmean, linear_regression
 
@@ -125,10 +125,8 @@ def accuracy(size: int, seed: int) -> Result:
 
     rounds = []
     for link in rng.sample(graph.all_links, 5):
-        link.available_bps, link.delay_ms = (
-            random_rate_bps(rng),
-            link.delay_ms * rng.uniform(0.5, 2),
-        )
+        link.available_bps = random_rate_bps(rng)
+        link.delay_ms *= rng.uniform(0.5, 2)
         rounds.append(agents.converge())
     return Result(measures | {"reconvergence_s": ROUND_S * fmean(rounds)}, counts=counts)
 
@@ -265,15 +263,12 @@ def study(effort: Effort) -> Study:
 
 def _finding(results: Results) -> Finding:
     """MCQoS at the default hop limit, beside the better of the two earlier methods."""
-    by_method = Results(
-        [
-            (trial._replace(series=method), Result({"wrong": wrong}, counts={"wrong": requests}))
-            for trial, run in results.done
-            for method in METHODS
-            for wrong in [sum(run.measures[f"{error}, {method}"] for error in _ERRORS)]
-            for requests in [run.counts[f"false positives, {method}"]]
-        ]
-    )
+    done = []
+    for (trial, run), method in product(results.done, METHODS):
+        wrong = {"wrong": sum(run.measures[f"{error}, {method}"] for error in _ERRORS)}
+        requests = {"wrong": run.counts[f"false positives, {method}"]}
+        done.append((trial._replace(series=method), Result(wrong, counts=requests)))
+    by_method = Results(done)
     measure, size = Measure("wrong", "Requests decided wrongly", "%"), results.xs[-1]
     wrongly = Comparison(
         measure, "the share of requests wrongly admitted or refused", "nodes", "On {} nodes", True
@@ -288,24 +283,14 @@ def _errors(results: Results) -> list[ResultTable]:
         "false positives": ["0"] * len(HOP_LIMITS) + ["9", "over 20"],
         "false negatives": ["", "", "", "under 1", "", "10", "5"],
     }
-    return [
-        ResultTable(
-            f"{error.capitalize()} (% of {kind or 'all '}requests)",
-            ["Method", *(f"{x} nodes" for x in results.xs), "The paper's, on 50 nodes"],
-            [
-                [
-                    method,
-                    *(
-                        results.text("MCQoS", x, f"{kind}{error}, {method}", "%")
-                        for x in results.xs
-                    ),
-                    # The paper measures the line segment in the undecidable region alone.
-                    paper if bool(kind) == (method == "line segment") else "",
-                ]
-                for method, paper in zip(METHODS, papers[error], strict=True)
-            ],
-            _ERRORS[error] + _UNDECIDABLE * bool(kind),
-        )
-        for kind in ("", "undecidable ")
-        for error in papers
-    ]
+    header = ["Method", *(f"{x} nodes" for x in results.xs), "The paper's, on 50 nodes"]
+    tables = []
+    for kind, error in product(("", "undecidable "), papers):
+        rows = []
+        for method, paper in zip(METHODS, papers[error], strict=True):
+            # The paper measures the line segment in the undecidable region alone.
+            theirs = paper if bool(kind) == (method == "line segment") else ""
+            rows.append([method, *results.row("MCQoS", f"{kind}{error}, {method}", "%"), theirs])
+        title = f"{error.capitalize()} (% of {kind or 'all '}requests)"
+        tables.append(ResultTable(title, header, rows, _ERRORS[error] + _UNDECIDABLE * bool(kind)))
+    return tables

@@ -104,18 +104,13 @@ def _simulated(name: str, effort: Effort) -> Sweep:
 
 def _as_blocked(results: Results) -> Results:
     """Of what is blocked, the upper bound is a lower one, so it takes its other name."""
-    key = "bandwidth_acceptance"
-    return Results(
-        [
-            (
-                trial._replace(series=_FLUID_NAME) if trial.series == FLUID else trial,
-                Result(
-                    {"blocked": 1 - run.measures[key]}, counts={"blocked": run.counts.get(key, 0)}
-                ),
-            )
-            for trial, run in results.done
-        ]
-    )
+    key, done = "bandwidth_acceptance", []
+    for trial, run in results.done:
+        share = Result(
+            {"blocked": 1 - run.measures[key]}, counts={"blocked": run.counts.get(key, 0)}
+        )
+        done.append((trial._replace(series=_FLUID_NAME) if trial.series == FLUID else trial, share))
+    return Results(done)
 
 
 def _finding(results: Results) -> Finding:
@@ -148,10 +143,8 @@ def _tables(papers_network: bool, results: Results) -> list[ResultTable]:
             for name in (best, "priced", OFFLINE, _FLUID_NAME)
         )
         rows.append([f"{x_text(load)} {word}", best, *shown])
-        gain, theirs = (
-            blocked.difference(best, "priced", load, "blocked"),
-            blocked.mean(best, load, "blocked"),
-        )
+        gain = blocked.difference(best, "priced", load, "blocked")
+        theirs = blocked.mean(best, load, "blocked")
         assert gain
         share = f"{100 * gain.mean / theirs:.0f}" if theirs else "-"
         gaps.append([rows[-1][0], gain.text("%"), share, _left_to_win(blocked, load)[1].text("%")])
@@ -195,21 +188,14 @@ def _lab(effort: Effort) -> Sweep:
     topology = trials.without_delays(load_topology("mci")).scaled(0.5)
     workload = at_load(load_workload("cbr-vbr", topology), topology, LOADS["heavy"])
     ramp_s, measured_s = 8, effort.pick(12, 5)
-    sweep = [
-        Trial(
-            "heavy load",
-            routing,
-            seed,
-            trials.in_lab,
-            (
-                topology,
-                Settings(routing=routing, cache=False, update_threshold=0.1),
-                replace(workload, seed=seed).slowed(topology, trials.SLOWER, ramp_s, measured_s),
-            ),
-        )
-        for routing in effort.pick(ALGORITHMS, ("widest-shortest", "priced"))
-        for seed in effort.seed_range(1)
-    ]
+    sweep = []
+    for routing in effort.pick(ALGORITHMS, ("widest-shortest", "priced")):
+        policy = Settings(routing=routing, cache=False, update_threshold=0.1)
+        for seed in effort.seed_range(1):
+            calls = replace(workload, seed=seed).slowed(topology, trials.SLOWER, ramp_s, measured_s)
+            sweep.append(
+                Trial("heavy load", routing, seed, trials.in_lab, (topology, policy, calls))
+            )
     settings = {
         "Load": f"{LOADS['heavy']}, heavy; best effort is a fifth of the sources, unreserved",
         "Paths": "EF on demand; AF from tables rebuilt when a link changes by 10%",
