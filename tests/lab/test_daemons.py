@@ -12,7 +12,7 @@ from qoslab import QoslabError
 from tests.support.cli import json_lines, qoslab
 from tests.support.lab import eventually, running
 from tests.support.pauses import descendants
-from tests.support.stalls import attempts, check_loss, timing
+from tests.support.stalls import attempts, timing
 from topologies.reader import load_topology
 from traffic.packets import player
 
@@ -60,9 +60,8 @@ def check_call_beside_flood(lab):
     for attempt in attempts():
         with attempt:
             call = lab.public.send("h1", "h3", profile="g711", to="udp:5004", duration="1s")
-            check_loss(call.result())
-            with timing():
-                assert call.result().sent == 50
+            with timing(needs_ms=1000 * call.result().loss):  # of its one second
+                assert (call.result().sent, call.result().received) == (50, 50)
     flood.stop()
     assert flood.result().loss > 0.1
 
