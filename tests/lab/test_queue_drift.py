@@ -153,8 +153,9 @@ def test_a_keeper_removes_its_queues_and_builds_over_those_of_others(chain):
     """The agent is held meanwhile, or it would join in."""
     before, port = setup_of(chain, ("A", "B")), chain.switches["A"].interfaces["B"]
     script = f"""{RECONCILER}
+from topologies.ports.ovsdb import QosRows
 from topologies.system.tools import run
-reconciler.remove()
+QosRows().hand_back(reconciler.ports)
 print(run("tc", "-j", "qdisc"), run("ovs-vsctl", "list", "QoS", "--", "list", "Queue"), end="")
 run("sh", "-c", {f"P={port}; {EDITS['row replaced']}"!r})
 reconciler.build()

@@ -63,9 +63,11 @@ class Daemon:
                 process.kill()
                 process.wait()
 
-    def check_alive(self) -> None:
-        if not self.pid:
+    def check_alive(self) -> int:
+        """Returns its process id."""
+        if not (pid := self.pid):
             raise LabError(f"{self.title} has stopped. {log_tail(self.name)}")
+        return pid
 
     def watch(self) -> NoReturn:
         """Needs a thread of its own, since one daemon's recovery may wait for another daemon."""

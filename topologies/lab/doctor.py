@@ -94,27 +94,17 @@ def findings(machine: Machine) -> list[Finding]:
     # Each of these matters only to the userspace datapath.
     datapath = machine.modules[kernel.OPENVSWITCH.name]
     no_tun: Status = "missing" if datapath == "absent" else "limited"
-    packages = " ".join(tools.PACKAGES[tool] for tool in machine.missing_tools)
+    no_pidfd = f"on the userspace datapath, {SMALL_BUFFERS}"
     return [
         Finding("system", "ok", system),
         python,
         Finding("root", "ok", "yes")
         if machine.root
         else Finding("root", "limited", "no", "a lab needs root", tools.ROOT_REMEDY),
-        _version(
-            "Open vSwitch",
-            machine.openvswitch,
-            "sudo apt-get install " + tools.PACKAGES["ovs-vswitchd"],
-        ),
+        _version("Open vSwitch", machine.openvswitch, tools.install_command(["ovs-vswitchd"])),
         _version("Mininet", machine.mininet, "pip install mininet"),
-        Finding(
-            "tools",
-            "missing",
-            f"no {', '.join(machine.missing_tools)}",
-            _NO_LAB,
-            f"sudo apt-get install {packages}",
-        )
-        if packages
+        Finding("tools", "missing", f"no {', '.join(lacks)}", _NO_LAB, tools.install_command(lacks))
+        if (lacks := machine.missing_tools)
         else Finding("tools", "ok", ", ".join(tools.PACKAGES)),
         _namespaces(machine),
         *(_module(module, machine.modules[module.name]) for module in kernel.MODULES),
@@ -123,13 +113,7 @@ def findings(machine: Machine) -> list[Finding]:
         else Finding("tun", no_tun, "absent", NO_TUN, TUN_REMEDY),
         Finding("pidfd_getfd", "ok", "present")
         if machine.borrows_sockets
-        else Finding(
-            "pidfd_getfd",
-            "limited",
-            "absent",
-            f"on the userspace datapath, {SMALL_BUFFERS}",
-            BUFFERS_REMEDY,
-        ),
+        else Finding("pidfd_getfd", "limited", "absent", no_pidfd, BUFFERS_REMEDY),
         _meters(machine),
     ]
 

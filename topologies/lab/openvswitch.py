@@ -71,18 +71,13 @@ class OpenVSwitch:
         The userspace datapath forwards on the main one. The kernel's needs them all to fail over,
         just when the brokers are busiest.
         """
-        pid = self._switch_pid()
+        pid = self.switch.check_alive()
         threads = [int(task.name) for task in Path(f"/proc/{pid}/task").iterdir()]
         for thread in threads if datapath == "kernel" else [pid]:
             linux.favour(thread, -15)
 
     def widen_buffers(self, interface: str) -> None:
-        widen_buffers(self._switch_pid(), interface)
-
-    def _switch_pid(self) -> int:
-        if not (pid := self.switch.pid):
-            raise LabError(f"ovs-vswitchd has stopped. {daemons.log_tail('ovs-vswitchd')}")
-        return pid
+        widen_buffers(self.switch.check_alive(), interface)
 
 
 def _daemon(program: str, *arguments: str) -> daemons.Daemon:

@@ -1,6 +1,7 @@
 """The ports of this machine's Open vSwitch, as OVSDB has them."""
 
 import json
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from topologies.errors import LabError
@@ -29,7 +30,7 @@ Bridges = dict[int, dict[int, Interface]]
 
 def read_bridges() -> Bridges:
     """Of bridges with one datapath id, only the first by name."""
-    interfaces, ports, bridges = _list(_COLUMNS)
+    interfaces, ports, bridges = list_rows(_COLUMNS)
     facts = {uuid[1]: rest for uuid, *rest in interfaces}
     held_by = {uuid[1]: members(held) for uuid, held, *_ in ports}
     tagged = {uuid[1] for uuid, _, *vlans in ports if vlans != [["set", []]] * 2}
@@ -48,7 +49,7 @@ def read_bridges() -> Bridges:
 def without_openflow13(port: int) -> list[str]:
     """The bridges that call a controller at this TCP port in vain, as far as OVSDB tells us."""
     try:
-        controllers, bridges = _list(
+        controllers, bridges = list_rows(
             {"Controller": "_uuid,target", "Bridge": "name,protocols,controller"}
         )
     except (LabError, OSError):
@@ -66,11 +67,17 @@ def without_openflow13(port: int) -> list[str]:
     ]
 
 
-def _list(columns: dict[str, str]) -> list[Any]:
+def vsctl(commands: Iterable[Sequence[str]], timeout_s: int = 20) -> str:
+    """One transaction. With no commands, it runs nothing."""
+    words = [word for command in commands for word in ("--", *command)]
+    options = f"--timeout={timeout_s}", "--format=json"
+    return tools.run("ovs-vsctl", *options, *words) if words else ""
+
+
+def list_rows(columns: dict[str, str], timeout_s: int = 20) -> list[Any]:
     """The rows of each table."""
-    words = (w for t, c in columns.items() for w in ("--", f"--columns={c}", "list", t))
-    listings = tools.run("ovs-vsctl", "--timeout=20", "--format=json", *words).splitlines()
-    return [json.loads(listing)["data"] for listing in listings]
+    listings = vsctl(([f"--columns={c}", "list", t] for t, c in columns.items()), timeout_s)
+    return [json.loads(listing)["data"] for listing in listings.splitlines()]
 
 
 def local_arcs(topology: Topology, bridges: Bridges) -> dict[Arc, Interface]:

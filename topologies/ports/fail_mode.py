@@ -5,12 +5,10 @@ and meters, and floods like a learning switch. The mode that a bridge had is not
 so that it can be restored even after a crash.
 """
 
-import json
 from typing import NamedTuple
 
 from topologies.model import Topology
-from topologies.ports.bridges import members
-from topologies.system import tools
+from topologies.ports.bridges import list_rows, members, vsctl
 
 _NOTE = "qoslab-fail-mode"
 _UNSET = "unset"
@@ -27,11 +25,9 @@ class _Bridge(NamedTuple):
 def make_secure(topology: Topology) -> list[str]:
     """Returns the names of the bridges that it changed."""
     wrong = [bridge for bridge in _read(topology).values() if bridge.mode != "secure"]
-    _vsctl(
-        [
-            ["set", "Bridge", b.name, "fail_mode=secure", f"external_ids:{_NOTE}={b.mode}"]
-            for b in wrong
-        ]
+    vsctl(
+        ["set", "Bridge", b.name, "fail_mode=secure", f"external_ids:{_NOTE}={b.mode}"]
+        for b in wrong
     )
     return [bridge.name for bridge in wrong]
 
@@ -49,7 +45,7 @@ def restore(topology: Topology) -> tuple[list[str], list[str]]:
     if not all_known or _has_loop(topology):
         return [], names
     modes = {b.name: "[]" if b.mode_before == _UNSET else b.mode_before for b in changed}
-    _vsctl(
+    vsctl(
         [["set", "Bridge", name, f"fail_mode={mode}"] for name, mode in modes.items()]
         + [["remove", "Bridge", name, "external_ids", _NOTE] for name in names]
     )
@@ -69,9 +65,7 @@ def _has_loop(topology: Topology) -> bool:
 def _read(topology: Topology) -> dict[str, _Bridge]:
     """The topology's switches on this machine. Other bridges are none of our business."""
     switches = {f"{dpid:016x}": switch for switch, dpid in topology.dpids.items()}
-    listing = _vsctl(
-        [["--columns=datapath_id,name,fail_mode,external_ids,ports", "list", "Bridge"]]
-    )
+    (rows,) = list_rows({"Bridge": "datapath_id,name,fail_mode,external_ids,ports"})
     return {
         switches[dpid]: _Bridge(
             name,
@@ -79,11 +73,6 @@ def _read(topology: Topology) -> dict[str, _Bridge]:
             dict(notes).get(_NOTE),
             len(members(ports)) - 1,
         )
-        for dpid, name, mode, (_, notes), ports in json.loads(listing)["data"]
+        for dpid, name, mode, (_, notes), ports in rows
         if isinstance(dpid, str) and dpid in switches
     }
-
-
-def _vsctl(commands: list[list[str]]) -> str:
-    words = [word for command in commands for word in ("--", *command)]
-    return tools.run("ovs-vsctl", "--timeout=20", "--format=json", *words) if words else ""

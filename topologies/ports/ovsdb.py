@@ -4,14 +4,14 @@ A row of the user's stays in the database while ours has its place. It is noted 
 row, so that it can be put back even after a crash.
 """
 
-import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from topologies.ports.bridges import list_rows, vsctl
 from topologies.queues import PortQueues, Queue, lowest_bps
-from topologies.system import tools
 
+_TIMEOUT_S = 120
 _MARK = "qoslab"
 _NOTE = "qoslab-qos"
 _COLUMNS = {
@@ -26,10 +26,9 @@ class QosRows:
     """The database at one moment, read by one process."""
 
     def __init__(self) -> None:
-        lists = [f"--columns={columns} list {table}" for table, columns in _COLUMNS.items()]
         interfaces, ports, qos, queues = (
-            [[_plain(cell) for cell in row] for row in json.loads(listing)["data"]]
-            for listing in _vsctl(lists).splitlines()
+            [[_plain(cell) for cell in row] for row in rows]
+            for rows in list_rows(_COLUMNS, _TIMEOUT_S)
         )
         self.devices: dict[str, tuple[int, int]] = {
             name: (index, mtu) for name, index, mtu, _ in interfaces if index and mtu
@@ -80,8 +79,7 @@ class QosRows:
         theirs = {name: self.users_row(name) for name in interfaces if self.is_ours(name)}
         self.assign(dict.fromkeys(theirs), noting=dict.fromkeys(theirs))
         # In a second step, or Open vSwitch would adapt our tree and leave parts of it behind.
-        if commands := [f"set Port {name} qos={row}" for name, row in theirs.items() if row]:
-            _vsctl(commands)
+        _vsctl(f"set Port {name} qos={row}" for name, row in theirs.items() if row)
 
     def assign(
         self,
@@ -114,13 +112,11 @@ class QosRows:
         loose = loose.difference(*(self._members[qos] for qos in self._members.keys() - unused))
         commands += [f"destroy QoS {uuid}" for uuid in unused]
         commands += [f"destroy Queue {uuid}" for uuid in loose]
-        if commands:
-            _vsctl(commands)
+        _vsctl(commands)
 
 
-def _vsctl(commands: list[str]) -> str:
-    words = (word for command in commands for word in f"-- {command}".split())
-    return tools.run("ovs-vsctl", "--timeout=120", "--format=json", *words)
+def _vsctl(commands: Iterable[str]) -> None:
+    vsctl(map(str.split, commands), _TIMEOUT_S)
 
 
 def _plain(cell: Any) -> Any:

@@ -1,7 +1,7 @@
-"""Builds the queues of this machine's switch ports, keeps them as built, and removes them."""
+"""Builds the queues of this machine's switch ports, and keeps them as built."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class QueueReconciler:
         """As `check`. Also restores, in place, the settings that Open vSwitch has overwritten."""
         drift, commands = self._compare(QosRows())
         if commands:
-            _tc(commands)
+            tools.tc(commands)
         return drift
 
     def repair(self) -> Counter[str]:
@@ -48,9 +48,6 @@ class QueueReconciler:
             self._rebuild(broken, rows)
         self.tune()
         return drift
-
-    def remove(self) -> None:
-        QosRows().hand_back(self.ports)
 
     def _wrong_rows(self, rows: QosRows) -> list[str]:
         return [n for n, port in self.ports.items() if rows.has(n) and not rows.is_right(n, port)]
@@ -77,10 +74,10 @@ class QueueReconciler:
             rows.assign(dict.fromkeys(shaped))
             rows = QosRows()
         with suppress(LabError):  # most have no root left to delete
-            _tc(f"qdisc del dev {name} root" for name in names)
+            tools.tc(f"qdisc del dev {name} root" for name in names)
         rows.assign({name: self.ports[name] for name in names}, noting=theirs)
         try:
-            _tc(
+            tools.tc(
                 command
                 for name in names
                 for command in htb.completion(name, self.ports[name], name in self.to_hosts)
@@ -89,7 +86,3 @@ class QueueReconciler:
             raise LabError(
                 f"{kernel.NO_QUEUES}: install your kernel's extra modules ({error})"
             ) from None
-
-
-def _tc(commands: Iterable[str]) -> None:
-    tools.run("tc", "-force", "-batch", "-", stdin="".join(f"{line}\n" for line in commands))

@@ -43,8 +43,7 @@ def read_shaping(names: Mapping[int, str]) -> dict[str, Shaping | None]:
 
 
 def restore_shaping(ports: Mapping[str, Shaping]) -> None:
-    script = (line for name, shaping in ports.items() for line in _commands(name, shaping))
-    tools.run("tc", "-force", "-batch", "-", stdin="".join(f"{line}\n" for line in script))
+    tools.tc(line for name, shaping in ports.items() for line in _commands(name, shaping))
 
 
 def _shaping(parts: list[tuple[str, bytes]]) -> Shaping:

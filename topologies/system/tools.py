@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from topologies.errors import LabError
 
@@ -29,6 +29,10 @@ def missing_tools() -> list[str]:
     return [tool for tool in PACKAGES if not shutil.which(tool)]
 
 
+def install_command(tools: Iterable[str]) -> str:
+    return "sudo apt-get install " + " ".join(PACKAGES[tool] for tool in tools)
+
+
 def require_root(purpose: str) -> None:
     if sys.platform != "linux":
         raise LabError(f"{purpose} needs Linux: {LINUX_REMEDY}")
@@ -39,8 +43,7 @@ def require_root(purpose: str) -> None:
 def check_prerequisites() -> None:
     require_root("a lab")
     if missing := missing_tools():
-        packages = " ".join(PACKAGES[tool] for tool in missing)
-        raise LabError(f"{', '.join(missing)} not found: sudo apt-get install {packages}")
+        raise LabError(f"{', '.join(missing)} not found: {install_command(missing)}")
 
 
 def run(*command: str, stdin: str = "") -> str:
@@ -50,6 +53,10 @@ def run(*command: str, stdin: str = "") -> str:
     if done.returncode:
         raise LabError(f"`{_shown(command)}` failed: {done.stderr.strip()[-600:]}")
     return done.stdout
+
+
+def tc(commands: Iterable[str]) -> None:
+    run("tc", "-force", "-batch", "-", stdin="".join(f"{line}\n" for line in commands))
 
 
 def succeeds(*command: str) -> bool:
