@@ -33,21 +33,21 @@ def qoslab() -> None:
     """
 
 
-for _module in (
-    capture,
-    controller,
-    demo,
-    doctor,
-    experiment,
-    labs,
-    reservations,
-    send,
-    simulate,
-    topology,
-    trace,
+for _command in (
+    capture.capture,
+    controller.agent,
+    controller.controller,
+    demo.demo,
+    doctor.doctor,
+    experiment.experiment,
+    *labs.COMMANDS,
+    *reservations.COMMANDS,
+    send.send,
+    simulate.simulate,
+    topology.topology,
+    trace.trace,
 ):
-    for _command in _module.COMMANDS:
-        qoslab.add_command(_command)
+    qoslab.add_command(_command)
 
 
 def main() -> None:

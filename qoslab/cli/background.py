@@ -3,8 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 
-import click
-
 from controller.api.flows import (
     FlowOrder,
     FlowRequest,
@@ -14,7 +12,7 @@ from controller.api.flows import (
     StopFlow,
     ask_lab,
 )
-from qoslab.cli.output import print_json, say
+from qoslab.cli.output import report, say
 from topologies.lab.handle import LabHandle
 from topologies.lab.spec import FLOW_SOCKET
 from topologies.units import format_rate
@@ -23,10 +21,8 @@ from traffic.packets.sources import two_hosts
 
 def start_flow(lab: LabHandle, request: FlowRequest, as_json: bool) -> None:
     (flow,) = _ask(lab, StartFlow(request))
-    if as_json:
-        print_json(_identity(flow) | {"status": "sending", "duration_s": flow.duration_s})
-    else:
-        click.echo(f"sending {_title(flow)} for {flow.duration_s:g} s: `send --stop` ends it")
+    text = f"sending {_title(flow)} for {flow.duration_s:g} s: `send --stop` ends it"
+    report(_identity(flow) | {"status": "sending", "duration_s": flow.duration_s}, text, as_json)
 
 
 def stop_flows(lab: LabHandle, hosts: tuple[str, ...], as_json: bool) -> None:
@@ -45,10 +41,9 @@ def stop_flows(lab: LabHandle, hosts: tuple[str, ...], as_json: bool) -> None:
 def _print_stopped(flow: FlowView, as_json: bool) -> None:
     if not (got := flow.result):
         say(f"note: there are no figures for {_title(flow)}: {flow.error or 'it is still ending'}")
-    elif as_json:
-        print_json(_identity(flow) | asdict(got))
     else:
-        click.echo(f"stopped {_title(flow)}: {got.received} of {got.sent} packets arrived")
+        text = f"stopped {_title(flow)}: {got.received} of {got.sent} packets arrived"
+        report(_identity(flow) | asdict(got), text, as_json)
 
 
 def _ask(lab: LabHandle, order: FlowOrder) -> list[FlowView]:

@@ -67,6 +67,3 @@ def capture(
     else:
         piped = out == "-"
         click.echo(f"wrote {packets} packets to {'standard output' if piped else out}", err=piped)
-
-
-COMMANDS = (capture,)

@@ -2,6 +2,7 @@
 
 import platform
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from controller.net.tls import Credentials
     from topologies.model import Topology
     from topologies.ports.setup import PortSetup
+
+
+def _address_option(name: str, port: int, help_: str) -> Callable[[options.F], options.F]:
+    return click.option(name, default=f"127.0.0.1:{port}", show_default=True, help=help_)
 
 
 def _address(option: str, text: str) -> "Address":
@@ -136,21 +141,9 @@ def _note_fail_mode() -> None:
     help="Where reservations are stored: a folder for SQLite, or etcd://HOST:PORT,... Standby "
     "brokers need etcd.",
 )
-@click.option(
-    "--openflow",
-    default="127.0.0.1:6653",
-    show_default=True,
-    help="The address that switches connect to.",
-)
-@click.option(
-    "--api", default="127.0.0.1:8653", show_default=True, help="The address of the HTTP API."
-)
-@click.option(
-    "--listen",
-    default="127.0.0.1:7653",
-    show_default=True,
-    help="The address that other brokers and agents connect to.",
-)
+@_address_option("--openflow", 6653, "The address that switches connect to.")
+@_address_option("--api", 8653, "The address of the HTTP API.")
+@_address_option("--listen", 7653, "The address that other brokers and agents connect to.")
 @click.option(
     "--peer",
     "peers",
@@ -322,6 +315,3 @@ def agent(
         reader.run()
     ports = Settings(**settings).queued_ports(network)
     reader.run_with(_port_setup(), ports)
-
-
-COMMANDS = (controller, agent)

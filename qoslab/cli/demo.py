@@ -89,6 +89,3 @@ def _command() -> str:
     if (Path(__file__).parents[2] / "run").is_file():
         return "./run"
     return f"{sys.executable} -m qoslab" if sys.argv[0].endswith(".py") else sys.argv[0]
-
-
-COMMANDS = (demo,)

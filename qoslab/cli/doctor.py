@@ -35,6 +35,3 @@ def doctor(as_json: bool) -> None:
             click.echo("\nA lab can run here.")
     if "missing" in statuses:
         sys.exit(options.EXIT_FAILED)
-
-
-COMMANDS = (doctor,)

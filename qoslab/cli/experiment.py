@@ -158,6 +158,3 @@ def _print_findings(study: "Study", results: list["Results"]) -> None:
                 click.echo(fill(table.note, 100, break_on_hyphens=False))
         for flag in flags_of(found):
             say(f"warning: {flag}")
-
-
-COMMANDS = (experiment,)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qoslab.cli import options
-from qoslab.cli.output import print_json, say
+from qoslab.cli.output import report, say
 from qoslab.cli.status import print_lab, status
 from qoslab.cli.unused import note_unused_settings
 from topologies.errors import InputError, QoslabError
@@ -137,7 +137,7 @@ def down(name: str, as_json: bool) -> None:
     from topologies.lab.handle import stop_lab
 
     stop_lab(name)
-    _report({"name": name, "status": "ended"}, f"lab {name} has ended", as_json)
+    report({"name": name, "status": "ended"}, f"lab {name} has ended", as_json)
 
 
 @click.command("exec", context_settings={"allow_interspersed_args": False})
@@ -163,7 +163,7 @@ def exec_(host: str | None, name: str, command: tuple[str, ...]) -> None:
 def link(a: str, b: str, state: str, name: str, as_json: bool) -> None:
     """Take the link between switches A and B down, or bring it up again."""
     find_lab(name).set_link(a, b, state == "up")
-    _report({"ends": [a, b], "status": state}, f"link {a} - {b} is {state}", as_json)
+    report({"ends": [a, b], "status": state}, f"link {a} - {b} is {state}", as_json)
 
 
 @click.command()
@@ -174,7 +174,7 @@ def link(a: str, b: str, state: str, name: str, as_json: bool) -> None:
 def switch(switch_name: str, state: str, name: str, as_json: bool) -> None:
     """Turn a switch off, or on again. It restarts with empty flow tables."""
     find_lab(name).set_switch(switch_name, state == "up")
-    _report({"switch": switch_name, "status": state}, f"switch {switch_name} is {state}", as_json)
+    report({"switch": switch_name, "status": state}, f"switch {switch_name} is {state}", as_json)
 
 
 @click.command()
@@ -186,14 +186,7 @@ def broker(area: int, action: str, name: str, as_json: bool) -> None:
     """Stop or start an area's broker. The parent broker is that of area 0."""
     find_lab(name).set_broker(area, action == "start")
     state = "running" if action == "start" else "stopped"
-    _report({"area": area, "status": state}, f"the broker of area {area} is {state}", as_json)
-
-
-def _report(value: object, text: str, as_json: bool) -> None:
-    if as_json:
-        print_json(value)
-    else:
-        click.echo(text)
+    report({"area": area, "status": state}, f"the broker of area {area} is {state}", as_json)
 
 
 COMMANDS = (lab, status, down, exec_, link, switch, broker)

@@ -46,11 +46,9 @@ def measure(lab: LabHandle, stream: Stream, profile: str | None, title: str) -> 
     if before is not None and (after := _look(lab, stream, legs)[1]) is not None:
         verdict = judge_way(before, after, stream, measured)
     for leg in (cover.leg for cover in before or () if not cover.held):
+        ends = leg.src.name, leg.dst.name
         for other in answers:
-            if (other.src, other.dst) == (
-                leg.src.name,
-                leg.dst.name,
-            ) and other.match != stream.match:
+            if (other.src, other.dst) == ends and other.match != stream.match:
                 say(f"note: {other.id} is for {other.match}, and this flow is {stream.match}")
     held = next((cover.held for cover in before or () if cover.held), None)
     return Outcome(stream, measurement(measured, profile), samples, held, verdict)

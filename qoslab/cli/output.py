@@ -23,6 +23,13 @@ def print_json(value: object) -> None:
     click.echo(msgspec.json.encode(value))
 
 
+def report(value: object, text: str, as_json: bool) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        click.echo(text)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Never wraps or cuts a cell, so that an id or an address can be copied."""
     from rich import box
@@ -45,18 +52,13 @@ def format_ms(time_ms: float) -> str:
     return f"{time_ms:.10g} ms"
 
 
-def format_measured_rate(rate_bps: int | None) -> str:
+def measured_rate(rate_bps: float | None) -> str:
     """To three digits, since the rest is noise."""
     return "-" if rate_bps is None else format_rate(round(float(f"{rate_bps:.3g}")))
 
 
 def measured_ms(time_ms: float | None) -> str:
     return "-" if time_ms is None else f"{time_ms:.1f} ms"
-
-
-def measured_rate(rate_bps: float) -> str:
-    """To three figures."""
-    return format_rate(round(float(f"{rate_bps:.3g}")))
 
 
 def labelled_path(answer: "Answer") -> str:

@@ -11,9 +11,9 @@ from controller.request.fields import CALL_FIELDS, FIELDS, Field, read_arguments
 from qoslab.cli import options
 from qoslab.cli.labs import find_lab
 from qoslab.cli.output import (
-    format_measured_rate,
     format_ms,
     labelled_path,
+    measured_rate,
     print_answer,
     print_json,
     print_table,
@@ -162,7 +162,7 @@ def list_(name: str, api: str | None, as_json: bool) -> None:
             [
                 *(a.id, a.src, a.dst, a.match, format_rate(a.rate_bps), a.traffic_class),
                 a.state.value if a.state else "",
-                format_measured_rate(a.carried_bps),
+                measured_rate(a.carried_bps),
                 "-" if a.policed_packets is None else a.policed_packets,
                 *(["-" if a.delay_bound_ms is None else format_ms(a.delay_bound_ms)] * len(bounds)),
                 labelled_path(a) + (f"  ({a.reason})" if a.reason else ""),

@@ -142,6 +142,3 @@ def _image_format(file: str) -> str:
     if not Path(file).parent.is_dir():
         raise InputError(f"there is no folder {Path(file).parent}: make it first")
     return image_format(Path(file).suffix)
-
-
-COMMANDS = (send,)

@@ -101,6 +101,3 @@ def _print_summary(summary: "Summary") -> None:
             ["Messages between brokers", f"{summary.messages_per_call:.1f} a call"],
         ],
     )
-
-
-COMMANDS = (simulate,)

@@ -138,6 +138,3 @@ def _print_hosts(network: "Topology") -> None:
 
 def _capacity(of: "Link | Host") -> str:
     return ", back ".join(format_rate(bps) for bps in (of.capacity_bps, of.reverse_bps) if bps)
-
-
-COMMANDS = (topology,)

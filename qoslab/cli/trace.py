@@ -107,6 +107,3 @@ def _print_steps(steps: list["Step"], as_json: bool) -> None:
                 f"\nSomeone else's rule takes the packet in {step.switch}: {step.foreign_rule}\n"
                 "qoslab does not change it. Remove it, or make it match other packets."
             )
-
-
-COMMANDS = (trace,)

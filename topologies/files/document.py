@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
-from topologies.errors import InputError, suggest
+from topologies.errors import InputError, parse_field, suggest
 from topologies.files.numerals import with_point
 from topologies.files.text import as_key, read_text
 from topologies.files.yaml_tree import YamlNode, parse_yaml, split_at_comma
@@ -26,9 +26,12 @@ class Value:
     file: str
     field: str = ""
 
+    @property
+    def where(self) -> str:
+        return f"{self.file}, line {self.node.line}" + (f": {self.field}" if self.field else "")
+
     def error(self, message: str) -> InputError:
-        field = f"{self.field}: " if self.field else ""
-        return InputError(f"{self.file}, line {self.node.line}: {field}{message}")
+        return InputError(f"{self.where}: {message}")
 
     def text(self) -> str:
         if self.node.text is None:
@@ -36,11 +39,7 @@ class Value:
         return self.node.text
 
     def parse(self, parser: Callable[[str], T]) -> T:
-        text = self.text()
-        try:
-            return parser(text)
-        except InputError as error:
-            raise self.error(str(error)) from None
+        return parse_field(self.where, parser, self.text())
 
     def integer(self, least: int, most: int) -> int:
         text = self.text()

@@ -36,9 +36,9 @@ class CsvTable:
         stand_ins: Mapping[str, str] | None = None,
     ) -> None:
         """A required column becomes optional in a file that has the one that `stand_ins` names."""
-        self._stand_ins = stand_ins or {}
         self.path, self.columns = path, (*required, *optional)
-        self._required, self._optional, self._aliases = required, optional, aliases or {}
+        self._required = required
+        self._headings = required, optional, aliases or {}, stand_ins or {}
         self.line = 0
         # By mark, and by whether the cell has a unit: a spreadsheet writes bare numbers in its
         # own locale, but leaves 1.5M as it was typed.
@@ -53,9 +53,7 @@ class CsvTable:
     def __iter__(self) -> Iterator[tuple[str, ...]]:
         lines = read_lines(self.path)
         try:
-            header = find_header(
-                self.path, lines, self._required, self._optional, self._aliases, self._stand_ins
-            )
+            header = find_header(self.path, lines, *self._headings)
             yield from self._rows(lines, header)
         except csv.Error as error:
             raise self.error(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 from xml.parsers import expat
 
-from topologies.errors import InputError, is_slip_for
+from topologies.errors import InputError, is_slip_for, parse_field
 from topologies.files.text import tidy
 
 MAX_DEPTH = 50
@@ -56,10 +56,7 @@ class Element:
         return self.attributes[name]
 
     def parse(self, parser: Callable[[str], T]) -> T:
-        try:
-            return parser(self.text)
-        except InputError as error:
-            raise self.error(f"{self.tag}: {error}") from None
+        return parse_field(f"{self.where}: {self.tag}", parser, self.text)
 
 
 class _Builder:

@@ -17,6 +17,7 @@ from topologies.launch import python_command
 from topologies.mininet_reader.commands import apply_commands, unsupported
 from topologies.mininet_reader.hosts import HostLink, add_hosts
 from topologies.mininet_reader.record import Interface, Network, Node, Recording, Request
+from topologies.queues import lowest_bps
 from topologies.sketch.addresses import MAX_PORT, parse_dpid
 from topologies.sketch.quantities import in_unit
 from topologies.sketch.sketch import Edge, Sketch, Vertex, few, some
@@ -148,11 +149,7 @@ def _edge(link: _Link, source: str) -> Edge:
     (rate_a, delay_a, loss_a), (rate_b, delay_b, loss_b) = _shaping(a, where), _shaping(b, where)
     if isinstance(a.port, str) or isinstance(b.port, str):
         raise InputError(f"{where}: ports {a.port!r} and {b.port!r}: write them as whole numbers")
-    worse = (
-        min(filter(None, (rate_a, rate_b)), default=None),
-        max(delay_a, delay_b),
-        max(loss_a, loss_b),
-    )
+    worse = lowest_bps(rate_a, rate_b), max(delay_a, delay_b), max(loss_a, loss_b)
     return Edge((a.node, b.node), where, *worse, ports=(a.port, b.port))
 
 
