@@ -76,8 +76,7 @@ class Client:
         if unreachable:
             raise QoslabError(
                 f"the broker of area {unreachable[0]} is unreachable, so its hosts' reservations "
-                "cannot be "
-                "listed: start it"
+                "cannot be listed: start it"
             )
         return answers
 

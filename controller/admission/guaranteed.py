@@ -13,13 +13,7 @@ from controller.admission.queue_assignment import Blocked, QueueChooser
 from controller.admission.reserve import CUT_SHORT, Reserve
 from controller.admission.route import Route
 from controller.pipeline.classes import DELAY_QUEUES, LOW_DELAY
-from controller.routing.bounded import (
-    MAX_LABELS,
-    Bounds,
-    CutShortError,
-    bounded_path,
-    joined_loss,
-)
+from controller.routing.bounded import MAX_LABELS, Bounds, CutShortError, bounded_path, joined_loss
 from controller.routing.graph import Graph, LinkState, Path
 from controller.routing.network_calculus import QueueUse
 from controller.routing.widest_shortest import widest_shortest

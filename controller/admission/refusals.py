@@ -98,10 +98,8 @@ def _bound_in_the_way(graph: Graph, spec: FlowSpec) -> str:
     delay_ms, _ = delay_and_loss(graph.links(cheapest(*query, lambda k: k.delay_ms) or ()))
     _, loss = delay_and_loss(graph.links(cheapest(*query, loss_weight) or ()))
     paths = f"path from {spec.src} to {spec.dst} with bandwidth for {format_rate(spec.rate_bps)}"
-    delay_bound, loss_bound = (
-        f"max delay {bounds.delay_ms:g} ms",
-        f"max loss {bounds.loss * 100:g}%",
-    )
+    delay_bound = f"max delay {bounds.delay_ms:g} ms"
+    loss_bound = f"max loss {bounds.loss * 100:g}%"
     if not bounds.admit(delay_ms, 0):
         return f"no {paths} meets {delay_bound}: the quickest takes {delay_ms:g} ms"
     if not bounds.admit(0, loss):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from os_ken.ofproto import ofproto_v1_3 as ofp
@@ -31,30 +32,24 @@ _CHANGES_PER_ECHO = 100
 log = logging.getLogger(__name__)
 
 
+@dataclass(eq=False)
 class Channel:
-    def __init__(
-        self,
-        datapath: Any,
-        sync: SwitchSync,
-        cookie: int,
-        owns_meters: bool,
-        groups: range,
-        drifted: Callable[[int, bool], None],
-        fence: Fence | None,
-    ) -> None:
-        """`drifted` is told how many entries a reading found wrong, and if it was the first."""
-        self._groups = groups
-        self._drifted = drifted
+    datapath: Any
+    sync: SwitchSync
+    _cookie: int
+    _owns_meters: bool
+    _groups: range
+    _drifted: Callable[[int, bool], None]
+    """Is told how many entries a reading found wrong, and if it was the first."""
+    _fence: Fence | None
+
+    def __post_init__(self) -> None:
         self._read_due = self._extra_read_due = self._foreign_due = 0.0
         self._unchanged_ticks = 0
         self._foreign_xid: int | None = None
         self._foreign: list[tuple[ForeignRule, int]] = []
-        self.datapath = datapath
-        self.sync = sync
         self.reconciled = False
         """Whether the switch has confirmed the differences that were found on connecting."""
-        self._cookie = cookie
-        self._owns_meters = owns_meters
         self._output = bytearray()
         self._silent_ticks = 0
         self._probes: dict[int, bytes] = {}
@@ -66,8 +61,7 @@ class Channel:
         self._read = False
         self._barriers: dict[int, tuple[Batch, list[int]]] = {}
         self._changes: dict[int, tuple[Batch, list[Key]]] = {}
-        self._fence = fence
-        for message in fence.raising(datapath, owns_meters) if fence else ():
+        for message in self._fence.raising(self.datapath, self._owns_meters) if self._fence else ():
             self._queue(message)
 
     @property

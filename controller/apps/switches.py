@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -29,34 +30,27 @@ _FEW_ENTRIES = 1000
 log = logging.getLogger(__name__)
 
 
+@dataclass(eq=False)
 class Switches:
-    def __init__(
-        self,
-        topology: Topology,
-        area: int,
-        fabric: Fabric,
-        link_changed: Callable[[str, str, Status], None],
-        monitor: Monitor,
-        meters: MeterCounters,
-        prober: LspProber,
-        clock: Callable[[], float],
-        fence: Fence | None,
-    ) -> None:
-        self._fence = fence
-        self._monitor = monitor
-        self._meters = meters
-        self._prober = prober
-        self._faults = monitor.switch_faults
-        self._clock = clock
+    _topology: Topology
+    _area: int
+    _fabric: Fabric
+    _link_changed: Callable[[str, str, Status], None]
+    _monitor: Monitor
+    _meters: MeterCounters
+    _prober: LspProber
+    _clock: Callable[[], float]
+    _fence: Fence | None
+
+    def __post_init__(self) -> None:
+        topology, area = self._topology, self._area
+        self._faults = self._monitor.switch_faults
         self._arcs = {arc for link in topology.links if link.area == area for arc in link.arcs}
         self._counters: dict[str, dict[int, Any]] = {}
         self._count_due = 0.0
         self._read_often: set[str] = set()
-        self._topology = topology
-        self._area = area
-        self._fabric = fabric
-        self._liveness = Liveness(topology, area, link_changed)
-        self._names = {topology.dpids[name]: name for name in fabric.switches}
+        self._liveness = Liveness(topology, area, self._link_changed)
+        self._names = {topology.dpids[name]: name for name in self._fabric.switches}
         self._probe_due = 0.0
         self._met: set[str] = set()
         self._doubted: set[str] = set()
@@ -74,8 +68,7 @@ class Switches:
         if (name := self._names.get(datapath.id)) is None:
             log.warning(
                 "datapath %x is not a switch of area %d, and is ignored: give each switch its "
-                "`dpid`, "
-                "or leave TOPOLOGY out to have the network learnt",
+                "`dpid`, or leave TOPOLOGY out to have the network learnt",
                 datapath.id,
                 self._area,
             )
@@ -87,13 +80,7 @@ class Switches:
         groups, sync = group_range(self._topology, self._area), self._fabric.switches[name]
         drifted = partial(self._drifted, name)
         self.channels[name] = Channel(
-            datapath,
-            sync,
-            cookie=cookie,
-            owns_meters=owns_meters,
-            groups=groups,
-            drifted=drifted,
-            fence=self._fence,
+            datapath, sync, cookie, owns_meters, groups, drifted, self._fence
         )
         ports_up = {n: decode.port_is_up(port) for n, port in datapath.ports.copy().items()}
         self._liveness.connected(name, ports_up)

@@ -7,15 +7,7 @@ gives up and undoes its part, and the next audit removes whatever was left behin
 from msgspec import Struct
 
 from controller.brokers.purposes import Purpose, TryWayBack
-from controller.brokers.records import (
-    Claim,
-    Decision,
-    Fault,
-    LinkReport,
-    Quality,
-    Request,
-    Terms,
-)
+from controller.brokers.records import Claim, Decision, Fault, LinkReport, Quality, Request, Terms
 from controller.pipeline.foreign_rules import ForeignRule
 from controller.pipeline.lsp_ping import Echo
 from controller.routing.load import Penalty, QueueLoad

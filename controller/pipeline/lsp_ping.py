@@ -12,14 +12,7 @@ from struct import Struct, pack
 from typing import NamedTuple
 
 from controller.pipeline.classes import CONTROL_DSCP, UNRESERVED_TC
-from controller.pipeline.entries import (
-    CONTROLLER,
-    IN_PORT,
-    Entry,
-    Failover,
-    FlowEntry,
-    match,
-)
+from controller.pipeline.entries import CONTROLLER, IN_PORT, Entry, Failover, FlowEntry, match
 from controller.pipeline.label_allocation import group_range, reflector_group
 from controller.pipeline.lsp import MAX_TTL
 from controller.pipeline.queues import CONTROL

@@ -126,8 +126,8 @@ class Pipeline:
         yield FlowEntry(Table.QUEUE, 2, on_detour, (("dec_mpls_ttl", None),), goto=Table.ROUTE)
         yield from self._storm_control(switch)
         yield from self._arp_responder(switch)
-        for host in self._topology.hosts:
-            if host.routes and host.switch == switch:
+        for host in self._hosts_on.get(switch, ()):
+            if host.routes:
                 yield from self._gateways(host)
 
     def _storm_control(self, switch: str) -> Iterator[Entry]:
@@ -146,7 +146,7 @@ class Pipeline:
 
     def _arp_responder(self, switch: str) -> Iterator[FlowEntry]:
         """Turns a request into its reply inside the switch, so ARP outlives the brokers."""
-        askers = [host for host in self._topology.hosts if host.switch == switch]
+        askers = self._hosts_on.get(switch, ())
         for host in askers:
             port = self._topology.ports[switch][host.name]
             # A host that asks for its own address is checking that nobody else has it.
@@ -162,12 +162,8 @@ class Pipeline:
         for host in self._topology.hosts if askers else ():
             mac = self._subnets.as_seen_from(switch, host).mac
             yield from (_arp_answer(ip, mac) for ip in host.ips if self._subnets.owners[ip] is host)
-        for ip in self._gateways_at(switch):
+        for ip in sorted({ip for h in askers if h.routes for ip in self._subnets.gateways_of(h)}):
             yield _arp_answer(ip, GATEWAY_MAC)
-
-    def _gateways_at(self, switch: str) -> list[str]:
-        hosts = (host for host in self._topology.hosts if host.routes and host.switch == switch)
-        return sorted({ip for host in hosts for ip in self._subnets.gateways_of(host)})
 
     def _gateways(self, host: Host) -> Iterator[FlowEntry]:
         port = self._topology.ports[host.switch][host.name]

@@ -54,10 +54,8 @@ class BrokerEngine:
             store.write(writes)
             for write in writes:
                 if isinstance(write.record, Reservation):
-                    outcome = (
-                        "needs another path" if write.keep else "has ended, as a host has gone"
-                    )
-                    log.warning("reservation %s %s", write.record.request.id, outcome)
+                    fate = "needs another path" if write.keep else "has ended, as a host has gone"
+                    log.warning("reservation %s %s", write.record.request.id, fate)
         self.broker = broker = Broker(
             topology,
             area,
@@ -76,19 +74,18 @@ class BrokerEngine:
         self.switches = Switches(
             topology,
             area,
-            fabric=self._fabric,
-            link_changed=self._link_changed,
-            monitor=broker.monitor,
-            meters=broker.headend.tunnels.counters,
-            prober=broker.headend.prober,
-            clock=clock,
-            fence=fence,
+            self._fabric,
+            self._link_changed,
+            broker.monitor,
+            broker.headend.tunnels.counters,
+            broker.headend.prober,
+            clock,
+            fence,
         )
-        peers = {area: (), **plan.peers}
         self.transport = Transport(
             area,
             network=plan.agreement,
-            addresses=peers,
+            addresses={area: (), **plan.peers},
             listener=broker,
             post=post,
             term=store.term,
@@ -145,10 +142,8 @@ class BrokerEngine:
         self.broker.link_changed(a, b, status)
 
     def _all_present(self) -> bool:
-        peers, switches = self.broker.node.peers, self.switches.channels
-        return len(peers) + 1 == len(self._topology.areas) and len(switches) == len(
-            self._fabric.switches
-        )
+        all_peers = len(self.broker.node.peers) + 1 == len(self._topology.areas)
+        return all_peers and len(self.switches.channels) == len(self._fabric.switches)
 
     def health(self) -> Health:
         lsdb = self.broker.lsdb

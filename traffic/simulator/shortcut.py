@@ -105,10 +105,8 @@ class Shortcut:
         for area in topology.areas:
             known = (k for k in topology.links if area in (BACKBONE, k.area))
             graph = Graph(topology.switches, (lsdb.links[arc] for k in known for arc in k.arcs))
-            policy, summaries = (
-                settings.new_policy(topology),
-                settings.new_summaries(topology, area),
-            )
+            policy = settings.new_policy(topology)
+            summaries = settings.new_summaries(topology, area)
             selector = PathSelector(policy, self._counts, settings.caching, summaries)
             self._pces[area] = _Pce(area, selector, graph, LspTable(topology, area))
             node = _DirectNode(topology, area, epoch=1, serve=self._serve)

@@ -57,10 +57,8 @@ class Traffic(Struct, frozen=True):
             return replace(self, size_bits=self.size_bits * by, holding_s=holding_s)
         call, back_bps = self.call, self.call.reverse_rate_bps
         source = replace(call.sender, rate_bps=max(1, round(call.sender.rate_bps * by)))
-        rate_bps, back_bps = (
-            max(1, round(call.rate_bps * by)),
-            back_bps and max(1, round(back_bps * by)),
-        )
+        rate_bps = max(1, round(call.rate_bps * by))
+        back_bps = back_bps and max(1, round(back_bps * by))
         return replace(
             self, call=replace(call, source=source, rate_bps=rate_bps, reverse_rate_bps=back_bps)
         )

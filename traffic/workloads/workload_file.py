@@ -128,13 +128,12 @@ def _traffic(item: Value, topology: Topology, version: Value | None) -> Traffic:
     if "hotspots" in fields and "demands" in fields:
         raise item.error("give `hotspots` or `demands`, not both")
 
+    arrivals = fields.get("arrivals")
     traffic = Traffic(
         call=_call(item, fields),
         sources=fields["sources"].number(0.001, 10_000) if "sources" in fields else 0.0,
         gap_s=fields["gap"].parse(parse_seconds) if "gap" in fields else 0.0,
-        arrivals_per_s=fields["arrivals"].number(1e-6, 1e6, unit="/s")
-        if "arrivals" in fields
-        else 0.0,
+        arrivals_per_s=arrivals.number(1e-6, 1e6, unit="/s") if arrivals is not None else 0.0,
         size_bits=fields["size"].parse(parse_bits) if "size" in fields else 0,
         holding_s=_holding(fields["holding"]) if "holding" in fields else (),
         hotspots=_hotspots(fields["hotspots"], topology) if "hotspots" in fields else (),

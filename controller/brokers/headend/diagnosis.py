@@ -161,11 +161,9 @@ class Diagnosis:
 
     def describe(self, fault: Fault) -> str:
         src, dst = fault.arc
-        queue = (
-            ""
-            if fault.queue is None
-            else f"queue {self._plan.names[fault.queue]} of {src} -> {dst}"
-        )
+        queue = ""
+        if fault.queue is not None:
+            queue = f"queue {self._plan.names[fault.queue]} of {src} -> {dst}"
         words = _MEANINGS[fault.symptom][1]
         figure = floor(fault.figure)
         figures = {"figure": figure, "rate": format_rate(figure), "detail": fault.detail}

@@ -42,11 +42,9 @@ class HeadEnd:
         self.rerouting = Rerouting(node, lsdb, *parts)
         self.pairs = Pairs(node, self.tunnels, self.reservations)
         self.preempted = Preempted(node, self.reservations, self.pairs, self.rerouting, *parts)
-        self._reversion = (
-            Reversion(node, lsdb, self.tunnels, self.paths, self.rerouting)
-            if settings.revert
-            else None
-        )
+        self._reversion: Reversion | None = None
+        if settings.revert:
+            self._reversion = Reversion(node, lsdb, self.tunnels, self.paths, self.rerouting)
         self._reprogramming: set[str] = set()
 
     def links_changed(self, arcs: Collection[Arc]) -> None:

@@ -248,9 +248,7 @@ class Rerouting:
         if starting and route:
             purpose = Start(route, preempts=route.deferred or not patient)
         else:
-            purpose = self._how_to_repair(
-                held, prefer=None if lost else tunnel.recovery.former_route
-            )
+            purpose = self._how_to_repair(held, None if lost else tunnel.recovery.former_route)
         ask, avoid = paths.again(held, purpose), purpose.avoid
         outcome = await self.move(tunnel, ask)
         if lost and avoid and outcome is not Outcome.ADMITTED:  # a faulty path beats none

@@ -19,14 +19,7 @@ from controller.brokers.headend.tunnel import Tunnel
 from controller.brokers.headend.tunnel_table import TunnelTable
 from controller.brokers.messages import Allocate, End, Resize, Submit
 from controller.brokers.purposes import NewRate
-from controller.brokers.records import (
-    FOREVER,
-    Decision,
-    Outcome,
-    Request,
-    Reservation,
-    State,
-)
+from controller.brokers.records import FOREVER, Decision, Outcome, Request, Reservation, State
 from controller.pipeline.label_allocation import STORM_METERS
 from controller.request.profiles import check_burst
 from topologies.errors import InputError

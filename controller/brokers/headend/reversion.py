@@ -196,9 +196,8 @@ class Reversion:
         for tunnel in self._tunnels:
             if (held := tunnel.reservation) and held.placement:
                 path = held.placement.route.path
-                if (links := before.get(path[0], inf) + 1 + after.get(path[-1], inf)) < len(
-                    path
-                ) - 1:
+                links = before.get(path[0], inf) + 1 + after.get(path[-1], inf)
+                if links < len(path) - 1:
                     self._tunnels.note(tunnel, could_shorten=links)
 
 

@@ -1,6 +1,7 @@
 """Chooses a route for one request, in a given view of the network."""
 
 from collections import Counter
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
@@ -19,20 +20,16 @@ from controller.routing.bounded import UNBOUNDED, delay_and_loss
 from controller.routing.graph import Graph, Path
 
 
+@dataclass(eq=False)
 class PathSelector:
-    def __init__(
-        self,
-        policy: Policy,
-        counts: Counter[str],
-        caching: bool,
-        summaries: AreaSummaries | None,
-        mcqos: McqosAgents | None = None,
-    ) -> None:
-        self.policy = policy
-        self._counts = counts
-        self._cache = PathCache(summaries) if caching else None
-        self._summaries = summaries
-        self.mcqos = mcqos
+    policy: Policy
+    _counts: Counter[str]
+    _caching: bool
+    _summaries: AreaSummaries | None
+    mcqos: McqosAgents | None = None
+
+    def __post_init__(self) -> None:
+        self._cache = PathCache(self._summaries) if self._caching else None
 
     async def choose(self, view: View, ask: Allocate) -> Route | Refusal:
         held = ask.purpose.current if ask.purpose.stays and view.spec.bucket else None
