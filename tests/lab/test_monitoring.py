@@ -120,6 +120,7 @@ def test_carried_agrees_with_iperf_and_booked_with_the_ledger(lab):
 
 
 def test_trace_and_metrics_show_a_policed_flow_hop_by_hop(lab):
+    began = time.monotonic()
     flow = lab.reserve("A", "L", "2M", match="udp:5001")
     with Player(lab.lab) as player:
         measured = player.play(Stream("A", "L", 5001, Source(4_000_000), 1)).result()
@@ -130,7 +131,9 @@ def test_trace_and_metrics_show_a_policed_flow_hop_by_hop(lab):
         *zip(flow.path, [*flow.labels, None], strict=True)
     ]
     assert (steps[0]["packets"], steps[0]["policed"]) == (measured.sent, policed)
-    assert {(step["queue"], step["packets"]) for step in steps[1:-1]} == {("ef", measured.received)}
+    probes = 1 + (time.monotonic() - began) / 0.9  # they pass the label's entries too
+    for step in steps[1:-1]:
+        assert step["queue"] == "ef" and 0 <= step["packets"] - measured.received <= probes
     assert steps[-1]["to"] == "h12"
     plain = lab.cli("trace", "A", "L", "--match", "udp:5002").stdout
     print(lab.cli("trace", flow.id).stdout, plain)
