@@ -1,23 +1,24 @@
-"""Serves the API with h11, on a thread for each connection.
+"""Serves the API on a thread for each connection, with llhttp (httptools) as the parser.
 
 The usual WSGI servers pass each request from a polling thread to a worker and back, which costs
 as much as a decision. They also have few workers, and a request may wait long for a switch.
 """
 
 import logging
-import re
 import socket
 import sys
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from email.utils import formatdate
 from functools import partial
-from tempfile import SpooledTemporaryFile
-from typing import IO, Any
+from io import BytesIO
+from typing import Any
 from urllib.parse import unquote
 
-import h11
+import httptools
 from flask import Response
+from werkzeug.exceptions import BadRequest, HTTPException, RequestEntityTooLarge
 from werkzeug.wsgi import ClosingIterator
 
 from controller.api.access import OPEN, Access
@@ -27,101 +28,129 @@ from controller.net.sockets import Address, serve
 
 MAX_CONNECTIONS = 900  # below the usual limit of 1,024 open files
 IDLE_S = 120.0
-_BUFFER_BYTES = 2**18  # the longest head, and the longest body that is kept in memory
+_MOST_BYTES = 4 * MAX_BODY_BYTES  # below this, the routes refuse a body with a reason
+_MOST_HEAD_BYTES = 2**18
+_KEEP_ALIVE = "qoslab.keep_alive"
 
 App = Callable[..., Any]
+Environ = dict[str, Any]
 
 log = logging.getLogger(__name__)
 
 
-class _Exchange:
-    """One request and its response."""
+class _Requests:
+    """Those of one connection, each whole, so that half of one is never carried out."""
 
-    def __init__(self, sock: socket.socket, unparsed: bytes) -> None:
-        self.http, self._sock = h11.Connection(h11.SERVER, _BUFFER_BYTES), sock
-        while not (unparsed := unparsed.lstrip(b"\r\n")):  # RFC 9112 allows empty lines here
-            unparsed = self._read()
-        self.http.receive_data(unparsed)
+    def __init__(self, sock: socket.socket, peer: Address) -> None:
+        self._sock, self._peer = sock, peer
+        self._parser = httptools.HttpRequestParser(self)
+        self._whole: deque[Environ] = deque()
+        self.on_message_begin()
 
-    def _read(self) -> bytes:
-        if not (data := self._sock.recv(2**16)):
-            raise ConnectionError("the client closed it")
-        return data
+    def __iter__(self) -> Iterator[Environ]:
+        while data := self._sock.recv(2**16):
+            malformed = self._feed(data)
+            while self._whole:
+                yield self._whole.popleft()
+            if malformed:
+                raise BadRequest(malformed)
+            body, announced = self._body.tell(), int(self._headers.get("content-length", 0))
+            if max(body, announced) >= _MOST_BYTES or self._size - body >= _MOST_HEAD_BYTES:
+                raise RequestEntityTooLarge
+            if self._in_body and self._headers.pop("expect", "").lower() == "100-continue":
+                self._sock.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
 
-    def receive(self, body: IO[bytes]) -> h11.Request:
-        """Reads the whole request, so that half of one is never carried out."""
-        while not isinstance(event := self.http.next_event(), h11.EndOfMessage):
-            size = 0
-            if isinstance(event, h11.Request):
-                request, size = event, int(dict(event.headers).get(b"content-length", 0))
-            elif isinstance(event, h11.Data):
-                size = body.tell() + body.write(event.data)
-            else:
-                if self.http.they_are_waiting_for_100_continue:
-                    more = h11.InformationalResponse(status_code=100, reason="Continue", headers=[])
-                    self._sock.sendall(self.http.send(more))
-                self.http.receive_data(self._read())
-            if size >= 4 * MAX_BODY_BYTES:  # below that, the routes refuse it with a reason
-                raise h11.RemoteProtocolError("the request's body is too large", 413)
-        return request
+    def _feed(self, data: bytes) -> str | None:
+        self._size += len(data)
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserError as error:
+            return str(error)
+        except httptools.HttpParserUpgrade as stopped:
+            # Java's client offers HTTP/2, and llhttp then reads no body. So it starts again.
+            if self._headers.pop("upgrade", None) is None:
+                return "this is no proxy"
+            fields = "".join(f"{name}: {value}\r\n" for name, value in self._headers.items())
+            head = b"%s %s HTTP/1.1\r\n" % (self._parser.get_method(), self._url)
+            self._parser = httptools.HttpRequestParser(self)
+            return self._feed(head + fields.encode("latin-1") + b"\r\n" + data[stopped.args[0] :])
+        return None
 
-    def respond(self, app: App, environ: dict[str, Any]) -> None:
-        """The head waits for the body, so that the client wakes only once."""
-        unsent = bytearray()
+    def on_message_begin(self) -> None:
+        self._url, self._body, self._size, self._in_body = b"", BytesIO(), 0, False
+        self._headers: dict[str, str] = {}
 
-        def start(status: str, headers: list[tuple[str, str]]) -> None:
-            usual = {"Server": "qoslab", "Date": formatdate(usegmt=True)}
-            fields = list((usual | dict(headers)).items())
-            head = h11.Response(status_code=int(status[:3]), reason=status[4:], headers=fields)
-            unsent.extend(self.http.send(head))
+    def on_url(self, part: bytes) -> None:
+        self._url += part
 
-        with closing(ClosingIterator(app(environ, start))) as chunks:
-            for chunk in chunks:
-                self._sock.sendall(unsent + self.http.send(h11.Data(chunk)))
-                unsent.clear()
-        if rest := unsent + self.http.send(h11.EndOfMessage()):
-            self._sock.sendall(rest)
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self._in_body and b"_" not in name:  # WSGI would take that for a hyphen
+            self._headers[name.decode().lower()] = value.decode("latin-1").strip()
+
+    def on_headers_complete(self) -> None:
+        self._in_body = True
+
+    def on_body(self, part: bytes) -> None:
+        self._body.write(part)
+
+    def on_message_complete(self) -> None:
+        """Makes what Flask reads of WSGI (PEP 3333)."""
+        if self._parser.should_upgrade():
+            return
+        url, headers = httptools.parse_url(self._url), self._headers
+        headers.pop("transfer-encoding", None)
+        environ: Environ = {
+            "REQUEST_METHOD": self._parser.get_method().decode(),
+            "PATH_INFO": unquote((url.path or b"/").decode("latin-1"), "latin-1"),
+            "QUERY_STRING": (url.query or b"").decode("latin-1"),
+            "CONTENT_TYPE": headers.get("content-type", ""),
+            "CONTENT_LENGTH": str(self._body.tell()),
+            "REMOTE_ADDR": self._peer[0],
+            "SERVER_NAME": "unknown.invalid",  # for HTTP/1.0, which may name no host
+            "wsgi.input": self._body,
+            "wsgi.errors": sys.stderr,
+            "wsgi.url_scheme": "http",
+            _KEEP_ALIVE: self._parser.should_keep_alive(),
+        }
+        environ |= {"HTTP_" + name.upper().replace("-", "_"): v for name, v in headers.items()}
+        self._body.seek(0)
+        self._whole.append(environ)
+        self.on_message_begin()
 
 
-def _environ(request: h11.Request, body: IO[bytes], peer: Address) -> dict[str, Any]:
-    """What Flask reads of WSGI (PEP 3333)."""
-    path, _, query = re.sub("^https?://[^/]*", "", request.target.decode()).partition("?")
-    length = body.tell()
-    body.seek(0)
-    return {
-        "HTTP_" + name.decode().upper().replace("-", "_"): value.decode("latin-1")
-        for name, value in request.headers
-        if b"_" not in name and name != b"transfer-encoding"
-    } | {
-        "REQUEST_METHOD": request.method.decode(),
-        "PATH_INFO": unquote(path, "latin-1"),
-        "QUERY_STRING": query,
-        "CONTENT_TYPE": dict(request.headers).get(b"content-type", b"").decode("latin-1"),
-        "CONTENT_LENGTH": str(length),
-        "REMOTE_ADDR": peer[0],
-        "SERVER_NAME": "unknown.invalid",  # for HTTP/1.0, which may name no host
-        "wsgi.input": body,
-        "wsgi.errors": sys.stderr,
-        "wsgi.url_scheme": "http",
-    }
+def _respond(app: App, environ: Environ, sock: socket.socket) -> bool:
+    """Says whether the connection goes on. The head waits for the body, so a client wakes once."""
+    unsent, goes_on = b"", False
+
+    def start(status: str, headers: list[tuple[str, str]]) -> None:
+        nonlocal unsent, goes_on
+        fields = {"Server": "qoslab", "Date": formatdate(usegmt=True), **dict(headers)}
+        # A stream of events has no length, so it ends with its connection.
+        goes_on = bool(environ.get(_KEEP_ALIVE)) and "Content-Length" in fields
+        fields["Connection"] = "keep-alive" if goes_on else "close"
+        lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items())
+        unsent = f"HTTP/1.1 {status}\r\n{lines}\r\n".encode("latin-1")
+
+    with closing(ClosingIterator(app(environ, start))) as chunks:
+        for chunk in chunks:
+            sock.sendall(unsent + chunk)
+            unsent = b""
+    if unsent:
+        sock.sendall(unsent)
+    return goes_on
 
 
 def _converse(app: App, sock: socket.socket, peer: Address) -> None:
     try:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.settimeout(IDLE_S)
-        exchange = _Exchange(sock, b"")
-        while True:
-            try:
-                with SpooledTemporaryFile(_BUFFER_BYTES) as body:
-                    exchange.respond(app, _environ(exchange.receive(body), body, peer))
-            except h11.RemoteProtocolError as error:
-                fields = {"Content-Type": "text/plain", "Connection": "close"}
-                refusal = Response(str(error), error.error_status_hint, fields)
-                exchange.respond(refusal, {"REQUEST_METHOD": "GET"})
-            if exchange.http.our_state is not h11.DONE:
-                return
-            exchange = _Exchange(sock, exchange.http.trailing_data[0])
+        try:
+            for environ in _Requests(sock, peer):
+                if not _respond(app, environ, sock):
+                    return
+        except HTTPException as error:
+            refusal = Response(error.description, error.code, mimetype="text/plain")
+            _respond(refusal, {"REQUEST_METHOD": "GET"}, sock)
     except OSError as error:
         log.debug("lost the connection with %s: %s", peer[0], error)
     except Exception:

@@ -51,10 +51,15 @@ def statuses(sock):
         (POST + CHUNKED + b"%x\r\n" % 2**30 + b" " * 4 * MAX_BODY_BYTES, [413]),
         (GET.replace(b"/healthz", b"http://localhost/health%7A?x") + LAST + b"\r\n", [200]),
         (b"GET /healthz HTTP/1.0\r\n\r\n", [403]),
+        (
+            POST + b"Connection: Upgrade\r\nUpgrade: h2c\r\n" + SIZED + BODY + GET + LAST + b"\r\n",
+            [200, 200],
+        ),
+        (b"CONNECT localhost:80 HTTP/1.1\r\n\r\n", [400]),
     ],
     ids=[
         *("closing", "1.0", "pipelined", "blank lines", "chunked", "malformed", "too large"),
-        *("too large in chunks", "whole URL", "no host"),
+        *("too large in chunks", "whole URL", "no host", "offering HTTP/2", "tunnel"),
     ],
 )
 def test_requests_are_answered_in_order_until_one_ends_the_connection(port, sent, expected):
