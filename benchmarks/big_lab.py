@@ -20,7 +20,7 @@ from topologies.system.tools import wait_until
 
 PAIRS, FEW, MANY = 200, 1000, 10_000
 _BATCH = 250
-_TURNS, _TURN_S = 10, 2.2
+_TURNS, _TURN_S = 4, 8.0  # one round of probes
 
 
 def _entries(lab: LabHandle, table: Table, having: str) -> set[str]:
@@ -60,11 +60,13 @@ def _checking(lab: LabHandle) -> Iterator[Figure]:
         return {name: (busy_ns(name) - before[name]) / _TURN_S / 1e7 for name in processes}
 
     flag, checked, unchecked = inside / unchecked_app.FLAG.relative_to("/"), [], []
+    (calm := inside / unchecked_app.CALM.relative_to("/")).touch()
     for _ in range(_TURNS):
         flag.touch()
         unchecked.append(shares())
         flag.unlink()
         checked.append(shares())
+    calm.unlink()
     added = 0.0
     for name in processes:
         with_it, without = (median(turn[name] for turn in turns) for turns in (checked, unchecked))

@@ -83,7 +83,7 @@ def _guaranteed(lab: LabHandle) -> Figure:
 def measure() -> Iterator[Figure]:
     with running(mci := load_topology("mci"), monitor=True) as lab:
         ours, floor = _beside_the_floor(lab, REQUESTS)
-        for place, most in zip(PLACES, (4.5, 5.5), strict=True):
+        for place, most in zip(PLACES, (3, 3.5), strict=True):
             usual = median(floor[place])
             yield Figure(f"median, {place}", median(ours[place]), "ms", usual, at_most=most)
             for whose, times in ("99th percentile", ours), ("the bare app's own", floor):

@@ -10,14 +10,20 @@ from controller.apps.channel import Channel
 from controller.brokers.headend.lsp_prober import LspProber
 
 FLAG = Path("/run/qoslab/unchecked")
+CALM = Path("/run/qoslab/calm")
+"""This one stops the reading of whole tables, whose uneven cost would hide that of the check."""
 
 
 class Unchecked(OSKenApp):  # type: ignore[misc]
     def start(self) -> Any:
-        for owner, name in (LspProber, "due"), (Channel, "read_foreign_rules"):
-            setattr(owner, name, _unless_flagged(getattr(owner, name)))
+        for owner, name, flag in (
+            (LspProber, "due", FLAG),
+            (Channel, "read_foreign_rules", FLAG),
+            (Channel, "read_switch", CALM),
+        ):
+            setattr(owner, name, _unless(flag, getattr(owner, name)))
         return super().start()
 
 
-def _unless_flagged(method: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *arguments: [] if FLAG.exists() else method(*arguments)
+def _unless(flag: Path, method: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: [] if flag.exists() else method(*arguments)

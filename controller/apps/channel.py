@@ -20,7 +20,7 @@ from controller.pipeline.sync import Batch, SwitchSync, TableMod
 CHECK_INTERVAL_S = 10.0
 _CHECK_ENTRY_S = 0.05
 _OFTEN_S, _QUIET_TICKS = 3.0, 10
-_FOREIGN_INTERVAL_S, _FOREIGN_RULE_S = 2.0, 0.01
+_FOREIGN_RULE_S = 0.01
 _TICKS_UNTIL_ECHO = 10
 TICKS_UNTIL_HUNG = 60
 """About 3 s. Counting ticks, not seconds, keeps a broker that stalled from blaming its switches.
@@ -112,9 +112,9 @@ class Channel:
         self._asked = {self._queue(question) for question in questions}
         self._reading = self._queue(parser.OFPBarrierRequest(datapath))
 
-    def read_foreign_rules(self, now: float) -> None:
+    def read_foreign_rules(self, now: float, interval_s: float) -> None:
         if self._foreign_xid is None and now >= self._foreign_due:
-            self._foreign_due = now + _FOREIGN_INTERVAL_S
+            self._foreign_due = now + interval_s
             question = parser.OFPFlowStatsRequest(self.datapath, cookie_mask=decode.OWN_COOKIE_BIT)
             self._foreign_xid = self._queue(question)
 

@@ -174,12 +174,12 @@ class Switches:
         prompt = {name for name in ready if not self.channels[name].is_behind}
         for a, b in self._liveness.probes(prompt, unconfirmed_only=not regular):
             self.channels[a].probe(self._topology.ports[a][b], self._clock())
-        for probe in self._prober.due(now, prompt, regular):
+        for probe in self._prober.due(now, prompt):
             (a, b, *_), frame = probe.path, self._fabric.lsp_ping.frame(probe)
             self.channels[a].send_control(self._topology.ports[a][b], frame)
         for name in ready if regular else ():
             self.channels[name].time_round_trip(self._clock())
-            self.channels[name].read_foreign_rules(now)
+            self.channels[name].read_foreign_rules(now, self._faults.interval_s)
         if now >= self._count_due:
             self._count_due = now + ROUND_S
             self._compare_counters()

@@ -8,6 +8,7 @@ the LSP is not, the target also gives a copy to its own broker.
 """
 
 from collections.abc import Iterator
+from math import ceil
 from struct import Struct, pack
 from typing import NamedTuple
 
@@ -97,6 +98,11 @@ class LspPing:
         home = bytes.fromhex(self._homes[path[0]].replace(":", ""))
         shim = label << 12 | UNRESERVED_TC << 9 | 1 << 8 | MAX_TTL
         return home + _address(target) + pack("!HI", MPLS, shim) + _IP_HEADER + _ECHO.pack(*echo)
+
+
+def round_s(topology: Topology) -> int:
+    """Between rounds of probes. A round costs the emulator more with each switch and each hop."""
+    return max(1, ceil(float((len(topology.switches) / 25) ** 1.5)))
 
 
 def echo_in(frame: bytes) -> Echo | None:

@@ -179,6 +179,21 @@ def test_a_very_slow_link_carries_all_that_can_be_booked(line):
 
 
 def test_the_buckets_of_all_reservations_fit_their_queue_at_once(line):
+    """The burst is larger than the emulator's socket, so a stall can lose some of it unread."""
+    for attempt in attempts(line):
+        line.release_all()
+        with attempt:
+            missed = line.metric(0, "qoslab_emulator_missed_packets_total")
+            try:
+                send_all_buckets(line)
+            except TimeoutError:
+                assert line.queues("C", "D")["ef"].drops == 0
+                with timing():
+                    assert line.metric(0, "qoslab_emulator_missed_packets_total") == missed
+                raise
+
+
+def send_all_buckets(line):
     ports, size = range(5001, 5141), 64
     calls = [ReservationRequest("C", "D", 64_000, match=f"udp:{port}") for port in ports]
     assert all(answer.admitted for answer in line.client.batch(calls))

@@ -14,14 +14,13 @@ from controller.brokers.effects import Node
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.messages import ProbeArrived
 from controller.brokers.records import Placement
-from controller.pipeline.lsp_ping import PROBE_BYTES, Echo, Probe
+from controller.pipeline.lsp_ping import PROBE_BYTES, Echo, Probe, round_s
 from controller.pipeline.queues import control_bps
 from controller.routing.bounded import delay_and_loss
 from topologies.model import Arc
 
-INTERVAL_S = 1.0
-SWITCHES_PER_S = 300
-"""How many switches the routine probes of all brokers may pass in a second."""
+HOPS_PER_ROUND = 300
+"""How many switches the routine probes of all brokers may pass in a round."""
 RETRY_S = 0.25
 TRIES = 8
 """Counting probes, not seconds, keeps a machine that stalled from blaming its links."""
@@ -72,6 +71,8 @@ class LspProber:
     def __init__(self, node: Node, lsdb: Lsdb) -> None:
         self._node = node
         self._lsdb = lsdb
+        self._round_s = round_s(lsdb.topology)
+        self._round = -1.0
         self._numbers = count()
         self._sessions: dict[_Key, _Session] = {}
         self._turns: OrderedDict[int, _Session] = OrderedDict()
@@ -108,16 +109,13 @@ class LspProber:
                 self._waiting.pop(session, None)
                 self._silent -= session.silent is not None
 
-    def due(self, now: float, ready: Container[str], regular: bool) -> list[Probe]:
-        """What to send now, from switches that are `ready`. Call it many times a second.
-
-        Routine probes wait for a `regular` round of LLDP, as a switch wakes once for them all.
-        """
+    def due(self, now: float, ready: Container[str]) -> list[Probe]:
+        """What to send now, from switches that are `ready`. Call it many times a second."""
         for arc, until_s in list(self._avoided.items()):
             if now > until_s or arc in self._lsdb.down:
                 del self._avoided[arc]
         sessions = list(islice(self._retries(now, ready), _RETRIES_PER_TICK))
-        sessions += self._routine(now, ready) if regular else ()
+        sessions += self._routine(now, ready)
         for session in sessions:
             session.unanswered += 1
             if session.target != session.silent:
@@ -144,11 +142,14 @@ class LspProber:
             self._avoided.pop(arc, None)
 
     def _routine(self, now: float, ready: Container[str]) -> Iterator[_Session]:
-        """Each in turn, and with many LSPs each more rarely."""
-        self._free_s = max(self._free_s, now - INTERVAL_S / 2)
+        """Each in turn, and with many LSPs each more rarely. All brokers keep the same rounds."""
+        last, self._round = self._round, now // self._round_s
+        if self._round == last:
+            return
+        self._free_s = max(self._free_s, now - 1)  # a round is at most one second's worth
         while self._turns and self._free_s <= now:
             session = next(iter(self._turns.values()))
-            if now < session.sent_s + 0.9 * INTERVAL_S:  # rounds are not exactly on time
+            if session.sent_s == now:
                 return
             self._turns.move_to_end(session.number)
             self.cycle_s, session.sent_s = now - (session.sent_s or now), now
@@ -219,7 +220,7 @@ class LspProber:
         """Its share of the switches' time, or of the control queue of its slowest link."""
         slowest_bps = min(self._lsdb.links[arc].capacity_bps for arc in session.arcs)
         on_link_s = 8 * PROBE_BYTES / (control_bps(slowest_bps) - _LLDP_BPS)
-        in_switches_s = (len(session.path) - 1) / SWITCHES_PER_S
+        in_switches_s = (len(session.path) - 1) / HOPS_PER_ROUND
         return len(self._lsdb.topology.areas) * max(on_link_s, in_switches_s)
 
 

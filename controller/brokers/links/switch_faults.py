@@ -7,9 +7,10 @@ from msgspec.structs import replace
 
 from controller.brokers.records import Fault, Symptom
 from controller.pipeline.foreign_rules import ForeignRule
+from controller.pipeline.lsp_ping import round_s
 from topologies.model import Arc, Topology
 
-_IN_USE_S = 5.0
+_IN_USE_READINGS = 2.5
 _AWAY_TICKS = 20
 """About 1 s, in which a switch can connect again."""
 
@@ -18,6 +19,8 @@ class SwitchFaults:
     def __init__(self, topology: Topology, area: int, is_present: Callable[[int], bool]) -> None:
         self.faults: tuple[Fault, ...] = ()
         self.foreign_rules: tuple[ForeignRule, ...] = ()
+        self.interval_s = max(2, round_s(topology))
+        """Between two readings of a switch's foreign rules."""
         self._topology = topology
         self._area = area
         self._is_present = is_present
@@ -43,10 +46,11 @@ class SwitchFaults:
     def read_rules(self, switch: str, found: Iterable[tuple[ForeignRule, int]], now: float) -> None:
         """Each with the packets that it has counted."""
         before, after = self._rules.pop(switch, {}), {}
+        until_s = now + _IN_USE_READINGS * self.interval_s
         for rule, packets in found:
             # What a first reading shows may have been counted long ago.
             known, used_until_s = before.get(rule, (0 if switch in self._read else packets, 0.0))
-            after[rule] = packets, used_until_s if packets in (0, known) else now + _IN_USE_S
+            after[rule] = packets, used_until_s if packets in (0, known) else until_s
         self._read.add(switch)
         if after:
             self._rules[switch] = after

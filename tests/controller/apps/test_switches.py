@@ -14,6 +14,7 @@ from controller.apps.channel import TICKS_UNTIL_HUNG
 from controller.apps.switches import Switches
 from controller.brokers.headend.lsp_prober import LspProber
 from controller.brokers.headend.meter_counters import MeterCounters
+from controller.brokers.links.switch_faults import SwitchFaults
 from controller.brokers.lsdb import Lsdb
 from controller.brokers.records import Status, Usage
 from controller.brokers.settings import Settings
@@ -76,7 +77,7 @@ class Area:
             0,
             self.fabric,
             lambda *it: self.link.append(it[2]),
-            Mock(),
+            Mock(switch_faults=SwitchFaults(PAIR, 0, bool)),
             self.meters,
             LspProber(Mock(), Lsdb(PAIR, 0, True)),
             lambda: self.now,

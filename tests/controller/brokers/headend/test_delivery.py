@@ -5,7 +5,7 @@ from itertools import pairwise, product
 
 import pytest
 
-from controller.brokers.headend.lsp_prober import AVOID_S, SWITCHES_PER_S
+from controller.brokers.headend.lsp_prober import AVOID_S, HOPS_PER_ROUND
 from controller.brokers.records import State
 from controller.pipeline.entries import FlowEntry, match
 from controller.pipeline.foreign_rules import ForeignRule
@@ -26,6 +26,7 @@ class Probed(Cluster):
         super().__init__(topology, **settings)
         self.broken, self.sent, self.loss, self.random = set(), [], 0, random.Random(1)
         self.arrived = []  # the copies for the brokers of their targets
+        self.pass_time(1)
 
     def run(self, seconds):
         for _ in range(round(seconds / TICK_S)):
@@ -40,7 +41,7 @@ class Probed(Cluster):
 
     def _probe(self, broker):
         prober = broker.headend.prober
-        for probe in prober.due(self.now, self.topology.dpids, round(self.now / TICK_S) % 10 == 0):
+        for probe in prober.due(self.now, self.topology.dpids):
             self.sent.append(probe)
             there = probe.path[: probe.echo.links + 1]
             if self.random.random() < self.loss or self.broken & set(pairwise(there)):
@@ -153,9 +154,9 @@ def test_the_probes_do_not_grow_with_the_reservations_and_end_with_the_last(hbb)
         return len(hbb.sent)
 
     flows = [hbb.reserve("A", "B", 1000)]
-    assert 8 <= probes_in_ten_seconds() <= 10
+    assert 10 <= probes_in_ten_seconds() <= 11
     flows += [hbb.reserve("A", "B", 1000) for _ in range(50)]
-    assert 8 <= probes_in_ten_seconds() <= 10
+    assert 10 <= probes_in_ten_seconds() <= 11
     for flow in flows:
         hbb.release(flow)
     assert probes_in_ten_seconds() == 0
@@ -168,7 +169,7 @@ def test_many_lsps_take_turns_within_the_switches_time_and_the_control_queue(sca
     paths = {grid.reserve(a, b, 1000).path for a in switches for b in switches if a != b}
     grid.run(seconds := 40)
     assert {probe.path[:-1] for probe in grid.sent} == paths
-    assert sum(probe.echo.links for probe in grid.sent) <= 1.02 * SWITCHES_PER_S * seconds
+    assert sum(probe.echo.links for probe in grid.sent) <= 1.02 * HOPS_PER_ROUND * seconds
     slowest_bps = min(link.capacity_bps for link in grid.topology.links)
     assert len(grid.sent) * 8 * PROBE_BYTES <= control_bps(slowest_bps) * seconds
 
@@ -260,3 +261,10 @@ def test_a_flow_does_not_return_to_a_rule_that_is_idle_only_because_it_left(hbb)
     hbb.run(100)
     assert "E" not in now_of(hbb, flow).path
     assert hbb.brokers[1].node.counts["reroutes"] == 1
+
+
+def test_a_large_network_is_probed_more_rarely():
+    grid = Probed(load_topology("grid:8"))
+    grid.reserve("s1", "s2", 1000)
+    grid.run(30)
+    assert 6 <= len(grid.sent) <= 7
