@@ -47,6 +47,7 @@ def test_load_turns_calls_aside_then_refuses_them_and_then_lets_them_in_again(ra
         eventually(lambda: candidates(ran)[0].pruned, "the direct LSP to be pruned")
         aside = ran.reserve(*DIRECT, "100k", match="udp:5001", reverse_rate_bps=100_000)
         assert len(aside.path) == 3
+        ran.reserve(*DIRECT, "50k", match="tcp:5001")  # iperf3's control connection
         for attempt in attempts(ran):
             with attempt:
                 check_loss(ran.iperf(*DIRECT, "80k", frame_bytes=162, seconds=2))

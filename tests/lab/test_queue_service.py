@@ -179,27 +179,13 @@ def test_a_very_slow_link_carries_all_that_can_be_booked(line):
 
 
 def test_the_buckets_of_all_reservations_fit_their_queue_at_once(line):
-    """The burst is larger than the emulator's socket, so a stall can lose some of it unread."""
-    for attempt in attempts(line):
-        line.release_all()
-        with attempt:
-            missed = line.metric(0, "qoslab_emulator_missed_packets_total")
-            try:
-                send_all_buckets(line)
-            except TimeoutError:
-                assert line.queues("C", "D")["ef"].drops == 0
-                with timing():
-                    assert line.metric(0, "qoslab_emulator_missed_packets_total") == missed
-                raise
-
-
-def send_all_buckets(line):
+    """On a slow link and in two halves, so that it does not depend on the emulator's speed."""
     ports, size = range(5001, 5141), 64
-    calls = [ReservationRequest("C", "D", 64_000, match=f"udp:{port}") for port in ports]
+    calls = [ReservationRequest("A", "B", 6000, match=f"udp:{port}") for port in ports]
     assert all(answer.admitted for answer in line.client.batch(calls))
-    each = (64_000 // 8 // 10 + 3 * L) // size
-    pids, address = {h.name: h.pid for h in line.lab.status.hosts}, line.public.address("D")
-    src, dst = (pids[line.topology.host(name).name] for name in "CD")
+    each = (6000 // 8 // 10 + 3 * L) // size
+    pids, address = {h.name: h.pid for h in line.lab.status.hosts}, line.public.address("B")
+    src, dst = (pids[line.topology.host(name).name] for name in "AB")
     with ExitStack() as stack:
         with linux.in_network_of(src):
             sender = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
@@ -208,11 +194,12 @@ def send_all_buckets(line):
         for port, sink in zip(ports, sinks, strict=True):
             sink.bind((address, port))
             sink.settimeout(5)
-        assert line.pings("C", "D")  # or the sender would hold its packets back for ARP
-        before = line.queues("C", "D")["ef"]
-        for port in list(ports) * each:
-            sender.sendto(bytes(size - UDP_HEADERS), (address, port))
-        eventually(lambda: backlog(line) > 3000, "the buckets to meet in the queue", 5)
+        assert line.pings("A", "B")  # or the sender would hold its packets back for ARP
+        before = line.queues("A", "B")["ef"]
+        for share, least in (each // 2, 2000), (each - each // 2, 5000):
+            for port in list(ports) * share:
+                sender.sendto(bytes(size - UDP_HEADERS), (address, port))
+            eventually(lambda n=least: backlog(line) > n, "the buckets to meet in the queue", 5)
         assert all(sink.recv(size) for sink in sinks for _ in range(each))
-    after = line.queues("C", "D")["ef"]
+    after = line.queues("A", "B")["ef"]
     assert (after.packets - before.packets, after.drops) == (len(ports) * each, 0)
