@@ -20,7 +20,7 @@ from topologies.system.tools import wait_until
 
 PAIRS, FEW, MANY = 200, 1000, 10_000
 _BATCH = 250
-_TURNS, _TURN_S = 4, 8.0  # one round of probes
+_TURNS, _TURN_S = 3, 16.0  # one round of probes
 
 
 def _entries(lab: LabHandle, table: Table, having: str) -> set[str]:

@@ -102,7 +102,7 @@ class LspPing:
 
 def round_s(topology: Topology) -> int:
     """Between rounds of probes. A round costs the emulator more with each switch and each hop."""
-    return max(1, ceil(float((len(topology.switches) / 25) ** 1.5)))
+    return max(1, ceil((len(topology.switches) / 25) ** 2))
 
 
 def echo_in(frame: bytes) -> Echo | None:

@@ -267,4 +267,4 @@ def test_a_large_network_is_probed_more_rarely():
     grid = Probed(load_topology("grid:8"))
     grid.reserve("s1", "s2", 1000)
     grid.run(30)
-    assert 6 <= len(grid.sent) <= 7
+    assert 4 <= len(grid.sent) <= 5
